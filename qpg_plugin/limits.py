@@ -1,0 +1,61 @@
+"""Size limits, and the checks that refuse a value before any work is spent on it."""
+
+import math
+from collections.abc import Sequence
+
+from qpg_plugin.errors import InputError
+
+DEFAULT_DIMENSION = 4
+MAX_DIMENSION = 128
+MAX_PROOF_DIMENSION = 64
+MAX_DENSE_DIMENSION = 32  # anything that holds a d^2 x d^2 matrix
+MAX_TAILORED_DIMENSION = 32
+MAX_TOMOGRAPHY_DIMENSION = 16
+MAX_FIT_DIMENSION = 20
+MAX_SECONDS = 1e7
+MAX_WINDOWS = 2_000_000
+MAX_COUNT = 1e15
+MAX_FILE_BYTES = 256 * 2**20
+MAX_CELL_CHARACTERS = 32_767
+MAX_SEED = 2**63 - 1
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` as an integer in `low..high`. A fraction is refused, never cut off."""
+    try:
+        number = int(value)  # type: ignore[call-overload]
+        exact = isinstance(value, str) or number == value
+    except (TypeError, ValueError, OverflowError):
+        number, exact = 0, False
+    if not exact or not low <= number <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value}.")
+    return int(number)
+
+
+def within(name: str, value: float, low: float, high: float) -> float:
+    """Return `value` if it is finite and lies in `low..high`."""
+    if not (math.isfinite(value) and low <= value <= high):
+        raise InputError(f"{name} must lie between {low:.12g} and {high:.12g}, not {value}.")
+    return float(value)
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
+    return value
+
+
+def check_dimension(value: object, limit: int = MAX_DIMENSION, job: str = "") -> int:
+    """Return the number of modes per photon, if `job` can handle it."""
+    return whole(f"The dimension{' for ' + job if job else ''}", value, 2, limit)
+
+
+def check_confidence(value: float) -> float:
+    """Return a usable confidence level."""
+    return within("The confidence", value, 0.5, 1 - 1e-12)
+
+
+def check_seconds(value: float) -> float:
+    """Return a usable total counting time."""
+    return within("The counting time in seconds", value, 1e-6, MAX_SECONDS)

@@ -1,0 +1,1 @@
+"""From a witness or an expected state to settings and counting times."""

@@ -1,0 +1,44 @@
+"""What the measuring loop asks between sweeps, and the answer for a plan that never changes."""
+
+from typing import Protocol
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.limits import MAX_WINDOWS
+from qpg_plugin.plans import LONGEST_WINDOW_S, Plan
+from qpg_plugin.runs import Header, Run
+from qpg_plugin.settings import Setting
+
+
+class Strategy(Protocol):
+    """`expected_s` is the counting time that the run should take; `outcome` explains a miss."""
+
+    expected_s: float
+    outcome: str
+
+    def next_plan(self, run: Run) -> Plan | None:
+        """The next sweep, or None when the run is over."""
+
+
+class FixedStrategy:
+    """The same settings in every sweep, with equal times."""
+
+    outcome = ""
+
+    def __init__(self, header: Header, settings: tuple[Setting, ...]) -> None:
+        windows, tick = len(settings) * header.sweeps, header.instrument.resolution_s
+        if windows + header.time_s / LONGEST_WINDOW_S > MAX_WINDOWS:
+            raise InputError(f"A run holds at most {MAX_WINDOWS} windows; use fewer sweeps.")
+        if windows * tick > header.time_s * (1 + 1e-9):
+            raise InputError(
+                f"{windows} windows need at least {windows * tick:.3g} s on this counter; "
+                "raise --time or lower --sweeps."
+            )
+        self._plan = Plan.even(settings, header.time_s / header.sweeps)
+        self._sweeps = header.sweeps
+        self.expected_s = header.time_s
+
+    def next_plan(self, run: Run) -> Plan | None:
+        """The plan, until all sweeps are done."""
+        if len(run.sweeps) >= self._sweeps:
+            return None
+        return run.plans[0] if run.plans else self._plan

@@ -1,0 +1,1 @@
+"""Witnesses, their thresholds, and the certificates that prove them."""
