@@ -1,0 +1,1 @@
+"""From counts to matrix elements, evidence, a verdict and a fitted state."""

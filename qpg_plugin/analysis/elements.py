@@ -1,0 +1,134 @@
+"""Reconstruct the elements `C_ijkl = <ij|rho|kl>` that the rows determine."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.analysis.span import ROUNDED_KETS
+from qpg_plugin.arrays import Array
+from qpg_plugin.operators import Operator
+from qpg_plugin.projectors import Projectors
+from qpg_plugin.verdict import Element
+
+_LIST_ALL_UP_TO = 8
+_MAX_JOINT_SIZE = 8_000_000  # rows times elements that are inverted in one piece
+
+Index = tuple[int, int, int, int]
+Modes = tuple[int, ...]
+
+
+def reconstruct_elements(sample: Sample, wanted: Operator) -> list[Element]:
+    """Linear estimates of all `d^4` elements; above d = 8, of the determined and `wanted` ones."""
+    d = sample.counts.dimension
+    found: dict[Index, list[float | None]] = defaultdict(lambda: [None] * 4)
+    if d <= _LIST_ALL_UP_TO:
+        wanted = Operator.from_dense(np.ones((d * d, d * d)))
+    listed = [(i, j, k, l) for i, j, k, l in wanted.indices.tolist()]
+    found.update({index: [None] * 4 for index in listed})
+    parts = list(_determined_parts(sample.counts.projectors, sample.tally.exposure))
+    if parts and sample.brightness > 0:
+        rows, weights = (np.concatenate([part[n] for part in parts]) for n in (2, 3))
+        starts = np.cumsum([0, *(len(part[2]) for part in parts)])
+        matrix = sparse.csr_array((weights, rows, starts), (len(parts), len(sample.rates)))
+        estimates = zip(parts, *(x.tolist() for x in sample.estimate_many(matrix)), strict=True)
+        for (index, imaginary, _, _), value, error in estimates:
+            _enter(found, index, imaginary, value, error)
+    projectors = sample.counts.projectors
+    if not _inverts_jointly(projectors) and (projectors.widths > 2).any():
+        for index in listed:
+            _fill_from_all_rows(sample, index, found)
+    return [Element(index, *found[index]) for index in sorted(found)]
+
+
+def _fill_from_all_rows(
+    sample: Sample, index: Index, found: dict[Index, list[float | None]]
+) -> None:
+    """Seek the open parts of one element among all the rows, which takes a solve for each."""
+    d, (i, j, k, l) = sample.counts.dimension, index
+    for imaginary, factor in enumerate((1, 1j)):
+        if found[index][imaginary] is None:
+            entry = Operator.from_entries(
+                d, np.array([i * d + j]), np.array([k * d + l]), np.array([factor])
+            )
+            if estimate := sample.measure(entry.hermitian_part()):
+                _enter(found, index, imaginary, estimate.value, estimate.error)
+
+
+def _enter(
+    found: dict[Index, list[float | None]], index: Index, imaginary: int, value: float, error: float
+) -> None:
+    """File one part of an element, and of its mirror image."""
+    i, j, k, l = index
+    found[k, l, i, j][imaginary::2] = -value if imaginary else value, error
+    found[i, j, k, l][imaginary::2] = value, error
+    if (i, j) == (k, l):
+        found[index][1::2] = 0.0, 0.0
+
+
+def _inverts_jointly(projectors: Projectors) -> bool:
+    return len(projectors) * projectors.dimension**4 <= _MAX_JOINT_SIZE
+
+
+def _determined_parts(
+    projectors: Projectors, exposure: Array
+) -> Iterator[tuple[Index, int, Array, Array]]:
+    """(index, 0 for Re or 1 for Im, rows, weights) for the upper triangle."""
+    d = projectors.dimension
+    if _inverts_jointly(projectors):
+        everything = tuple(range(d))
+        yield from _invert(projectors, exposure, np.arange(len(projectors)), everything, everything)
+        return
+
+    # In a large table, an element is sought among the rows that stay within its own modes.
+    on_a, on_b = (
+        [tuple(np.flatnonzero(ket).tolist()) for ket in kets]
+        for kets in (projectors.kets_a, projectors.kets_b)
+    )
+    by_modes: dict[tuple[Modes, Modes], list[int]] = defaultdict(list)
+    for row in np.flatnonzero((projectors.widths <= 2).all(axis=1)).tolist():
+        by_modes[on_a[projectors.a[row]], on_b[projectors.b[row]]].append(row)
+    seen = set()
+    for (a, b), own in sorted(by_modes.items(), key=lambda item: sum(map(len, item[0]))):
+        if len(a) == len(b) == 1:
+            parts = iter([((*a, *b, *a, *b), 0, np.array(own[:1]), np.ones(1))])
+        else:
+            inside = product({a, a[:1], a[-1:]}, {b, b[:1], b[-1:]})
+            rows = np.array(sorted(row for modes in inside for row in by_modes.get(modes, ())))
+            parts = _invert(projectors, exposure, rows, a, b)  # type: ignore[assignment]
+        for part in parts:
+            if part[:2] not in seen:
+                seen.add(part[:2])
+                yield part  # type: ignore[misc]
+
+
+def _invert(
+    projectors: Projectors, exposure: Array, rows: Array, modes_a: Modes, modes_b: Modes
+) -> Iterator[tuple[Index, int, Array, Array]]:
+    """Weighted least squares for the elements among the given modes."""
+    a = projectors.kets_a[projectors.a[rows][:, None], modes_a]
+    b = projectors.kets_b[projectors.b[rows][:, None], modes_b]
+    kets = (a[:, :, None] * b[:, None, :]).reshape(len(rows), -1)
+    states = list(product(modes_a, modes_b))
+    left, right = np.nonzero(np.tri(len(states), dtype=bool).T)
+    terms = kets[:, left].conj() * kets[:, right] * np.where(left == right, 1, 2)
+    design = np.concatenate([terms.real, -terms.imag], axis=1)
+    basis, sizes, directions = np.linalg.svd(design, full_matrices=False)
+    keep = sizes > ROUNDED_KETS
+    basis, sizes, directions = basis[:, keep], sizes[keep], directions[keep]
+    determined = np.flatnonzero((directions**2).sum(axis=0) > 1 - ROUNDED_KETS**2)
+    weighted = basis.T * exposure[rows] / exposure[rows].max()
+    lift = np.linalg.solve(weighted @ basis, weighted)
+    weights = (directions[:, determined].T / sizes) @ lift
+    for column, row_weights in zip(determined.tolist(), weights, strict=True):
+        imaginary, entry = divmod(column, len(left))
+        used = abs(row_weights) > 1e-12
+        yield (
+            (*states[left[entry]], *states[right[entry]]),
+            imaginary,
+            rows[used],
+            row_weights[used],
+        )

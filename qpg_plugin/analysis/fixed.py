@@ -1,0 +1,79 @@
+"""Test a witness that was chosen before any count was seen."""
+
+from typing import Protocol
+
+import numpy as np
+
+from qpg_plugin.analysis.evidence import Referee
+from qpg_plugin.analysis.misfit import unphysical_misfit
+from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.analysis.span import Expansion
+from qpg_plugin.errors import UndeterminedError
+from qpg_plugin.planning.compiler import witness_settings
+from qpg_plugin.projectors import Projectors
+from qpg_plugin.verdict import WitnessValue
+from qpg_plugin.witness.model import Witness
+
+
+class Trial(Protocol):
+    """A way to gather evidence against each rank."""
+
+    def evidence(self, rank: int, efficiency: float) -> float:
+        """The log evidence against `rank`, if each row's efficiency may be off by so much."""
+
+    def describe(self, rank: int) -> WitnessValue:
+        """The measured witness behind the evidence against `rank`."""
+
+
+class FixedTrial:
+    """One operator, shifted by each rank's threshold."""
+
+    def __init__(
+        self, sample: Sample, referee: Referee, witness: Witness, found: Expansion
+    ) -> None:
+        self._sample, self._referee, self._witness = sample, referee, witness
+        self.lowest, favorite = witness.operator.lowest()
+        expected = sample.counts.projectors.probabilities(favorite)
+        self._found = Expansion(sample.centered(found.weights, expected), found.residual)
+        self.estimate = sample.estimate(self._found.weights)
+
+    @classmethod
+    def attempt(cls, sample: Sample, referee: Referee, witness: Witness) -> "FixedTrial | None":
+        """The trial, or None if the rows do not determine the witness."""
+        found = sample.span.expand(witness.operator)
+        return None if found is None else cls(sample, referee, witness, found)
+
+    def evidence(self, rank: int, efficiency: float) -> float:
+        threshold, sample = self._witness.threshold(rank), self._sample
+        if threshold is None:
+            return 0.0
+        weights = sample.shifted(self._found, threshold)
+        return self._referee.evidence(weights, sample.unit.weights, sample.tally, efficiency)
+
+    def describe(self, rank: int) -> WitnessValue:
+        thresholds = tuple((t.rank, t.proven) for t in self._witness.thresholds)
+        return WitnessValue.of(self._witness.name, self.estimate, thresholds)
+
+    def misfit(self) -> float:
+        """The efficiency error that an impossibly low value of the witness points to."""
+        if self.estimate is None:
+            return 0.0
+        return unphysical_misfit(self._sample, self._found.weights, self.estimate, self.lowest)
+
+
+def missing_settings(sample: Sample, witness: Witness) -> UndeterminedError:
+    """The error for a witness that the rows do not determine, naming a setting that they lack."""
+    settings = witness_settings(witness, "ports")
+    needed, which = Projectors.from_settings(settings, witness.dimension)
+    have = sample.counts.projectors
+    advice = "qpg plan lists its settings"
+    for setting, row in list(zip(settings, which, strict=True))[:500]:
+        pair = np.outer(needed.kets_a[needed.a[row]], needed.kets_b[needed.b[row]])
+        if have.probabilities(pair).max() < 1 - 1e-6:
+            numbers = ",".join(f"{number:.4g}" for number in setting)
+            advice += f", such as m,n,p,q,c_a,c_b,phi_a,phi_b = {numbers}"
+            break
+    return UndeterminedError(
+        f"The rows do not determine the {witness.name} witness; {advice}. "
+        "With --witness auto, the rows at hand are used."
+    )

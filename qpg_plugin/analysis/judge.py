@@ -1,0 +1,177 @@
+"""From counts, or a run, to a verdict."""
+
+from dataclasses import replace
+
+from qpg_plugin.analysis import remarks
+from qpg_plugin.analysis.elements import reconstruct_elements
+from qpg_plugin.analysis.evidence import Referee, certified, efficiency_margin, ladder
+from qpg_plugin.analysis.fixed import FixedTrial, Trial, missing_settings
+from qpg_plugin.analysis.groups import is_grouped, settle_groups
+from qpg_plugin.analysis.misfit import linear_misfit
+from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.analysis.scatter import measure_scatter
+from qpg_plugin.analysis.sequential import SequentialTrial
+from qpg_plugin.analysis.unplanned import UnplannedTrial, normalizable_part
+from qpg_plugin.counts import Counts
+from qpg_plugin.errors import InputError, UndeterminedError
+from qpg_plugin.limits import check_confidence
+from qpg_plugin.runs import Run
+from qpg_plugin.verdict import Estimate, Verdict, WitnessValue
+from qpg_plugin.witness import catalog
+from qpg_plugin.witness.model import Witness
+
+_UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
+
+
+def judge(
+    counts: Counts, witness: Witness | None, confidence: float, *, brief: bool = False
+) -> Verdict:
+    """Test a witness that was chosen beforehand or, with None, find the best valid one.
+
+    `brief` leaves out everything that the bound does not need.
+    """
+    check_confidence(confidence)
+    if witness and witness.dimension != counts.dimension:
+        raise InputError(
+            f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
+        )
+    settled = settle_groups(counts)
+    sample = Sample(settled)
+    lacks_trace = witness is None and not settled.has_ports and sample.inner_unit is None
+    if lacks_trace and (part := normalizable_part(counts)):
+        return _of_part(judge(part, None, confidence, brief=True), counts)
+    try:
+        sample.unit  # noqa: B018
+    except UndeterminedError as error:
+        raise UndeterminedError(" ".join([str(error), *settled.warnings])) from None
+
+    scatter = measure_scatter(settled, settled.group if is_grouped(settled) else settled.sweep)
+    referee = Referee.of(settled, scatter, confidence)
+    fixed = FixedTrial.attempt(
+        sample, referee, witness or catalog.standard_witness(counts.dimension)
+    )
+    if witness and not fixed:
+        raise missing_settings(sample, witness)
+    misfit = max(linear_misfit(sample, scatter), fixed.misfit() if fixed else 0.0)
+    efficiency = min(0.9, settled.tolerances.efficiency + misfit)
+    trial: Trial = fixed if witness and fixed else UnplannedTrial(sample, referee, efficiency)
+
+    verdict = _bound(settled, trial, referee, confidence, efficiency, misfit, brief=brief)
+    verdict = replace(verdict, settings=len(counts.projectors), seconds=_seconds(counts))
+    if witness is None and verdict.schmidt_number == 1:
+        verdict = _warned(verdict, remarks.advice(settled, complete=sample.span.is_complete))
+    if brief:
+        return verdict
+    verdict = _with_estimates(verdict, sample, witness)
+    return _warned(
+        verdict, *remarks.result_warnings(verdict, fixed.lowest if fixed and witness else None)
+    )
+
+
+def judge_run(run: Run, confidence: float, *, brief: bool = False) -> Verdict:
+    """The verdict that the run was planned for, on whatever it has measured."""
+    check_confidence(confidence)
+    counts, header = run.counts(), run.header
+    name = run.witness.name if run.witness else header.kind
+    try:
+        if not run.windows:
+            raise UndeterminedError
+        if header.kind == "tailored":
+            verdict = _judge_tailored(run, counts, confidence, brief=brief)
+        else:
+            verdict = judge(counts, run.witness, confidence, brief=brief)
+    except UndeterminedError:
+        verdict = Verdict(
+            header.dimension, confidence, 1, WitnessValue(name), len(counts.projectors),
+            run.seconds, counts.simulated, header.normalization,
+            assumptions=remarks.assumptions(counts),
+            warnings=(
+                *([remarks.SIMULATED] if counts.simulated else []),
+                "Too few settings were measured to determine the witness.",
+            ),
+        )  # fmt: skip
+    if confidence != header.confidence:
+        planned = f"--confidence {header.confidence} repeats its own verdict"
+        verdict = _warned(verdict, f"The run was planned for another confidence; {planned}.")
+    if run.status != "finished":
+        state = _UNFINISHED.get(run.status, run.status)
+        verdict = _warned(verdict, f"The run {state}; qpg resume finishes it.")
+        return verdict if header.kind == "tailored" else _warned(verdict, remarks.STOPPED_EARLY)
+    return _warned(verdict, run.outcome) if run.outcome else verdict
+
+
+def sequential_trial(
+    run: Run, counts: Counts, confidence: float
+) -> tuple[SequentialTrial, Referee]:
+    """The test of a tailored run. It reads the stored designs and calls no solver."""
+    referee = Referee.of(counts, measure_scatter(counts, counts.sweep), confidence)
+    return SequentialTrial(run, counts, referee), referee
+
+
+def _judge_tailored(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
+    trial, referee = sequential_trial(run, counts, confidence)
+    efficiency = counts.tolerances.efficiency
+    verdict = _bound(counts, trial, referee, confidence, efficiency, 0.0, brief=brief)
+    if brief:
+        return verdict
+    verdict = _with_estimates(verdict, Sample(counts), None)
+    return _warned(verdict, *remarks.result_warnings(verdict, None))
+
+
+def _bound(
+    counts: Counts,
+    trial: Trial,
+    referee: Referee,
+    confidence: float,
+    efficiency: float,
+    misfit: float,
+    *,
+    brief: bool,
+) -> Verdict:
+    evidence = ladder(trial.evidence, counts.dimension, efficiency, referee.needed)
+    bound = certified(evidence, referee.needed)
+    margin = None if brief else efficiency_margin(trial.evidence, bound, efficiency, referee.needed)
+    return Verdict(
+        dimension=counts.dimension,
+        confidence=confidence,
+        schmidt_number=bound,
+        witness=trial.describe(max(bound - 1, 1)),
+        settings=len(counts.projectors),
+        seconds=_seconds(counts),
+        simulated=counts.simulated,
+        normalization="ports" if counts.has_ports else "diagonal",
+        evidence=tuple(evidence),
+        evidence_needed=float(referee.needed),
+        efficiency_margin=margin,
+        assumptions=remarks.assumptions(counts),
+        warnings=remarks.data_warnings(counts, referee.scatter, misfit),
+    )
+
+
+def _with_estimates(verdict: Verdict, sample: Sample, witness: Witness | None) -> Verdict:
+    d = verdict.dimension
+    standard = catalog.standard_witness(d)
+    minus_fidelity = sample.measure(standard.operator)
+    return replace(
+        verdict,
+        fidelity=minus_fidelity and Estimate(-minus_fidelity.value, minus_fidelity.error),
+        paper_witness=sample.measure(catalog.sparse_witness(d).operator),
+        elements=tuple(reconstruct_elements(sample, (witness or standard).operator)),
+    )
+
+
+def _of_part(verdict: Verdict, counts: Counts) -> Verdict:
+    whole = replace(verdict, dimension=counts.dimension)
+    return _warned(
+        whole,
+        f"Only {verdict.dimension} of {counts.dimension} modes have all their populations "
+        "measured. The bound rests on those; measure the other populations to use every row.",
+    )
+
+
+def _seconds(counts: Counts) -> float | None:
+    return float(counts.seconds.sum()) if counts.timed else None
+
+
+def _warned(verdict: Verdict, *warnings: str) -> Verdict:
+    return replace(verdict, warnings=(*verdict.warnings, *warnings))

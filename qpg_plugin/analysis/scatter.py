@@ -1,0 +1,83 @@
+"""Measure how much repeated windows scatter beyond shot noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from qpg_plugin.arrays import Array, sum_by
+from qpg_plugin.counts import Counts
+
+# Widening without need costs a little lab time, so it starts well before a warning does.
+_WIDEN_BELOW = 0.1
+_WARN_BELOW = 1e-3
+_UPPER_LIMIT = 0.05
+
+
+class Scatter(NamedTuple):
+    """Upper limits on relative variances: of a window's brightness, and of one port within it."""
+
+    brightness: float = 0.0
+    port: float = 0.0
+    significant: bool = False
+    tested: bool = False
+
+    @property
+    def size(self) -> float:
+        """The larger of the two, as a relative standard deviation."""
+        return float(max(self.brightness, self.port) ** 0.5)
+
+
+def measure_scatter(counts: Counts, blocks: Array) -> Scatter:
+    """Compare the windows of each projector, allowing each block a brightness of its own."""
+    if not len(counts.which):
+        return Scatter()
+    totals = counts.clicks.sum(axis=1)
+    everything = np.ones(len(totals), bool)
+    found = [_excess(totals, counts.seconds, counts.which, blocks, everything), (0.0, np.nan)]
+    if counts.has_ports:
+        window, port = np.divmod(np.arange(counts.clicks.size), 4)
+        cells = counts.which[window] * 4 + port
+        found[1] = _excess(counts.clicks.ravel(), np.ones(len(port)), cells, window, port == 0)
+    (brightness, first), (within_window, second) = found
+    significant = first < _WARN_BELOW or second < _WARN_BELOW
+    return Scatter(brightness, within_window, significant, tested=not np.isnan(first))
+
+
+def expected_counts(clicks: Array, seconds: Array, rows: Array, blocks: Array) -> Array:
+    """The Poisson fit of `seconds * rate[row] * brightness[block]`."""
+    expected = seconds.astype(float)
+    margins = [(labels, np.bincount(labels, clicks)) for labels in (rows, blocks)]
+    for _ in range(200):
+        before = expected
+        for labels, observed in margins:
+            fitted = np.bincount(labels, expected)
+            expected = expected * (observed / np.where(fitted > 0, fitted, 1))[labels]
+        if (abs(expected - before) <= 1e-3 * np.sqrt(expected + 1e-3)).all():
+            break
+    return expected
+
+
+def _excess(
+    clicks: Array, seconds: Array, rows: Array, blocks: Array, judged: Array
+) -> tuple[float, float]:
+    """An upper limit on the excess relative variance, and the p-value of there being none."""
+    expected = expected_counts(clicks, seconds, rows, blocks)
+    free = np.ones(len(clicks))
+    for labels in (rows, blocks):
+        total = sum_by(labels, expected, labels.max() + 1)[labels]
+        free *= 1 - expected / np.where(total > 0, total, 1)
+    judged = judged & (expected > 0) & (free > 1e-6)
+    if not judged.any():
+        return 0.0, np.nan
+    clicks, expected, free = clicks[judged], expected[judged], free[judged]
+    observed, shot = ((clicks - expected) ** 2).sum(), (expected * free).sum()
+    # The statistic is matched to a scaled chi-square; two repeats of a row share one degree.
+    degrees = 2 * shot**2 / (2 * expected**2 * free + expected * free**2).sum()
+    chance = float(chdtrc(degrees, degrees * observed / shot))
+    if chance > _WIDEN_BELOW:
+        return 0.0, chance
+    leverage = ((expected * free) ** 2).sum()
+    few = max(((expected**2 * free).sum()) ** 2 / (expected**4 * free).sum(), 1.0)
+    inflation = few / chdtri(few, 1 - _UPPER_LIMIT)
+    return float(max(observed - shot, 0) * inflation / leverage), chance

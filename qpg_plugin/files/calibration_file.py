@@ -1,0 +1,30 @@
+"""The calibration file that `qpg calibrate` writes."""
+
+from pathlib import Path
+from typing import Literal
+
+from qpg_plugin.calibration import Calibration, Efficiency
+from qpg_plugin.files.config import read_json, validated
+from qpg_plugin.files.disk import write_output
+
+
+class CalibrationFile(Calibration):
+    """A calibration with its origin. `run` names the run file that holds its counts."""
+
+    format_version: Literal[1]
+    conversion_a: Efficiency
+    conversion_b: Efficiency
+    instrument: str = ""
+    measured: str = ""
+    note: str = ""
+    run: str = ""
+
+    def save(self, path: str | Path) -> None:
+        """Write the file."""
+        write_output(path, self.model_dump_json(indent=1) + "\n")
+
+
+def load_calibration(path: str | Path) -> Calibration:
+    """The values and errors in a calibration file."""
+    stored = validated(CalibrationFile, read_json(path), path)
+    return Calibration(**stored.model_dump(include=set(Calibration.model_fields)))

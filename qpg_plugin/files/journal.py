@@ -1,0 +1,146 @@
+"""The journal: one JSON line for each thing that happens, only ever appended.
+
+HDF5 cannot be appended to safely when a process may be killed. So a running run lives in its
+journal, and the HDF5 file is written aside and renamed. A journal always holds the whole run.
+"""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.config import validated
+from qpg_plugin.files.disk import read_bytes, replace_file
+from qpg_plugin.files.witness_file import (
+    certificate_from_dict,
+    certificate_to_dict,
+    witness_from_dict,
+    witness_to_dict,
+)
+from qpg_plugin.plans import Design, Plan
+from qpg_plugin.runs import Header, Run, Window
+from qpg_plugin.settings import Setting
+
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**30
+_SYNC_EVERY_S = 0.25  # a kill loses nothing; a power cut at most this much
+
+
+def journal_path(run_path: Path) -> Path:
+    """Where a run file's journal lies."""
+    return run_path.with_name(run_path.name + ".journal")
+
+
+class Journal:
+    """Writes `run` afresh, which drops a torn last line, and stays open for more."""
+
+    def __init__(self, path: Path, run: Run) -> None:
+        replace_file(path, b"".join(map(_line, _records(run))))
+        self._file = open(path, "ab", buffering=0)  # noqa: SIM115
+        self._synced = time.monotonic()
+        self._torn = False
+
+    def append(self, record: object) -> None:
+        """Hand one record to the operating system. After a failed write, nothing more is added."""
+        if self._torn:
+            raise OSError("an earlier write failed")
+        self._torn, rest = True, memoryview(_line(record))
+        while rest:
+            rest = rest[self._file.write(rest) :]
+        if time.monotonic() - self._synced > _SYNC_EVERY_S:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+        self._torn = False
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+
+def sweep_record(run: Run, sweep: int) -> dict[str, Any]:
+    """The opening of a sweep, with its plan unless that repeats the one before."""
+    if sweep and run.sweeps[sweep] == run.sweeps[sweep - 1]:
+        return {"sweep": sweep}
+    plan = run.plan_of(sweep)
+    record = {"sweep": sweep, "settings": plan.settings, "seconds": plan.seconds.tolist()}
+    if design := plan.design:
+        record["design"] = {
+            "rank": design.rank,
+            "weights": design.weights.tolist(),
+            "product_weights": design.product_weights.tolist(),
+            "certificate": certificate_to_dict(design.certificate),
+        }
+    return record
+
+
+def status_record(run: Run) -> dict[str, Any]:
+    """How the run stands."""
+    return {"status": run.status, "outcome": run.outcome}
+
+
+def read_journal(path: Path) -> Run:
+    """The run in a journal. What follows the last line end was in flight, and is dropped."""
+    run, number = None, 0
+    try:
+        for number, line in enumerate(read_bytes(path, _MAX_BYTES).split(b"\n")[:-1], start=1):  # noqa: B007
+            run = _replay(run, json.loads(line), path)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged at line {number}. Delete that line and all after it, in a copy, "
+            "to recover the windows before it."
+        ) from error
+    if run is None:
+        raise InputError(f"{path} is empty.")
+    return run
+
+
+def _records(run: Run) -> Iterator[object]:
+    yield {
+        "format": "qpg-journal",
+        "format_version": FORMAT_VERSION,
+        "header": run.header.model_dump(),
+        "witness": run.witness and witness_to_dict(run.witness),
+    }
+    yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
+    yield from run.windows
+    yield from ({"event": event} for event in run.events)
+    yield status_record(run)
+
+
+def _replay(run: Run | None, record: Any, path: Path) -> Run:
+    if run is None:
+        if record["format_version"] != FORMAT_VERSION:
+            raise InputError(f"{path} has a newer format than this qpg-plugin reads. Upgrade it.")
+        witness = record["witness"] and witness_from_dict(record["witness"], path, built_in=True)
+        return Run(validated(Header, record["header"], path), witness)
+    if isinstance(record, list):
+        run.windows.append(Window(*record))
+    elif "event" in record:
+        run.events.append(record["event"])
+    elif "status" in record:
+        run.status, run.outcome = record["status"], record["outcome"]
+    elif "settings" not in record:
+        run.begin_sweep(run.plans[-1])
+    else:
+        design = record.get("design")
+        design = design and Design(
+            design["rank"],
+            np.array(design["weights"]),
+            np.array(design["product_weights"]),
+            certificate_from_dict(design["certificate"]),
+        )
+        settings = tuple(Setting(*setting) for setting in record["settings"])
+        run.begin_sweep(Plan(settings, np.array(record["seconds"]), design))
+    return run
+
+
+def _line(record: object) -> bytes:
+    return json.dumps(record).encode("ascii") + b"\n"

@@ -1,0 +1,201 @@
+"""Keep a run on disk while it is measured, and open whatever is left of one."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from qpg_plugin.errors import InputError, QpgError
+from qpg_plugin.files.disk import (
+    HDF5_SIGNATURE,
+    JOURNAL_SIGNATURE,
+    check_output,
+    reason,
+    replace_file,
+    starts_with,
+)
+from qpg_plugin.files.hdf5 import read_hdf5, run_to_bytes
+from qpg_plugin.files.journal import (
+    Journal,
+    journal_path,
+    read_journal,
+    status_record,
+    sweep_record,
+)
+from qpg_plugin.plans import Plan
+from qpg_plugin.runs import Run, Window, timestamp
+
+_CHECKPOINT_S = 60.0
+_CHECKPOINT_SHARE = 0.02  # of the wall time at most, so that long runs stay linear
+
+
+def is_run_file(path: str | Path) -> bool:
+    """Whether `path` is a run file or a journal, or is meant to be one."""
+    path = Path(path)
+    return (
+        path.suffix.lower() in (".h5", ".hdf5", ".journal")
+        or starts_with(path, HDF5_SIGNATURE)
+        or (bool(path.name) and os.path.exists(journal_path(path)))
+    )
+
+
+def load_run(path: str | Path) -> Run:
+    """Open a run file. A journal beside it that holds more of the same run takes its place."""
+    path = _run_path(path)
+    if not os.path.exists(path) and not os.path.exists(journal_path(path)):
+        raise InputError(f"Cannot read {path}: No such file or directory.")
+    journal = read_journal(journal_path(path)) if os.path.exists(journal_path(path)) else None
+    try:
+        run = read_hdf5(path)
+    except InputError:
+        if journal is None:
+            raise
+        run = journal
+    if journal and journal.header.run_id == run.header.run_id:
+        ahead = len(journal.windows) - len(run.windows)
+        run = journal if ahead > 0 or (ahead == 0 and run.status != "finished") else run
+    try:
+        run.check()
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {reason(error)}.") from error
+    return run
+
+
+def check_new(path: str | Path) -> Path:
+    """Refuse a name that a new run cannot take."""
+    path = Path(path)
+    if path.suffix == ".journal":
+        raise InputError("A run file's name cannot end in .journal.")
+    if os.path.lexists(path) or os.path.lexists(journal_path(path)):
+        raise InputError(f"{path} exists and is never overwritten. Choose another name.")
+    return check_output(path)
+
+
+def free_name(stem: str, folder: str | Path = ".") -> Path:
+    """A name for a new run file, with the date and time in it."""
+    stem = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = (Path(folder) / f"{stem}{f'-{n}' if n > 1 else ''}.h5" for n in count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+class RunStore:
+    """The one writer of a run. Every change reaches the journal before the next window starts."""
+
+    def __init__(self, path: str | Path, run: Run | None = None) -> None:
+        """Claim `path` for a new `run`, or without one for the run that is stored there."""
+        self.path = _run_path(path)
+        if (
+            run is None
+            and not os.path.exists(self.path)
+            and not os.path.exists(journal_path(self.path))
+        ):
+            raise InputError(f"Cannot read {self.path}: No such file or directory.")
+        self._lock_path = self.path.with_name(self.path.name + ".lock")
+        self._lock = FileLock(self._lock_path, timeout=0, thread_local=False)
+        self._journal: Journal | None = None
+        self._checkpoint_at = 0.0
+        with self._writing():
+            try:
+                self._lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"Another process is writing {self.path}. Let it end first."
+                ) from None
+        try:
+            if run:
+                check_new(self.path)
+            self.run = run or load_run(self.path)
+        except BaseException:
+            self.close()
+            raise
+
+    def start(self) -> None:
+        """Begin, or take up, the journal and write a first HDF5 file."""
+        journal = journal_path(self.path)
+        earlier = read_journal(journal) if starts_with(journal, JOURNAL_SIGNATURE) else self.run
+        if earlier.header.run_id != self.run.header.run_id:
+            raise InputError(f"{journal} belongs to another run. Move it away first.")
+        self.run.status, self.run.outcome, self.run.verdict = "running", "", None
+        with self._writing():
+            self._journal = Journal(journal, self.run)
+        self._checkpoint()
+
+    def begin_sweep(self, plan: Plan) -> None:
+        """Record a sweep's plan before any of its counts."""
+        self.run.begin_sweep(plan)
+        self._append(sweep_record(self.run, len(self.run.sweeps) - 1))
+
+    def add(self, window: Window) -> None:
+        """Record a finished window."""
+        self.run.windows.append(window)
+        self._append(window)
+        if time.monotonic() > self._checkpoint_at:
+            self._checkpoint()
+
+    def note(self, event: str) -> None:
+        """Record a fault or a resumption."""
+        self.run.events.append(f"{timestamp()} {event}")
+        self._append({"event": self.run.events[-1]})
+
+    def end(self, status: str, outcome: str) -> None:
+        """Record how the run ended. A failure to do so loses no count, so it is passed over."""
+        self.run.status, self.run.outcome = status, outcome
+        with suppress(QpgError):
+            self._append(status_record(self.run))
+
+    def seal(self, verdict: dict[str, Any] | None) -> bool:
+        """Write the final HDF5 file and drop the journal. False if the journal has to stay."""
+        self.run.verdict = verdict
+        for wait_s in (0, 0.2, 0.8):  # on Windows, a viewer that holds the file blocks the rename
+            time.sleep(wait_s)
+            if self._checkpoint():
+                if self._journal:
+                    self._journal.close()
+                with suppress(OSError):
+                    journal_path(self.path).unlink()
+                return True
+        return False
+
+    def close(self) -> None:
+        """Let go of the files."""
+        if self._journal:
+            self._journal.close()
+        if self._lock.is_locked:
+            with suppress(OSError):
+                self._lock_path.unlink()  # Windows refuses; there, releasing removes the file
+            self._lock.release()
+
+    def _append(self, record: object) -> None:
+        assert self._journal is not None
+        with self._writing():
+            self._journal.append(record)
+
+    def _checkpoint(self) -> bool:
+        began = time.monotonic()
+        try:
+            replace_file(self.path, run_to_bytes(self.run))
+        except OSError:
+            return False
+        finally:
+            now = time.monotonic()
+            self._checkpoint_at = now + max(_CHECKPOINT_S, (now - began) / _CHECKPOINT_SHARE)
+        return True
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise QpgError(f"Cannot write {self.path}: {reason(error)}.") from error
+
+
+def _run_path(path: str | Path) -> Path:
+    path = Path(path)
+    if not path.name or os.path.isdir(path):
+        raise InputError(f"{path} is a folder, not a run file.")
+    return path.with_suffix("") if path.suffix == ".journal" else path

@@ -1,0 +1,1 @@
+"""Counts tables: as the project writes them, and as people save them."""

@@ -1,0 +1,131 @@
+"""Recognize a table's header, however its names are spelled."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from qpg_plugin.calibration import CALIBRATION_FIELDS
+from qpg_plugin.errors import InputError
+from qpg_plugin.settings import Setting
+
+LAYOUTS = (Setting._fields, ("ket_a", "ket_b"), ("setting",), ("letter_a", "letter_b"))
+METADATA = (
+    *CALIBRATION_FIELDS,
+    "calibration_dimension",
+    "efficiency_tolerance",
+    "crosstalk_tolerance",
+    "simulated",
+)
+SECONDS_PER = {
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "min": 60.0,
+    "h": 3600.0,
+}
+HERTZ_PER = {
+    "hz": 1.0,
+    "cps": 1.0,
+    "/s": 1.0,
+    "1/s": 1.0,
+    "s-1": 1.0,
+    "s^-1": 1.0,
+    "khz": 1e3,
+    "kcps": 1e3,
+}
+ANGLE_UNITS = {
+    **dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "o"), "degrees"),
+    **dict.fromkeys(("rad", "radian", "radians"), "radians"),
+    "pi": "pi",
+}
+
+_ALIASES = {
+    "counts": "count coincidences coincidence coinc coincs cc coincidencecounts "
+    "coincidencecount events",
+    "rate": "rates countrate coincidencerate cps",
+    "seconds": "time t duration exposure exposuretime integrationtime integration countingtime "
+    "acquisitiontime measurementtime dwell dwelltime gatetime sec secs",
+    "phi_a": "phasea phi1 phase1",
+    "phi_b": "phaseb phi2 phase2",
+    "c_a": "c1",
+    "c_b": "c2",
+    "ket_a": "ket1 vectora",
+    "ket_b": "ket2 vectorb",
+    "setting": "settings state states projection projector measurement basis label polarization",
+    "letter_a": "a alice statea settinga basisa pola projectiona",
+    "letter_b": "b bob stateb settingb basisb polb projectionb",
+    "group": "groups",
+}
+_NAMES = {
+    **{alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()},
+    **{
+        name.replace("_", ""): name
+        for name in (*_ALIASES, *Setting._fields, *METADATA, "ct", "tc", "tt", "sweep")
+    },
+}
+_UNIT = re.compile(
+    r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|(?:\sin\s|[_\s/])\s*([^\W_]+|\u00b0)|(\u00b0))"
+)
+_GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
+
+
+class Column(NamedTuple):
+    """Where a column stands, what the file calls it, and the unit that its title names."""
+
+    place: int
+    title: str
+    unit: str
+
+
+def recognize(cells: list[str]) -> dict[str, list[Column]]:
+    """The known columns among the cells of a possible header. A name may be claimed twice."""
+    found: dict[str, list[Column]] = {}
+    for place, title in enumerate(cells):
+        if len(title) < 80 and (match := _name_and_unit(title)):
+            found.setdefault(match[0], []).append(Column(place, title.strip(), match[1]))
+    return found
+
+
+def layout_of(names: dict[str, list[Column]] | dict[str, Column]) -> tuple[str, ...] | None:
+    """The columns that say what was measured, if all of one kind are there."""
+    return next((layout for layout in LAYOUTS if set(layout) <= set(names)), None)
+
+
+def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
+    """One column for each name. The name itself wins over an alias; otherwise it is an error."""
+    layout = layout_of(found) or ()
+    unused = {name for other in LAYOUTS for name in other} - set(layout)
+    chosen = {}
+    for name, columns in found.items():
+        if name in unused or (name == "rate" and "counts" in found):
+            continue
+        exact = [column for column in columns if _squeeze(column.title) == _squeeze(name)]
+        if len(exact or columns) > 1:
+            titles = " and ".join(repr(column.title) for column in columns[:2])
+            raise InputError(f"line {line}: both {titles} could be the column {name}. Rename one.")
+        chosen[name] = (exact or columns)[0]
+    return chosen
+
+
+def _name_and_unit(title: str) -> tuple[str, str] | None:
+    text = unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip().lstrip("#% ")
+    match = _UNIT.fullmatch(text)
+    if match and (name := _NAMES.get(_squeeze(match[1]))):
+        unit = (match[2] or match[3] or match[4] or "").replace(" ", "")
+        per_second = (
+            unit in HERTZ_PER or unit.endswith("/s") or (unit in ("s", "sec") and "/" in text)
+        )
+        if name in ("counts", "rate") and per_second:
+            return "rate", unit if unit in HERTZ_PER else "hz"
+        if match[2] is not None or unit in SECONDS_PER or unit in ANGLE_UNITS:
+            return name, unit
+    if _squeeze(text) in ("countspersecond", "coincidencespersecond"):
+        return "rate", "hz"
+    name = _NAMES.get(_squeeze(text))
+    return (name, "") if name else None
+
+
+def _squeeze(text: str) -> str:
+    return re.sub(r"[\s_\-.{}$\\'\":]", "", text.lower())

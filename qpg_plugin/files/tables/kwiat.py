@@ -1,0 +1,198 @@
+"""The text formats of the Kwiat group's Quantum-Tomography. They are parsed, never evaluated.
+
+A row holds the time, the singles, the coincidences, and the kets of each photon's first detector.
+That is 8 numbers with one detector per photon and 13 with two.
+"""
+
+import ast
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpg_plugin.arrays import Array
+from qpg_plugin.counts import Counts
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import read_text
+from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
+from qpg_plugin.files.tables.sheets import text_rows
+from qpg_plugin.limits import MAX_COUNT
+from qpg_plugin.projectors import Projectors
+
+_MAX_CHARACTERS = 4 * 2**20
+_DETECTORS = {8: 1, 13: 2}
+_ASSIGNMENT = re.compile(r"(?m)^\s*tomo_input\s*=")
+
+
+def recognizes(text: str) -> bool:
+    """Whether the text assigns `tomo_input`, or is that matrix without any header."""
+    return bool(_ASSIGNMENT.search(text[:_MAX_CHARACTERS])) or _bare_delimiter(text) is not None
+
+
+def read(text: str, path: Path) -> Counts:
+    """The counts, using the settings in the same file or in a `_conf` file beside it."""
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(f"it is past the limit of {_MAX_CHARACTERS // 2**20} MB for this format.")
+    beside = next((conf for conf in _conf_paths(path) if conf.is_file()), None)
+    values = _assignments(read_text(beside, _MAX_CHARACTERS), beside.name) if beside else {}
+    if _ASSIGNMENT.search(text):
+        values |= _assignments(text, "the file")
+    else:
+        values["tomo_input"] = _bare_matrix(text)
+    matrix = _array(values, "tomo_input", None)
+    if matrix.ndim != 2 or matrix.shape[1] not in _DETECTORS or values.get("nqubits", 2) != 2:
+        raise InputError("only two-qubit data can be read: 8 numbers in each row, or 13.")
+    detectors = _DETECTORS[matrix.shape[1]]
+    if values.get("ndetectors", detectors) != detectors:
+        raise InputError(
+            f"the rows are those of NDetectors = {detectors}, but the settings differ."
+        )
+
+    pairs = detectors**2
+    seconds, clicks, a, b = (
+        matrix[:, 0].real,
+        matrix[:, -4 - pairs : -4],
+        matrix[:, -4:-2],
+        matrix[:, -2:],
+    )
+    usable = (seconds > 0) & (
+        (clicks.imag == 0) & (clicks.real >= 0) & (clicks.real <= MAX_COUNT)
+    ).all(axis=1)
+    usable &= (abs(a).max(axis=1) > 1e-9) & (abs(b).max(axis=1) > 1e-9)
+    if not usable.all():
+        raise InputError(f"row {np.argmin(usable) + 1} has an impossible time, count or ket.")
+    efficiency = _factors(values, "efficiency", pairs) if detectors == 2 else np.ones(1)
+    exposure = np.outer(seconds * _factors(values, "intensity", len(matrix)), efficiency)
+
+    # A photon's second detector sees the ket orthogonal to the first one's.
+    kets_a, kets_b = (np.concatenate([k, k[:, ::-1].conj() * [1, -1]]) for k in (a, b))
+    row, pair = np.divmod(np.arange(len(matrix) * pairs), pairs)
+    projectors, which = Projectors.from_kets(
+        kets_a, kets_b, row + len(matrix) * (pair // 2), row + len(matrix) * (pair % 2)
+    )
+    return Counts(
+        projectors,
+        which,
+        seconds=exposure.ravel() / pairs,
+        clicks=clicks.real.reshape(-1, 1),
+        group=row * (detectors - 1),
+        sweep=0 * row,
+        warnings=_corrections_left_out(values),
+    )
+
+
+def _conf_paths(path: Path) -> list[Path]:
+    stems = [re.sub(r"(?i)_?data$", "", path.stem) + end for end in ("_conf", "Conf", "conf")]
+    names = [
+        stem + suffix for stem in [*stems, path.stem + "_conf"] for suffix in (path.suffix, ".txt")
+    ]
+    return [path.with_name(name) for name in names if name != path.name]
+
+
+def _bare_delimiter(text: str) -> str | None:
+    """The delimiter with which the first line that has enough cells is a row of the matrix."""
+    for line in text[:20_000].split("\n")[:20]:
+        if re.search(r"(?i)count|coinc|rate", line) and not line.startswith("#"):
+            return None
+        for delimiter in ",;\t ":
+            with suppress(InputError):
+                cells = [cell for _, row in text_rows(line, delimiter) for cell in row if cell]
+                if len(cells) in _DETECTORS and all(
+                    parse_number(_pointed(c)) is not None for c in cells
+                ):
+                    return delimiter
+    return None
+
+
+def _pointed(cell: str) -> str:
+    return cell.replace(",", ".")
+
+
+def _bare_matrix(text: str) -> list[list[complex]]:
+    matrix: list[list[complex]] = []
+    for line, cells in text_rows(text, _bare_delimiter(text) or ","):
+        try:
+            matrix += (
+                []
+                if cells[0].startswith("#")
+                else [[parse_number(_pointed(c)) for c in cells if c]]
+            )
+        except InputError as error:
+            if matrix:  # before the first row, it is a title
+                raise InputError(f"line {line}: {error}.") from None
+    return matrix
+
+
+def _assignments(text: str, name: str) -> dict[str, Any]:
+    """The literal values of `name = ...`, `conf['name'] = ...` and `conf.name = ...`."""
+    text = re.sub(r"(?m)^[ \t]+", "", re.sub(r"(?<=[\d.])i\b", "j", text))
+    values = {}
+    try:
+        for statement in syntax_tree(text).body:
+            match statement:
+                case ast.Assign(
+                    targets=[
+                        ast.Name(id=key)
+                        | ast.Attribute(attr=key)
+                        | ast.Subscript(slice=ast.Constant(value=key))
+                    ],
+                    value=node,
+                ):
+                    values[str(key).lower()] = _literal(node)
+                case ast.Import() | ast.ImportFrom():
+                    pass
+                case _:
+                    raise ValueError(f"line {statement.lineno} is not an assignment")
+    except (ValueError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{name} must hold plain values only, but: {error}.") from None
+    return values
+
+
+def _literal(node: ast.AST) -> Any:
+    match node:
+        case ast.Call(func=ast.Attribute(attr="array") | ast.Name(id="array"), args=[inner, *_]):
+            return _literal(inner)
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_literal(item) for item in items]
+        case ast.Constant(value=str() | None as word):
+            return word
+    try:
+        return work_out(node)
+    except ValueError:
+        raise ValueError(f"line {getattr(node, 'lineno', '?')} holds code") from None
+
+
+def _array(values: dict[str, Any], name: str, default: float | None) -> Array:
+    try:
+        array = np.array(values.get(name, default), complex)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
+    if not (abs(array) < 1e100).all():
+        raise InputError(f"{name} must hold finite numbers.")
+    return array
+
+
+def _factors(values: dict[str, Any], name: str, size: int) -> Array:
+    """Relative efficiencies. A lone number is that program's way of saying there are none."""
+    factors = _array(values, name, 1).real.ravel()
+    if factors.size == 1:
+        return np.ones(size)
+    if factors.size != size or not (factors > 1e-9).all():
+        raise InputError(f"{name} needs {size} positive numbers.")
+    return factors
+
+
+def _corrections_left_out(values: dict[str, Any]) -> tuple[str, ...]:
+    crosstalk = _array(values, "crosstalk", 1)
+    asked = {
+        "crosstalk": crosstalk.ndim == 2 and not np.allclose(crosstalk, np.eye(*crosstalk.shape)),
+        "accidentals": bool(_array(values, "window", 0).any()),
+        "drift": values.get("dodriftcorrection") in (1, "yes", "true"),
+    }
+    return tuple(
+        f"The file asks for a correction for {name}, which is not applied: raw counts are used."
+        for name, wanted in asked.items()
+        if wanted
+    )

@@ -1,0 +1,148 @@
+"""Numbers as people write them: `pi/2`, `1/sqrt(2)`, `0.5i`, `0,707`, `12 345`.
+
+Expressions go through Python's parser, and a few kinds of node are then worked out by hand.
+Nothing is ever evaluated as code.
+"""
+
+import ast
+import cmath
+import operator
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from qpg_plugin.errors import InputError
+
+_MAX_EXPRESSION = 200
+_CONSTANTS = {"pi": cmath.pi, "i": 1j, "j": 1j}
+_FUNCTIONS = {"sqrt": cmath.sqrt, "exp": cmath.exp, "cos": cmath.cos, "sin": cmath.sin}
+_OPERATORS: dict[type, Callable[..., complex]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_SPELLING = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u03c0": "pi", "^": "**"}
+)
+_TOKEN = re.compile(
+    r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|sqrt|exp|cos|sin|pi|[ij]|\*\*|[-+*/()])"
+)
+_SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d+)?")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?")
+    for mark, other in (".,", ",.")
+}
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+
+
+def work_out(node: ast.AST) -> complex:
+    """The value of an arithmetic expression's syntax tree. Anything else raises ValueError."""
+    match node:
+        case ast.Constant(value=int() | float() | complex() as value):
+            return complex(value)
+        case ast.Name(id=name) | ast.Attribute(attr=name) if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        case ast.UnaryOp(op=sign, operand=inner) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](work_out(inner)) + 0
+        case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
+            return _OPERATORS[type(sign)](work_out(left), work_out(right))
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=[inner]) if (
+            name in _FUNCTIONS
+        ):
+            return _FUNCTIONS[name](work_out(inner))
+    raise ValueError("not arithmetic")
+
+
+def syntax_tree(text: str) -> ast.Module:
+    """Parse text without running it. Anything that does not parse raises ValueError."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(text)
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        raise ValueError(f"line {getattr(error, 'lineno', '?')} does not parse") from None
+
+
+@lru_cache(2**14)
+def parse_number(text: str) -> complex:
+    """A finite real or complex number, written with a decimal point."""
+    try:
+        try:
+            value = complex(float(text))
+        except ValueError:
+            value = _expression(text)
+    except (ValueError, ArithmeticError):
+        value = cmath.nan
+    if not cmath.isfinite(value) or "_" in text:
+        raise InputError(f"{text[:40]!r} is not a number")
+    return value
+
+
+def _expression(text: str) -> complex:
+    text = text.lower().translate(_SPELLING).replace("pi()", "pi").removeprefix("=").strip()
+    text = re.sub(r"(?:\u221a|sqrt)\s*([\d.]+)", r"sqrt(\1)", text).replace("\u221a", "sqrt")
+    if len(text) > _MAX_EXPRESSION or _TOKEN.sub("", text):
+        raise ValueError("not arithmetic")
+    source, ended = "", ""
+    for token in _TOKEN.findall(text):
+        is_number = token[0] in "0123456789."
+        if ended and (token[0].isalpha() or token == "(" or (is_number and ended == "name")):
+            source += "*"  # as in 3pi/2 and 0.5i
+        source += f" {float(token)!r}" if is_number else f" {token}"
+        ended = "name" if token in _CONSTANTS else "value" if is_number or token == ")" else ""
+    match syntax_tree(source.strip()).body:
+        case [ast.Expr(value=node)]:
+            return work_out(node)
+    raise ValueError("not arithmetic")
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that the unambiguous cells show: "." or ",", "" for both, None for neither."""
+    marks = set()
+    for cell in set(cells):
+        if cell.isdigit() or _AMBIGUOUS.fullmatch(cell):
+            continue
+        if grouping := next((mark for mark in ".," if _GROUPED[mark].fullmatch(cell)), None):
+            marks.add("," if grouping == "." else ".")
+        elif re.search(r"\d\.\d", cell):
+            marks.add(".")
+        elif re.search(r"\d,\d", cell):
+            marks.add(",")
+    return None if not marks else marks.pop() if len(marks) == 1 else ""
+
+
+def with_point(cell: str, mark: str | None) -> str:
+    """Rewrite one number with a decimal point and no separators between thousands.
+
+    `mark` decides cells like `1,234`; without it they are an error.
+    """
+    if _SPACED.fullmatch(cell):
+        return re.sub(r"[\s'\u2019]", "", cell).replace(",", ".")
+    if match := _AMBIGUOUS.fullmatch(cell):
+        if not mark:
+            raise InputError(
+                f"{cell!r} could be {cell.replace(match[1], '')} or a number near "
+                f"{cell.split(match[1])[0]}; "
+                "say which mark is the decimal one with --decimal point or --decimal comma"
+            )
+        return cell.replace(match[1], "." if match[1] == mark else "")
+    for grouping in ".,":
+        if _GROUPED[grouping].fullmatch(cell):
+            return cell.replace(grouping, "").replace(",", ".")
+    return cell.replace(",", ".")
+
+
+def parse_ket(cell: str, mark: str | None) -> list[complex]:
+    """Amplitudes separated by spaces, or by commas if those are not the decimal mark."""
+    text = cell.strip()
+    if text[:1] + text[-1:] in ("[]", "{}") or re.fullmatch(r"\([^()]*\)", text):
+        text = text[1:-1]
+    text = re.sub(r",\s|;", " ", text)
+    text = text.replace(",", "." if mark == "," or (" " in text and "." not in text) else " ")
+    text = re.sub(r"\s+([-+*/])\s+", r"\1", text)
+    return [parse_number(part) for part in text.split()]

@@ -1,0 +1,157 @@
+"""Read a counts table, or a list of settings."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from qpg_plugin.arrays import Array
+from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration, Tolerances
+from qpg_plugin.counts import PORTS, Counts
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.config import validated
+from qpg_plugin.files.disk import decode, read_bytes
+from qpg_plugin.files.tables import kwiat
+from qpg_plugin.files.tables.fields import Fields
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.files.tables.sheets import Sheet, read_text_sheet, read_workbook
+from qpg_plugin.limits import MAX_COUNT, check_dimension
+from qpg_plugin.projectors import Projectors
+from qpg_plugin.settings import Setting
+
+_COUNTED = ("counts", "rate")
+_LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def read_table(path: str | Path, options: TableOptions = TableOptions()) -> Counts:  # noqa: B008
+    """The counts in a CSV, TSV or xlsx file, or in one of Quantum-Tomography's text formats."""
+    content = read_bytes(path)
+    text = None if content.startswith((b"PK\x03\x04", _OLD_EXCEL)) else decode(content, path)
+    with _naming(path):
+        if text is not None and kwiat.recognizes(text):
+            counts = kwiat.read(text, Path(path))
+        else:
+            counts = _counts(Fields(_sheet(content, text, options, _COUNTED), options))
+        if options.dimension not in (None, counts.dimension):
+            raise InputError(f"the kets have {counts.dimension} modes, not {options.dimension}.")
+        return counts
+
+
+def read_settings(path: str | Path, dimension: int) -> list[Setting]:
+    """The settings in a plan, or in any table that has a plan's columns."""
+    content, options = read_bytes(path), TableOptions(dimension=dimension, first_mode=0)
+    text = None if content.startswith((b"PK\x03\x04", _OLD_EXCEL)) else decode(content, path)
+    with _naming(path):
+        return _settings(Fields(_sheet(content, text, options, ("phi_a",)), options))[0]
+
+
+@contextmanager
+def _naming(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            f"{path}{', ' if str(error).startswith('line') else ': '}{error}"
+        ) from None
+
+
+def _sheet(
+    content: bytes, text: str | None, options: TableOptions, needs: tuple[str, ...]
+) -> Sheet:
+    if content.startswith(_OLD_EXCEL):
+        raise InputError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if text is None:
+        return read_workbook(content, options.sheet, needs)
+    return read_text_sheet(text, needs)
+
+
+def _counts(fields: Fields) -> Counts:
+    projectors, which = _projectors(fields)
+    clicks = [fields.counts()]
+    others = [port for port in PORTS[1:] if port in fields and any(fields.sheet.cells[port])]
+    if len(others) == 3:
+        clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in others]
+    timed = "seconds" in fields
+    counts = Counts(
+        projectors,
+        which,
+        seconds=fields.seconds() if timed else np.ones(len(which)),
+        clicks=np.stack(clicks, axis=1),
+        group=fields.labels("group"),
+        sweep=fields.labels("sweep"),
+        timed=timed,
+        warnings=fields.sheet.warnings,
+    )
+    if 0 < len(others) < 3:
+        counts = counts.warn(f"{' and '.join(others)} cannot be used without all of ct, tc and tt.")
+    return _with_metadata(counts, fields)
+
+
+def _with_metadata(counts: Counts, fields: Fields) -> Counts:
+    """Take up what `qpg export` writes beside the counts."""
+    known = {name: fields.constant(name) for name in CALIBRATION_FIELDS if name in fields}
+    if known:
+        if lacking := [name for name in CALIBRATION_FIELDS[:4] if name not in known]:
+            raise InputError(f"the columns of the calibration lack {', '.join(lacking)}.")
+        if "calibration_dimension" in fields:
+            known["dimension"] = fields.constant("calibration_dimension")
+        counts = replace(counts, calibration=validated(Calibration, known, "the calibration"))
+    stated = {
+        name: fields.constant(f"{name}_tolerance")
+        for name in Tolerances.model_fields
+        if f"{name}_tolerance" in fields
+    }
+    simulated = None
+    if "simulated" in fields:
+        denials = ("0", "0.0", "false", "no", "falsch", "faux")
+        simulated = any(cell.lower() not in denials for cell in fields.sheet.cells["simulated"])
+    tolerances = validated(Tolerances, stated, "the tolerances")
+    return replace(counts, tolerances=tolerances, simulated=simulated)
+
+
+def _projectors(fields: Fields) -> tuple[Projectors, Array]:
+    if "phi_a" in fields:
+        return Projectors.from_settings(*_settings(fields))
+    if "ket_a" in fields:
+        (kets_a, a), (kets_b, b) = fields.kets("ket_a"), fields.kets("ket_b")
+        if kets_a.shape[1] != kets_b.shape[1]:
+            raise fields.error(0, "ket_b", "both photons need the same number of modes")
+        return Projectors.from_kets(kets_a, kets_b, a, b)
+
+    def letters(cell: str, wanted: int) -> list[int]:
+        found = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())
+        if len(found) != wanted or not set(found) <= set(_LETTERS):
+            raise InputError(f"{cell[:40]!r} is not {wanted} of the letters {' '.join(_LETTERS)}")
+        return [list(_LETTERS).index(letter) for letter in found]
+
+    names = ["setting"] if "setting" in fields else ["letter_a", "letter_b"]
+    read = [fields.each(name, lambda cell: letters(cell, 3 - len(names))) for name in names]
+    a, b = np.concatenate([np.array(values)[which] for values, which in read], axis=1).T
+    kets = np.array(list(_LETTERS.values()), complex)
+    kets = kets if fields.options.right_circular == "H+iV" else kets.conj()
+    return Projectors.from_kets(kets, kets, a, b)
+
+
+def _settings(fields: Fields) -> tuple[list[Setting], int]:
+    modes = np.array([fields.modes(name) for name in "mnpq"])
+    c = np.array([fields.numbers(name, 0, 1 + 1e-9).clip(0, 1) for name in ("c_a", "c_b")])
+    first = fields.options.first_mode
+    if first is None and modes.min() > 0:
+        raise fields.error(
+            0, "m", "mode 0 never occurs, so the modes may count from 1; say --first-mode 1 or 0"
+        )
+    modes -= first or 0
+    dimension = check_dimension(fields.options.dimension or max(modes.max() + 1, 2))
+    for name, column in zip("mnpq", modes, strict=True):
+        fields.require(
+            name, (column >= 0) & (column < dimension), f"is not one of {dimension} modes"
+        )
+    for arm, name in enumerate("nq"):
+        distinct = (modes[2 * arm] != modes[2 * arm + 1]) | (c[arm] == 0) | (c[arm] == 1)
+        fields.require(name, distinct, "repeats the first mode, but a superposition needs two")
+    columns = [*modes.tolist(), *c.tolist(), *(angles.tolist() for angles in fields.angles())]
+    return [Setting(*row) for row in zip(*columns, strict=True)], dimension

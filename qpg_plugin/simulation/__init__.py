@@ -1,0 +1,1 @@
+"""A simulated lab: source, gates and detectors."""

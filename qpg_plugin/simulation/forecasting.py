@@ -1,0 +1,201 @@
+"""Predict the bound and the lab time from seeded simulated runs."""
+
+import math
+import multiprocessing
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from qpg_plugin.analysis.judge import judge_run
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.witness_file import resolve_witness
+from qpg_plugin.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
+from qpg_plugin.request import Request
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.expectation import expected_belief
+from qpg_plugin.simulation.optics import source_state
+from qpg_plugin.simulation.rehearsal import rehearse
+from qpg_plugin.simulation.simulator import fixed_dimension
+from qpg_plugin.states import State
+
+WITNESSES = ("tailored", "sparse", "standard")
+_MAX_RUNS = 100_000
+_TIME_PRECISION = 1.2  # the factor to which a fixed witness's shortest time is found
+_NOT_FLAWS = ("state", "pair_rate_hz", "drift_period_s", "anticorrelated", "real_time")
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Medians over the runs of one witness. `value` is that of the key that was changed.
+
+    `schmidt_number` is reached by the share `success` of the runs. `lab_s` adds the switching to
+    `counting_s`, and half of the runs take between `lab_s_low` and `lab_s_high`.
+    """
+
+    witness: str
+    key: str | None
+    value: Any
+    schmidt_number: int
+    success: float
+    counting_s: float
+    lab_s: float
+    lab_s_low: float
+    lab_s_high: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`imperfections` shows the first witness with one flaw removed at a time, best gain first."""
+
+    dimension: int
+    confidence: float
+    runs: int
+    predictions: tuple[Prediction, ...]
+    imperfections: tuple[Prediction, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {**asdict(self), "simulated": True}
+
+
+class _Case(NamedTuple):
+    request: Request
+    apparatus: Apparatus
+    key: str | None = None
+    value: Any = None
+
+
+def forecast(
+    apparatus: str | Path | None = None,
+    *,
+    dimension: int | None = None,
+    witnesses: Sequence[str | Path] = WITNESSES,
+    time_s: float = 60.0,
+    goal: int | None = None,
+    expect: str | Path | None = None,
+    confidence: float = 0.999,
+    normalization: str = "auto",
+    vary: tuple[str, Sequence[Any]] | None = None,
+    runs: int = 9,
+    seed: int = 0,
+    executor: Executor | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+) -> Forecast:
+    """Simulate `runs` runs of each witness. Run n has the seed `seed + n`, on any executor.
+
+    `vary` is an apparatus key and its values; it takes the place of the list of imperfections.
+    Without an `executor`, every core works, so a script needs `if __name__ == "__main__":`.
+    """
+    lab = Apparatus.load(apparatus)
+    d = check_dimension(
+        (fixed_dimension(lab) or DEFAULT_DIMENSION) if dimension is None else dimension
+    )
+    runs, seed = (
+        whole("The number of runs", runs, 1, _MAX_RUNS),
+        whole("The seed", seed, 0, MAX_SEED - _MAX_RUNS),
+    )
+    requests = [
+        Request(
+            dimension=d,
+            witness=None if name == "tailored" else resolve_witness(name, d),
+            expected=expected_belief(expect, d) if expect and name == "tailored" else None,
+            time_s=time_s,
+            goal=goal or 0,
+            confidence=confidence,
+            normalization=normalization,
+        )
+        for name in witnesses
+    ]
+    if not requests or (vary and not vary[1]):
+        raise InputError("A forecast needs at least one witness, and one value for what it varies.")
+    if vary:
+        key, values = vary
+        cases = [_Case(r, lab.with_value(key, x), key, x) for r in requests for x in values]
+    else:
+        cases = [_Case(request, lab) for request in requests]
+    mended = (
+        [] if vary else [_Case(requests[0], lab.with_value(*flaw), *flaw) for flaw in _flaws(lab)]
+    )
+    found = _predict(cases + mended, range(seed, seed + runs), executor, progress)
+    ranked = sorted(found[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
+    return Forecast(d, confidence, runs, tuple(found[: len(cases)]), tuple(ranked))
+
+
+def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
+    """Each key that differs from an ideal lab's, with the ideal value."""
+    ideal = Apparatus()
+    return [
+        (f"{section}.{name}", getattr(getattr(ideal, section), name))
+        for section, keys in lab.model_dump(exclude_defaults=True).items()
+        for name in keys
+        if name not in _NOT_FLAWS
+    ]
+
+
+def _predict(
+    cases: list[_Case], seeds: range, executor: Executor | None, progress: Callable[[str], None]
+) -> list[Prediction]:
+    if len(cases) * len(seeds) > _MAX_RUNS:
+        raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
+    states = [source_state(case.apparatus.source, case.request.dimension) for case in cases]
+    with ExitStack() as stack:
+        pool = executor or stack.enter_context(
+            ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+        )
+        futures = [
+            pool.submit(_outcome, replace(case.request, seed=seed), case.apparatus, state)
+            for case, state in zip(cases, states, strict=True)
+            for seed in seeds
+        ]
+        stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
+        outcomes: list[tuple[int, float, float]] = []
+        for future in futures:
+            progress(f"Simulating run {len(outcomes) + 1} of {len(futures)}")
+            outcomes.append(future.result())
+    tables = np.reshape(outcomes, (len(cases), len(seeds), 3))
+    return [_summary(case, table) for case, table in zip(cases, tables, strict=True)]
+
+
+def _outcome(request: Request, apparatus: Apparatus, state: State) -> tuple[int, float, float]:
+    """The bound, the counting time and the lab time.
+
+    A fixed witness cannot stop early, so its time is the shortest that gives the same bound.
+    """
+
+    def attempt(time_s: float) -> tuple[int, float, float]:
+        run = rehearse(replace(request, time_s=time_s), apparatus, state)
+        bound = judge_run(run, request.confidence, brief=True).schmidt_number
+        return bound, run.seconds, run.windows[-1].clock_s if run.windows else 0.0
+
+    with threadpool_limits(1):  # the same rounding on every executor, and no crowding
+        best = attempt(request.time_s)
+        if request.witness is None or best[0] == 1:
+            return best
+        bound = min(best[0], request.goal or request.dimension)
+        high = request.time_s
+        low = min(max(1 / apparatus.source.pair_rate_hz, 1e-3), high)
+        while high > _TIME_PRECISION * low:
+            middle = math.sqrt(low * high)
+            if (shorter := attempt(middle))[0] >= bound:
+                best, high = shorter, middle
+            else:
+                low = middle
+        return bound, best[1], best[2]
+
+
+def _summary(case: _Case, table: Any) -> Prediction:
+    bounds = table[:, 0]
+    bound = int(np.sort(bounds)[(len(bounds) - 1) // 2])
+    _, counting_s, lab_s = table[bounds == bound].T
+    low, middle, high = np.quantile(lab_s, [0.25, 0.5, 0.75]).tolist()
+    name = case.request.witness.name if case.request.witness else "tailored"
+    success = float(np.mean(bounds >= bound))
+    return Prediction(
+        name, case.key, case.value, bound, success, float(np.median(counting_s)), middle, low, high
+    )

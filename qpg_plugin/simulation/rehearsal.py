@@ -1,0 +1,26 @@
+"""Whole runs in memory, for forecasts and studies: the same planning, with no wire and no file."""
+
+from qpg_plugin.request import Request, strategy_for
+from qpg_plugin.runs import Run, Window
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.simulator import Simulator
+from qpg_plugin.states import State
+
+
+def rehearse(request: Request, apparatus: Apparatus, state: State | None = None) -> Run:
+    """The run that `qpg run` would record with the request's seed, always on a virtual clock."""
+    simulator = Simulator(
+        apparatus.with_value("timing.real_time", False), seed=request.seed, state=state
+    )
+    simulator.configure(request.dimension)
+    run = request.begin(simulator.profile())
+    strategy = strategy_for(run)
+    while plan := strategy.next_plan(run):
+        run.begin_sweep(plan)
+        sweep = len(run.sweeps) - 1
+        for row, seconds in run.pending():
+            simulator.select(plan.settings[row].a, plan.settings[row].b)
+            reading = simulator.count(seconds)
+            run.windows.append(Window.of(sweep, row, reading, simulator.clock(), 0.0))
+    run.status, run.outcome = "finished", strategy.outcome
+    return run

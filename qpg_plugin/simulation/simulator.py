@@ -1,0 +1,157 @@
+"""The simulated instrument: optics, four detectors, a clock and Poisson counts."""
+
+import hashlib
+import json
+import math
+import time
+
+import numpy as np
+
+from qpg_plugin.backend import Profile, Reading
+from qpg_plugin.calibration import Calibration, Tolerances
+from qpg_plugin.files.npy import read_state
+from qpg_plugin.limits import check_dimension
+from qpg_plugin.settings import Gate
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.optics import Optics, source_state
+from qpg_plugin.states import State
+
+
+def fixed_dimension(apparatus: Apparatus) -> int | None:
+    """The number of modes, if a state file sets it."""
+    return (
+        None
+        if apparatus.source.state == "maximal"
+        else read_state(apparatus.source.state).dimension
+    )
+
+
+class Simulator:
+    """A `Backend` that computes its counts. `state` takes the place of the apparatus's own."""
+
+    simulated = True
+
+    def __init__(
+        self, apparatus: Apparatus, *, seed: int | None = None, state: State | None = None
+    ) -> None:
+        self.apparatus, self._state = apparatus, state
+        self._gates: tuple[Gate | None, Gate | None] = None, None
+        self.reseed(seed, 0, 0.0)
+        self.configure(state.dimension if state else fixed_dimension(apparatus) or 2)
+
+    def reseed(self, seed: int | None, stream: int, clock_s: float) -> None:
+        """Start independent random numbers for each `stream` of a seed, and set the clock."""
+        self._generator = np.random.default_rng(None if seed is None else [seed, 0, stream])
+        self._drift_phase = np.random.default_rng(seed).uniform(0, math.tau)
+        self._clock_s = clock_s
+
+    def configure(self, dimension: int) -> None:
+        """Build the source for this many modes."""
+        state = self._state or source_state(self.apparatus.source, check_dimension(dimension))
+        self.optics = Optics(self.apparatus, state)
+
+    def profile(self) -> Profile:
+        """The simulator knows its own calibration exactly, unless told to keep it to itself."""
+        apparatus, detectors = self.apparatus, self.apparatus.detectors
+        ratios, unevenness = [], 1.0
+        for arm in (0, 1):
+            # Dead time makes the efficiency depend on the setting; report its middle and its range.
+            ends = [self._live(chance, 1.0) for chance in (0.0, self.optics.most_converted(arm))]
+            converted, transmitted = np.sqrt(np.prod(ends, axis=0))
+            unevenness *= float(np.sqrt(np.max(ends, axis=0) / np.min(ends, axis=0)).max())
+            ratios.append(
+                detectors.converted_efficiency * converted
+                / (detectors.transmitted_efficiency * transmitted)
+            )  # fmt: skip
+        calibration = Calibration(
+            conversion_a=apparatus.gates.conversion,
+            conversion_b=apparatus.gates.conversion,
+            port_ratio_a=ratios[0],
+            port_ratio_b=ratios[1],
+        )
+        description = apparatus.model_dump(exclude={"timing": {"real_time"}}, exclude_defaults=True)
+        description = {section: keys for section, keys in description.items() if keys}
+        if apparatus.source.state != "maximal":
+            digest = hashlib.sha256(np.round(abs(self.optics.state.kets), 6).tobytes())
+            digest.update((np.round(self.optics.state.kets[0], 6) + 0).tobytes())
+            description["source"]["state"] = f"sha256 {digest.hexdigest()[:16]}"
+        return Profile(
+            identity="qpg-plugin,Simulator,0,1",
+            simulated=True,
+            ports=detectors.ports,
+            switch_s=apparatus.timing.switch_s,
+            resolution_s=1e-9,
+            calibration=calibration if detectors.calibrated and detectors.ports == 4 else None,
+            tolerances=Tolerances(efficiency=min(unevenness - 1, 0.9)),
+            configuration=json.dumps(description),
+        )
+
+    def select(self, a: Gate | None, b: Gate | None) -> None:
+        """Change the setting, which takes the switching time."""
+        if (a, b) != self._gates and (a or b):
+            self._pass(self.apparatus.timing.switch_s)
+        self._gates = a, b
+
+    def mean_rates(self, brightness: float = 1.0) -> list[float]:
+        """Per second at the present setting: cc, ct, tc, tt, and each arm's converted singles."""
+        detectors = self.apparatus.detectors
+        pairs = self.apparatus.source.pair_rate_hz * brightness
+        both, on_a, on_b = self.optics.probabilities(*self._gates)
+        joint = both, on_a - both, on_b - both, 1 - on_a - on_b + both
+        efficiencies = detectors.converted_efficiency, detectors.transmitted_efficiency
+        singles_a, singles_b = self._singles(on_a, brightness), self._singles(on_b, brightness)
+        live_a, live_b = self._live(on_a, brightness), self._live(on_b, brightness)
+        rates = [
+            (
+                pairs * efficiencies[i] * efficiencies[j] * max(joint[2 * i + j], 0)
+                + singles_a[i] * singles_b[j] * detectors.coincidence_window_s
+            )
+            * live_a[i]
+            * live_b[j]
+            for i in (0, 1)
+            for j in (0, 1)
+        ]
+        return [*rates, singles_a[0] * live_a[0], singles_b[0] * live_b[0]]
+
+    def count(self, seconds: float) -> Reading:
+        """Draw the counts of one window."""
+        source = self.apparatus.source
+        turn = math.pi * seconds / source.drift_period_s
+        phase = self._drift_phase + math.tau * self._clock_s / source.drift_period_s + turn
+        *pairs, on_a, on_b = self.mean_rates(
+            1 + source.drift * math.sin(phase) * math.sin(turn) / turn
+        )
+        lone = max(on_a - pairs[0] - pairs[1], 0), max(on_b - pairs[0] - pairs[2], 0)
+        draw = self._generator.poisson
+        cc, ct, tc, tt, lone_a, lone_b = (
+            int(draw(min(x * seconds, 1e15))) for x in (*pairs, *lone)
+        )
+        self._pass(seconds)
+        clicks = (cc, ct, tc, tt) if self.apparatus.detectors.ports == 4 else (cc, -1, -1, -1)
+        return Reading(seconds, clicks, (cc + ct + lone_a, cc + tc + lone_b))
+
+    def clock(self) -> float:
+        """Simulated lab time."""
+        return self._clock_s
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def _singles(self, converted: float, brightness: float) -> tuple[float, float]:
+        """Photons and dark counts per second on an arm's two detectors, before dead time."""
+        pairs, detectors = self.apparatus.source.pair_rate_hz * brightness, self.apparatus.detectors
+        return (
+            pairs * converted * detectors.converted_efficiency + detectors.dark_rate_hz,
+            pairs * max(1 - converted, 0) * detectors.transmitted_efficiency
+            + detectors.dark_rate_hz,
+        )
+
+    def _live(self, converted: float, brightness: float) -> tuple[float, float]:
+        first, second = self._singles(converted, brightness)
+        dead_s = self.apparatus.detectors.dead_time_s
+        return 1 / (1 + first * dead_s), 1 / (1 + second * dead_s)
+
+    def _pass(self, seconds: float) -> None:
+        self._clock_s += seconds
+        if self.apparatus.timing.real_time:
+            time.sleep(seconds)

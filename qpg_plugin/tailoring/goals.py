@@ -1,0 +1,88 @@
+"""Choose the rank to attack and the mode pairs to use, and say what stands in the way."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpg_plugin.tailoring.belief import Belief
+from qpg_plugin.tailoring.design import Conditions, Tailored, tailor
+from qpg_plugin.tailoring.learning import idealized, mean_visibility
+
+_SWEEPS_AHEAD = 3
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """The cost of ruling out ranks. `lacking(rank)` is the log evidence still to be gathered."""
+
+    conditions: Conditions
+    brightness: float
+    lacking: Callable[[int], float]
+    seconds_left: float
+    switch_s: float
+    mode_pairs: str
+
+    def counting_s(self, design: Tailored) -> float:
+        """The counting time that the design is expected to need."""
+        return self.lacking(design.rank) / (design.growth * self.brightness)
+
+    def lab_s(self, design: Tailored) -> float:
+        """The same, with the time spent on switching."""
+        return self.counting_s(design) + _SWEEPS_AHEAD * len(design.plan.settings) * self.switch_s
+
+    def cheapest(self, belief: Belief, rank: int) -> Tailored | None:
+        """The design that rules out `rank` in the least lab time, if one does in the time left."""
+        d, best = belief.dimension, None
+        choices = [self.mode_pairs]
+        if self.mode_pairs == "auto":
+            choices = ["star", "all"] if self.switch_s else ["all"]
+        for mode_pairs in choices:
+            # A design on all pairs may leave some out, but one that leaves out most gains little.
+            if best and self.lab_s(best) < _SWEEPS_AHEAD * d * d * self.switch_s:
+                break
+            design = tailor(belief, rank, mode_pairs, self.conditions)
+            in_time = design and self.counting_s(design) <= self.seconds_left
+            if design and in_time and (best is None or self.lab_s(design) < self.lab_s(best)):
+                best = design
+        return best
+
+    def highest(self, belief: Belief, lowest: int, goal: int) -> Tailored | None:
+        """The design for the highest rank in `lowest..goal - 1` that is within reach."""
+        high, best, step = min(goal, math.ceil(belief.reach())) - 1, None, 0
+        while lowest <= high:  # steps down from the top, faster and faster, then bisects
+            rank = (lowest + high + 1) // 2 if best else max(lowest, high - step)
+            if design := self.cheapest(belief, rank):
+                best, lowest = design, rank + 1
+            else:
+                high, step = rank - 1, 2 * step + (high < math.ceil(belief.reach()) - 1)
+        return best
+
+    def obstacle(self, belief: Belief, rank: int) -> str:
+        """What keeps the run from ruling out `rank`."""
+        flaw, unhurried = _main_flaw(belief, rank), replace(self, seconds_left=np.inf)
+        if belief.reach() > rank:
+            if design := unhurried.cheapest(belief, rank):
+                return (
+                    f"the time, given {flaw}. If the present estimates hold, about "
+                    f"{self.counting_s(design):.3g} s more could certify {rank + 1}"
+                )
+            if self.mode_pairs == "star" and replace(unhurried, mode_pairs="all").cheapest(
+                belief, rank
+            ):
+                return f"{flaw}; --mode-pairs all could go further"
+            if self.conditions.tolerances != Conditions().tolerances:
+                return f"{flaw}, together with the stated tolerances"
+        return flaw
+
+
+def _main_flaw(belief: Belief, rank: int) -> str:
+    matched, visibility = belief.populations.diagonal(), min(mean_visibility(belief), 1.0)
+    crossed = 1 - matched.sum()
+    if (matched > 3 * crossed / belief.dimension**2 + 1e-4).sum() <= rank:
+        return f"that no more than {rank} of the modes stand out from the noise"
+    clean = replace(belief, populations=np.diag(matched) + 1e-9)
+    if idealized(belief, 1.0).reach() > idealized(clean, visibility).reach():
+        return f"a fringe visibility of {visibility:.1%}"
+    return f"that {crossed:.1%} of the coincidences fall between unmatched modes"

@@ -1,0 +1,83 @@
+"""The result of an analysis, as a value and as JSON."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error from shot noise."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class WitnessValue:
+    """A measured witness. `thresholds` pairs ranks with the lowest values that they can reach."""
+
+    name: str
+    value: float | None = None
+    error: float | None = None
+    thresholds: tuple[tuple[int, float], ...] = ()
+
+    @classmethod
+    def of(
+        cls, name: str, found: Estimate | None, thresholds: tuple[tuple[int, float], ...]
+    ) -> "WitnessValue":
+        """Name an estimate, which may be missing."""
+        value, error = (found.value, found.error) if found else (None, None)
+        return cls(name, value, error, thresholds)
+
+
+@dataclass(frozen=True)
+class Element:
+    """`C_ijkl` with standard errors. A part that the rows do not determine is None."""
+
+    index: tuple[int, int, int, int]
+    re: float | None = None
+    im: float | None = None
+    re_error: float | None = None
+    im_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A lower bound on the Schmidt number, with what was measured and what it rests on.
+
+    `evidence[k - 1]` is the natural log of the evidence against rank k; a rank is ruled out at
+    `evidence_needed`. `efficiency_margin` is the largest relative error of each row's efficiency
+    that the bound survives. `paper_witness` is the sparse witness, wherever it is determined.
+    """
+
+    dimension: int
+    confidence: float
+    schmidt_number: int
+    witness: WitnessValue
+    settings: int
+    seconds: float | None
+    simulated: bool | None
+    normalization: str
+    fidelity: Estimate | None = None
+    paper_witness: Estimate | None = None
+    evidence: tuple[float, ...] = ()
+    evidence_needed: float | None = None
+    efficiency_margin: float | None = None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    elements: tuple[Element, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        plain = {name: _plain(value) for name, value in vars(self).items()}
+        plain["witness"]["thresholds"] = [
+            {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds
+        ]
+        plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
+        return plain
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, Estimate | WitnessValue):
+        return asdict(value)
+    return list(value) if isinstance(value, tuple) else value
