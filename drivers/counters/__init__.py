@@ -1,0 +1,1 @@
+"""Coincidence counters."""

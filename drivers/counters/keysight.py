@@ -1,0 +1,79 @@
+"""A Keysight 53220A or 53230A, totalizing the output of an external AND gate."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+from pymeasure.instruments import Instrument, SCPIMixin
+
+from qpg_plugin.backend import Reading
+from qpg_plugin.calibration import Record
+from qpg_plugin.errors import InstrumentError
+from qpg_plugin.limits import MAX_COUNT
+
+_SPARE_S = 2.0
+
+
+class Keysight53220A(SCPIMixin, Instrument):
+    """The timed totalize function of the 53220A and 53230A."""
+
+    def __init__(self, adapter: Any, name: str = "Keysight 53220A", **kwargs: Any) -> None:
+        defaults = {"read_termination": "\n", "write_termination": "\n"}
+        super().__init__(adapter, name, **defaults | kwargs)
+
+    def configure_totalize(
+        self, seconds: float, *, level_v: float, channel: int = 1, impedance_ohm: int = 50
+    ) -> None:
+        """Prepare a gate. `CONF` turns auto-level back on, so the level has to follow it."""
+        outcome = self.ask(
+            f"CONF:TOT:TIM {seconds:.6f},(@{channel});:INP{channel}:IMP {impedance_ohm};COUP DC;"
+            f"RANG 5;SLOP POS;LEV {level_v:g};:SYST:TIM {seconds + _SPARE_S:.3f};:SYST:ERR?"
+        )
+        if outcome.partition(",")[0].strip() not in ("0", "+0"):
+            raise InstrumentError(f"it refused its settings: {outcome[:80]!a}")
+
+    def read_total(self) -> int:
+        """Open the gate and return the events in it."""
+        total = float(self.ask("READ?"))
+        if not (0 <= total <= MAX_COUNT and total.is_integer()):
+            raise InstrumentError(f"its reading {total:g} is no count; 9.91e37 means a timeout")
+        return int(total)
+
+
+class KeysightOptions(Record):
+    """`level_v` is the trigger level."""
+
+    resource: Annotated[str, Field(min_length=1)]
+    level_v: Annotated[float, Field(ge=-5.125, le=5.125)]
+    channel: Literal[1, 2] = 1
+    impedance_ohm: Literal[50, 1_000_000] = 50
+    timeout_s: Annotated[float, Field(gt=0, le=60)] = _SPARE_S + 1
+
+
+class KeysightCounter:
+    """One port pair, so runs use `diagonal` normalization."""
+
+    ports = 1
+    resolution_s = 1e-4
+
+    def __init__(self, options: KeysightOptions) -> None:
+        self._options = options
+        self._device = Keysight53220A(options.resource, timeout=1000 * options.timeout_s)
+        try:
+            self.identity = ",".join(self._device.ask("*CLS;*IDN?").strip().split(",")[:3])
+            if "532" not in self.identity:
+                raise InstrumentError(f"{self.identity[:60]!a} is not a 53220A or 53230A")
+        except BaseException:
+            self.close()
+            raise
+
+    def count(self, seconds: float) -> Reading:
+        """Count the coincidences of the converted ports."""
+        options, seconds = self._options, round(seconds, 4)
+        self._device.adapter.connection.timeout = 1000 * (seconds + options.timeout_s)
+        inputs = options.model_dump(include={"level_v", "channel", "impedance_ohm"})
+        self._device.configure_totalize(seconds, **inputs)
+        return Reading(seconds, (self._device.read_total(), -1, -1, -1))
+
+    def close(self) -> None:
+        """Close the connection."""
+        self._device.adapter.close()

@@ -1,0 +1,97 @@
+"""An S-Fifteen TDC1. Inputs 1 and 2 are A's converted and transmitted port, 3 and 4 are B's."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+from pymeasure.instruments import Instrument
+from pymeasure.instruments.validators import strict_discrete_set, strict_range
+
+from qpg_plugin.backend import Reading
+from qpg_plugin.calibration import Record
+from qpg_plugin.errors import InstrumentError
+
+
+class TDC1(Instrument):
+    """The counting modes of the TDC1, on its USB serial port."""
+
+    gate_ms = Instrument.control(
+        "time?",
+        "time %d",
+        """Control the counting time in milliseconds, from 1 to 65535.""",
+        validator=strict_range,
+        values=(1, 65535),
+        cast=int,
+        get_process=lambda value: int(value) % 65536,  # it reads back as a signed number
+    )
+    mode = Instrument.control(
+        "mode?",
+        "%s",
+        """Control the mode: singles, pairs or timestamp.""",
+        validator=strict_discrete_set,
+        values=("singles", "pairs", "timestamp"),
+        cast=int,
+        get_process=lambda code: {0: "singles", 1: "pairs", 3: "timestamp"}.get(code, code),
+    )
+    level = Instrument.setting(
+        "%s",
+        """Set the input standard, TTL or NIM.""",
+        validator=strict_discrete_set,
+        values=("TTL", "NIM"),
+    )
+
+    def __init__(self, adapter: Any, name: str = "S-Fifteen TDC1", **kwargs: Any) -> None:
+        defaults = {"read_termination": "\n", "write_termination": "\r\n"}
+        super().__init__(adapter, name, includeSCPI=False, **defaults | kwargs)
+
+    def count_pairs(self) -> list[int]:
+        """Count once: the singles of inputs 1 to 4, then the pairs 1&3, 1&4, 2&3 and 2&4."""
+        reply = self.ask("pairs;counts?")
+        if len(numbers := reply.split()) != 8 or not all(map(str.isdigit, numbers)):
+            raise InstrumentError(f"its reply {reply[:60]!a} is not eight counts")
+        return [int(number) for number in numbers]
+
+
+class Tdc1Options(Record):
+    """With `ports = 1`, only inputs 1 and 3 are connected."""
+
+    resource: Annotated[str, Field(min_length=1)]
+    level: Literal["TTL", "NIM"]
+    ports: Literal[1, 4] = 4
+    timeout_s: Annotated[float, Field(gt=0, le=60)] = 2.0
+
+
+class Tdc1Counter:
+    """The time is read back before every count, which also exposes a late reply."""
+
+    resolution_s = 1e-3
+    identity = "S-Fifteen TDC1"
+
+    def __init__(self, options: Tdc1Options) -> None:
+        self.ports: int = options.ports
+        self._timeout_s = options.timeout_s
+        self._device = TDC1(options.resource, timeout=1000 * options.timeout_s)
+        try:
+            self._device.level = options.level
+            self._device.mode = "pairs"
+            if self._device.mode != "pairs":
+                raise InstrumentError("it does not answer like a TDC1")
+        except BaseException:
+            self.close()
+            raise
+
+    def count(self, seconds: float) -> Reading:
+        """Count all four port pairs at once."""
+        gate_ms = round(seconds * 1000)
+        self._device.adapter.connection.timeout = gate_ms + 1000 * self._timeout_s
+        self._device.gate_ms = gate_ms
+        if self._device.gate_ms != gate_ms:
+            raise InstrumentError(f"it did not accept a counting time of {gate_ms} ms")
+        singles_a, _, singles_b, _, cc, ct, tc, tt = self._device.count_pairs()
+        if max(cc, ct) > 2 * singles_a or max(cc, tc) > 2 * singles_b:
+            raise InstrumentError("it counted far more pairs than singles")
+        clicks = (cc, ct, tc, tt) if self.ports == 4 else (cc, -1, -1, -1)
+        return Reading(gate_ms / 1000, clicks, (singles_a, singles_b))
+
+    def close(self) -> None:
+        """Close the port."""
+        self._device.adapter.close()

@@ -1,0 +1,44 @@
+"""What a bench needs from a device. A lab's own class needs these members and nothing else."""
+
+from typing import Protocol
+
+from qpg_plugin.arrays import Array
+from qpg_plugin.backend import Reading
+
+__all__ = ["Counter", "Reading", "Shaper"]
+
+
+class Shaper(Protocol):
+    """A pump shaper. It acts on the pump at `frequencies_thz`, which rise or fall steadily.
+
+    `resolution_thz` is the width of the narrowest feature, and `settle_s` the wait after `show`.
+    An optional `least_amplitude` names the transmission below which it blocks altogether.
+    """
+
+    identity: str
+    frequencies_thz: Array
+    resolution_thz: float
+    settle_s: float
+
+    def show(self, transmission: Array) -> None:
+        """Multiply the field at each frequency by a complex number of size 0 to 1."""
+
+    def close(self) -> None:
+        """Release the device."""
+
+
+class Counter(Protocol):
+    """A coincidence counter with 1 or 4 `ports`, whose gate is a multiple of `resolution_s`.
+
+    An optional `simulated = True` marks every result as simulated.
+    """
+
+    identity: str
+    ports: int
+    resolution_s: float
+
+    def count(self, seconds: float) -> Reading:
+        """Count once. Raise any exception rather than return a doubtful count."""
+
+    def close(self) -> None:
+        """Release the device."""

@@ -1,0 +1,71 @@
+"""Put a simulator or a bench behind a VISA address."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from qpg_plugin.backend import Backend
+from qpg_plugin.drivers.bench import Bench
+from qpg_plugin.drivers.bench_file import BenchFile
+from qpg_plugin.drivers.replies import CountReply
+from qpg_plugin.drivers.server.commands import CommandSet
+from qpg_plugin.drivers.server.tcp import Server
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import reason, starts_with
+from qpg_plugin.limits import whole
+from qpg_plugin.settings import Setting
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.simulator import Simulator
+
+LOOPBACK = "127.0.0.1"
+_LOG_HEADER = ",".join([*Setting._fields, "seconds,counts,tag,simulated\n"])
+
+
+def serve(
+    *,
+    apparatus: str | Path | None = None,
+    bench: str | Path | None = None,
+    host: str = LOOPBACK,
+    port: int = 0,
+    seed: int | None = None,
+    log: str | Path | None = None,
+) -> Server:
+    """Start an instrument in the background. Port 0 takes a free one; see `resource`.
+
+    `log` names a counts table to which the instrument itself adds every window.
+    """
+    if apparatus and bench:
+        raise InputError("Give --apparatus or --bench, not both.")
+    whole("The port", port, 0, 65535)
+    backend: Backend = (
+        Bench(BenchFile.load(bench)) if bench else Simulator(Apparatus.load(apparatus), seed=seed)
+    )
+    return serve_backend(backend, host, port, _table_log(Path(log), backend) if log else None)
+
+
+def serve_backend(
+    backend: Backend,
+    host: str = LOOPBACK,
+    port: int = 0,
+    log: Callable[[CountReply], None] | None = None,
+) -> Server:
+    """Serve any backend."""
+    return Server(backend, CommandSet(backend, log), host, port)
+
+
+def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
+    def append(line: str) -> None:
+        with open(path, "a", encoding="utf-8", newline="") as file:
+            file.write(line)
+
+    def log(reply: CountReply) -> None:
+        reading, simulated = reply.reading, int(backend.simulated)
+        numbers = (*reply.setting, reading.seconds, reading.clicks[0], reply.tag, simulated)
+        append(",".join(map(str, numbers)) + "\n")
+
+    if path.exists() and not starts_with(path, _LOG_HEADER.encode()):
+        raise InputError(f"{path} exists and is not a log of qpg serve. Choose another name.")
+    try:
+        append("" if path.exists() else _LOG_HEADER)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {reason(error)}.") from None
+    return log

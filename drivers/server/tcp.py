@@ -1,0 +1,141 @@
+"""A raw socket with one controlling client at a time."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Self
+
+from qpg_plugin.backend import Backend
+from qpg_plugin.drivers.server.commands import CommandSet
+from qpg_plugin.drivers.server.scpi import ScpiError
+from qpg_plugin.errors import InstrumentError
+from qpg_plugin.files.disk import reason
+
+MAX_LINE_BYTES = 4096
+_POLL_S = 0.25
+_GRACE_S = 1.0  # for the last client's goodbye to arrive
+_MAX_WAITING = 8
+_KEEPALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
+_BUSY = f"{ScpiError(-221, 'another client controls this instrument')}\n".encode()
+
+
+class Server:
+    """Listens from the start, until `close`. The pumps are blocked whenever a client leaves."""
+
+    def __init__(self, backend: Backend, commands: CommandSet, host: str, port: int) -> None:
+        try:
+            self._listener = socket.create_server((host, port))
+        except (OSError, OverflowError, UnicodeError) as error:
+            raise InstrumentError(
+                f"Cannot listen on {host}, port {port}: {reason(error)}. Choose another port."
+            ) from None
+        self._listener.settimeout(_POLL_S)
+        self._backend, self._commands = backend, commands
+        self._address = self._listener.getsockname()
+        self._control = threading.Lock()
+        self._seats = threading.BoundedSemaphore(_MAX_WAITING)
+        self._client: socket.socket | None = None
+        self._closing = threading.Event()
+        self._acceptor = threading.Thread(target=self._accept, name="qpg-server", daemon=True)
+        self._acceptor.start()
+
+    @property
+    def resource(self) -> str:
+        """The VISA address at which this computer reaches the server."""
+        host, port = self._address
+        return f"TCPIP::{'127.0.0.1' if host == '0.0.0.0' else host}::{port}::SOCKET"
+
+    def close(self) -> None:
+        """Finish the command in progress, block the pumps and release the devices."""
+        self._closing.set()
+        for open_socket in filter(None, (self._listener, self._client)):
+            with suppress(OSError):
+                open_socket.shutdown(socket.SHUT_RDWR)
+        self._acceptor.join()
+        self._listener.close()
+        with self._control:
+            self._backend.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _accept(self) -> None:
+        while not self._closing.is_set():
+            try:
+                client, _ = self._listener.accept()
+            except OSError:
+                continue
+            if self._seats.acquire(blocking=False):
+                threading.Thread(target=self._attend, args=(client,), daemon=True).start()
+            else:
+                client.close()
+
+    def _attend(self, client: socket.socket) -> None:
+        with client, suppress(OSError):
+            try:
+                _tune(client)
+                if self._wait_for_control():
+                    self._converse(client)
+                else:
+                    next(self._lines(client, patience_s=_GRACE_S), None)
+                    client.sendall(_BUSY)
+            finally:
+                self._seats.release()
+
+    def _wait_for_control(self) -> bool:
+        """Wait out a client that has gone while its last window is still being counted."""
+        while not self._control.acquire(timeout=_GRACE_S):
+            if (holder := self._client) and not _has_left(holder):
+                return False
+        return True
+
+    def _converse(self, client: socket.socket) -> None:
+        self._client = client
+        try:
+            for line in self._lines(client):
+                if len(line) > MAX_LINE_BYTES:
+                    self._commands.interpreter.report(ScpiError(-363))
+                elif (reply := self._commands.execute(line)) is not None:
+                    client.sendall(reply.encode() + b"\n")
+        finally:
+            self._client = None
+            self._commands.make_safe()
+            self._control.release()
+
+    def _lines(self, client: socket.socket, patience_s: float = float("inf")) -> Iterator[bytes]:
+        """Whole lines. Of one that is too long, only enough is kept to tell that it was."""
+        rest, deadline = b"", time.monotonic() + patience_s
+        while not self._closing.is_set() and time.monotonic() < deadline:
+            try:
+                received = client.recv(2**16)
+            except TimeoutError:
+                continue
+            if not received:
+                return
+            *lines, rest = (rest + received).split(b"\n")
+            rest = rest[: MAX_LINE_BYTES + 1]
+            yield from (line for line in lines if not self._closing.is_set())
+
+
+def _tune(client: socket.socket) -> None:
+    """Answer at once, and notice within seconds a client whose cable was pulled."""
+    client.settimeout(1.0)
+    client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEPALIVE.items():
+        with suppress(AttributeError, OSError):
+            client.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def _has_left(client: socket.socket) -> bool:
+    try:
+        return not client.recv(1, socket.MSG_PEEK)
+    except TimeoutError:
+        return False
+    except OSError:
+        return True

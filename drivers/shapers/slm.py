@@ -1,0 +1,130 @@
+"""A phase-only SLM in a 4f line, through slmsuite.
+
+Frequency runs along the columns, and each column carries a blazed grating along the rows. In the
+first diffraction order, the grating's depth sets the amplitude and its offset the phase.
+"""
+
+import json
+from importlib import import_module
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from qpg_plugin.arrays import Array
+from qpg_plugin.calibration import Record
+from qpg_plugin.errors import InstrumentError
+from qpg_plugin.files.spectra import LIGHT_NM_THZ
+
+_Pixel = Annotated[int, Field(ge=0, le=100_000)]
+
+
+class SlmOptions(Record):
+    """`options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points."""
+
+    model: Literal["Hamamatsu", "Holoeye", "Meadowlark", "Santec", "ScreenMirrored", "SimulatedSLM"]
+    options: dict[str, Any] = Field(default_factory=dict)
+    columns: Annotated[tuple[_Pixel, ...], Field(min_length=2)]
+    wavelengths_nm: tuple[Annotated[float, Field(gt=0)], ...]
+    rows: tuple[_Pixel, _Pixel] | None = None
+    grating_period_px: Annotated[int, Field(ge=4, le=1000)] = 16
+    resolution_thz: Annotated[float, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if not len(set(self.columns)) == len(self.columns) == len(self.wavelengths_nm):
+            raise ValueError("Give one wavelength for each of several different columns")
+        return self
+
+
+class _Panel:
+    """One device. Arms that name the same model and options share it."""
+
+    _open: ClassVar[dict[str, "_Panel"]] = {}
+
+    def __init__(self, key: str, options: SlmOptions) -> None:
+        module = options.model.lower().removesuffix("slm")
+        try:
+            kind = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
+        except ImportError:
+            raise InstrumentError(
+                'slmsuite is missing; install it with pip install ".[slm]"'
+            ) from None
+        self.device, self._key = kind(**options.options), key
+        self.phase = np.zeros(self.device.shape, np.float32)
+        self.regions: list[tuple[slice, slice]] = []
+
+    @classmethod
+    def of(cls, options: SlmOptions) -> "_Panel":
+        key = json.dumps([options.model, options.options], sort_keys=True, default=str)
+        if key not in cls._open:
+            cls._open[key] = cls(key, options)
+        return cls._open[key]
+
+    def close_if_unused(self) -> None:
+        if not self.regions:
+            del self._open[self._key]
+            self.device.close()
+
+
+class SlmShaper:
+    """The part of a panel between the outermost `columns`, on `rows` (first, last)."""
+
+    def __init__(self, options: SlmOptions) -> None:
+        self._period = period = options.grating_period_px
+        columns = np.arange(min(options.columns), max(options.columns) + 1)
+        degree = min(len(options.columns) - 1, 2)
+        fit = np.polynomial.Polynomial.fit(options.columns, options.wavelengths_nm, degree)
+        self.frequencies_thz = LIGHT_NM_THZ / fit(columns)
+        self.resolution_thz = options.resolution_thz
+
+        self._panel = panel = _Panel.of(options)
+        first, last = options.rows or (0, len(panel.phase) - 1)
+        height = (last + 1 - first) // period * period
+        self._region = slice(first, first + height), slice(columns[0], columns[-1] + 1)
+        if obstacle := self._obstacle(height, len(columns)):
+            panel.close_if_unused()
+            raise InstrumentError(obstacle)
+        panel.regions.append(self._region)
+        self.settle_s = float(panel.device.settle_time_s)
+        self.identity = f"{options.model} {panel.device.name}".strip()
+        self.simulated = options.model == "SimulatedSLM"
+
+    def show(self, transmission: Array) -> None:
+        """Write this arm's gratings, and leave the rest of the panel as it is."""
+        area = self._panel.phase[self._region]
+        area[:] = np.tile(grating(transmission, self._period), (len(area) // self._period, 1))
+        self._panel.device.set_phase(self._panel.phase, settle=False)  # the bench waits, once
+
+    def close(self) -> None:
+        """Release the panel, once the other arm has too."""
+        self._panel.regions.remove(self._region)
+        self._panel.close_if_unused()
+
+    def _obstacle(self, height: int, width: int) -> str | None:
+        rows, columns = self._panel.phase.shape
+        if height <= 0 or self._panel.phase[self._region].shape != (height, width):
+            return (
+                f"rows and columns must lie on the panel of {rows} rows and {columns} columns, "
+                "and hold a whole grating period"
+            )
+        for other in self._panel.regions:
+            pairs = zip(self._region, other, strict=True)
+            if all(one.start < two.stop and two.start < one.stop for one, two in pairs):
+                return "both arms use the same pixels of one panel; give each its own rows"
+        return None
+
+
+def grating(transmission: Array, period: int) -> Array:
+    """One period for each column, in radians, whose first order is `transmission`.
+
+    A staircase of N steps and depth M sends `sinc(1 - M) / sinc((1 - M) / N)` into that order.
+    It is shifted by whole pixels, and a piston makes up the rest of the phase.
+    """
+    depths = np.linspace(0, 1, 2001)
+    reached = np.sinc(1 - depths) / np.sinc((1 - depths) / period)
+    depth = np.interp(abs(transmission), reached, depths)
+    step, phase = 2 * np.pi / period, np.angle(transmission)
+    shift = np.rint(phase / step)
+    ramp = ((np.arange(period)[:, None] + shift) % period + 0.5) * step - np.pi
+    return np.asarray(depth * ramp + (phase - shift * step))
