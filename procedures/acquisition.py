@@ -1,0 +1,78 @@
+"""The one measuring loop."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qpg_plugin.files.store import RunStore
+from qpg_plugin.planning.strategy import Strategy
+from qpg_plugin.procedures.link import Link
+from qpg_plugin.runs import Window
+from qpg_plugin.settings import Setting
+
+_PROGRESS_EVERY_S = 0.1
+
+
+class Progress(NamedTuple):
+    """How far a run is, and the wall time that it should still take."""
+
+    fraction: float = 0.0
+    seconds_left: float | None = None
+
+
+class Observer(NamedTuple):
+    """Whom the loop asks whether to go on, and tells what happened."""
+
+    should_stop: Callable[[], bool]
+    window: Callable[[Setting, Window], None]
+    progress: Callable[[Progress], None]
+    fault: Callable[[str], None]
+
+
+def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer) -> bool:
+    """Measure until the strategy is done (True) or the observer says stop (False)."""
+    run = store.run
+    pace, told_at = _Pace(run.seconds), 0.0
+    while not observer.should_stop():
+        if not (pending := run.pending()):
+            if (plan := strategy.next_plan(run)) is None:
+                return True
+            store.begin_sweep(plan)
+            continue
+        sweep = len(run.sweeps) - 1
+        plan = run.plan_of(sweep)
+        mean_s = sum(seconds for _, seconds in pending) / len(pending)
+        for row, seconds in pending:
+            if observer.should_stop():
+                return False
+            setting = plan.settings[row]
+            reply = link.count(run, setting, seconds, observer.fault, observer.should_stop)
+            if reply is None:
+                return False
+            window = Window.of(sweep, row, reply.reading, reply.clock_s, time.time())
+            store.add(window)
+            pace.add(window.seconds)
+            observer.window(setting, window)
+            if time.monotonic() - told_at > _PROGRESS_EVERY_S:
+                told_at = time.monotonic()
+                observer.progress(pace.progress(strategy.expected_s, mean_s))
+    return False
+
+
+class _Pace:
+    """Splits the wall time so far into counting and a cost per window, and extends both."""
+
+    def __init__(self, earlier_s: float) -> None:
+        self._earlier_s, self._began = earlier_s, time.monotonic()
+        self._counted_s, self._windows = 0.0, 0
+
+    def add(self, seconds: float) -> None:
+        self._counted_s += seconds
+        self._windows += 1
+
+    def progress(self, expected_s: float, window_s: float) -> Progress:
+        elapsed, done = time.monotonic() - self._began, self._earlier_s + self._counted_s
+        left = max(expected_s - done, 0.0)
+        waits = elapsed >= self._counted_s  # a virtual clock does not
+        overhead = (elapsed - waits * self._counted_s) / self._windows
+        return Progress(done / (done + left), left * (waits + overhead / window_s))

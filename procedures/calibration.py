@@ -1,0 +1,48 @@
+"""Measure what `ports` normalization needs."""
+
+from pathlib import Path
+from typing import Any
+
+from qpg_plugin.analysis.calibrating import calibration_from
+from qpg_plugin.files.calibration_file import CalibrationFile
+from qpg_plugin.files.disk import check_output
+from qpg_plugin.files.store import free_name
+from qpg_plugin.procedures.new_run import NewRun
+from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.request import Request
+from qpg_plugin.runs import Run
+
+
+class CalibrationProcedure(NewRun):
+    """What `qpg calibrate` does. The counts go to a run file beside `out`; see `result`."""
+
+    out = optional("Calibration file", "Empty for calibration.json")
+    result: CalibrationFile | None = None
+
+    def _request(self, source_dimension: int | None, **common: Any) -> Request:
+        return super()._request(
+            source_dimension, calibrating=True, normalization="diagonal", **common
+        )
+
+    def _run_path(self) -> Path:
+        self.out = self.out or "calibration.json"
+        out = check_output(self.out, self.apparatus, self.bench)
+        return free_name(out.stem, out.parent)
+
+    def _conclude(self, run: Run, path: Path) -> None:
+        self.result = save_calibration(run, path, self.out)
+
+
+def save_calibration(run: Run, path: Path, out: str | Path) -> CalibrationFile:
+    """Work out the calibration of the finished run in `path`, and write it."""
+    header = run.header
+    file = CalibrationFile(
+        format_version=1,
+        instrument=header.instrument.identity,
+        measured=header.started,
+        note=header.note.encode(errors="replace").decode(),
+        run=path.name.encode(errors="replace").decode(),
+        **calibration_from(run).model_dump(),
+    )
+    file.save(out)
+    return file

@@ -1,0 +1,162 @@
+"""The commands that run a procedure."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qpg_plugin.errors import QpgError
+from qpg_plugin.procedures.cli import console
+from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.report import text
+
+if TYPE_CHECKING:
+    from qpg_plugin.procedures.measurement import Measurement
+
+
+def run(
+    dimension: o.Dimension = None,
+    witness: o.Witness = "tailored",
+    time_s: o.Time = 60.0,
+    goal: o.Goal = None,
+    expect: o.Expect = None,
+    mode_pairs: Annotated[
+        str,
+        o.choice(
+            "--mode-pairs", "auto|star|all", "Tailor on the paper's O(d) settings, or on all."
+        ),
+    ] = "auto",
+    sweeps: o.Sweeps = None,
+    confidence: o.Confidence = 0.999,
+    normalization: o.Normalization = "auto",
+    calibration: o.Calibration = None,
+    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
+    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    apparatus: o.Apparatus = None,
+    resource: o.Resource = None,
+    bench: o.Bench = None,
+    seed: o.Seed = None,
+    note: o.Note = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure a witness and certify a Schmidt number."""
+    given = _parameters(locals())
+    from qpg_plugin.procedures.witness import WitnessProcedure
+
+    _certify(WitnessProcedure(**given), as_json)
+
+
+def tomography(
+    dimension: o.Dimension = None,
+    plan: Annotated[
+        str, o.choice("--plan", "overcomplete|minimal", "(2d^2 - d)^2 settings, or d^4.")
+    ] = "overcomplete",
+    time_s: o.Time = 60.0,
+    sweeps: o.Sweeps = None,
+    confidence: o.Confidence = 0.999,
+    normalization: o.Normalization = "auto",
+    calibration: o.Calibration = None,
+    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
+    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    apparatus: o.Apparatus = None,
+    resource: o.Resource = None,
+    bench: o.Bench = None,
+    seed: o.Seed = None,
+    note: o.Note = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure every element of the density matrix."""
+    given = _parameters(locals())
+    from qpg_plugin.procedures.tomography import TomographyProcedure
+
+    _certify(TomographyProcedure(**given), as_json)
+
+
+def resume(
+    run_file: o.RunFile,
+    apparatus: o.Apparatus = None,
+    resource: o.Resource = None,
+    bench: o.Bench = None,
+    as_json: o.Json = False,
+) -> None:
+    """Finish an interrupted run."""
+    given = _parameters(locals())
+    from qpg_plugin.procedures.resume import ResumeProcedure
+
+    _certify(ResumeProcedure(**given), as_json)
+
+
+def calibrate(
+    dimension: o.Dimension = None,
+    time_s: o.Time = 60.0,
+    sweeps: o.Sweeps = None,
+    apparatus: o.Apparatus = None,
+    resource: o.Resource = None,
+    bench: o.Bench = None,
+    seed: o.Seed = None,
+    note: o.Note = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure the efficiencies that ports normalization needs."""
+    given = _parameters(locals())
+    from qpg_plugin.procedures.calibration import CalibrationProcedure
+
+    procedure = CalibrationProcedure(**given)
+    _perform(procedure)
+    if found := procedure.result:
+        title = f"Calibration on {found.dimension} modes{' (simulated)' * found.simulated}:"
+        rows = [*text.calibration_facts(found), ("Saved", procedure.out)]
+        console.finish(found.model_dump(), f"{title}\n{text.aligned(rows)}", as_json=as_json)
+    _leave_if_interrupted(procedure)
+
+
+def _parameters(options: dict[str, object]) -> dict[str, object]:
+    """A command's options are its procedure's parameters."""
+    return {name: value for name, value in options.items() if name != "as_json"}
+
+
+def _certify(procedure: "Measurement", as_json: bool) -> None:
+    _perform(procedure)
+    if verdict := procedure.verdict:
+        console.finish(
+            verdict.to_dict() | {"run_file": str(procedure.path)},
+            f"{text.verdict_text(verdict)}\nRun file: {procedure.path}",
+            as_json=as_json,
+            warnings=verdict.warnings,
+        )
+    _leave_if_interrupted(procedure)
+
+
+def _perform(procedure: "Measurement") -> None:
+    with console.stop_requests() as asked, console.status_line() as update:
+        shown = None
+
+        def should_stop() -> bool:
+            nonlocal shown
+            if procedure.progress is not shown and procedure.run:
+                shown = procedure.progress
+                windows = len(procedure.run.windows)
+                update(
+                    f"{shown.fraction:.0%}, {windows} windows{text.time_left(shown.seconds_left)}"
+                )
+            return asked()
+
+        try:
+            procedure.perform(should_stop)
+        except QpgError as error:
+            if procedure.run and procedure.run.status != "finished":
+                kept = f"{len(procedure.run.windows)} windows are kept. {_how_to_go_on(procedure)}"
+                raise type(error)(f"{error}\n{kept}") from None
+            raise
+
+
+def _leave_if_interrupted(procedure: "Measurement") -> None:
+    if procedure.run and procedure.run.status != "finished":
+        console.tell(f"Interrupted. {_how_to_go_on(procedure)}")
+        raise typer.Exit(console.INTERRUPTED)
+
+
+def _how_to_go_on(procedure: "Measurement") -> str:
+    return f'To go on: qpg resume "{procedure.path}"'

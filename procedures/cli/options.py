@@ -1,0 +1,109 @@
+"""Options that mean the same wherever they appear."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qpg_plugin import limits
+
+
+def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:
+    """An option whose value, if given, has to pass `check` before any work begins."""
+    callback = (lambda value: value if value is None else check(value)) if check else None
+    return typer.Option(name, metavar=metavar, help=text, callback=callback)
+
+
+def choice(name: str, choices: str, text: str) -> Any:
+    """An option with the values in `choices`, which are separated by bars."""
+    return option(name, choices, text, lambda value: limits.one_of(name, value, choices.split("|")))
+
+
+def _at_least(name: str, low: int, high: int) -> Callable[[int], int]:
+    return lambda value: limits.whole(name, value, low, high)
+
+
+Input = Annotated[Path, typer.Argument(metavar="FILE", help="A run file or a counts table.")]
+RunFile = Annotated[Path, typer.Argument(metavar="RUN.h5", help="A run file.")]
+Out = Annotated[Path | None, option("--out", "FILE", "The file to write.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+Dimension = Annotated[
+    int | None,
+    option(
+        "--dim", "D", "Modes per photon; by default from the files, or 4.", limits.check_dimension
+    ),
+]
+Witness = Annotated[str, option("--witness", "W", "sparse, standard, tailored or a witness file.")]
+Normalization = Annotated[
+    str, choice("--normalization", "auto|ports|diagonal", "Where the trace comes from.")
+]
+Time = Annotated[
+    float,
+    option(
+        "--time",
+        "S",
+        "Counting time in seconds; a tailored run may use less.",
+        limits.check_seconds,
+    ),
+]
+Goal = Annotated[
+    int | None,
+    option(
+        "--goal", "K", "Schmidt number at which a tailored run stops; by default D.",
+        _at_least("The goal", 2, limits.MAX_DIMENSION),
+    ),
+]  # fmt: skip
+Expect = Annotated[
+    Path | None,
+    option(
+        "--expect", "FILE", "The source to tailor for: an apparatus file, a .npy state or a run."
+    ),
+]
+Confidence = Annotated[
+    float, option("--confidence", "C", "Confidence of the bound.", limits.check_confidence)
+]
+Sweeps = Annotated[
+    int | None,
+    option(
+        "--sweeps", "N", "Passes over a fixed plan; by default 3 to 10.",
+        _at_least("The number of sweeps", 1, limits.MAX_WINDOWS),
+    ),
+]  # fmt: skip
+Seed = Annotated[
+    int | None,
+    option(
+        "--seed",
+        "N",
+        "The same seed repeats a simulation.",
+        _at_least("The seed", 0, limits.MAX_SEED),
+    ),
+]
+Note = Annotated[str | None, option("--note", "TEXT", "A note to keep with the counts.")]
+
+Apparatus = Annotated[Path | None, option("--apparatus", "FILE.toml", "A simulated lab.")]
+Resource = Annotated[str | None, option("--resource", "VISA", "A running instrument.")]
+Bench = Annotated[Path | None, option("--bench", "FILE.toml", "Real devices.")]
+
+Calibration = Annotated[Path | None, option("--calibration", "FILE", "From qpg calibrate.")]
+EfficiencyTolerance = Annotated[
+    float,
+    option(
+        "--efficiency-tolerance", "X", "Relative error of each setting's efficiency to survive.",
+        lambda value: limits.within("The efficiency tolerance", value, 0, 0.9),
+    ),
+]  # fmt: skip
+CrosstalkTolerance = Annotated[
+    float,
+    option(
+        "--crosstalk-tolerance", "X", "Chance that a gate acts on another mode, to survive.",
+        lambda value: limits.within("The crosstalk tolerance", value, 0, 0.4),
+    ),
+]  # fmt: skip
+
+Decimal = Annotated[str | None, choice("--decimal", "point|comma", "A table's decimal mark.")]
+Angles = Annotated[str | None, choice("--angles", "radians|degrees", "A table's unit of angle.")]
+FirstMode = Annotated[int | None, option("--first-mode", "0|1", "Where a table's modes start.")]
+RightCircular = Annotated[str, choice("--right-circular", "H+iV|H-iV", "What a table's R means.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]

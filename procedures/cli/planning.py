@@ -1,0 +1,155 @@
+"""The commands that look ahead and touch no instrument."""
+
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import check_output, write_output
+from qpg_plugin.limits import DEFAULT_DIMENSION
+from qpg_plugin.procedures.cli import console
+from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.report.text import aligned, duration, percent
+
+if TYPE_CHECKING:
+    from qpg_plugin.simulation.forecasting import Prediction
+
+_NEEDS = {
+    "ports": "four calibrated port pairs",
+    "diagonal": "the converted ports alone, and a steady source",
+}
+
+
+def plan(
+    dimension: o.Dimension = None,
+    witness: o.Witness = "sparse",
+    normalization: o.Normalization = "auto",
+    time_s: o.Time = 60.0,
+    goal: o.Goal = None,
+    expect: o.Expect = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """List the settings of a witness, and what each normalization costs."""
+    from qpg_plugin import api
+    from qpg_plugin.files.tables.writer import plan_csv
+    from qpg_plugin.files.witness_file import resolve_witness
+    from qpg_plugin.simulation.expectation import expected_dimension
+
+    if out:
+        check_output(out, witness, expect)
+    d = dimension or (expect and expected_dimension(expect)) or DEFAULT_DIMENSION
+    fixed = None if witness == "tailored" else resolve_witness(witness, d)
+    if fixed and dimension not in (None, d := fixed.dimension):
+        raise InputError(f"The witness is for {d} modes, not {dimension}.")
+    plans = {
+        name: api.plan(
+            fixed or witness,
+            dimension=d,
+            normalization=name,
+            time_s=time_s,
+            expect=expect,
+            goal=goal,
+        )
+        for name in _NEEDS
+    }
+    chosen = "ports" if normalization == "auto" else normalization
+    if out:
+        write_output(out, plan_csv(plans[chosen]))
+    sizes = {name: len(found.settings) for name, found in plans.items()}
+    rows = [(name, size, duration(time_s / size), _NEEDS[name]) for name, size in sizes.items()]
+    name = fixed.name if fixed else witness
+    console.finish(
+        {"dimension": d, "witness": name, "normalization": chosen, "settings": sizes[chosen],
+         "seconds": time_s, "settings_by_normalization": sizes},
+        f"The {name} witness on {d} modes per photon, in {duration(time_s)}:\n"
+        f"{aligned([('Normalization', 'Settings', 'Mean time', 'Needs'), *rows])}\n"
+        + (f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that."),
+        as_json=as_json,
+    )  # fmt: skip
+
+
+def forecast(
+    apparatus: o.Apparatus = None,
+    dimension: o.Dimension = None,
+    witness: Annotated[
+        list[str] | None,
+        o.option("--witness", "W", "May be repeated; by default tailored, sparse and standard."),
+    ] = None,
+    time_s: o.Time = 60.0,
+    goal: o.Goal = None,
+    expect: o.Expect = None,
+    confidence: o.Confidence = 0.999,
+    normalization: o.Normalization = "auto",
+    vary: Annotated[
+        str | None,
+        o.option("--vary", "KEY=A,B,...", "Sweep one key, as in white_noise=0,0.02,0.05."),
+    ] = None,
+    runs: Annotated[int, o.option("--runs", "N", "Simulated runs for each line.")] = 9,
+    seed: o.Seed = None,
+    out: Annotated[Path | None, o.option("--out", "FILE", "The plot: .svg, .pdf or .png.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Predict the bound and the lab time, offline."""
+    from qpg_plugin.report.figures import draw_forecast, figure_format, save_figure
+    from qpg_plugin.simulation import forecasting
+
+    if out:
+        figure_format(check_output(out, apparatus, expect))
+    with console.status_line() as update:
+        found = forecasting.forecast(
+            apparatus, dimension=dimension, witnesses=witness or forecasting.WITNESSES,
+            time_s=time_s, goal=goal, expect=expect, confidence=confidence,
+            normalization=normalization, vary=_sweep(vary) if vary else None, runs=runs,
+            seed=seed or 0, progress=update,
+        )  # fmt: skip
+    if out:
+        save_figure(draw_forecast(found), out)
+    lines = [
+        f"Simulated forecast for {found.dimension} modes at {percent(confidence)} confidence, "
+        f"medians of {runs} runs of at most {duration(time_s)}:",
+        _table(
+            "Witness",
+            {
+                f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness: p
+                for p in found.predictions
+            },
+        ),
+    ]
+    if any(p.witness != "tailored" for p in found.predictions):
+        lines.append(
+            "A fixed witness needs its --time in advance; in the time shown, half the runs succeed."
+        )
+    if flaws := found.imperfections:
+        lines.append(f"With one imperfection removed ({flaws[0].witness}), the costliest first:")
+        lines.append(_table("Without", {str(p.key): p for p in flaws}))
+    console.finish(
+        found.to_dict(), "\n".join(lines + [f"Plot: {out}"] * bool(out)), as_json=as_json
+    )
+
+
+def _sweep(text: str) -> tuple[str, list[Any]]:
+    key, _, values = text.partition("=")
+    try:
+        return key.strip(), [
+            tomllib.loads(f"x = {_pointed(x.strip())}")["x"] for x in values.split(",")
+        ]
+    except ValueError:
+        raise InputError(
+            f"--vary takes a key and its values, as in white_noise=0,0.02; not {text!r}."
+        ) from None
+
+
+def _pointed(value: str) -> str:
+    return f"0{value}" if value.startswith(".") else value
+
+
+def _table(heading: str, predictions: "dict[str, Prediction]") -> str:
+    rows = [
+        (
+            label, p.schmidt_number, f"{p.success:.0%}", duration(p.counting_s), duration(p.lab_s),
+            f"{duration(p.lab_s_low)} to {duration(p.lab_s_high)}",
+        )
+        for label, p in predictions.items()
+    ]  # fmt: skip
+    return aligned([(heading, "Bound", "Of runs", "Counting", "Lab time", "Middle half"), *rows])

@@ -1,0 +1,186 @@
+"""The commands that read a run file or a counts table."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import check_output, reason, write_output
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.procedures.cli import console
+from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.report import text
+from qpg_plugin.verdict import Estimate
+
+_Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
+
+
+def analyze(
+    file: o.Input,
+    witness: _Witness = "auto",
+    confidence: o.Confidence = 0.999,
+    normalization: o.Normalization = "auto",
+    calibration: o.Calibration = None,
+    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
+    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    dimension: o.Dimension = None,
+    decimal: o.Decimal = None,
+    angles: o.Angles = None,
+    first_mode: o.FirstMode = None,
+    right_circular: o.RightCircular = "H+iV",
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+) -> None:
+    """Give the verdict on a run file or a counts table."""
+    from qpg_plugin import api
+
+    verdict = api.analyze(file, **_analysis(locals()))
+    console.finish(
+        verdict.to_dict(), text.verdict_text(verdict), as_json=as_json, warnings=verdict.warnings
+    )
+
+
+def report(
+    file: o.Input,
+    out: o.Out = None,
+    figures: Annotated[
+        Path | None, o.option("--figures", "FOLDER", "Also save each figure there, as PDF and SVG.")
+    ] = None,
+    witness: _Witness = "auto",
+    confidence: o.Confidence = 0.999,
+    normalization: o.Normalization = "auto",
+    calibration: o.Calibration = None,
+    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
+    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    dimension: o.Dimension = None,
+    decimal: o.Decimal = None,
+    angles: o.Angles = None,
+    first_mode: o.FirstMode = None,
+    right_circular: o.RightCircular = "H+iV",
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write a self-contained HTML report."""
+    from qpg_plugin import api
+    from qpg_plugin.report.document import render
+    from qpg_plugin.report.figures import draw_all, save_figure
+
+    out = check_output(out or _named_after(file, ".html"), file, witness, calibration)
+    findings = api.examine(file, **_analysis(locals()))
+    drawn, verdict = draw_all(findings), findings.verdict
+    write_output(out, render(findings, drawn))
+    if figures:
+        try:
+            figures.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {figures}: {reason(error)}.") from None
+        for name, figure in drawn.items():
+            for suffix in (".pdf", ".svg"):
+                save_figure(figure, figures / (name + suffix))
+    console.finish(
+        verdict.to_dict(),
+        f"{text.sentence(verdict)}\nReport: {out}",
+        as_json=as_json,
+        warnings=verdict.warnings,
+    )
+
+
+def reconstruct(
+    file: o.Input,
+    out: o.Out = None,
+    target: Annotated[
+        Path | None, o.option("--target", "FILE.npy", "The state that the fidelity refers to.")
+    ] = None,
+    linear: Annotated[
+        bool, typer.Option("--linear", help="Save the linear inversion in place of the fit.")
+    ] = False,
+    bootstrap: Annotated[int, o.option("--bootstrap", "N", "Resampled fits, for errors.")] = 0,
+    gap: Annotated[float, o.option("--gap", "G", "Log-likelihood that may be left to gain.")] = 0.1,
+    seed: o.Seed = None,
+    normalization: o.Normalization = "auto",
+    calibration: o.Calibration = None,
+    dimension: o.Dimension = None,
+    decimal: o.Decimal = None,
+    angles: o.Angles = None,
+    first_mode: o.FirstMode = None,
+    right_circular: o.RightCircular = "H+iV",
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+) -> None:
+    """Fit the density matrix by maximum likelihood."""
+    from qpg_plugin import api
+    from qpg_plugin.files.npy import write_array
+
+    reading = _reading(locals())
+    if out:
+        check_output(out, file, target, calibration)
+    elif linear:
+        raise InputError("--linear needs --out, for the matrix.")
+    inverted = api.linear_inversion(file, **reading) if linear else None
+    fit = api.reconstruct(
+        file, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
+    )
+    if out:
+        write_array(out, fit.rho if inverted is None else inverted)
+
+    def figure(value: float, error: float | None) -> str:
+        return f"{value:.4f}" if error is None else text.with_error(Estimate(value, error))
+
+    chance = "" if fit.p_value is None else f", p = {fit.p_value:.2g}"
+    rows = [
+        ("Purity", figure(fit.purity, fit.purity_error)),
+        (
+            "Fidelity",
+            f"{figure(fit.fidelity, fit.fidelity_error)} to {target or 'the maximal state'}",
+        ),
+        ("Schmidt spectrum", " ".join(f"{weight:.3f}" for weight in fit.schmidt_spectrum)),
+        ("Deviance", f"{fit.deviance:.1f} for {fit.degrees_of_freedom} degrees of freedom{chance}"),
+        ("Likelihood gap", f"{fit.likelihood_gap:.2g}"),
+        *([("Saved", f"{out}{' (the linear inversion)' * linear}")] if out else []),
+    ]
+    origin = " (simulated)" if fit.simulated else ""
+    title = f"Maximum-likelihood state of {fit.dimension} modes per photon{origin}:"
+    summary = (
+        f"{title}\n{text.aligned(rows)}\nA fit certifies nothing; qpg analyze gives the bound."
+    )
+    console.finish(fit.to_dict(), summary, as_json=as_json, warnings=fit.warnings)
+
+
+def export(file: o.RunFile, out: o.Out = None, as_json: o.Json = False) -> None:
+    """Write a run's windows as a counts table."""
+    from qpg_plugin import api
+
+    out = out or _named_after(file, ".csv")
+    windows = api.export(file, out)
+    console.finish(
+        {"windows": windows, "file": str(out)}, f"{windows} windows are in {out}.", as_json=as_json
+    )
+
+
+def _named_after(file: Path, suffix: str) -> Path:
+    return file.parent / (file.stem + suffix)
+
+
+def _reading(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that say how to read the counts, from a command's arguments."""
+    table = TableOptions(**{name: given[name] for name in TableOptions.__dataclass_fields__})
+    return {
+        "normalization": given["normalization"],
+        "calibration": given["calibration"],
+        "table": table,
+    }
+
+
+def _analysis(given: dict[str, Any]) -> dict[str, Any]:
+    """The same, with those that say how to reach the bound."""
+    from qpg_plugin.calibration import Tolerances
+
+    stated = Tolerances(
+        efficiency=given["efficiency_tolerance"], crosstalk=given["crosstalk_tolerance"]
+    )
+    return _reading(given) | {
+        "witness": given["witness"],
+        "confidence": given["confidence"],
+        "tolerances": stated,
+    }

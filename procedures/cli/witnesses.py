@@ -1,0 +1,160 @@
+"""The commands that construct, prove and verify witnesses."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from qpg_plugin.errors import CertificateError, InputError
+from qpg_plugin.files.disk import check_output
+from qpg_plugin.limits import DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, check_dimension
+from qpg_plugin.procedures.cli import console
+from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.report.text import aligned
+
+if TYPE_CHECKING:
+    from qpg_plugin.witness.model import Witness
+
+
+def thresholds(
+    dimension: o.Dimension = None,
+    witness: Annotated[
+        str, o.option("--witness", "W", "sparse, standard, a witness file or a .npy matrix.")
+    ] = "sparse",
+    one_sided: Annotated[
+        bool, typer.Option("--one-sided", help="Use the paper's weaker program.")
+    ] = False,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Prove a witness's threshold for every rank."""
+    if out:
+        check_output(out)
+    unproven = _unproven(witness, dimension or DEFAULT_DIMENSION)
+    check_dimension(unproven.dimension, MAX_PROOF_DIMENSION, "a proof")
+    if dimension not in (None, unproven.dimension):
+        raise InputError(f"The witness is for {unproven.dimension} modes, not {dimension}.")
+    from qpg_plugin.witness.proofs import prove
+
+    with console.status_line() as update:
+        proven = prove(unproven, two_sided=not one_sided, progress=update)
+    _present(proven, out, as_json)
+
+
+def construct(
+    rank: Annotated[int, o.option("--rank", "K", "The Schmidt number to rule out.")],
+    dimension: o.Dimension = None,
+    elements: Annotated[
+        str, o.option("--elements", "star|all|FILE", "What can be measured: elements, or a plan.")
+    ] = "star",
+    target: Annotated[
+        Path | None,
+        o.option("--target", "FILE.npy", "The state to detect; by default the maximal one."),
+    ] = None,
+    method: Annotated[
+        str, o.choice("--method", "direct|cuts|bisection", "bisection is the paper's algorithm.")
+    ] = "direct",
+    one_rank: Annotated[
+        bool, typer.Option("--one-rank", help="Prove no other rank's threshold.")
+    ] = False,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Construct a witness for a target state, with proofs."""
+    from qpg_plugin.files.npy import read_array, read_state
+
+    if out:
+        check_output(out, target, elements)
+    state = read_state(target, dimension) if target else None
+    d = check_dimension(
+        state.dimension if state else dimension or DEFAULT_DIMENSION,
+        MAX_PROOF_DIMENSION,
+        "a construction",
+    )
+    measurable = _measurable(elements, d)
+    from qpg_plugin.witness import construction
+
+    with console.status_line() as update:
+        found = construction.construct(
+            d, rank, target=read_array(target) if target else None, method=method,
+            all_ranks=not one_rank, progress=update, **measurable,
+        )  # fmt: skip
+    _present(found, out, as_json)
+
+
+def verify(
+    file: Annotated[Path, typer.Argument(metavar="WITNESS.json", help="A witness file.")],
+    as_json: o.Json = False,
+) -> None:
+    """Recheck a witness file's certificates, without a solver."""
+    from qpg_plugin.files.witness_file import load_witness
+
+    witness = load_witness(file)
+    if not witness.thresholds:
+        raise CertificateError(f"{file} holds no threshold; qpg thresholds --witness proves them.")
+    content = {
+        "verified": True,
+        "dimension": witness.dimension,
+        "thresholds": [{"rank": t.rank, "proven": t.proven} for t in witness.thresholds],
+    }
+    console.finish(
+        content, f"Every certificate in {file} holds.\n{_table(witness)}", as_json=as_json
+    )
+
+
+def _unproven(name: str, dimension: int) -> "Witness":
+    """The operator alone. Thresholds in a file are checked, and then proven afresh."""
+    from qpg_plugin.files.npy import read_array
+    from qpg_plugin.files.witness_file import load_witness, resolve_witness
+    from qpg_plugin.witness.model import Witness
+
+    if name.lower().endswith(".npy"):
+        return Witness.from_matrix(read_array(name))
+    try:
+        return load_witness(name) if Path(name).is_file() else resolve_witness(name, dimension)
+    except CertificateError as error:
+        console.tell(f"Warning: the file's own thresholds were dropped. {error}")
+        return load_witness(name, verify=False)
+
+
+def _measurable(elements: str, dimension: int) -> dict[str, Any]:
+    from qpg_plugin.files.elements_file import lists_settings, read_elements
+    from qpg_plugin.files.tables.reader import read_settings
+
+    if elements in ("star", "all"):
+        return {"elements": elements}
+    if not Path(elements).suffix and not Path(elements).exists():
+        raise InputError(f"--elements takes star, all or a file, not {elements!r}.")
+    if lists_settings(elements):
+        return {"settings": read_settings(elements, dimension)}
+    return {"elements": read_elements(elements)}
+
+
+def _present(witness: "Witness", out: Path | None, as_json: bool) -> None:
+    from qpg_plugin.files.witness_file import save_witness, witness_to_dict
+    from qpg_plugin.planning.compiler import witness_settings
+
+    if out:
+        save_witness(witness, out)
+    size = len(witness_settings(witness, "ports"))
+    summary = (
+        f"The {witness.name} witness on {witness.dimension} modes takes {size} settings.\n"
+        f"{_table(witness)}\n{f'Saved: {out}' if out else 'Not saved; --out FILE does that.'}"
+    )
+    console.finish(witness_to_dict(witness), summary, as_json=as_json)
+
+
+def _table(witness: "Witness") -> str:
+    """Proven values are rounded down, so that a copied number is still a threshold."""
+    rows = [
+        (
+            t.rank,
+            f"{math.floor(t.proven * 1e8) / 1e8:.8f}",
+            "" if t.attained is None else f"{t.attained:.8f}",
+            "" if t.attained is None else f"{t.attained - t.proven:.1e}",
+            f"{witness.noise_tolerance(t.rank):.2%}",
+        )
+        for t in witness.thresholds
+    ]
+    return aligned([("Rank", "Proven", "Attained", "Gap", "Ruled out up to white noise of"), *rows])

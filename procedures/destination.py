@@ -1,0 +1,83 @@
+"""Where a run is measured: on a simulator, at a VISA address, or on a bench."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyvisa.rname import InvalidResourceName, parse_resource_name
+
+from qpg_plugin.drivers.bench import Bench
+from qpg_plugin.drivers.bench_file import BenchFile
+from qpg_plugin.drivers.server.launch import serve_backend
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.config import validated
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.simulator import Simulator, fixed_dimension
+
+
+@dataclass(frozen=True)
+class Destination:
+    """`target` is an apparatus, a bench or an address. A run file keeps `record`, for resuming."""
+
+    target: Apparatus | BenchFile | str
+    record: dict[str, str]
+
+    @classmethod
+    def of(
+        cls, apparatus: str | Path | None, resource: str | None, bench: str | Path | None
+    ) -> "Destination":
+        """From at most one of the three options. With none, the built-in simulator."""
+        if sum(map(bool, (apparatus, resource, bench))) > 1:
+            raise InputError("Give only one of --apparatus, --resource and --bench.")
+        if resource:
+            return cls(_checked_address(resource), {"resource": resource})
+        if bench:
+            return cls(BenchFile.load(bench), {"bench": os.path.abspath(bench)})
+        lab = Apparatus.load(apparatus or None)
+        return cls(lab, {"apparatus": lab.model_dump_json()})
+
+    @classmethod
+    def recorded(cls, record: dict[str, str]) -> "Destination":
+        """The destination that a run file names. It can never make this program load code."""
+        if "apparatus" in record:
+            return cls(
+                validated(Apparatus, json.loads(record["apparatus"]), "The run file"), record
+            )
+        if not record.get("resource") and not record.get("bench"):
+            raise InputError("The run does not name its instrument; give --resource or --bench.")
+        found = cls.of(None, record.get("resource"), record.get("bench"))
+        if isinstance(found.target, BenchFile) and found.target.names_code:
+            raise InputError(
+                f"The bench file {record['bench']} loads code. To resume, name it with --bench."
+            )
+        return found
+
+    @property
+    def dimension(self) -> int | None:
+        """The number of modes, if a simulator's state file sets it."""
+        return fixed_dimension(self.target) if isinstance(self.target, Apparatus) else None
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[str, str]]:
+        """The VISA address and library. A simulator or a bench is served on loopback meanwhile."""
+        target = self.target
+        if isinstance(target, str):
+            yield target, ""
+            return
+        with serve_backend(
+            Simulator(target) if isinstance(target, Apparatus) else Bench(target)
+        ) as server:
+            yield server.resource, "@py"
+
+
+def _checked_address(resource: str) -> str:
+    try:
+        port = getattr(parse_resource_name(resource), "port", "0")
+    except (InvalidResourceName, ValueError, LookupError):
+        port = ""
+    if not (port.isdecimal() and int(port) <= 65535):
+        raise InputError(f"{resource!r} is not a VISA address like TCPIP::127.0.0.1::5025::SOCKET.")
+    return resource

@@ -1,0 +1,102 @@
+"""The window's input fields, and the procedure that they describe."""
+
+from copy import deepcopy
+from typing import Any
+
+from pymeasure.display.inputs import ScientificInput, StringInput
+from pymeasure.experiment import ListParameter, Procedure
+from PySide6 import QtCore, QtWidgets
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.procedures.measurement import Measurement
+from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.tomography import TomographyProcedure
+from qpg_plugin.procedures.witness import WitnessProcedure
+
+_INSTRUMENTS = {"simulator": "apparatus", "address": "resource", "bench": "bench"}
+_WITNESSES = ("tailored", "sparse", "standard", "file")
+
+
+class _FileInput(StringInput):
+    """A file name, with a button to browse for it."""
+
+    def __init__(self, parameter: Any) -> None:
+        super().__init__(parameter)
+        icon = self.style().standardIcon(QtWidgets.QStyle.StandardPixmap.SP_DirOpenIcon)
+        action = self.addAction(icon, QtWidgets.QLineEdit.ActionPosition.TrailingPosition)
+        action.triggered.connect(self._browse)
+
+    def _browse(self) -> None:
+        self.setText(QtWidgets.QFileDialog.getOpenFileName(self)[0] or self.text())
+
+
+class _NumberInput(ScientificInput):
+    """Keeps every digit, and reads a decimal point or comma the same in any locale."""
+
+    def validate(self, text: str, position: int) -> Any:
+        self.validator.setLocale(QtCore.QLocale.c())
+        return super().validate(text.replace(",", "."), position)
+
+    def toDouble(self, text: str) -> float:
+        return float(text.replace(",", "."))
+
+    def toString(self, value: float) -> str:
+        return f"{value:.12g}"
+
+
+def _field(parameter: Any, ui_class: type | None = None, **shown_if: str) -> Any:
+    copy = deepcopy(parameter)
+    copy.ui_class, copy.group_by = ui_class, shown_if
+    return copy
+
+
+class Form(Procedure):
+    """Never run. A field shows only while it applies, and a hidden one is not passed on."""
+
+    DATA_COLUMNS = Measurement.DATA_COLUMNS
+
+    instrument = ListParameter("Instrument", list(_INSTRUMENTS), default="simulator")
+    apparatus = _field(Measurement.apparatus, _FileInput, instrument="simulator")
+    resource = _field(Measurement.resource, instrument="address")
+    bench = _field(Measurement.bench, _FileInput, instrument="bench")
+    job = ListParameter("Measure", ["witness", "tomography"], default="witness")
+    witness = _field(ListParameter("Witness", _WITNESSES, default="tailored"), job="witness")
+    witness_file = _field(
+        optional("Witness file", "From qpg construct"), _FileInput, job="witness", witness="file"
+    )
+    plan = _field(TomographyProcedure.plan, job="tomography")
+    dimension = _field(WitnessProcedure.dimension)
+    goal = _field(WitnessProcedure.goal, job="witness", witness="tailored")
+    expect = _field(WitnessProcedure.expect, _FileInput, job="witness", witness="tailored")
+    time_s = _field(WitnessProcedure.time_s, _NumberInput)
+    confidence = _field(WitnessProcedure.confidence, _NumberInput)
+    normalization = _field(WitnessProcedure.normalization)
+    calibration = _field(WitnessProcedure.calibration, _FileInput)
+    efficiency_tolerance = _field(WitnessProcedure.efficiency_tolerance, _NumberInput)
+    crosstalk_tolerance = _field(WitnessProcedure.crosstalk_tolerance, _NumberInput)
+    seed = _field(WitnessProcedure.seed)
+    note = _field(WitnessProcedure.note)
+    out = _field(WitnessProcedure.out)
+
+    def instrument_parameters(self) -> dict[str, str]:
+        """The one of `apparatus`, `resource` and `bench` that is chosen."""
+        name = _INSTRUMENTS[self.instrument]
+        if name != "apparatus" and not getattr(self, name).strip():
+            raise InputError(f"Fill in the field '{self._parameters[name].name}'.")
+        return {name: getattr(self, name).strip()}
+
+    def measurement(self) -> Measurement:
+        """The procedure that the command line would run with these values."""
+        values = {
+            name: getattr(self, name)
+            for name, parameter in self._parameters.items()
+            if name not in ("instrument", "job", *_INSTRUMENTS.values())
+            and all(getattr(self, field) == value for field, value in parameter.group_by.items())
+        }
+        if self.witness == "file" and "witness" in values:
+            values["witness"] = values.pop("witness_file")
+        kind = WitnessProcedure if self.job == "witness" else TomographyProcedure
+        return kind(**values, **self.instrument_parameters())
+
+
+FIELDS = [name for name, value in vars(Form).items() if hasattr(value, "group_by")]

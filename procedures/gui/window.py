@@ -1,0 +1,252 @@
+"""The window: a queue of procedures, and a live view of the selected one."""
+
+import logging
+import signal
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from pymeasure.display.windows import ManagedWindowBase
+from pymeasure.experiment import Procedure, Results
+from PySide6 import QtCore, QtWidgets
+
+from qpg_plugin.errors import QpgError
+from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures.gui.form import FIELDS, Form
+from qpg_plugin.procedures.gui.panel import RunPanel, View
+from qpg_plugin.procedures.measurement import Measurement
+from qpg_plugin.procedures.resume import ResumeProcedure
+from qpg_plugin.report.text import time_left
+from qpg_plugin.runs import Run
+
+_TICK_MS = 200
+_REST = 4  # times as long as an analysis took, so that the measuring loop keeps its pace
+_STATUS = {"finished": Procedure.FINISHED, "failed": Procedure.FAILED}
+
+
+class _RunResults(Results):
+    """The procedure writes its own run file, so PyMeasure is to write no CSV beside it."""
+
+    def __init__(self, procedure: Measurement, name: str) -> None:
+        self.procedure, self.data_filename = procedure, name
+        self.data_filenames: list[str] = []
+
+    def store_metadata(self) -> None:
+        pass
+
+
+class Window(ManagedWindowBase):
+    """`panel` shows the run that is selected in the list."""
+
+    def __init__(self) -> None:
+        self.panel = RunPanel()
+        super().__init__(
+            Form,
+            widget_list=(self.panel,),
+            inputs=FIELDS,
+            log_channel=__name__,
+            log_level=logging.WARNING,
+            inputs_in_scrollarea=True,
+            enable_file_input=False,
+        )
+        self.manager.port = None  # or it would publish every result on all interfaces
+        self.manager.failed.connect(self.finished)
+        self._analyst = ThreadPoolExecutor(1)
+        self._opening: list[tuple[Path, Future[Run]]] = []
+        self._analysis: tuple[Measurement, Future[View], float] | None = None
+        self._drawn: tuple[object, ...] = ()
+        self._next_analysis_at = 0.0
+        self._closing = False
+        self._message = ""
+        self._arrange()
+        self._timer = QtCore.QTimer(self, interval=_TICK_MS)
+        self._timer.timeout.connect(self._tick)
+        self._timer.start()
+
+    def queue(self, procedure: Measurement | None = None) -> None:
+        """Add a procedure, by default the one that the form describes, and go on with the queue."""
+        try:
+            procedure = procedure or self.make_procedure().measurement()
+        except QpgError as error:
+            self._tell(str(error))
+            return
+        name = getattr(procedure, "run_file", "") or getattr(procedure, "out", "") or "(new run)"
+        experiment = self.new_experiment(_RunResults(procedure, str(name)))
+        self._message = ""
+        self.manager.queue(experiment)
+        if not self.manager.is_running():
+            self.manager.resume()
+
+    def abort(self) -> None:
+        """Stop after the window in flight. The rest of the queue waits."""
+        if self.manager.is_running():
+            self.manager.abort()
+
+    def resume(self) -> None:
+        """Finish the selected run if it is unfinished, and go on with the queue."""
+        if experiment := self._resumable():
+            try:
+                form = self.make_procedure()
+                instrument = {} if form.instrument == "simulator" else form.instrument_parameters()
+            except QpgError as error:
+                self._tell(str(error))
+                return
+            procedure = ResumeProcedure(run_file=experiment.procedure.path, **instrument)
+            procedure.path, procedure.run = experiment.procedure.path, experiment.procedure.run
+            self.manager.remove(experiment)
+            self.queue(procedure)
+        elif not self.manager.is_running():
+            self.manager.resume()
+
+    def open_experiment(self) -> None:
+        """Ask for run files. PyMeasure's own dialog would import what a file's header names."""
+        kinds = "Runs (*.h5 *.hdf5 *.journal);;All files (*)"
+        for name in QtWidgets.QFileDialog.getOpenFileNames(self, "Open a run", "", kinds)[0]:
+            self.open_run(name)
+
+    def open_run(self, path: str | Path) -> None:
+        """Load an earlier run in the background, and select it."""
+        self._opening.append((Path(path), self._analyst.submit(load_run, path)))
+
+    def running(self, experiment: Any) -> None:
+        super().running(experiment)
+        self.browser.setCurrentItem(experiment.browser_item)
+
+    def finished(self, experiment: Any) -> None:
+        self.browser_widget.clear_button.setEnabled(True)
+        self._next_analysis_at = 0.0
+
+    def abort_returned(self, experiment: Any) -> None:
+        self.finished(experiment)
+
+    def browser_item_menu(self, position: object) -> None:
+        """No menu: PyMeasure's would offer to delete the run file."""
+
+    def closeEvent(self, event: Any) -> None:
+        """Stay open until a live run has blocked the pumps and completed its file."""
+        if self.manager.is_running():
+            self._closing = True
+            self.abort()
+            event.ignore()
+            return
+        self._timer.stop()
+        self._analyst.shutdown(wait=False, cancel_futures=True)
+        event.accept()
+
+    def _arrange(self) -> None:
+        self.setWindowTitle("qpg-plugin")
+        self.resume_button = QtWidgets.QPushButton("Resume", self)
+        self.resume_button.clicked.connect(self.resume)
+        for row in self.queue_button.parent().findChildren(QtWidgets.QHBoxLayout):
+            if row.indexOf(self.abort_button) >= 0:
+                row.insertWidget(2, self.resume_button)
+        self.queue_button.parent().layout().setStretchFactor(self.inputs, 1)
+        self.inputs.dimension.setSpecialValueText("from the files, or 4")
+        self.inputs.goal.setSpecialValueText("the dimension")
+        self.inputs.apparatus.setPlaceholderText("the built-in lab")
+        self.inputs.out.setPlaceholderText("run-DATE-TIME.h5")
+        self.browser_widget.show_button.hide()
+        self.browser_widget.hide_button.hide()
+        self.browser_widget.clear_button.setText("Clear list")
+        self.browser.hideColumn(0)
+        self.browser.setSortingEnabled(False)
+        self.browser.header().resizeSection(1, 300)
+        self.tabs.tabBar().hide()
+        self.resize(1280, 800)
+        self.tabs.parent().setSizes([640, 140])
+
+    def _selected(self) -> Any:
+        return self.manager.experiments.with_browser_item(self.browser.currentItem())
+
+    def _resumable(self) -> Any:
+        experiment = self._selected()
+        run = experiment and experiment.procedure.run
+        idle = run and experiment.procedure.status in (Procedure.ABORTED, Procedure.FAILED)
+        return experiment if idle and run.status != "finished" else None
+
+    def _tell(self, message: str) -> None:
+        self._message = message
+        self.panel.state.setText(message)
+
+    def _tick(self) -> None:
+        running = self.manager.is_running()
+        if self._closing:
+            self._tell("Stopping the run safely before closing.")
+            self.close()
+            return
+        while self._opening and self._opening[0][1].done():
+            self._add_opened(*self._opening.pop(0))
+        for experiment in self.manager.experiments.queue:
+            if experiment.procedure.path:
+                experiment.browser_item.setText(1, experiment.procedure.path.name)
+        waiting = not running and self.manager.experiments.has_next()
+        self.abort_button.setEnabled(running)
+        self.resume_button.setEnabled(bool(self._resumable() or waiting))
+        selected = self._selected()
+        self.panel.state.setText(self._message or (_state(selected.procedure) if selected else ""))
+        self._refresh(selected.procedure if selected else None)
+
+    def _add_opened(self, path: Path, loading: Future[Run]) -> None:
+        if error := loading.exception():
+            self._tell(str(error))
+            return
+        run, procedure = loading.result(), ResumeProcedure(run_file=path)
+        procedure.path, procedure.run = path, run
+        procedure.status = _STATUS.get(run.status, Procedure.ABORTED)
+        experiment = self.new_experiment(_RunResults(procedure, str(path)))
+        experiment.browser_item.setProgress(
+            100 * (run.status == "finished" or run.seconds / run.header.time_s)
+        )
+        self._message = ""
+        self.manager.load(experiment)
+        self.browser_widget.clear_button.setEnabled(not self.manager.is_running())
+        self.browser.setCurrentItem(experiment.browser_item)
+
+    def _refresh(self, procedure: Measurement | None) -> None:
+        """Draw a finished analysis, and start the next if the selected run has changed."""
+        if self._analysis:
+            owner, analysis, began = self._analysis
+            if not analysis.done():
+                return
+            self._analysis, self._next_analysis_at = None, time.monotonic()
+            if owner.status == Procedure.RUNNING:
+                self._next_analysis_at += _REST * (time.monotonic() - began - _TICK_MS / 1000)
+            if error := analysis.exception():
+                self._tell(str(error))
+            elif owner is procedure:
+                self.panel.draw(analysis.result())
+        if self._drawn[:1] != (procedure,):
+            self.panel.clear()
+            self._drawn, self._next_analysis_at = (procedure,), 0.0
+        if procedure and procedure.run and time.monotonic() >= self._next_analysis_at:
+            state = procedure, len(procedure.run.windows), procedure.status
+            if state != self._drawn:
+                self._drawn, live = state, procedure.status == Procedure.RUNNING
+                job = self._analyst.submit(
+                    View.of, procedure.run.snapshot(), procedure.verdict, running=live
+                )
+                self._analysis = procedure, job, time.monotonic()
+
+
+def _state(procedure: Measurement) -> str:
+    if procedure.error:
+        return f"Failed: {procedure.error}"
+    words = Procedure.STATUS_STRINGS[procedure.status]
+    if procedure.run:
+        words += f", {len(procedure.run.windows):,} windows"
+    if procedure.status == Procedure.RUNNING:
+        words += time_left(procedure.progress.seconds_left)
+    return f"{words}, in {procedure.path}" if procedure.path else words
+
+
+def show_window(path: Path | None = None) -> None:
+    """Open the window, and return when it has been closed."""
+    application = QtWidgets.QApplication.instance() or QtWidgets.QApplication(["qpg"])
+    window = Window()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: window.close())
+    window.show()
+    if path:
+        window.open_run(path)
+    application.exec()

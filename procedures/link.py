@@ -1,0 +1,166 @@
+"""A connection to the instrument that survives faults, and never trusts a reply after one."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from pyvisa.errors import VisaIOError
+
+from qpg_plugin.backend import Profile
+from qpg_plugin.drivers.qpg import QuantumPulseGate
+from qpg_plugin.drivers.replies import CountReply
+from qpg_plugin.errors import InputError, InstrumentError, QpgError
+from qpg_plugin.files.disk import reason
+from qpg_plugin.runs import Run
+from qpg_plugin.settings import Setting
+
+RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
+PATIENCE_S = 5.0  # beyond the time that an answer should take
+_GREETING_PATIENCE = 1.3  # times as long again, since a dead client's window may still be running
+_CONFIGURE_PATIENCE = 12  # likewise, since a bench opens its devices then
+TAGS_PER_WINDOW = 100
+
+
+class Link:
+    """Connects at once. `profile` is what the instrument said about itself then."""
+
+    def __init__(self, resource: str, visa_library: str, dimension: int) -> None:
+        self._resource, self._library, self._dimension = resource, visa_library, dimension
+        self._gate: QuantumPulseGate | None = None
+        self._seeded = False
+        self._timeout_ms = 0
+        try:
+            self.profile = self._connect()
+        except Exception as error:  # each VISA library has exceptions of its own
+            self._drop()
+            if isinstance(error, QpgError):
+                raise
+            raise InstrumentError(
+                f"Nothing answers at {resource} ({_cause(error)}). Check the address and the "
+                "cable, and that the instrument or qpg serve is running."
+            ) from error
+
+    def count(
+        self,
+        run: Run,
+        setting: Setting,
+        seconds: float,
+        report: Callable[[str], None],
+        should_stop: Callable[[], bool],
+    ) -> CountReply | None:
+        """The run's next window, or None if told to stop while retrying. Faults go to `report`."""
+        number, fault = len(run.windows), ""
+        for attempt, wait_s in enumerate((0.0, *RETRY_WAITS_S)):
+            if attempt and not _waited(wait_s, should_stop):
+                return None
+            changed = None
+            try:
+                if self._gate is None:
+                    changed = difference(self.profile, self._connect())
+                if not changed:
+                    self._seed(run)
+                    return self.count_once(setting, seconds, number * TAGS_PER_WINDOW + attempt)
+            except Exception as error:
+                self._drop()
+                fault = _cause(error)
+            if changed:
+                raise InstrumentError(f"After a fault, the instrument's {changed} is different.")
+            report(f"Window {number}, attempt {attempt + 1}: {fault}.")
+        raise InstrumentError(f"Gave up after {attempt + 1} attempts at one window: {fault}.")
+
+    def close(self) -> bool:
+        """Block the pumps, over a new connection if need be. False if that was not confirmed."""
+        for _ in range(2):
+            with suppress(Exception):
+                gate = self._gate or self._open()
+                self._allow(2 * self.profile.switch_s)
+                gate.shutdown()
+                self._drop()
+                return True
+            self._drop()
+        return False
+
+    def count_once(self, setting: Setting, seconds: float, tag: int = 0) -> CountReply:
+        """One window, with no second attempt."""
+        assert self._gate is not None
+        self._allow(seconds + 2 * self.profile.switch_s)
+        try:
+            reply = self._gate.count(setting, seconds, tag)
+        except (VisaIOError, OSError, UnicodeError) as error:
+            raise InstrumentError(f"{_cause(error)}.") from error
+        if abs(reply.reading.seconds - seconds) > 0.05 * seconds + self.profile.resolution_s:
+            raise InstrumentError(f"It counted for {reply.reading.seconds:g} s, not {seconds:g} s.")
+        if min(reply.reading.clicks[: self.profile.ports]) < 0:
+            raise InstrumentError("A port pair was not counted.")
+        return reply
+
+    def _seed(self, run: Run) -> None:
+        """A simulator takes up the run's seed and clock wherever the run stands."""
+        if self._gate and self.profile.simulated and not self._seeded:
+            clock_s = run.windows[-1].clock_s if run.windows else 0.0
+            self._gate.seed(run.header.seed, len(run.windows), clock_s)
+            self._seeded = True
+
+    def _open(self) -> QuantumPulseGate:
+        self._gate = QuantumPulseGate(self._resource, visa_library=self._library, open_timeout=3000)
+        self._seeded, self._timeout_ms = False, 0
+        return self._gate
+
+    def _connect(self) -> Profile:
+        gate = self._open()
+        self._allow(PATIENCE_S * _GREETING_PATIENCE)
+        gate.ask("*CLS;SYST:SIM?")  # any other kind of instrument fails here, with nothing changed
+        self._allow(PATIENCE_S * _CONFIGURE_PATIENCE)
+        gate.dimension = self._dimension
+        self._allow(0.0)
+        return gate.profile()
+
+    def _allow(self, seconds: float) -> None:
+        timeout_ms = 100 * math.ceil(10 * (seconds + PATIENCE_S))
+        if self._gate and timeout_ms != self._timeout_ms:
+            self._gate.adapter.connection.timeout = self._timeout_ms = timeout_ms
+
+    def _drop(self) -> None:
+        gate, self._gate = self._gate, None
+        if gate:
+            with suppress(Exception):
+                gate.adapter.close()
+
+
+def difference(before: Profile, now: Profile) -> str | None:
+    """The first thing in which two profiles differ beyond rounding."""
+    old, new = (_rounded(profile.model_dump()) for profile in (before, now))
+    order = ("identity", "configuration", *old)
+    return next((name for name in order if old[name] != new[name]), None)
+
+
+def require_same(run: Run, link: Link) -> None:
+    """Refuse to add counts from another instrument or calibration to a run."""
+    if changed := difference(run.header.instrument, link.profile):
+        raise InputError(
+            f"The instrument's {changed} is not what it was when the run began. Restore it, or "
+            "start a new run; qpg analyze works on the counts so far."
+        )
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    return f"{value:.8e}" if isinstance(value, float) else value
+
+
+def _waited(seconds: float, should_stop: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + seconds
+    while not should_stop():
+        if time.monotonic() >= deadline:
+            return True
+        time.sleep(0.05)
+    return False
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, VisaIOError):
+        return "no reply in time" if "TMO" in error.abbreviation else error.description.rstrip(".")
+    return str(error).rstrip(".") if isinstance(error, QpgError) else reason(error)

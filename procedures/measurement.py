@@ -1,0 +1,167 @@
+"""What every procedure does: connect, keep the run on disk, measure, and end safely."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pymeasure.experiment import Procedure
+
+from qpg_plugin.analysis.judge import judge_run
+from qpg_plugin.errors import InputError, QpgError
+from qpg_plugin.files.disk import reason
+from qpg_plugin.files.store import RunStore
+from qpg_plugin.planning.strategy import Strategy
+from qpg_plugin.procedures.acquisition import Observer, Progress, acquire
+from qpg_plugin.procedures.destination import Destination
+from qpg_plugin.procedures.link import Link
+from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.runs import Run, Window
+from qpg_plugin.settings import Setting
+from qpg_plugin.verdict import Verdict
+
+log = logging.getLogger(__name__)
+
+_COUNTED = ("sweep", "seconds", "counts", "ct", "tc", "tt", "singles_a", "singles_b")
+
+
+class Measurement(Procedure):
+    """Afterwards, `verdict` holds the result, `path` the run file and `error` any failure."""
+
+    DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED]
+
+    apparatus = optional("Apparatus file", "A simulated lab; empty for the built-in one")
+    resource = optional("VISA address", "A running instrument")
+    bench = optional("Bench file", "Real devices")
+
+    def __init__(self, **parameters: Any) -> None:
+        super().__init__()
+        if unknown := set(parameters) - set(self._parameters):
+            known = ", ".join(self._parameters)
+            raise InputError(f"There is no parameter {min(unknown)!r}; there are {known}.")
+        self.set_parameters({name: x for name, x in parameters.items() if x is not None})
+        self.path: Path | None = None
+        self.run: Run | None = None
+        self.verdict: Verdict | None = None
+        self.error: Exception | None = None
+        self.progress = Progress()
+        self._connection = ExitStack()
+        self._link: Link | None = None
+        self._store: RunStore | None = None
+        self._strategy: Strategy | None = None
+
+    def perform(self, should_stop: Callable[[], bool] = lambda: False) -> Verdict:
+        """Run in this thread, without a `Worker`. A failure raises, once everything is safe."""
+        self.should_stop, self.emit = should_stop, lambda topic, record: None
+        try:
+            self.startup()
+            self.execute()
+        finally:
+            self.shutdown()
+        if self.verdict is None:
+            raise self.error or QpgError("The run gave no verdict.")
+        return self.verdict
+
+    def startup(self) -> None:
+        """Check the parameters, connect, and only then touch the disk."""
+        try:
+            self.refresh_parameters()
+            self._prepare()
+        except Exception as error:
+            self._fail(error)
+            raise
+
+    def execute(self) -> None:
+        """Measure, block the pumps and reach the verdict."""
+        assert self._store is not None
+        store = self._store
+        try:
+            if self._link and self._strategy:
+                observer = Observer(
+                    self.should_stop, self._emit_window, self._emit_progress, self._note
+                )
+                if not acquire(store, self._link, self._strategy, observer):
+                    return
+                store.end("finished", self._strategy.outcome)
+                self._disconnect()
+            self.verdict = judge_run(store.run, store.run.header.confidence)
+            self._conclude(store.run, store.path)
+        except Exception as error:
+            self._fail(error)
+            raise
+
+    def shutdown(self) -> None:
+        """Block the pumps and complete the file, however the run ended. Never raises."""
+        try:
+            self._disconnect()
+            if self._store and self.run is self._store.run:
+                self._seal(self._store)
+        except Exception as error:
+            log.warning(
+                "The run file could not be completed (%s); its journal stays.", reason(error)
+            )
+            self.error = self.error or error
+        finally:
+            store, self._store = self._store, None
+            if store:
+                store.close()
+
+    def _fail(self, error: Exception) -> None:
+        """Tidy up before a `Worker` reports the failure, since a window then waits for it."""
+        self.error = error
+        self.shutdown()
+
+    def _prepare(self) -> None:
+        """Call `_connect`, then `_record`."""
+
+    def _conclude(self, run: Run, path: Path) -> None:
+        """Whatever else follows from a finished run."""
+
+    def _connect(self, destination: Destination, dimension: int) -> Link:
+        self._link = Link(*self._connection.enter_context(destination.opened()), dimension)
+        return self._link
+
+    def _record(self, store: RunStore, strategy: Strategy) -> None:
+        self._store, self._strategy = store, strategy
+        store.start()
+        self.path, self.run = store.path, store.run
+
+    def _disconnect(self) -> None:
+        link, self._link = self._link, None
+        with self._connection:
+            if link and not link.close():
+                log.warning(
+                    "The instrument did not confirm that the pumps are blocked. Check them."
+                )
+
+    def _seal(self, store: RunStore) -> None:
+        run = store.run
+        if run.status == "running":
+            store.end(
+                "failed" if self.error else "aborted", reason(self.error) if self.error else ""
+            )
+        if self.verdict is None:
+            with suppress(QpgError):
+                self.verdict = judge_run(run, run.header.confidence)
+        if run.verdict is None and not store.seal(self.verdict.to_dict() if self.verdict else None):
+            log.warning(
+                "%s could not be rewritten. Every count is in the .journal file beside it; keep "
+                "the two together, and run qpg resume to merge them.",
+                store.path,
+            )
+
+    def _note(self, fault: str) -> None:
+        assert self._store is not None
+        log.warning("%s", fault)
+        self._store.note(fault)
+
+    def _emit_window(self, setting: Setting, window: Window) -> None:
+        assert self.run is not None
+        counted = (getattr(window, name) for name in _COUNTED)
+        values = (len(self.run.windows) - 1, *setting, *counted)
+        self.emit("results", dict(zip(self.DATA_COLUMNS, values, strict=True)))
+
+    def _emit_progress(self, progress: Progress) -> None:
+        self.progress = progress
+        self.emit("progress", 100 * progress.fraction)

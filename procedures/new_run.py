@@ -1,0 +1,87 @@
+"""The parameters that every new run has, and its start."""
+
+import logging
+import secrets
+from pathlib import Path
+from typing import Any
+
+from pymeasure.experiment import ListParameter
+
+from qpg_plugin import limits
+from qpg_plugin.calibration import NORMALIZATIONS, Tolerances
+from qpg_plugin.files.calibration_file import load_calibration
+from qpg_plugin.files.store import RunStore, check_new, free_name
+from qpg_plugin.procedures.destination import Destination
+from qpg_plugin.procedures.measurement import Measurement
+from qpg_plugin.procedures.parameters import Real, Whole, optional
+from qpg_plugin.request import Request, strategy_for
+
+log = logging.getLogger(__name__)
+
+
+class NewRun(Measurement):
+    """A subclass says in `_request` what is to be measured."""
+
+    dimension = Whole(
+        "Dimension",
+        default=0,
+        minimum=0,
+        maximum=limits.MAX_DIMENSION,
+        description=f"Modes per photon; 0 for that of the files, or {limits.DEFAULT_DIMENSION}",
+    )
+    time_s = Real(
+        "Counting time", units="s", default=60.0, minimum=1e-6, maximum=limits.MAX_SECONDS
+    )
+    sweeps = Whole("Sweeps", default=0, minimum=0, maximum=limits.MAX_WINDOWS)
+    seed = optional("Seed", "Repeats a simulated run; empty for a random one")
+    note = optional("Note", "Kept in the run file")
+    out = optional("Run file", "Never overwritten; empty for a name with the date")
+
+    def _prepare(self) -> None:
+        destination = Destination.of(self.apparatus, self.resource, self.bench)
+        seed = secrets.randbelow(10**9) if self.seed == "" else self.seed
+        request = self._request(
+            destination.dimension,
+            time_s=self.time_s,
+            sweeps=self.sweeps,
+            seed=limits.whole("The seed", seed, 0, limits.MAX_SEED),
+            note=str(self.note),
+        )
+        path = check_new(self._run_path())
+        link = self._connect(destination, request.dimension)
+        run = request.begin(link.profile, destination.record)
+        known = run.header.calibration
+        if request.normalization == "auto" and known and not known.covers(request.dimension):
+            log.warning("The calibration is for %s modes only, so it is not used.", known.dimension)
+        strategy = strategy_for(run)
+        self._record(RunStore(path, run), strategy)
+
+    def _request(self, source_dimension: int | None, **common: Any) -> Request:
+        return Request(dimension=self._dimension(source_dimension), **common)
+
+    def _dimension(self, *implied: int | None) -> int:
+        return int(self.dimension or next(filter(None, implied), limits.DEFAULT_DIMENSION))
+
+    def _run_path(self) -> Path:
+        return Path(self.out) if self.out else free_name("run")
+
+
+class CertifyingRun(NewRun):
+    """A run that ends in a bound."""
+
+    confidence = Real("Confidence", default=0.999, minimum=0.5, maximum=1 - 1e-12)
+    normalization = ListParameter("Normalization", list(NORMALIZATIONS), default="auto")
+    calibration = optional("Calibration file", "Takes the place of the instrument's own")
+    efficiency_tolerance = Real("Efficiency tolerance", default=0.0, minimum=0, maximum=0.9)
+    crosstalk_tolerance = Real("Crosstalk tolerance", default=0.0, minimum=0, maximum=0.4)
+
+    def _standards(self) -> dict[str, Any]:
+        """The parts of the request that say how the bound is to be reached."""
+        return {
+            "confidence": self.confidence,
+            "normalization": self.normalization,
+            "calibration": load_calibration(self.calibration) if self.calibration else None,
+            "tolerances": Tolerances(
+                efficiency=self.efficiency_tolerance, crosstalk=self.crosstalk_tolerance
+            ),
+        }

@@ -1,0 +1,36 @@
+"""PyMeasure parameters that refuse a wrong value and keep every digit of a right one."""
+
+from typing import Any
+
+from pymeasure.experiment import FloatParameter, IntegerParameter, Parameter
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.limits import whole, within
+
+
+class Whole(IntegerParameter):
+    """Never cuts 2.7 down to 2."""
+
+    def convert(self, value: Any) -> int:
+        return whole(self.name, value, self.minimum, self.maximum)
+
+
+class Real(FloatParameter):
+    """Never lets NaN pass."""
+
+    def convert(self, value: Any) -> float:
+        try:
+            number = float(
+                value.removesuffix(self.units or "") if isinstance(value, str) else value
+            )
+        except (TypeError, ValueError):
+            raise InputError(f"{self.name} must be a number, not {value!r}.") from None
+        return within(self.name, number, self.minimum, self.maximum)
+
+    def __str__(self) -> str:
+        return f"{self.value!r} {self.units or ''}".strip()
+
+
+def optional(name: str, description: str, **options: Any) -> Any:
+    """Text or a file name that may be left empty."""
+    return Parameter(name, default="", description=description, **options)

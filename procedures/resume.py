@@ -1,0 +1,43 @@
+"""Finish a run that was interrupted."""
+
+import logging
+from pathlib import Path
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.store import RunStore
+from qpg_plugin.procedures.calibration import save_calibration
+from qpg_plugin.procedures.destination import Destination
+from qpg_plugin.procedures.link import require_same
+from qpg_plugin.procedures.measurement import Measurement
+from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.request import strategy_for
+from qpg_plugin.runs import Run
+
+log = logging.getLogger(__name__)
+
+
+class ResumeProcedure(Measurement):
+    """What `qpg resume` does. Without an instrument named, it goes back to the run's own."""
+
+    run_file = optional("Run file", "The run to finish")
+
+    def _prepare(self) -> None:
+        if not self.run_file:
+            raise InputError("Name the run file to resume.")
+        self._store = store = RunStore(self.run_file)
+        run = store.run
+        if run.status == "finished":
+            self.path, self.run = store.path, run
+            return
+        if self.apparatus or self.resource or self.bench:
+            destination = Destination.of(self.apparatus, self.resource, self.bench)
+        else:
+            destination = Destination.recorded(run.header.connection)
+        require_same(run, self._connect(destination, run.header.dimension))
+        self._record(store, strategy_for(run))
+        store.note(f"Resumed after {len(run.windows)} windows.")
+
+    def _conclude(self, run: Run, path: Path) -> None:
+        if run.header.kind == "calibration":
+            save_calibration(run, path, path.with_suffix(".json"))
+            log.warning("The calibration is in %s.", path.with_suffix(".json"))

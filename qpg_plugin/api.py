@@ -1,0 +1,234 @@
+"""What the commands do with files, as functions."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qpg_plugin.analysis.judge import judge, judge_run
+from qpg_plugin.analysis.tomography import Reconstruction, fit_state, invert_linearly
+from qpg_plugin.arrays import Array
+from qpg_plugin.calibration import Calibration, Tolerances
+from qpg_plugin.counts import Counts, choose_normalization
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.calibration_file import load_calibration
+from qpg_plugin.files.disk import check_output, write_output
+from qpg_plugin.files.npy import read_state
+from qpg_plugin.files.store import is_run_file, load_run
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.files.tables.reader import read_table
+from qpg_plugin.files.tables.writer import counts_csv
+from qpg_plugin.files.witness_file import resolve_witness
+from qpg_plugin.limits import check_confidence, check_dimension, check_seconds, one_of
+from qpg_plugin.planning.compiler import witness_settings
+from qpg_plugin.plans import Plan
+from qpg_plugin.report.findings import Findings
+from qpg_plugin.runs import Run
+from qpg_plugin.states import State
+from qpg_plugin.verdict import Verdict
+from qpg_plugin.witness.model import Witness
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PathLike = str | Path
+
+ADAPTIVE_TIMES = (
+    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
+    "exact only for its own verdict, which qpg analyze gives with no options."
+)
+
+
+def analyze(
+    path: PathLike,
+    *,
+    witness: PathLike | Witness = "auto",
+    confidence: float = 0.999,
+    normalization: str = "auto",
+    calibration: PathLike | Calibration | None = None,
+    tolerances: Tolerances | None = None,
+    table: TableOptions | None = None,
+) -> Verdict:
+    """The verdict on a run file or a counts table.
+
+    `witness` is "sparse", "standard", a witness file or a `Witness`. With "auto", a run gets the
+    test that it was planned for, and a table the best valid one that its rows allow.
+    """
+    return examine(path, witness, confidence, normalization, calibration, tolerances, table).verdict
+
+
+def examine(
+    path: PathLike,
+    witness: PathLike | Witness = "auto",
+    confidence: float = 0.999,
+    normalization: str = "auto",
+    calibration: PathLike | Calibration | None = None,
+    tolerances: Tolerances | None = None,
+    table: TableOptions | None = None,
+) -> Findings:
+    """What `analyze` does, keeping the counts and the run beside the verdict."""
+    check_confidence(confidence)
+    automatic = witness in ("auto", "tailored")
+    if not is_run_file(path):
+        counts = _table_counts(path, normalization, calibration, tolerances, table)
+        chosen = None if automatic else resolve_witness(witness, counts.dimension)
+        return Findings(Path(path), judge(counts, chosen, confidence), counts, None, chosen)
+    stored = load_run(path)
+    run = _reinterpreted(stored, normalization, calibration, tolerances, table)
+    counts = run.counts()
+    same_ports = run.header.normalization == stored.header.normalization
+    chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
+    as_planned = (automatic and same_ports) or not run.windows
+    if as_planned:
+        verdict = judge_run(run, confidence)
+    else:
+        warnings = [ADAPTIVE_TIMES] * (run.header.kind == "tailored")
+        verdict = judge(counts.warn(*warnings), chosen, confidence)
+    sequential = as_planned and run.header.kind == "tailored"
+    return Findings(Path(path), verdict, counts, run, chosen, sequential)
+
+
+def write_report(path: PathLike, out: PathLike, **options: Any) -> Verdict:
+    """Write the HTML report on a run file or a table. `options` are those of `analyze`."""
+    from qpg_plugin.report.document import render  # loads Matplotlib
+    from qpg_plugin.report.figures import draw_all
+
+    check_output(out, path)
+    findings = examine(path, **options)
+    write_output(out, render(findings, draw_all(findings)))
+    return findings.verdict
+
+
+def figures(path: PathLike, **options: Any) -> "dict[str, Figure]":
+    """The report's Matplotlib figures by name. `options` are those of `analyze`."""
+    from qpg_plugin.report.figures import draw_all
+
+    return draw_all(examine(path, **options))
+
+
+def reconstruct(
+    path: PathLike,
+    *,
+    target: PathLike | Array | None = None,
+    gap: float = 0.1,
+    bootstrap: int = 0,
+    seed: int = 0,
+    normalization: str = "auto",
+    calibration: PathLike | Calibration | None = None,
+    table: TableOptions | None = None,
+) -> Reconstruction:
+    """The maximum-likelihood state of a run file or a counts table.
+
+    The fidelity refers to `target` (a ket, a density matrix or a .npy file), by default the
+    maximally entangled state. `bootstrap` is the number of resampled fits behind the errors.
+    """
+    counts = _any_counts(path, normalization, calibration, table)
+    state = None
+    if isinstance(target, str | Path):
+        state = read_state(target, counts.dimension)
+    elif target is not None:
+        state = State.from_array(target, counts.dimension)
+    return fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
+
+
+def linear_inversion(
+    path: PathLike,
+    *,
+    normalization: str = "auto",
+    calibration: PathLike | Calibration | None = None,
+    table: TableOptions | None = None,
+) -> Array:
+    """The `d^2 x d^2` matrix that complete counts give by least squares. It may not be positive."""
+    return invert_linearly(_any_counts(path, normalization, calibration, table))
+
+
+def plan(
+    witness: PathLike | Witness = "sparse",
+    *,
+    dimension: int = 4,
+    normalization: str = "ports",
+    time_s: float = 60.0,
+    expect: PathLike | None = None,
+    goal: int | None = None,
+) -> Plan:
+    """The distinct settings that measure a witness, with `time_s` shared equally among them.
+
+    "tailored" gives the settings and times that certify `goal` fastest for the source in `expect`.
+
+    >>> len(plan("sparse", dimension=7).settings)
+    31
+    """
+    one_of("The normalization", normalization, ("ports", "diagonal"))
+    if witness == "tailored":
+        from qpg_plugin.simulation.expectation import expected_plan  # loads CVXPY
+
+        return expected_plan(expect, dimension, goal, normalization, check_seconds(time_s))
+    chosen = resolve_witness(witness, check_dimension(dimension))
+    return Plan.even(witness_settings(chosen, normalization), check_seconds(time_s))
+
+
+def export(path: PathLike, out: PathLike) -> int:
+    """Write a run's windows as a counts table, and return how many there are."""
+    run = load_run(path)
+    write_output(out, counts_csv(run))
+    return len(run.windows)
+
+
+def _any_counts(
+    path: PathLike,
+    normalization: str,
+    calibration: PathLike | Calibration | None,
+    table: TableOptions | None,
+) -> Counts:
+    if not is_run_file(path):
+        return _table_counts(path, normalization, calibration, None, table)
+    run = _reinterpreted(load_run(path), normalization, calibration, None, table)
+    if not run.windows:
+        raise InputError(f"{path} holds no finished window yet.")
+    return run.counts()
+
+
+def _table_counts(
+    path: PathLike,
+    normalization: str,
+    calibration: PathLike | Calibration | None,
+    tolerances: Tolerances | None,
+    table: TableOptions | None,
+) -> Counts:
+    counts = read_table(path, table or TableOptions())
+    return replace(
+        counts,
+        calibration=_calibration(calibration, simulated=counts.simulated) or counts.calibration,
+        tolerances=counts.tolerances.widest(tolerances or Tolerances()),
+    ).normalized_by(normalization)
+
+
+def _reinterpreted(
+    run: Run,
+    normalization: str,
+    calibration: PathLike | Calibration | None,
+    tolerances: Tolerances | None,
+    table: TableOptions | None,
+) -> Run:
+    """The run, read with another calibration or normalization, or with wider tolerances."""
+    header = run.header
+    if table and table.dimension not in (None, header.dimension):
+        raise InputError(f"The run has {header.dimension} modes, not {table.dimension}.")
+    known = _calibration(calibration, simulated=header.instrument.simulated) or header.calibration
+    asked = header.normalization if normalization == "auto" else normalization
+    changes = {
+        "calibration": known,
+        "normalization": choose_normalization(
+            asked, header.instrument.ports, known, header.dimension
+        ),
+        "tolerances": header.tolerances.widest(tolerances or Tolerances()),
+    }
+    return replace(run, header=header.model_copy(update=changes))
+
+
+def _calibration(
+    source: PathLike | Calibration | None, *, simulated: bool | None
+) -> Calibration | None:
+    known = load_calibration(source) if isinstance(source, str | Path) else source
+    if known:
+        known.check_origin(simulated=bool(simulated))
+    return known

@@ -1,0 +1,96 @@
+"""The HTML report: one file, with its figures inside and no script."""
+
+import base64
+import hashlib
+import math
+import os
+from importlib import resources
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from qpg_plugin import __version__
+from qpg_plugin.arrays import Array
+from qpg_plugin.counts import Counts
+from qpg_plugin.report import text
+from qpg_plugin.report.figures import figure_bytes
+from qpg_plugin.report.findings import Findings
+from qpg_plugin.runs import timestamp
+
+_MAX_SETTINGS = 150
+_MAX_EVENTS = 50
+
+
+def render(findings: Findings, figures: dict[str, Figure]) -> str:
+    """The page, with the figures of `draw_all`."""
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    verdict, counts = findings.verdict, findings.counts
+    return environment.from_string(template).render(
+        name=findings.path.name,
+        verdict=verdict,
+        sentence=text.sentence(verdict),
+        confidence=text.percent(verdict.confidence),
+        facts=text.facts(verdict),
+        figures={
+            name: base64.b64encode(figure_bytes(figure, "svg")).decode()
+            for name, figure in figures.items()
+        },
+        findings=findings,
+        coincidences=f"{counts.clicks[:, 0].sum():,.0f}",
+        counting_time=verdict.seconds and text.duration(verdict.seconds),
+        settings=_settings(counts),
+        provenance=_provenance(findings),
+        events=findings.run.events[:_MAX_EVENTS] if findings.run else [],
+        version=__version__,
+    )
+
+
+def _settings(counts: Counts) -> list[tuple[str, ...]]:
+    """The settings that were counted longest, in the order of their modes."""
+    p, seconds, clicks = (
+        counts.projectors,
+        counts.total(counts.seconds),
+        counts.total(counts.clicks[:, 0]),
+    )
+    rows = [
+        (_gate(p.kets_a[p.a[row]]), _gate(p.kets_b[p.b[row]]), row)
+        for row in np.argsort(-seconds, kind="stable")[:_MAX_SETTINGS]
+    ]
+    rows.sort(key=lambda r: (p.widths[r[2]].sum(), [cell.zfill(8) for cell in r[0][:2] + r[1][:2]]))
+    return [
+        (*a, *b, f"{seconds[row]:.4g}" if counts.timed else "", f"{clicks[row]:,.10g}")
+        for a, b, row in rows
+    ]
+
+
+def _gate(ket: Array) -> tuple[str, ...]:
+    modes = np.flatnonzero(ket)
+    if len(modes) > 2:
+        return f"{len(modes)} modes", "", "", ""
+    m, n = modes[0], modes[-1]
+    phase = round(float(np.angle(ket[n] / ket[m])), 9) % math.tau
+    return str(m), str(n), f"{abs(ket[m]):.3f}", f"{phase:.3f}"
+
+
+def _provenance(findings: Findings) -> list[tuple[str, str]]:
+    found = [("File", findings.path.name)]
+    if os.path.isfile(findings.path):
+        with open(findings.path, "rb") as file:
+            found.append(("SHA-256", hashlib.file_digest(file, "sha256").hexdigest()))
+    if run := findings.run:
+        header = run.header
+        found += [
+            ("Note", header.note),
+            ("Started", header.started),
+            ("Status", f"{run.status}, {len(run.windows):,} windows in {len(run.sweeps)} sweeps"),
+            ("Instrument", header.instrument.identity),
+            ("Configuration", header.instrument.configuration),
+            ("Seed", str(header.seed)),
+            ("Measured with", ", ".join(f"{name} {v}" for name, v in header.software.items())),
+        ]
+    if known := findings.counts.calibration:
+        found += text.calibration_facts(known)
+    found.append(("Analyzed", f"{timestamp()} with qpg-plugin {__version__}"))
+    return [(label, value) for label, value in found if value]

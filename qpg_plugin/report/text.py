@@ -1,0 +1,91 @@
+"""Results as plain ASCII text."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from qpg_plugin.verdict import Estimate, Verdict, WitnessValue
+
+if TYPE_CHECKING:
+    from qpg_plugin.calibration import Calibration
+
+
+def percent(fraction: float) -> str:
+    """A confidence with all its nines."""
+    return f"{100 * fraction:.12g}%"
+
+
+def duration(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    for unit, size, start in (("h", 3600, 5400), ("min", 60, 120), ("s", 1, 0.1)):
+        if seconds >= start:
+            return (
+                f"{seconds / size:.3g} {unit}"
+                if seconds < 999 * size
+                else f"{seconds / size:.0f} {unit}"
+            )
+    return f"{seconds * 1000:.3g} ms"
+
+
+def with_error(found: Estimate | WitnessValue | None) -> str:
+    """A value to two digits of its error."""
+    if found is None or found.value is None or found.error is None:
+        return "undetermined"
+    digits = min(max(1 - math.floor(math.log10(found.error or 1e-4)), 1), 12)
+    return f"{found.value:.{digits}f} +/- {found.error:.{digits}f}"
+
+
+def sentence(verdict: Verdict) -> str:
+    """The verdict in one sentence."""
+    confidence = percent(verdict.confidence)
+    text = f"Schmidt number at least {verdict.schmidt_number}, at {confidence} confidence"
+    remarks = ["no entanglement certified"] * (verdict.schmidt_number == 1)
+    remarks += ["simulated"] * bool(verdict.simulated)
+    return f"{text} ({'; '.join(remarks)})." if remarks else f"{text}."
+
+
+def facts(verdict: Verdict) -> list[tuple[str, str]]:
+    """The figures behind the verdict, each with its label."""
+    witness, rank = verdict.witness, max(verdict.schmidt_number - 1, 1)
+    value = f"{witness.name}, {with_error(witness)}"
+    floors = [proven for k, proven in witness.thresholds if k >= rank]
+    if floors and witness.value is not None:
+        value += f"; rank {rank} stays above {math.floor(max(floors) * 1e4 + 1e-6) / 1e4 + 0:g}"
+    measured = f"{verdict.settings} settings"
+    if verdict.seconds is not None:
+        measured += f", {duration(verdict.seconds)} of counting"
+    found = [("Modes", f"{verdict.dimension} per photon"), ("Witness", value)]
+    if verdict.paper_witness and witness.name != "sparse":
+        found.append(("Sparse witness", with_error(verdict.paper_witness)))
+    if verdict.fidelity:
+        found.append(("Fidelity", with_error(verdict.fidelity)))
+    found.append(("Measured", f"{measured}, {verdict.normalization} normalization"))
+    if verdict.efficiency_margin is not None:
+        margin = math.floor(verdict.efficiency_margin * 1e4) / 1e4
+        found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting"))
+    return found
+
+
+def verdict_text(verdict: Verdict) -> str:
+    """The sentence, the facts and the assumptions."""
+    assumed = "".join(f"\n  - {assumption}" for assumption in verdict.assumptions)
+    return f"{sentence(verdict)}\n{aligned(facts(verdict))}\nIt assumes:{assumed}"
+
+
+def calibration_facts(known: "Calibration") -> list[tuple[str, str]]:
+    """Each value of a calibration, with its label."""
+    labels = ("Conversion A", "Conversion B", "Port ratio A", "Port ratio B")
+    numbers = known.numbers()
+    return [(label, with_error(Estimate(*numbers[n::4]))) for n, label in enumerate(labels)]
+
+
+def time_left(seconds: float | None) -> str:
+    """The end of a progress line."""
+    return "" if seconds is None else f", about {duration(math.ceil(seconds) or 1)} left"
+
+
+def aligned(rows: Iterable[Sequence[object]]) -> str:
+    """Rows as indented columns."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
