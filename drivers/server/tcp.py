@@ -82,8 +82,8 @@ class Server:
                 if self._wait_for_control():
                     self._converse(client)
                 else:
-                    next(self._lines(client, patience_s=_GRACE_S), None)
-                    client.sendall(_BUSY)
+                    for _ in self._lines(client, patience_s=_GRACE_S):
+                        client.sendall(_BUSY)
             finally:
                 self._seats.release()
 

@@ -54,7 +54,7 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self._plots = [
             _plot(canvas, "Counts per setting", "Setting", "Coincidences"),
             _plot(canvas, "Evidence", "Schmidt number tested", "Log evidence"),
-            _plot(canvas, "Populations", "Mode of B", "Mode of A"),
+            _plot(canvas, "Populations (white: not measured)", "Mode of B", "Mode of A"),
         ]
         self._totals = pg.PlotCurveItem(
             [0, 1], [0], stepMode="center", fillLevel=0, brush=_PASSED, pen=_PASSED

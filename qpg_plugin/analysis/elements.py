@@ -19,12 +19,13 @@ _MAX_JOINT_SIZE = 8_000_000  # rows times elements that are inverted in one piec
 
 Index = tuple[int, int, int, int]
 Modes = tuple[int, ...]
+Parts = dict[Index, list[float | None]]  # re, im, and their errors
 
 
 def reconstruct_elements(sample: Sample, wanted: Operator) -> list[Element]:
     """Linear estimates of all `d^4` elements; above d = 8, of the determined and `wanted` ones."""
     d = sample.counts.dimension
-    found: dict[Index, list[float | None]] = defaultdict(lambda: [None] * 4)
+    found: Parts = defaultdict(lambda: [None] * 4)
     if d <= _LIST_ALL_UP_TO:
         wanted = Operator.from_dense(np.ones((d * d, d * d)))
     listed = [(i, j, k, l) for i, j, k, l in wanted.indices.tolist()]
@@ -39,28 +40,25 @@ def reconstruct_elements(sample: Sample, wanted: Operator) -> list[Element]:
             _enter(found, index, imaginary, value, error)
     projectors = sample.counts.projectors
     if not _inverts_jointly(projectors) and (projectors.widths > 2).any():
-        for index in listed:
-            _fill_from_all_rows(sample, index, found)
+        unseen = sample.span.unseen_part(wanted).at(wanted.keys).tolist()
+        for index, part in zip(listed, unseen, strict=True):
+            for imaginary in (0, 1):
+                hopeful = abs((part.real, part.imag)[imaginary]) < 10 * ROUNDED_KETS
+                if hopeful and found[index][imaginary] is None:
+                    _fill_from_all_rows(sample, index, imaginary, found)
     return [Element(index, *found[index]) for index in sorted(found)]
 
 
-def _fill_from_all_rows(
-    sample: Sample, index: Index, found: dict[Index, list[float | None]]
-) -> None:
-    """Seek the open parts of one element among all the rows, which takes a solve for each."""
-    d, (i, j, k, l) = sample.counts.dimension, index
-    for imaginary, factor in enumerate((1, 1j)):
-        if found[index][imaginary] is None:
-            entry = Operator.from_entries(
-                d, np.array([i * d + j]), np.array([k * d + l]), np.array([factor])
-            )
-            if estimate := sample.measure(entry.hermitian_part()):
-                _enter(found, index, imaginary, estimate.value, estimate.error)
+def _fill_from_all_rows(sample: Sample, index: Index, imaginary: int, found: Parts) -> None:
+    """Seek one part of one element among all the rows, which takes a solve of its own."""
+    d = sample.counts.dimension
+    key = np.array([np.ravel_multi_index(index, (d,) * 4)])
+    entry = Operator.from_keys(d, key, np.array([1j**imaginary]))
+    if estimate := sample.measure(entry.hermitian_part()):
+        _enter(found, index, imaginary, estimate.value, estimate.error)
 
 
-def _enter(
-    found: dict[Index, list[float | None]], index: Index, imaginary: int, value: float, error: float
-) -> None:
+def _enter(found: Parts, index: Index, imaginary: int, value: float, error: float) -> None:
     """File one part of an element, and of its mirror image."""
     i, j, k, l = index
     found[k, l, i, j][imaginary::2] = -value if imaginary else value, error

@@ -62,7 +62,7 @@ def judge(
         verdict = _warned(verdict, remarks.advice(settled, complete=sample.span.is_complete))
     if brief:
         return verdict
-    verdict = _with_estimates(verdict, sample, witness)
+    verdict = _with_estimates(verdict, sample, referee, witness)
     return _warned(
         verdict, *remarks.result_warnings(verdict, fixed.lowest if fixed and witness else None)
     )
@@ -114,7 +114,7 @@ def _judge_tailored(run: Run, counts: Counts, confidence: float, *, brief: bool)
     verdict = _bound(counts, trial, referee, confidence, efficiency, 0.0, brief=brief)
     if brief:
         return verdict
-    verdict = _with_estimates(verdict, Sample(counts), None)
+    verdict = _with_estimates(verdict, Sample(counts), referee, None)
     return _warned(verdict, *remarks.result_warnings(verdict, None))
 
 
@@ -148,14 +148,19 @@ def _bound(
     )
 
 
-def _with_estimates(verdict: Verdict, sample: Sample, witness: Witness | None) -> Verdict:
-    d = verdict.dimension
-    standard = catalog.standard_witness(d)
-    minus_fidelity = sample.measure(standard.operator)
+def _with_estimates(
+    verdict: Verdict, sample: Sample, referee: Referee, witness: Witness | None
+) -> Verdict:
+    standard, sparse = (
+        catalog.standard_witness(verdict.dimension),
+        catalog.sparse_witness(verdict.dimension),
+    )
+    trials = (FixedTrial.attempt(sample, referee, one) for one in (standard, sparse))
+    minus_fidelity, paper_witness = (trial.estimate if trial else None for trial in trials)
     return replace(
         verdict,
         fidelity=minus_fidelity and Estimate(-minus_fidelity.value, minus_fidelity.error),
-        paper_witness=sample.measure(catalog.sparse_witness(d).operator),
+        paper_witness=paper_witness,
         elements=tuple(reconstruct_elements(sample, (witness or standard).operator)),
     )
 

@@ -71,6 +71,15 @@ class Span:
         tame = np.linalg.norm(found.weights) <= _MAX_AMPLIFICATION * operator.norm
         return found if tame and found.residual <= ROUNDED_KETS * operator.norm else None
 
+    def unseen_part(self, pattern: Operator) -> Operator:
+        """What the projectors miss of a random operator on the entries of `pattern`.
+
+        It vanishes on every entry that they determine, and on others only by chance.
+        """
+        noise = np.random.default_rng(0).normal(size=2 * len(pattern.keys)).view(complex)
+        probe = Operator(pattern.dimension, pattern.keys, noise).hermitian_part()
+        return probe - self.operator(self.nearest(probe).weights)
+
     def fit(self, rates: Array, errors: Array) -> Array:
         """The rates nearest to the given ones, in units of `errors`, that some operator has."""
         if self.is_direct:

@@ -93,7 +93,8 @@ def _plain(text: str) -> str:
 
 def _ladder(verdict: Verdict) -> Figure | None:
     shown = [verdict.witness]
-    if verdict.paper_witness and verdict.witness.name != "sparse":
+    informative = verdict.paper_witness and verdict.paper_witness.error < 0.5
+    if informative and verdict.witness.name != "sparse":
         thresholds = tuple((t.rank, t.proven) for t in sparse_witness(verdict.dimension).thresholds)
         shown.append(WitnessValue.of("sparse", verdict.paper_witness, thresholds))
     shown = [witness for witness in shown if witness.value is not None]

@@ -67,20 +67,19 @@ def find_certificate(operator: Operator, rank: int, *, two_sided: bool = True) -
     return certificate
 
 
-def relaxed_minimum(
-    operator: Operator, rank: int, *, two_sided: bool = True
-) -> tuple[float, Operator]:
-    """The primal program: the lowest value on the relaxed set, and the state that has it.
+def relaxed_minimum(witness: Witness, rank: int, *, two_sided: bool = True) -> float:
+    """The primal program: the lowest value on the relaxed set of states.
 
     By strong duality it equals the dual's value. It shows that no certificate of this kind can do
     better, and proves no threshold by itself.
     """
-    relaxation = _relaxation(operator, rank, two_sided)
+    operator = witness.operator
+    relaxation = _relaxation(operator, whole("A rank", rank, 1, witness.dimension), two_sided)
     state = cp.Variable(relaxation.space.size)
     objective = cp.Minimize(relaxation.space.functional(operator) @ state)
     problem = cp.Problem(objective, relaxation.contains(state))
     solve_accurately(problem, relaxation.largest)
-    return float(problem.value), relaxation.space.operator(np.asarray(state.value))
+    return float(problem.value)
 
 
 def _relaxation(operator: Operator, rank: int, two_sided: bool) -> Relaxation:

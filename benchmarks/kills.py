@@ -1,0 +1,37 @@
+"""200 kills at random moments, judged against the simulator's own log."""
+
+import subprocess
+import tempfile
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from common import in_parallel
+from faults import QPG, LoggedInstrument, kill_repeatedly
+from labs import lab
+
+KILLS_PER_RUN = 10
+OPTIONS = ["--witness sparse --sweeps 300", "--dim 10 --time 1000"]
+
+
+def costs(seed):
+    """The windows that each kill cost. `lost` fails on any that is doubled or misfiled."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        closing(LoggedInstrument(lab(white_noise=0.07))) as instrument,
+    ):
+        path, options = Path(folder, "run.h5"), [*OPTIONS[seed % 2].split(), "--seed", str(seed)]
+        found = list(
+            kill_repeatedly(instrument, path, options, KILLS_PER_RUN, np.random.default_rng(seed))
+        )
+        subprocess.run([*QPG, "resume", path], check=True, capture_output=True)
+        assert instrument.lost(path) == sum(found)
+        return found
+
+
+if __name__ == "__main__":
+    tally = Counter(
+        cost for found in in_parallel(costs, range(200 // KILLS_PER_RUN)) for cost in found
+    )
+    print("kills, by the number of windows that they cost:", dict(sorted(tally.items())))

@@ -1,0 +1,63 @@
+"""How often states on a threshold are over-certified. The tests hold a short version."""
+
+from itertools import product
+
+import numpy as np
+from common import in_parallel
+from labs import lab, simulate
+from oracles import isotropic, on_sparse_threshold, with_noise
+
+from qpg_plugin import sparse_witness, standard_witness
+
+BOTH = ("ports", "diagonal")
+SPARSE = on_sparse_threshold(4, 3), 3, {"witness": sparse_witness(4)}
+STANDARD = isotropic(3, 2), 2, {"witness": standard_witness(3)}
+TAILORED = [
+    (state, 2, {"expect": expect, "time_s": 3})
+    for state in (isotropic(3, 2), np.diag([1, 1j, 0]).ravel())
+    for expect in (None, with_noise(np.eye(3), 0.3))
+]
+STEADY = [lab(pair_rate_hz=pairs / 60, conversion=0.7) for pairs in (100, 1e4, 1e6, 1e8)]
+DRIFTING = [
+    lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=period) for period in (3.0, 20.0, 200.0)
+]
+STUDIES = {  # problems, labs, confidence, and runs for each problem, lab and normalization
+    "fixed witnesses, 100 to 1e8 pairs": ([SPARSE, STANDARD], STEADY, 0.9, 150),
+    "fixed witnesses, 20% drift": ([SPARSE, STANDARD], DRIFTING, 0.9, 150),
+    "the same": ([SPARSE, STANDARD], DRIFTING, 0.999, 500),
+    "tailored, stopping early": (TAILORED, [lab()], 0.9, 50),
+    "tailored, 20% drift": (
+        TAILORED,
+        [lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=1.0)],
+        0.9,
+        20,
+    ),
+    "tomography": (
+        [(isotropic(2, 1), 1, {"tomography": "minimal", "sweeps": 3})],
+        STEADY[1:3],
+        0.9,
+        100,
+    ),
+}
+
+
+def false_claims(case):
+    (state, rank, request), apparatus, normalization, confidence, seeds = case
+    options = {"normalization": normalization, "confidence": confidence, **request}
+    return sum(
+        simulate(state, apparatus, seed=seed, **options)[1].schmidt_number > rank for seed in seeds
+    )
+
+
+if __name__ == "__main__":
+    for name, (problems, labs, confidence, runs) in STUDIES.items():
+        cases = [
+            (*case, confidence, range(place * runs, (place + 1) * runs))
+            for place, case in enumerate(product(problems, labs, BOTH))
+        ]
+        claims = in_parallel(false_claims, cases)
+        print(
+            f"{name}, confidence {confidence}: {sum(claims)} false claims in {runs * len(cases)} runs; "
+            f"worst case {max(claims)} in {runs}",
+            flush=True,
+        )

@@ -1,0 +1,63 @@
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already run in parallel
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from qpg_plugin.procedures.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def qpg(capsys):
+    """Runs a command in this process. A string is split at its spaces; a path is one argument."""
+
+    def run(*parts):
+        arguments = [a for p in parts for a in (p.split() if isinstance(p, str) else [str(p)])]
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main(arguments)
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Timeouts and retries that are over in a moment."""
+    from qpg_plugin.procedures import link
+
+    monkeypatch.setattr(link, "PATIENCE_S", 1.0)
+    monkeypatch.setattr(link, "RETRY_WAITS_S", (0.0, 0.1, 0.3, 0.6))

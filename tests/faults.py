@@ -1,0 +1,115 @@
+"""Break a run, and judge what is left against the simulator's own log."""
+
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+
+from qpg_plugin.drivers.server.launch import serve_backend
+from qpg_plugin.files.journal import journal_path
+from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures.link import TAGS_PER_WINDOW
+from qpg_plugin.simulation.simulator import Simulator
+
+QPG = [sys.executable, "-m", "qpg_plugin"]
+
+
+class LoggedInstrument:
+    def __init__(self, apparatus):
+        self.apparatus, self.log = apparatus, []
+        self.server = serve_backend(Simulator(apparatus), log=self.log.append)
+        self.resource = self.server.resource
+        self.port = int(self.resource.split("::")[2])
+
+    def restart(self, apparatus=None):
+        self.server.close()
+        simulator = Simulator(apparatus or self.apparatus)
+        self.server = serve_backend(simulator, port=self.port, log=self.log.append)
+
+    def close(self):
+        self.server.close()
+
+    def lost(self, path):
+        """How many counted windows the run lacks. Each that it has must be right, and there once."""
+        run = load_run(path)
+        last = {reply.tag // TAGS_PER_WINDOW: reply for reply in self.log}
+        for number, window in enumerate(run.windows):
+            assert run.setting_of(window) == last[number].setting
+            assert (window.counts, window.ct, window.tc, window.tt) == last[number].reading.clicks
+        return len(self.log) - len(run.windows)
+
+
+class Proxy:
+    """Passes lines on. `tamper[n]` gets the n-th count's reply and returns what to send instead."""
+
+    def __init__(self, port, tamper):
+        self._port, self._tamper, self._counted = port, tamper, 0
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.resource = f"TCPIP::127.0.0.1::{self._listener.getsockname()[1]}::SOCKET"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        with suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                threading.Thread(
+                    target=self._relay, args=self._listener.accept()[:1], daemon=True
+                ).start()
+
+    def _relay(self, client):
+        with (
+            suppress(OSError),
+            client,
+            socket.create_connection(("127.0.0.1", self._port)) as server,
+        ):
+            with client.makefile("rb") as questions, server.makefile("rb") as answers:
+                for line in questions:
+                    server.sendall(line)
+                    reply = answers.readline()
+                    if b"MEAS" in line:
+                        self._counted += 1
+                        reply = self._tamper.get(self._counted, bytes)(reply)
+                    client.sendall(reply)
+
+
+def wait_until(condition, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.002)
+
+
+def kill_repeatedly(instrument, path, options, kills, rng):
+    """Kill a run or its resumption at random moments. Yields the windows that each kill cost."""
+    for _ in range(kills):
+        begun = path.exists() or journal_path(path).exists()
+        command = (
+            ["resume", path]
+            if begun
+            else ["run", *options, "--resource", instrument.resource, "--out", path]
+        )
+        lost, counted = instrument.lost(path) if begun else 0, len(instrument.log)
+        with subprocess.Popen(
+            [*QPG, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
+            if begun and rng.random() < 0.25:  # while it reads and rewrites the files
+                wait_until(path.with_name(path.name + ".lock").exists)
+                stamp = journal_path(path).stat().st_mtime_ns if journal_path(path).exists() else 0
+                wait_until(
+                    lambda: (
+                        process.poll() is not None or journal_path(path).stat().st_mtime_ns != stamp
+                    )
+                )
+                time.sleep(rng.uniform(0, 0.02))
+            else:
+                wait_until(lambda: process.poll() is not None or len(instrument.log) > counted)  # noqa: B023
+                time.sleep(rng.uniform(0, 0.05))
+            process.kill()
+        time.sleep(0.05)  # for the instrument to finish the window in flight
+        yield instrument.lost(path) - lost

@@ -1,0 +1,53 @@
+"""Simulated labs and runs, for the tests and the benchmarks."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from qpg_plugin.analysis.judge import judge_run
+from qpg_plugin.request import Request
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.expectation import belief_of
+from qpg_plugin.simulation.rehearsal import rehearse
+from qpg_plugin.states import State
+
+
+def lab(**keys):
+    """An ideal lab with some keys changed."""
+    apparatus = Apparatus()
+    for key, value in keys.items():
+        apparatus = apparatus.with_value(key, value)
+    return apparatus
+
+
+def lab_file(path="lab.toml", state=None, **keys):
+    path = Path(path)
+    if state is not None:
+        np.save(path.with_suffix(".npy"), state)
+        keys["state"] = path.with_suffix(".npy").name
+    sections = lab(**keys).model_dump(exclude_defaults=True)
+    path.write_text(
+        "".join(
+            f"[{section}]\n" + "".join(f"{key} = {json.dumps(x)}\n" for key, x in own.items())
+            for section, own in sections.items()
+        ),
+        encoding="utf-8",
+    )
+    return path
+
+
+def simulate(state, apparatus=None, *, expect=None, **request):
+    """A run in memory and its brief verdict. `expect` is the state that a tailored run is told."""
+    state, apparatus = State.from_array(np.asarray(state)), apparatus or lab()
+    if expect is not None:
+        request["expected"] = belief_of(apparatus, State.from_array(np.asarray(expect)))
+    asked = Request(dimension=state.dimension, **request)
+    run = rehearse(asked, apparatus, state)
+    return run, judge_run(run, asked.confidence, brief=True)
+
+
+def false_claims(state, rank, trials, apparatus=None, **request):
+    """In how many of the seeded runs the bound exceeds the true Schmidt number."""
+    bounds = (simulate(state, apparatus, seed=seed, **request)[1] for seed in range(trials))
+    return sum(verdict.schmidt_number > rank for verdict in bounds)

@@ -1,0 +1,270 @@
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import standins
+from conftest import ROOT
+from pymeasure.test import expected_protocol
+from slmsuite.hardware.slms.simulated import SimulatedSLM
+from standins import converted_mode
+
+from qpg_plugin import Gate, InputError
+from qpg_plugin.drivers import TDC1
+from qpg_plugin.drivers.bench import Bench
+from qpg_plugin.drivers.bench_file import BenchFile
+from qpg_plugin.files.store import load_run
+
+# Schmidt number 3 of 4, complex and not symmetric between the photons.
+KET = np.array([[0, 1, 0, 0], [0, 0, 0.9j, 0], [-0.8, 0, 0, 0], [0, 0, 0, 0]])
+MODES = f'{{ kind = "hermite-gauss", fwhm_thz = {standins.MODE_FWHM_THZ} }}'
+PUMP = f"{{ center_thz = {standins.CENTER_THZ}, fwhm_thz = {standins.LASER_FWHM_THZ} }}"
+SLM_THZ = 299_792.458 / np.linspace(1562, 1537, 400)
+
+
+class Rig:
+    """Starts stand-ins and writes the bench file that names them."""
+
+    def __init__(self, stack, monkeypatch):
+        self.stack, self.monkeypatch, self.devices, self.panels = stack, monkeypatch, [], {}
+        show = SimulatedSLM._set_phase_hw
+
+        def remember(panel, display):
+            self.panels[panel.name] = panel
+            return show(panel, display)
+
+        monkeypatch.setattr(SimulatedSLM, "_set_phase_hw", remember)
+
+    def started(self, device):
+        self.devices.append(self.stack.enter_context(closing(device)))
+        return device
+
+    def shaper(self, kind, place):
+        if kind == "waveshaper":
+            device = self.started(standins.WaveShaper())
+            keys = f'driver = "waveshaper", host = "127.0.0.1", http_port = {device.port}, settle_s = 0'
+            return keys, device.arm
+        name, top = ("shared", 32 * place) if kind == "shared slm" else ("ab"[place], 0)
+        keys = (
+            f'driver = "slm", model = "SimulatedSLM", rows = [{top}, {top + 31}], columns = [10, 409], '
+            f'wavelengths_nm = [1562, 1537], options = {{ resolution = [420, 64], name = "{name}" }}'
+        )
+        area = slice(top, top + 32), slice(10, 410)
+        return keys, lambda: (SLM_THZ, standins.first_order(self.panels[name], *area))
+
+    def counter(self, kind):
+        if kind == "swabian":
+            self.monkeypatch.setitem(
+                sys.modules, "Swabian.TimeTagger", self.started(standins.Swabian(self.optics))
+            )
+            return 'driver = "swabian"\nserial = "1"\nchannels = [1, 2, 3, 4]\nwindow_ps = 500'
+        if kind == "keysight":
+            port = self.started(standins.Keysight(self.optics)).port
+            address = f"TCPIP::127.0.0.1::{port}::SOCKET"
+            return f'driver = "keysight"\nresource = "{address}"\nlevel_v = 1.0\ntimeout_s = 0.5'
+        port = self.started(standins.Tdc1(self.optics)).port
+        address = f"ASRLsocket://127.0.0.1:{port}::INSTR"
+        return f'driver = "tdc1"\nresource = "{address}"\nlevel = "TTL"\ntimeout_s = 0.5'
+
+    def build(self, shaper="waveshaper", counter="keysight", ket=KET, modes=MODES, pump=PUMP):
+        keys, arms = zip(*(self.shaper(shaper, place) for place in (0, 1)), strict=True)
+        self.optics = standins.Optics(ket, *arms)
+        text = "".join(
+            f"[{arm}]\nmodes = {modes}\npump = {pump}\nshaper = {{ {own} }}\n"
+            for arm, own in zip("ab", keys, strict=True)
+        )
+        Path("bench.toml").write_text(f"{text}[counter]\n{self.counter(counter)}\n")
+
+    def selected(self, gates, d, **options):
+        """The mode and the pump energy that arm B's shaper gives for each gate."""
+        with closing(Bench(BenchFile.load("bench.toml"))) as bench:
+            bench.configure(d)
+            for gate in gates:
+                bench.select(Gate.mode(0), gate)
+                mode, energy = converted_mode(*self.optics.arms[1](), d, **options)
+                yield mode / np.sqrt(energy), energy
+
+
+@pytest.fixture
+def rig(monkeypatch):
+    with ExitStack() as stack:
+        built = Rig(stack, monkeypatch)
+        yield built
+    assert [device.breaches for device in built.devices if device.breaches] == []
+
+
+def edit_bench(old, new):
+    Path("bench.toml").write_text(Path("bench.toml").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("shaper", "counter"), [("slm", "swabian"), ("shared slm", "tdc1"), ("waveshaper", "keysight")]
+)
+def test_a_full_run_certifies_the_right_number(qpg, rig, shaper, counter):
+    rig.build(shaper, counter)
+    verdict = qpg(
+        "run --bench bench.toml --dim 4 --time 0.5 --mode-pairs star --seed 1 --json"
+    ).json
+    assert (verdict["schmidt_number"], verdict["normalization"]) == (3, "diagonal")
+    assert verdict["simulated"] == ("slm" in shaper)
+    assert all(abs(arm()[1]).max() < 1e-6 for arm in rig.optics.arms)
+
+
+@pytest.mark.parametrize("shaper", ["slm", "shared slm", "waveshaper"])
+def test_superpositions_come_out_right_and_with_equal_pump_energy(rig, shaper):
+    rig.build(shaper)
+    gates = [
+        Gate.balanced(0, 1, 0),
+        Gate.balanced(0, 1, np.pi / 2),
+        Gate(5, 2, 0.6, 1.0),
+        Gate.mode(0),
+        Gate.mode(5),
+    ]
+    modes, energies = zip(*rig.selected(gates, 6), strict=True)
+    assert (
+        min(abs(np.vdot(gate.ket(6), mode)) ** 2 for gate, mode in zip(gates, modes, strict=True))
+        > 0.99
+    )
+    assert max(energies) / min(energies) < 1.005
+
+
+def test_bins_sampled_modes_and_a_measured_laser(rig):
+    def chirped_bin(order, x):
+        return np.exp(-2 * np.log(2) * ((x - 0.3 * (order - 1)) / 0.1) ** 2 + chirp * 1j * x * x)
+
+    x = np.linspace(-1.4, 1.4, 1401)
+    power = 0.5 ** (2 * x / standins.LASER_FWHM_THZ) ** 2
+    nm = 299_792.458 / (standins.CENTER_THZ + x)
+    lines = "".join(f"{a:.5f};{b:.8f}\r\n" for a, b in zip(nm, 1e6 * power / nm**2, strict=True))
+    Path("laser.csv").write_text("nm;mW/nm\r\n" + lines.replace(".", ","))
+    pump = f'{{ center_thz = {standins.CENTER_THZ}, spectrum = "laser.csv" }}'
+    bins = '{ kind = "bins", fwhm_thz = 0.1, spacing_thz = 0.3 }'
+    for chirp, modes in ((0, bins), (20, '{ kind = "sampled", file = "modes.npy" }')):  # noqa: B007
+        np.save("modes.npy", np.array([x, *(chirped_bin(order, x) for order in range(3))]).T)
+        rig.build(modes=modes, pump=pump)
+        gate = Gate(0, 1, 0.8, 1.0)
+        [(mode, _)] = rig.selected([gate], 3, basis=lambda order, x: chirped_bin(order, x))
+        assert abs(np.vdot(gate.ket(3), mode)) ** 2 > 0.999
+
+
+def test_the_phase_sign_conjugates_the_pump(rig):
+    rig.build(pump=PUMP.replace(" }", ", phase_sign = -1 }"))
+    [(mode, _)] = rig.selected([Gate.balanced(0, 1, 1.0)], 2)
+    assert np.angle(mode[1] / mode[0]) == pytest.approx(-1.0, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("modes", "complaint"),
+    [
+        ('{ kind = "hermite-gauss", fwhm_thz = 1.5 }', "band"),
+        ('{ kind = "hermite-gauss", fwhm_thz = 0.02 }', "resolution"),
+        ('{ kind = "bins", fwhm_thz = 0.2, spacing_thz = 0.2 }', "orthogonal"),
+    ],
+)
+def test_modes_that_the_shaper_cannot_hold_are_refused(qpg, rig, modes, complaint):
+    rig.build(modes=modes)
+    outcome = qpg("run --bench bench.toml --dim 4 --out run.h5")
+    assert (outcome.status, complaint in outcome.err, Path("run.h5").exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize(
+    ("counter", "faults"),
+    [
+        ("keysight", ["+9.91000000000000E+037", None, "x"]),
+        ("tdc1", ["1 2 3", None]),
+        ("swabian", [3]),
+    ],
+)
+def test_a_devices_faults_cost_a_retry_and_no_count(qpg, rig, impatient, counter, faults):
+    rig.build(counter=counter, ket=np.eye(2))
+    rig.devices[-1].faults += faults
+    verdict = qpg(
+        "run --bench bench.toml --dim 2 --witness sparse --time 0.24 --sweeps 1 --out run.h5 --json"
+    ).json
+    run = load_run("run.h5")
+    assert (verdict["schmidt_number"], len(run.windows), len(run.events)) == (2, 8, len(faults))
+
+
+def test_calibration_leads_to_ports_normalization(qpg, rig):
+    rig.build("waveshaper", "swabian", ket=np.eye(3))
+    found = qpg("calibrate --bench bench.toml --dim 3 --time 9 --sweeps 3 --out c.json --json").json
+    assert (found["conversion_a"], found["port_ratio_b"]) == pytest.approx(
+        (0.7, 0.5 / 0.8), abs=0.01
+    )
+    edit_bench("[a]", 'calibration = "c.json"\n[tolerances]\nefficiency = 0.01\n[a]')
+    verdict = qpg("run --bench bench.toml --dim 3 --witness sparse --time 9 --sweeps 3 --json").json
+    assert (verdict["schmidt_number"], verdict["normalization"]) == (3, "ports")
+    assert any("1.00%" in assumption for assumption in verdict["assumptions"])
+
+
+def test_check_names_each_device_that_fails(qpg, rig):
+    rig.build()
+    assert qpg("check --bench bench.toml --json").json["ok"]
+    rig.devices[1].refusals = 1
+    rig.devices[2].close()
+    outcome = qpg("check --bench bench.toml")
+    assert outcome.status == 1
+    assert [line.split()[0] for line in outcome.out.splitlines()] == ["ok", "FAILED", "FAILED"]
+    assert "total power" in outcome.out
+
+
+def test_arms_may_not_share_pixels(qpg, rig):
+    rig.build("shared slm")
+    edit_bench("rows = [32, 63]", "rows = [16, 63]")
+    assert "same pixels" in qpg("check --bench bench.toml").out
+
+
+OWN_COUNTER = """
+from pathlib import Path
+from qpg_plugin.drivers import Reading
+
+Path("imported").touch()
+
+class Mine:
+    identity, ports, resolution_s = "mine", 1, 0.01
+
+    def __init__(self, counts):
+        self.counts = counts
+
+    def count(self, seconds):
+        if Path("broken").exists():
+            raise OSError("unplugged")
+        return Reading(seconds, (self.counts, -1, -1, -1))
+
+    def close(self):
+        pass
+"""
+
+
+def test_a_labs_own_class_is_loaded_from_the_bench_file_but_never_from_a_run_file(
+    qpg, rig, impatient
+):
+    rig.build()
+    Path("mine.py").write_text(OWN_COUNTER)
+    text = Path("bench.toml").read_text().partition("[counter]")[0]
+    Path("bench.toml").write_text(text + '[counter]\ndriver = "mine.py:Mine"\ncounts = 7\n')
+    Path("broken").touch()
+    failed = qpg("run --bench bench.toml --dim 2 --witness sparse --sweeps 1 --out run.h5")
+    assert (failed.status, "unplugged" in failed.err) == (1, True)
+    for name in ("broken", "imported"):
+        Path(name).unlink()
+    Path("mine.py").write_text(OWN_COUNTER + "\n")
+    assert (qpg("resume run.h5").status, Path("imported").exists()) == (2, False)
+    assert qpg("resume run.h5 --bench bench.toml").status == 0
+    assert {window.counts for window in load_run("run.h5").windows} == {7}
+
+
+def test_a_long_gate_reads_back_as_a_negative_number_on_the_tdc1():
+    with expected_protocol(TDC1, [("time 40000", None), ("time?", "-25536")]) as counter:
+        counter.gate_ms = 40_000
+        assert counter.gate_ms == 40_000
+
+
+@pytest.mark.parametrize("name", ["bench-slm.toml", "bench-waveshaper.toml"])
+def test_the_example_benches_load_and_have_no_default_address(name):
+    text = (ROOT / "examples" / name).read_text(encoding="utf-8")
+    assert not BenchFile.load(ROOT / "examples" / name).names_code
+    Path("bench.toml").write_text(text.replace("\nserial =", "\n#").replace("\nhost =", "\n#"))
+    with pytest.raises(InputError, match="is missing"):
+        BenchFile.load("bench.toml")

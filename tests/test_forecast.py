@@ -1,0 +1,52 @@
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from labs import lab_file
+
+import qpg_plugin as api
+
+
+@pytest.fixture
+def executor():
+    with ThreadPoolExecutor(1) as pool:
+        yield pool
+
+
+def test_the_median_time_agrees_with_independent_runs(qpg, executor):
+    lab_file(white_noise=0.05)
+    [line] = api.forecast(
+        "lab.toml", dimension=3, witnesses=["tailored"], runs=9, executor=executor
+    ).predictions[:1]
+    times = [
+        qpg(f"run --apparatus lab.toml --dim 3 --seed {seed} --json").json["seconds"]
+        for seed in range(50, 59)
+    ]
+    assert line.schmidt_number == 3
+    assert abs(line.counting_s - np.median(times)) < np.std(times)
+
+
+def test_the_costliest_imperfection_comes_first(executor):
+    lab_file(white_noise=0.001, dephasing=0.3, dark_rate_hz=1.0)
+    found = api.forecast("lab.toml", witnesses=["sparse"], runs=1, executor=executor)
+    assert (found.imperfections[0].key, found.imperfections[0].schmidt_number) == (
+        "source.dephasing",
+        4,
+    )
+    assert found.predictions[0].schmidt_number < 4
+
+
+def test_a_sweep_on_all_cores_equals_one_on_any_executor(qpg, executor):
+    lab_file(pair_rate_hz=1e6)
+    options = (
+        "--witness standard --dim 3 --vary white_noise=0.3,0.45,0.8 --runs 2 --out plot.svg --json"
+    )
+    lines = qpg("forecast --apparatus lab.toml", options).json["predictions"]
+    assert [line["schmidt_number"] for line in lines] == [3, 2, 1]  # the steps are at 3/8 and 3/4
+    vary = "white_noise", [0.3, 0.45, 0.8]
+    again = api.forecast(
+        "lab.toml", dimension=3, witnesses=["standard"], vary=vary, runs=2, executor=executor
+    )
+    assert [vars(line) for line in again.predictions] == lines
+    assert "SIMULATED" in Path("plot.svg").read_text(encoding="utf-8")

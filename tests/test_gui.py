@@ -1,0 +1,87 @@
+from pathlib import Path
+
+import pytest
+from labs import lab_file
+
+from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures.gui.window import Window
+
+PATIENCE = {"timeout": 60_000}
+
+
+@pytest.fixture
+def window(qtbot):
+    shown = Window()
+    qtbot.addWidget(shown)
+    shown.show()
+    return shown
+
+
+def fill(window, **values):
+    for name, value in values.items():
+        getattr(window.inputs, name).setValue(value)
+
+
+def start_slow_run(qtbot, window):
+    lab_file(real_time=True, pair_rate_hz=1e6)
+    fill(window, apparatus="lab.toml", witness="sparse", dimension=3, time_s=3.0, out="slow.h5")
+    window.queue_button.click()
+    qtbot.waitUntil(lambda: "left" in window.panel.state.text(), **PATIENCE)
+
+
+def wait_for(qtbot, window, state, bound):
+    panel = window.panel
+    qtbot.waitUntil(
+        lambda: panel.state.text().startswith(state) and panel.bound.text().endswith(bound) and "provisional" not in panel.remark.text(),
+        **PATIENCE,
+    )  # fmt: skip
+
+
+def test_queue_abort_resume_and_reopen(qtbot, window):
+    start_slow_run(qtbot, window)
+    assert window.manager.port is None
+    window.abort_button.click()
+    qtbot.waitUntil(window.resume_button.isEnabled, **PATIENCE)
+    stopped = load_run("slow.h5")
+    assert (stopped.status, 0 < len(stopped.windows) < 150) == ("aborted", True)
+
+    window.resume_button.click()
+    wait_for(qtbot, window, "Finished", "≥ 3")
+    assert load_run("slow.h5").windows[: len(stopped.windows)] == stopped.windows
+    assert "SIMULATED" in window.panel.remark.text()
+
+    window.browser_widget.clear_button.click()
+    wait_for(qtbot, window, "", "No result yet")
+    window.open_run("slow.h5")
+    wait_for(qtbot, window, "Finished, 150 windows", "≥ 3")
+    assert {path.suffix for path in Path().iterdir()} == {".h5", ".toml"}
+
+
+def test_a_tailored_run_and_tomography_in_one_queue(qtbot, window):
+    fill(window, dimension=3, out="a.h5", confidence=0.9999999)
+    window.queue_button.click()
+    fill(window, job="tomography", dimension=2, out="b.h5")
+    window.queue_button.click()
+    wait_for(qtbot, window, "Finished, 360 windows", "≥ 2")
+    assert load_run("a.h5").verdict["schmidt_number"] == 3
+    assert load_run("a.h5").header.confidence == 0.9999999
+
+
+def test_closing_mid_run_stops_it_safely(qtbot, window):
+    start_slow_run(qtbot, window)
+    window.close()
+    qtbot.waitUntil(lambda: not window.isVisible(), **PATIENCE)
+    assert load_run("slow.h5").status == "aborted"
+    assert not list(Path().glob("slow.h5.*"))
+
+
+def test_errors_are_shown_and_the_window_goes_on(qtbot, window):
+    Path("other.h5").write_text("#Procedure: <os.abort>")
+    window.open_run("other.h5")
+    qtbot.waitUntil(lambda: "not a readable run file" in window.panel.state.text(), **PATIENCE)
+    fill(window, apparatus="missing.toml")
+    window.queue_button.click()
+    wait_for(qtbot, window, "Failed: Cannot read missing.toml", "No result yet")
+    fill(window, apparatus="", witness="standard", dimension=2)
+    window.queue_button.click()
+    wait_for(qtbot, window, "Finished", "≥ 2")

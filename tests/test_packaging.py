@@ -1,0 +1,39 @@
+import importlib
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from conftest import ROOT
+
+FOLDERS = {"qpg_plugin": "", "drivers": "qpg_plugin/", "procedures": "qpg_plugin/"}
+
+
+def test_the_wheel_holds_every_source_file_under_one_name(tmp_path):
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, name)
+    sources = {
+        prefix + path.relative_to(tmp_path).as_posix()
+        for folder, prefix in FOLDERS.items()
+        for path in (tmp_path / folder).rglob("*.*")
+    }
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation"],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == sources
+
+
+@pytest.mark.parametrize("package", ["qpg_plugin", "qpg_plugin.drivers", "qpg_plugin.procedures"])
+def test_every_public_name_exists_and_is_documented(package):
+    module, manual = (
+        importlib.import_module(package),
+        (ROOT / "docs" / "python.md").read_text(encoding="utf-8"),
+    )
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+    assert [name for name in module.__all__ if f"`{name}" not in manual] == []

@@ -1,0 +1,158 @@
+"""States exactly on a threshold may be over-certified in at most 1 - confidence of the runs.
+
+A confidence of 0.8 makes a violation visible in few runs; benchmarks/validity.py uses many.
+"""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from labs import false_claims, lab, simulate
+from oracles import (
+    basis_rows,
+    density,
+    isotropic,
+    on_sparse_threshold,
+    paper_a,
+    setting_rows,
+    unbiased_bases,
+    uniform_product,
+    with_noise,
+    write_table,
+)
+
+import qpg_plugin as api
+
+CONFIDENCE = 0.8
+BOUNDARIES = {
+    "sparse": (api.sparse_witness(4), on_sparse_threshold(4, 3), 3),
+    "sparse at rank 2": (api.sparse_witness(4), on_sparse_threshold(4, 2), 2),
+    "standard": (api.standard_witness(3), isotropic(3, 2), 2),
+}
+BOTH = pytest.mark.parametrize("normalization", ["ports", "diagonal"])
+
+
+def allowed(trials):
+    return (1 - CONFIDENCE) * trials
+
+
+@BOTH
+@pytest.mark.parametrize("pairs", [100, 3e4, 1e8])
+@pytest.mark.parametrize("name", BOUNDARIES)
+def test_fixed_witnesses(name, pairs, normalization):
+    witness, state, rank = BOUNDARIES[name]
+    apparatus = lab(pair_rate_hz=pairs, conversion=0.7, transmitted_efficiency=0.6)
+    options = {"witness": witness, "time_s": 1, "sweeps": 3, "normalization": normalization}
+    assert false_claims(state, rank, 40, apparatus, confidence=CONFIDENCE, **options) <= allowed(40)
+
+
+@BOTH
+def test_a_state_just_past_the_threshold_is_certified(normalization):
+    state = 0.99 * isotropic(3, 2) + 0.01 * density(np.eye(3))
+    options = {"witness": api.standard_witness(3), "normalization": normalization}
+    assert simulate(state, lab(pair_rate_hz=1e7), seed=0, **options)[1].schmidt_number == 3
+
+
+@BOTH
+@pytest.mark.parametrize("witness", [api.sparse_witness(4), api.standard_witness(4), None])
+def test_the_product_of_uniform_superpositions_gets_one(witness, normalization):
+    verdict = simulate(uniform_product(4), witness=witness, normalization=normalization, seed=1)[1]
+    assert verdict.schmidt_number == 1
+
+
+def test_the_papers_settings_alone_are_never_normalized_by_the_matched_populations():
+    rng = np.random.default_rng(0)
+    table = write_table(
+        "t.csv", setting_rows(rng, density(uniform_product(5)), api.plan(dimension=5).settings, 1e6)
+    )
+    for witness in ("sparse", "auto"):
+        with pytest.raises(api.UndeterminedError, match="trace"):
+            api.analyze(table, witness=witness)
+
+
+@BOTH
+@pytest.mark.parametrize("witness", [api.sparse_witness(4), None], ids=["sparse", "tailored"])
+def test_a_bright_source_with_20_percent_drift(witness, normalization):
+    trials = 60 if witness else 5
+    apparatus = lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=20.0, switch_s=0.05)
+    options = {"witness": witness, "normalization": normalization, "confidence": CONFIDENCE}
+    assert false_claims(on_sparse_threshold(4, 3), 3, trials, apparatus, **options) <= allowed(
+        trials
+    )
+
+
+def test_under_drift_a_good_state_is_still_certified_with_a_warning():
+    apparatus = lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=20.0, white_noise=0.01)
+    options = {"witness": api.standard_witness(4), "normalization": "diagonal"}
+    verdict = simulate(np.eye(4).ravel(), apparatus, seed=0, **options)[1]
+    assert verdict.schmidt_number == 4
+    assert any("drift" in warning for warning in verdict.warnings)
+
+
+def test_the_tailored_loop_with_early_stopping():
+    cases = product(
+        [isotropic(3, 2), np.diag([1, 1j, 0]).ravel()],
+        [None, with_noise(np.eye(3), 0.3)],
+        ["ports", "diagonal"],
+    )
+    options = {"time_s": 3, "confidence": CONFIDENCE}
+    claims = sum(
+        false_claims(state, 2, 4, expect=expect, normalization=normalization, **options)
+        for state, expect, normalization in cases
+    )
+    assert claims <= allowed(8 * 4)
+
+
+def test_tomography_runs():
+    options = {"tomography": "minimal", "sweeps": 3, "confidence": CONFIDENCE}
+    assert false_claims(isotropic(2, 1), 1, 20, **options) <= allowed(20)
+
+
+@pytest.mark.parametrize("bases", [2, 4])
+@pytest.mark.parametrize("pairs", [30, 1e5])
+def test_unplanned_tables_whose_groups_differ_in_brightness(bases, pairs):
+    state = density(np.diag([1, 1, 0])) if bases == 2 else isotropic(3, 2)
+    bounds = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        rows = basis_rows(rng, state, unbiased_bases(3)[:bases], pairs * np.arange(1, bases + 1))
+        bounds.append(api.analyze(write_table("t.csv", rows), confidence=CONFIDENCE).schmidt_number)
+    assert sum(bound > 2 for bound in bounds) <= allowed(10)
+
+
+def test_a_stated_efficiency_tolerance_covers_brighter_superpositions():
+    rho = density(on_sparse_threshold(7, 5))
+    settings = api.plan(dimension=7, normalization="diagonal").settings
+    rows = setting_rows(np.random.default_rng(0), rho, settings, 1e9)
+    for row, setting in zip(rows, settings, strict=True):
+        row["counts"] = round(row["counts"] * (1 if setting.is_population else 1.02))
+    table = write_table("t.csv", rows)
+    fooled = api.analyze(table, witness="sparse")
+    assert (fooled.schmidt_number, fooled.efficiency_margin < 0.02) == (6, True)
+    stated = api.Tolerances(efficiency=0.01)
+    assert api.analyze(table, witness="sparse", tolerances=stated).schmidt_number == 5
+
+
+def test_a_stated_crosstalk_covers_gates_that_leak_in_the_worst_way():
+    """Mode 0's gates leak to where there is no light, which makes C_0000 look smaller."""
+    rho, leak = density(on_sparse_threshold(7, 5)), 0.03
+    rows = [
+        {
+            **s._asdict(),
+            "counts": round(1e9 * paper_a(rho, s) * ((1 - leak) ** 2 if s[:4] == (0,) * 4 else 1)),
+        }
+        for s in api.plan(dimension=7, normalization="diagonal").settings
+    ]
+    table = write_table("t.csv", rows)
+    assert api.analyze(table, witness="sparse").schmidt_number == 6
+    stated = api.Tolerances(crosstalk=leak)
+    assert api.analyze(table, witness="sparse", tolerances=stated).schmidt_number <= 5
+
+
+def test_a_calibration_that_is_off_within_its_errors():
+    options = {"witness": api.sparse_witness(4), "time_s": 1000, "seed": 0}
+    state, apparatus = on_sparse_threshold(4, 3), lab(conversion=0.8)
+    wrong = {"conversion_a": 0.78, "conversion_b": 0.8}
+    exact, honest = api.Calibration(**wrong), api.Calibration(**wrong, conversion_a_error=0.007)
+    assert simulate(state, apparatus, calibration=exact, **options)[1].schmidt_number == 4
+    assert simulate(state, apparatus, calibration=honest, **options)[1].schmidt_number == 3
