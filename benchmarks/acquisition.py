@@ -41,5 +41,6 @@ with tempfile.TemporaryDirectory() as folder:
     base = costs.pop(48)
     print(f"48 windows: {base[0]:.1f} s, {base[1]:.0f} MB")
     for n, (seconds, memory) in costs.items():
-        each = f"{(seconds - base[0]) / n * 1e6:.0f} us and {(memory - base[1]) / n * 1024:.2f} kB more each"
+        more_s, more_mb = (seconds - base[0]) / n, (memory - base[1]) / n
+        each = f"{more_s * 1e6:.0f} us and {more_mb * 1024:.2f} kB more each"
         print(f"{n} windows: {seconds:.1f} s, {memory:.0f} MB; {each}")

@@ -7,7 +7,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from threadpoolctl import threadpool_limits
+
+# One thread for each contestant, whether its libraries are loaded already or not.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 

@@ -29,7 +29,7 @@ def log_likelihood(kets, counts, rho):
 
 
 def source(rng, d):
-    return 0.9 * random_density(rng, d, rank=1) + 0.1 * np.eye(d * d) / (d * d)
+    return 0.8 * random_density(rng, d, rank=1) + 0.2 * np.eye(d * d) / (d * d)
 
 
 def dense_projected_gradient(kets, counts, gap, most_steps=3000):
@@ -74,7 +74,8 @@ def ququarts(rng):
     )
     ahead = log_likelihood(kets, counts, fit.rho) - log_likelihood(kets, counts, rho)
     print(
-        f"two ququarts: Quantum-Tomography {slow:.1f} s, reconstruct {fast:.3f} s, ratio {slow / fast:.0f}; log-likelihood ahead by {ahead:.1f}"
+        f"two ququarts: Quantum-Tomography {slow:.1f} s, reconstruct {fast:.3f} s, "
+        f"ratio {slow / fast:.0f}; log-likelihood ahead by {ahead:.1f}"
     )
 
 
@@ -95,7 +96,8 @@ with tempfile.TemporaryDirectory() as folder:
     fast, fit = timed(lambda: reconstruct("t.csv"), 3)
     slow, (_, gap) = timed(lambda: dense_projected_gradient(kets, counts, 0.1))
     print(
-        f"d = 7: dense {slow:.1f} s (gap {gap:.2g}), reconstruct {fast:.2f} s (gap {fit.likelihood_gap:.2g}), ratio {slow / fast:.0f}"
+        f"d = 7: dense {slow:.1f} s (gap {gap:.2g}), "
+        f"reconstruct {fast:.2f} s (gap {fit.likelihood_gap:.2g}), ratio {slow / fast:.0f}"
     )
 
     table(generator, 11)

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 from common import in_parallel
-from faults import QPG, LoggedInstrument, kill_repeatedly
+from faults import QPG, LoggedInstrument, kill_once
 from labs import lab
 
 KILLS_PER_RUN = 10
-OPTIONS = ["--witness sparse --sweeps 300", "--dim 10 --time 1000"]
+OPTIONS = ["--witness sparse --sweeps 600", "--dim 10 --time 1000"]
 
 
 def costs(seed):
@@ -22,9 +22,8 @@ def costs(seed):
         closing(LoggedInstrument(lab(white_noise=0.07))) as instrument,
     ):
         path, options = Path(folder, "run.h5"), [*OPTIONS[seed % 2].split(), "--seed", str(seed)]
-        found = list(
-            kill_repeatedly(instrument, path, options, KILLS_PER_RUN, np.random.default_rng(seed))
-        )
+        rng = np.random.default_rng(seed)
+        found = [kill_once(instrument, path, options, rng) for _ in range(KILLS_PER_RUN)]
         subprocess.run([*QPG, "resume", path], check=True, capture_output=True)
         assert instrument.lost(path) == sum(found)
         return found

@@ -81,13 +81,11 @@ if __name__ == "__main__":
         print(name, *figures, *others, sep=" | ", flush=True)
 
     seconds, (bound, pairs) = timed(lambda: run(np.ones(32), 0.05, 1e8, 0))
-    print(
-        f"d = 32, 5%, learned: certifies {bound} with {pairs:,.0f} pairs, computing for {seconds:.0f} s"
-    )
+    print(f"d = 32, 5%, learned: bound {bound}, {pairs:,.0f} pairs, computing for {seconds:.0f} s")
     source = belief(np.ones(32), 0.05)
     design_s, _ = timed(lambda: tailor(source, 28, "all", Conditions()), 3)
     dense = Witness.from_matrix(random_hermitian(np.random.default_rng(0), 11))
     dense_s, _ = timed(lambda: prove(dense, ranks=[2], two_sided=False))
     print(
-        f"one design at d = 32: {design_s:.1f} s; one dense one-sided threshold at d = 11: {dense_s:.1f} s"
+        f"design at d = 32: {design_s:.1f} s; dense one-sided threshold at d = 11: {dense_s:.1f} s"
     )

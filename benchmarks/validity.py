@@ -57,7 +57,7 @@ if __name__ == "__main__":
         ]
         claims = in_parallel(false_claims, cases)
         print(
-            f"{name}, confidence {confidence}: {sum(claims)} false claims in {runs * len(cases)} runs; "
+            f"{name}, confidence {confidence}: {sum(claims)} false in {runs * len(cases)} runs; "
             f"worst case {max(claims)} in {runs}",
             flush=True,
         )

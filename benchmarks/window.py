@@ -1,4 +1,4 @@
-"""How long the window's event loop is held up while a run grows to 100,000 windows."""
+"""How long a 10 ms timer of the window takes while a run grows to 100,000 windows."""
 
 import os
 import tempfile
@@ -26,6 +26,4 @@ with tempfile.TemporaryDirectory() as folder:
 stamps, fractions = np.transpose(beats)
 for name, part in (("first", fractions[1:] < 0.1), ("last", fractions[1:] > 0.9)):
     gaps = 1000 * np.diff(stamps)[part]
-    print(
-        f"{name} tenth: a 10 ms timer takes {np.quantile(gaps, 0.99):.0f} ms (99%), at worst {gaps.max():.0f} ms"
-    )
+    print(f"{name} tenth: {np.quantile(gaps, 0.99):.0f} ms (99%), at worst {gaps.max():.0f} ms")

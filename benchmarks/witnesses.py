@@ -73,7 +73,8 @@ construct(3, 1)  # the imports
 slow, value = timed(lambda: literal(5, 3))
 fast, witness = timed(lambda: construct(5, 3), 5)
 print(
-    f"(5, 3): literal {slow:.1f} s ({value:.4f}), construct {fast:.3f} s ({witness.threshold(3):.6f}), ratio {slow / fast:.0f}"
+    f"(5, 3): literal {slow:.1f} s ({value:.4f}), "
+    f"construct {fast:.3f} s ({witness.threshold(3):.6f}), ratio {slow / fast:.0f}"
 )
 
 small, _ = timed(lambda: literal(4, 2))
@@ -84,6 +85,7 @@ print(f"literal (4, 2) {small:.1f} s; construct (16, 8) {large:.2f} s, {memory:.
 slow, (_, upper) = timed(lambda: sk_operator_norm(np.eye(121) - paper_witness(11), 2, [11, 11]))
 fast, witness = timed(lambda: prove(sparse_witness(11), ranks=[2]), 5)
 print(
-    f"(11, 2): toqito {slow:.1f} s ({1 - upper:.6f}), prove {fast:.3f} s ({witness.threshold(2):.6f}), "
+    f"(11, 2): toqito {slow:.1f} s ({1 - upper:.6f}), "
+    f"prove {fast:.3f} s ({witness.threshold(2):.6f}), "
     f"ratio {slow / fast:.0f}; exact {paper_threshold(11, 2):.6f}"
 )

@@ -9,9 +9,8 @@ for d in (4, 7, 11):
     witness = sparse_witness(d)
     one, two = (prove(witness, ranks=range(1, d), two_sided=both) for both in (False, True))
     for weak, strong in zip(one.thresholds, two.thresholds, strict=True):
-        print(
-            f"{d:2} {weak.rank:2}  {-strong.attained:.6f}   {-weak.proven:.6f}   {-strong.proven:.6f}"
-        )
+        values = (strong.attained, weak.proven, strong.proven)
+        print(f"{d:2} {weak.rank:2} ", "   ".join(f"{-value:.6f}" for value in values))
 
 figure = Figure((8, 3), layout="constrained")
 for axes, d in zip(figure.subplots(1, 3, sharey=True), (4, 7, 11), strict=True):

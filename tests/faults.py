@@ -31,8 +31,14 @@ class LoggedInstrument:
     def close(self):
         self.server.close()
 
+    def wait_until_idle(self):
+        """The server attends to a new client only when it is done with the last."""
+        with socket.create_connection(("127.0.0.1", self.port)) as client:
+            client.sendall(b"*OPC?\n")
+            assert client.recv(9) == b"1\n"
+
     def lost(self, path):
-        """How many counted windows the run lacks. Each that it has must be right, and there once."""
+        """How many counted windows the run lacks. Each that it has must be right, once."""
         run = load_run(path)
         last = {reply.tag // TAGS_PER_WINDOW: reply for reply in self.log}
         for number, window in enumerate(run.windows):
@@ -67,15 +73,16 @@ class Proxy:
             suppress(OSError),
             client,
             socket.create_connection(("127.0.0.1", self._port)) as server,
+            client.makefile("rb") as questions,
+            server.makefile("rb") as answers,
         ):
-            with client.makefile("rb") as questions, server.makefile("rb") as answers:
-                for line in questions:
-                    server.sendall(line)
-                    reply = answers.readline()
-                    if b"MEAS" in line:
-                        self._counted += 1
-                        reply = self._tamper.get(self._counted, bytes)(reply)
-                    client.sendall(reply)
+            for line in questions:
+                server.sendall(line)
+                reply = answers.readline()
+                if b"MEAS" in line:
+                    self._counted += 1
+                    reply = self._tamper.get(self._counted, bytes)(reply)
+                client.sendall(reply)
 
 
 def wait_until(condition, timeout_s=60):
@@ -85,31 +92,32 @@ def wait_until(condition, timeout_s=60):
         time.sleep(0.002)
 
 
-def kill_repeatedly(instrument, path, options, kills, rng):
-    """Kill a run or its resumption at random moments. Yields the windows that each kill cost."""
-    for _ in range(kills):
-        begun = path.exists() or journal_path(path).exists()
-        command = (
-            ["resume", path]
-            if begun
-            else ["run", *options, "--resource", instrument.resource, "--out", path]
-        )
-        lost, counted = instrument.lost(path) if begun else 0, len(instrument.log)
-        with subprocess.Popen(
-            [*QPG, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        ) as process:
-            if begun and rng.random() < 0.25:  # while it reads and rewrites the files
-                wait_until(path.with_name(path.name + ".lock").exists)
-                stamp = journal_path(path).stat().st_mtime_ns if journal_path(path).exists() else 0
-                wait_until(
-                    lambda: (
-                        process.poll() is not None or journal_path(path).stat().st_mtime_ns != stamp
-                    )
-                )
-                time.sleep(rng.uniform(0, 0.02))
-            else:
-                wait_until(lambda: process.poll() is not None or len(instrument.log) > counted)  # noqa: B023
-                time.sleep(rng.uniform(0, 0.05))
-            process.kill()
-        time.sleep(0.05)  # for the instrument to finish the window in flight
-        yield instrument.lost(path) - lost
+def kill_once(instrument, path, options, rng):
+    """Kill a run, or its resumption, at a random moment. Returns the windows that this cost."""
+    journal = journal_path(path)
+
+    def journal_state():
+        with suppress(FileNotFoundError):
+            return journal.stat().st_ino, journal.stat().st_size
+
+    begun = path.exists() or journal.exists()
+    command = ["run", *options, "--resource", instrument.resource, "--out", path]
+    lost, counted, state = (
+        instrument.lost(path) if begun else 0,
+        len(instrument.log),
+        journal_state(),
+    )
+    early = rng.random() < 0.3  # while it sets up its files
+
+    def due():
+        started = journal_state() != state if early else len(instrument.log) > counted
+        return started or process.poll() is not None
+
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([*QPG, *(["resume", path] if begun else command)], **quiet) as process:
+        wait_until(due)
+        time.sleep(rng.uniform(0, 0.02 if early else 0.1))
+        assert process.poll() is None, "the run ended before it could be killed"
+        process.kill()
+    instrument.wait_until_idle()
+    return instrument.lost(path) - lost

@@ -137,8 +137,8 @@ class Keysight(LineDevice):
 
     def answer(self, line):
         reply, path = None, ""
-        for unit in line.strip().split(";"):
-            unit = unit[1:] if unit[0] == ":" else unit if unit[0] == "*" else path + unit
+        for part in line.strip().split(";"):
+            unit = part.lstrip(":") if part[0] in ":*" else path + part
             header, _, value = unit.partition(" ")
             path = header[: header.rfind(":") + 1]
             if header == "CONF:TOT:TIM" and value.endswith(",(@1)"):

@@ -43,12 +43,13 @@ class Rig:
     def shaper(self, kind, place):
         if kind == "waveshaper":
             device = self.started(standins.WaveShaper())
-            keys = f'driver = "waveshaper", host = "127.0.0.1", http_port = {device.port}, settle_s = 0'
-            return keys, device.arm
+            address = f'host = "127.0.0.1", http_port = {device.port}'
+            return f'driver = "waveshaper", {address}, settle_s = 0', device.arm
         name, top = ("shared", 32 * place) if kind == "shared slm" else ("ab"[place], 0)
         keys = (
-            f'driver = "slm", model = "SimulatedSLM", rows = [{top}, {top + 31}], columns = [10, 409], '
-            f'wavelengths_nm = [1562, 1537], options = {{ resolution = [420, 64], name = "{name}" }}'
+            f'driver = "slm", model = "SimulatedSLM", rows = [{top}, {top + 31}], '
+            "columns = [10, 409], wavelengths_nm = [1562, 1537], "
+            f'options = {{ resolution = [420, 64], name = "{name}" }}'
         )
         area = slice(top, top + 32), slice(10, 410)
         return keys, lambda: (SLM_THZ, standins.first_order(self.panels[name], *area))
@@ -144,7 +145,7 @@ def test_bins_sampled_modes_and_a_measured_laser(rig):
         np.save("modes.npy", np.array([x, *(chirped_bin(order, x) for order in range(3))]).T)
         rig.build(modes=modes, pump=pump)
         gate = Gate(0, 1, 0.8, 1.0)
-        [(mode, _)] = rig.selected([gate], 3, basis=lambda order, x: chirped_bin(order, x))
+        [(mode, _)] = rig.selected([gate], 3, basis=chirped_bin)
         assert abs(np.vdot(gate.ket(3), mode)) ** 2 > 0.999
 
 

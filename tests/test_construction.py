@@ -72,7 +72,7 @@ def test_a_list_of_settings_is_all_that_gets_measured(qpg):
 
 
 def test_a_file_of_elements(qpg):
-    Path("m.txt").write_text("i,j,k,l\n0,0,1,1\n0 1 0 1 # crossed\n1;0;1;0\n")
+    Path("m.txt").write_text("i,k,j,l\n0,1,0,1\n0 0 1 1 # crossed\n1;1;0;0;other\n")
     found = qpg("construct --dim 2 --rank 1 --elements m.txt --json").json
     assert {tuple(e["index"]) for e in found["elements"]} <= {
         (0, 0, 1, 1),

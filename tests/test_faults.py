@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from faults import QPG, LoggedInstrument, Proxy, kill_repeatedly, wait_until
+from faults import QPG, LoggedInstrument, Proxy, kill_once, wait_until
 from labs import lab, lab_file
 from oracles import read_rows
 
@@ -103,8 +103,8 @@ def test_retries_are_bounded_and_the_run_can_go_on_later(qpg, instrument, impati
 )
 def test_kills(qpg, instrument, tmp_path, options):
     path, rng = tmp_path / "run.h5", np.random.default_rng(1)
-    for cost in kill_repeatedly(instrument, path, [*options.split(), "--seed", "1"], 2, rng):
-        assert 0 <= cost <= 1
+    for _ in range(2):
+        assert kill_once(instrument, path, [*options.split(), "--seed", "1"], rng) in (0, 1)
     assert qpg("export run.h5").status == qpg("analyze run.h5").status == 0
     assert len(read_rows("run.csv")) == len(load_run(path).windows)
     verdict = qpg("resume run.h5 --json").json

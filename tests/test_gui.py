@@ -32,9 +32,13 @@ def start_slow_run(qtbot, window):
 def wait_for(qtbot, window, state, bound):
     panel = window.panel
     qtbot.waitUntil(
-        lambda: panel.state.text().startswith(state) and panel.bound.text().endswith(bound) and "provisional" not in panel.remark.text(),
+        lambda: (
+            panel.state.text().startswith(state)
+            and panel.bound.text().endswith(bound)
+            and "provisional" not in panel.remark.text()
+        ),
         **PATIENCE,
-    )  # fmt: skip
+    )
 
 
 def test_queue_abort_resume_and_reopen(qtbot, window):

@@ -80,9 +80,31 @@ def test_status_registers_and_the_overflow_of_the_queue(ask):
 
 
 @settings(max_examples=300)
-@given(st.lists(st.binary(max_size=4) | st.sampled_from(
-    [b";", b":", b" ", b",", b"?", b"CONF:DIM 2", b"OUTP 1", b"MEAS:COUN? ", b"COUN:TIME ", b"SIM:SEED ", b"GATE1:MODE ",
-     b"1", b"1e308", b"-1", b"9" * 30]), max_size=14))  # fmt: skip
+@given(
+    st.lists(
+        st.binary(max_size=4)
+        | st.sampled_from(
+            [
+                b";",
+                b":",
+                b" ",
+                b",",
+                b"?",
+                b"CONF:DIM 2",
+                b"OUTP 1",
+                b"MEAS:COUN? ",
+                b"COUN:TIME ",
+                b"SIM:SEED ",
+                b"GATE1:MODE ",
+                b"1",
+                b"1e308",
+                b"-1",
+                b"9" * 30,
+            ]
+        ),
+        max_size=14,
+    )
+)
 def test_no_line_reaches_an_unforeseen_error(parts):
     commands = CommandSet(Simulator(lab()))
     commands.execute(b"".join(parts))

@@ -89,14 +89,24 @@ def one_higher(cell):
 @pytest.mark.parametrize(
     ("content", "option", "value"),
     [
-        (text(delimiter="\t", counts=lambda n: f"{int(n):,}", c_a=lambda c: "1" if c == "1.0" else "1/sqrt(2)",
-              c_b=lambda c: "1" if c == "1.0" else "1/sqrt(2)", phi_a=lambda x: "pi/2" if float(x) else "0",
-              phi_b=lambda x: "pi/2" if float(x) else "0", seconds=lambda _: "2"), "decimal", "point"),
+        (
+            text(
+                delimiter="\t",
+                counts=lambda n: f"{int(n):,}",
+                c_a=lambda c: "1" if c == "1.0" else "1/sqrt(2)",
+                c_b=lambda c: "1" if c == "1.0" else "1/sqrt(2)",
+                phi_a=lambda x: "pi/2" if float(x) else "0",
+                phi_b=lambda x: "pi/2" if float(x) else "0",
+                seconds=lambda _: "2",
+            ),
+            "decimal",
+            "point",
+        ),
         (text(phi_a=degrees, phi_b=degrees), "angles", "degrees"),
         (text(m=one_higher, n=one_higher, p=one_higher, q=one_higher), "first_mode", 1),
     ],
     ids=["thousands", "degrees", "modes from 1"],
-)  # fmt: skip
+)
 def test_an_ambiguity_names_the_line_and_the_option_that_settles_it(content, option, value):
     with pytest.raises(api.InputError, match=rf"line \d+.*--{option.replace('_', '-')}"):
         state_in(content)
@@ -229,14 +239,41 @@ def test_any_layout_gives_the_same_state(delimiter, encoding, end, columns, rows
 
 @settings(max_examples=250)
 @given(
-    st.sampled_from([text(), "setting,counts\nHH,5\nHV,1\nVH,0\nVV,7\n", "ket_a,ket_b,counts,group\n1 0,1 1j,5,a\n",
-                     "tomo_input=np.array([[1,0,0,5,1,0,1,0]])\nintensity=[1]\n"]),
-    st.lists(
-        st.tuples(st.floats(0, 1), st.integers(0, 9), st.binary(max_size=3) | st.sampled_from(
-            [b",", b"\n", b'"', b"-", b"1e308", b"e-320", b"(", b"/0", b";", b" ", b"0", b"[", b"j"])),
-        min_size=1, max_size=4,
+    st.sampled_from(
+        [
+            text(),
+            "setting,counts\nHH,5\nHV,1\nVH,0\nVV,7\n",
+            "ket_a,ket_b,counts,group\n1 0,1 1j,5,a\n",
+            "tomo_input=np.array([[1,0,0,5,1,0,1,0]])\nintensity=[1]\n",
+        ]
     ),
-)  # fmt: skip
+    st.lists(
+        st.tuples(
+            st.floats(0, 1),
+            st.integers(0, 9),
+            st.binary(max_size=3)
+            | st.sampled_from(
+                [
+                    b",",
+                    b"\n",
+                    b'"',
+                    b"-",
+                    b"1e308",
+                    b"e-320",
+                    b"(",
+                    b"/0",
+                    b";",
+                    b" ",
+                    b"0",
+                    b"[",
+                    b"j",
+                ]
+            ),
+        ),
+        min_size=1,
+        max_size=4,
+    ),
+)
 def test_a_damaged_table_gives_a_result_or_a_clear_error(content, edits):
     content = content.encode()
     for where, removed, inserted in edits:
@@ -247,3 +284,8 @@ def test_a_damaged_table_gives_a_result_or_a_clear_error(content, edits):
         assert api.analyze("t.csv", witness="standard").schmidt_number >= 1
     with contextlib.suppress(api.InputError):
         assert np.trace(api.linear_inversion("t.csv")).real == pytest.approx(1)
+
+
+def test_a_plan_without_counts_is_not_taken_for_a_bare_matrix():
+    with pytest.raises(api.InputError, match="lacks counts"):
+        state_in(text(PLAN_COLUMNS, [row[:8] for row in ROWS]))

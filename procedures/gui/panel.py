@@ -83,10 +83,10 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
             layout.addWidget(widget, stretch)
         self.clear()
 
-    def clear(self) -> None:
-        """Show no run."""
+    def clear(self, *, waiting: bool = False) -> None:
+        """Show no run. `waiting` says that one is on its way."""
         self.bound.setText("No result yet")
-        self.remark.setText("Queue a run, or open an earlier one.")
+        self.remark.setText("Working on it." if waiting else "Queue a run, or open an earlier one.")
         self.details.clear()
         for item in (self._totals, self._evidence, self._needed, self._populations):
             item.hide()

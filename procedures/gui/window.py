@@ -116,6 +116,8 @@ class Window(ManagedWindowBase):
     def finished(self, experiment: Any) -> None:
         self.browser_widget.clear_button.setEnabled(True)
         self._next_analysis_at = 0.0
+        if experiment.procedure.run is None and experiment is self._selected():
+            self.panel.clear()
 
     def abort_returned(self, experiment: Any) -> None:
         self.finished(experiment)
@@ -217,7 +219,7 @@ class Window(ManagedWindowBase):
             elif owner is procedure:
                 self.panel.draw(analysis.result())
         if self._drawn[:1] != (procedure,):
-            self.panel.clear()
+            self.panel.clear(waiting=procedure is not None and not procedure.error)
             self._drawn, self._next_analysis_at = (procedure,), 0.0
         if procedure and procedure.run and time.monotonic() >= self._next_analysis_at:
             state = procedure, len(procedure.run.windows), procedure.status

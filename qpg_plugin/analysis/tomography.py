@@ -18,6 +18,7 @@ from qpg_plugin.counts import Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.limits import MAX_FIT_DIMENSION, check_dimension, whole, within
 from qpg_plugin.states import State
+from qpg_plugin.threads import one_thread
 
 _MAX_EFFECT_ENTRIES = 20_000_000
 
@@ -50,6 +51,7 @@ class Reconstruction:
         return {name: value for name, value in vars(self).items() if name != "rho"}
 
 
+@one_thread()
 def fit_state(
     counts: Counts,
     *,

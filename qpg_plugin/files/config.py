@@ -54,7 +54,7 @@ def validated(model: type[Model], content: object, source: object, section: str 
         errors, key=lambda e: (e["loc"] != ("format_version",), e["type"] != "extra_forbidden")
     )
     key = ".".join(map(str, filter(lambda part: part != "", [section, *error["loc"]])))
-    if key == "format_version" and error["type"] != "missing":
+    if key == "format_version" and isinstance(error["input"], int):
         raise InputError(
             f"{source} has format version {error['input']!r}, which this qpg-plugin cannot read. "
             "Upgrade it."

@@ -1,6 +1,7 @@
 """Read files as people save them, and write files so that a failure damages nothing."""
 
 import codecs
+import locale
 import os
 import re
 import uuid
@@ -44,7 +45,8 @@ def read_text(path: str | Path, limit: int = MAX_FILE_BYTES) -> str:
 def decode(content: bytes, path: str | Path) -> str:
     """Follow a byte-order mark; else UTF-16 by its zero bytes, UTF-8, or a Windows code page.
 
-    Code pages agree on every character that carries meaning in these files.
+    That is this computer's own if it has one. Code pages agree on every character that
+    carries meaning in these files.
     """
     head = content[:400]
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
@@ -53,7 +55,9 @@ def decode(content: bytes, path: str | Path) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        own = locale.getencoding()
+        code_page = own if own.startswith("cp") and own != "cp65001" else "cp1252"
+        text = content.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")

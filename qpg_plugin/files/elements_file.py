@@ -6,6 +6,7 @@ from pathlib import Path
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import read_json
 from qpg_plugin.files.disk import read_text
+from qpg_plugin.files.number_rows import number_rows
 
 
 def read_elements(path: str | Path) -> list[list[int]]:
@@ -19,16 +20,12 @@ def read_elements(path: str | Path) -> list[list[int]]:
             if all(isinstance(item, list) for item in content):
                 return content
         raise InputError(f"{path} must hold a list of elements such as [[0, 0, 1, 1], ...].")
-    elements = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        cells = re.sub(r"[,;()\[\]\"|]", " ", line.partition("#")[0]).split()
-        if len(cells) == 4 and all(re.fullmatch(r"[0-9]{1,6}(\.0*)?", cell) for cell in cells):
-            elements.append([int(float(cell)) for cell in cells])
-        elif cells and (elements or all(cell.isdigit() for cell in cells)):
-            raise InputError(f"{path}, line {number}: an element is four mode numbers, i j k l.")
-    if not elements:
-        raise InputError(f"{path} lists no element. Give four mode numbers, i j k l, on each line.")
-    return elements
+    titles, rows = number_rows(path)
+    if not rows or len(rows[0]) < 4 or any(x != round(x.real) for row in rows for x in row[:4]):
+        raise InputError(f"{path} must have four mode numbers, i j k l, on each line.")
+    names = [title.lower() for title in titles[: len(rows[0])]]
+    places = [names.index(name) for name in "ijkl"] if set("ijkl") <= set(names) else range(4)
+    return [[round(row[place].real) for place in places] for row in rows]
 
 
 def lists_settings(path: str | Path) -> bool:

@@ -16,7 +16,7 @@ from qpg_plugin.files.disk import write_output
 from qpg_plugin.report.findings import Drift, Findings, population_rates
 from qpg_plugin.report.text import percent, with_error
 from qpg_plugin.simulation.forecasting import Forecast
-from qpg_plugin.verdict import Verdict, WitnessValue
+from qpg_plugin.verdict import Element, Verdict, WitnessValue
 from qpg_plugin.witness.catalog import sparse_witness
 
 _FORMATS = ("svg", "pdf", "png")
@@ -100,7 +100,8 @@ def _ladder(verdict: Verdict) -> Figure | None:
     shown = [witness for witness in shown if witness.value is not None]
     if not shown:
         return None
-    figure = _figure(0.3 + 1.45 * len(shown))
+    figure = _figure(0.3 + 1.6 * len(shown))
+    figure.set_layout_engine("constrained", hspace=0.15)
     for axes, witness in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
         _rungs(axes, witness, verdict.schmidt_number if witness is verdict.witness else 0)
     return figure
@@ -125,9 +126,21 @@ def _rungs(axes: Axes, witness: WitnessValue, bound: int) -> None:
     top.set_xlabel("Lowest value at Schmidt number")
 
 
+def _informative(
+    elements: tuple[Element, ...],
+) -> dict[tuple[int, ...], tuple[float | None, float | None]]:
+    """Re and Im, without parts so noisy that they would swamp the color scale."""
+    limit = max((e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]), default=0.0) / 3
+
+    def part(value: float | None, error: float | None) -> float | None:
+        return None if limit and (error or 0.0) > limit else value
+
+    return {e.index: (part(e.re, e.re_error), part(e.im, e.im_error)) for e in elements}
+
+
 def _elements(findings: Findings) -> Figure | None:
     verdict, d = findings.verdict, findings.verdict.dimension
-    known = {element.index: (element.re, element.im) for element in verdict.elements}
+    known = _informative(verdict.elements)
     if not any(re is not None for re, _ in known.values()):
         return None
 

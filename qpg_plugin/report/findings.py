@@ -54,8 +54,11 @@ class Findings:
             }:
                 for rank, evidence in enumerate(self._evidence_after(sweep), start=1):
                     found.get(rank, {})[sweep] = evidence
+        starts = np.r_[0.0, ends] if self.sequential else np.zeros(len(ends))
         return {
-            rank: np.array([(0.0, 0.0), *((ends[s], points[s]) for s in sorted(points))])
+            rank: np.array(
+                [(starts[min(points)], 0.0), *((ends[s], points[s]) for s in sorted(points))]
+            )
             for rank, points in found.items()
             if points
         }

@@ -14,7 +14,7 @@ _Seconds = Annotated[float, Field(ge=0, le=60)]
 class Source(Record):
     """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state."""
 
-    state: str = "maximal"
+    state: Annotated[str, Field(pattern=r"^maximal$|\.(npy|NPY)$")] = "maximal"
     schmidt_decay: Efficiency = 1.0
     phases_rad: tuple[float, ...] = ()
     phase_step_rad: float = 0.0

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from qpg_plugin.analysis.judge import judge_run
 from qpg_plugin.errors import InputError
@@ -23,6 +22,7 @@ from qpg_plugin.simulation.optics import source_state
 from qpg_plugin.simulation.rehearsal import rehearse
 from qpg_plugin.simulation.simulator import fixed_dimension
 from qpg_plugin.states import State
+from qpg_plugin.threads import one_thread
 
 WITNESSES = ("tailored", "sparse", "standard")
 _MAX_RUNS = 100_000
@@ -173,7 +173,7 @@ def _outcome(request: Request, apparatus: Apparatus, state: State) -> tuple[int,
         bound = judge_run(run, request.confidence, brief=True).schmidt_number
         return bound, run.seconds, run.windows[-1].clock_s if run.windows else 0.0
 
-    with threadpool_limits(1):  # the same rounding on every executor, and no crowding
+    with one_thread():  # the same rounding on every executor, and no crowding
         best = attempt(request.time_s)
         if request.witness is None or best[0] == 1:
             return best

@@ -20,6 +20,7 @@ from qpg_plugin.limits import MAX_PROOF_DIMENSION, check_dimension, one_of, whol
 from qpg_plugin.operators import Operator
 from qpg_plugin.settings import Setting
 from qpg_plugin.states import State
+from qpg_plugin.threads import one_thread
 from qpg_plugin.witness.blocks import solve, solve_accurately
 from qpg_plugin.witness.model import Witness
 from qpg_plugin.witness.proofs import Progress, prove
@@ -31,6 +32,7 @@ _PRECISION = 2e-5  # of C, for the two iterative methods
 _MAX_ROUNDS = 2000
 
 
+@one_thread()
 def construct(
     dimension: int,
     rank: int,

@@ -9,6 +9,7 @@ import numpy as np
 from qpg_plugin.errors import SolverError
 from qpg_plugin.limits import whole
 from qpg_plugin.operators import Operator
+from qpg_plugin.threads import one_thread
 from qpg_plugin.witness.blocks import solve_accurately
 from qpg_plugin.witness.certificate import Certificate, proven_threshold
 from qpg_plugin.witness.model import Threshold, Witness
@@ -21,6 +22,7 @@ _PORTABILITY = 1e-11  # another machine's LAPACK may round the recheck different
 _LARGEST_SLIP = 1e-3  # between the solver's claim and what its certificate proves
 
 
+@one_thread()
 def prove(
     witness: Witness,
     *,

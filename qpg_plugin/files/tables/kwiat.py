@@ -94,7 +94,7 @@ def _conf_paths(path: Path) -> list[Path]:
 def _bare_delimiter(text: str) -> str | None:
     """The delimiter with which the first line that has enough cells is a row of the matrix."""
     for line in text[:20_000].split("\n")[:20]:
-        if re.search(r"(?i)count|coinc|rate", line) and not line.startswith("#"):
+        if re.search(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6", line) and not line.startswith("#"):
             return None
         for delimiter in ",;\t ":
             with suppress(InputError):

@@ -170,7 +170,7 @@ def _gather(rows: Iterator[Row], mark: str | None) -> Sheet:
 
 def _is_decoration(row: list[str]) -> bool:
     """A comment, or a rule drawn under the header."""
-    return row[0].startswith(("#", "%", "//")) or bool(re.fullmatch(r"[-=:+|\s]+", "".join(row)))
+    return row[0].startswith(("#", "%", "//")) or bool(re.fullmatch(r"[-=:+|`\s]+", "".join(row)))
 
 
 def _too_many_rows() -> InputError:
@@ -181,7 +181,7 @@ def _no_header(rows: Iterable[Row], needs: tuple[str, ...]) -> InputError:
     """Say what the most promising line lacks."""
     line, cells = max(rows, key=lambda row: len(recognize(row[1][:_MAX_COLUMNS])), default=(0, []))
     found = recognize(cells[:_MAX_COLUMNS])
-    if not found:
+    if not any(name in found for layout in LAYOUTS for name in layout):
         return InputError(
             "no header was found. A table needs the column counts, and either "
             "m,n,p,q,c_a,c_b,phi_a,phi_b or ket_a,ket_b or setting."

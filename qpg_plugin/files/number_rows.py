@@ -1,0 +1,44 @@
+"""Text files that are rows of numbers, below any titles and before any remarks."""
+
+import re
+from contextlib import suppress
+from itertools import takewhile
+from pathlib import Path
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import read_text
+from qpg_plugin.files.tables.numbers import parse_number
+
+_MAX_BYTES = 2**25
+
+
+def number_rows(path: str | Path) -> tuple[list[str], list[list[complex]]]:
+    """The cells of the line above the numbers, and the numbers with which each row begins."""
+    titles: list[str] = []
+    rows: list[list[complex]] = []
+    for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1):
+        cells = _cells(line)
+        row = list(map(parse_number, takewhile(_is_number, cells)))
+        numeric = sum(map(_is_number, cells))
+        if len(row) > 1 and len(row) == len((rows or [row])[0]):
+            rows.append(row)
+        elif numeric and (rows or numeric > max(1, len(cells) - 2)):
+            raise InputError(f"{path}, line {number}: this row's numbers are incomplete.")
+        elif cells and not rows:
+            titles = cells
+    return titles, rows
+
+
+def _cells(line: str) -> list[str]:
+    """Commas separate the cells, unless something else does and they are decimal commas."""
+    text = re.sub(r'["|]', " ", re.sub(r"^\s*#.*|\s#.*", "", line)).strip(" \t,;[]")
+    if re.fullmatch(r"\([^()]*\)", text):
+        text = text[1:-1]
+    decimal = re.search(r"[;\t]", text) or re.fullmatch(r"([\d,eE+-]+\d +)+[\d,eE+-]+", text)
+    return text.replace(",", "." if decimal else " ").replace(";", " ").split()
+
+
+def _is_number(cell: str) -> bool:
+    with suppress(InputError):
+        return parse_number(cell) is not None and any(map(str.isdigit, cell))
+    return False
