@@ -63,7 +63,7 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self._needed = pg.InfiniteLine(
             angle=0, pen=pg.mkPen(_INK, width=2, style=QtCore.Qt.PenStyle.DashLine)
         )
-        pg.InfLineLabel(self._needed, "needed", color=_INK, fill="w", position=0.85)
+        pg.InfLineLabel(self._needed, "needed", color=_INK, fill="w", position=0.2)
         self._populations = pg.ImageItem(axisOrder="row-major", colorMap=pg.colormap.get("viridis"))
         for plot, item in zip(
             self._plots, (self._totals, self._evidence, self._populations), strict=True

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from qpg_plugin.analysis.maps import row_map
+from qpg_plugin.analysis.maps import outer, row_map
 from qpg_plugin.arrays import Array
 from qpg_plugin.operators import Operator
 from qpg_plugin.projectors import Projectors
@@ -40,11 +40,7 @@ class Span:
     @cached_property
     def _basis(self) -> tuple[Array, Array, Array]:
         """Eigenvalues and range of the Gram matrix, and the least-norm lift from that range."""
-        p = self.projectors
-        on_a, on_b = (abs(kets.conj() @ kets.T) ** 2 for kets in (p.kets_a, p.kets_b))
-        values, vectors = np.linalg.eigh(on_a[np.ix_(p.a, p.a)] * on_b[np.ix_(p.b, p.b)])
-        keep = values > ROUNDED_KETS**2
-        values, vectors = values[keep], vectors[:, keep]
+        values, vectors = _gram_spectrum(self.projectors)
         weighted = vectors * self._scale[:, None] ** 2
         return values, vectors, np.linalg.solve(vectors.T @ weighted, weighted.T).T
 
@@ -124,6 +120,20 @@ class Span:
             rmatvec=lambda y: self.map.combine(scale * y).view(float),
             dtype=float,
         )
+
+
+def _gram_spectrum(p: Projectors) -> tuple[Array, Array]:
+    """The eigenpairs of `Tr(E_r E_s)` that are more than rounding, from its smaller side."""
+    if len(p) <= p.dimension**4:
+        on_a, on_b = (abs(kets.conj() @ kets.T) ** 2 for kets in (p.kets_a, p.kets_b))
+        values, vectors = np.linalg.eigh(on_a[np.ix_(p.a, p.a)] * on_b[np.ix_(p.b, p.b)])
+        return values[values > ROUNDED_KETS**2], vectors[:, values > ROUNDED_KETS**2]
+    # Re X + Im X are orthonormal coordinates of a Hermitian X.
+    on_a, on_b = ((x.real + x.imag).reshape(len(x), -1) for x in map(outer, (p.kets_a, p.kets_b)))
+    rows = (on_a[p.a, :, None] * on_b[p.b, None, :]).reshape(len(p), -1)
+    values, vectors = np.linalg.eigh(rows.T @ rows)
+    keep = values > ROUNDED_KETS**2
+    return values[keep], rows @ vectors[:, keep] / np.sqrt(values[keep])
 
 
 def _solve(linear: LinearOperator, target: Array, tolerance: float = 1e-12) -> Array:

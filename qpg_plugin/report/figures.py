@@ -53,7 +53,12 @@ def draw_forecast(forecast: Forecast) -> Figure:
     bounds.set(xlabel=key, ylabel="Certified Schmidt number", ylim=(0.5, forecast.dimension + 0.5))
     bounds.yaxis.set_major_locator(MaxNLocator(integer=True))
     bounds.legend(frameon=False)
-    times.set(xlabel=key, ylabel="Lab time (s), median and quartiles", yscale="log")
+    times.set(xlabel=key, ylabel="Lab time (s), median and quartiles")
+    spans = [p.lab_s for p in forecast.predictions if p.lab_s > 0]
+    if spans and max(spans) > 20 * min(spans):
+        times.set_yscale("log")
+    else:
+        times.set_ylim(bottom=0)
     return _marked(figure, simulated=True)
 
 
