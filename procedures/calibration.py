@@ -14,10 +14,9 @@ from qpg_plugin.runs import Run
 
 
 class CalibrationProcedure(NewRun):
-    """What `qpg calibrate` does. The counts go to a run file beside `out`; see `result`."""
+    """What `qpg calibrate` does. The counts go to a run file beside `out`."""
 
-    out = optional("Calibration file", "Empty for calibration.json")
-    result: CalibrationFile | None = None
+    out = optional("Calibration file", "Never overwritten; empty for calibration.json")
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         return super()._request(
@@ -26,14 +25,14 @@ class CalibrationProcedure(NewRun):
 
     def _run_path(self) -> Path:
         self.out = self.out or "calibration.json"
-        out = check_output(self.out, self.apparatus, self.bench)
+        out = check_output(self.out, self.apparatus, self.bench, suffix=".json")
         return free_name(out.stem, out.parent)
 
     def _conclude(self, run: Run, path: Path) -> None:
-        self.result = save_calibration(run, path, self.out)
+        self.saved = save_calibration(run, path, Path(self.out))
 
 
-def save_calibration(run: Run, path: Path, out: str | Path) -> CalibrationFile:
+def save_calibration(run: Run, path: Path, out: Path) -> tuple[CalibrationFile, Path]:
     """Work out the calibration of the finished run in `path`, and write it."""
     header = run.header
     file = CalibrationFile(
@@ -45,4 +44,4 @@ def save_calibration(run: Run, path: Path, out: str | Path) -> CalibrationFile:
         **calibration_from(run).model_dump(),
     )
     file.save(out)
-    return file
+    return file, out

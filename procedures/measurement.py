@@ -10,6 +10,7 @@ from pymeasure.experiment import Procedure
 
 from qpg_plugin.analysis.judge import judge_run
 from qpg_plugin.errors import InputError, QpgError
+from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.store import RunStore
 from qpg_plugin.planning.strategy import Strategy
@@ -45,6 +46,7 @@ class Measurement(Procedure):
         self.run: Run | None = None
         self.verdict: Verdict | None = None
         self.error: Exception | None = None
+        self.saved: tuple[CalibrationFile, Path] | None = None  # by a calibration
         self.progress = Progress()
         self._connection = ExitStack()
         self._link: Link | None = None
@@ -138,9 +140,8 @@ class Measurement(Procedure):
     def _seal(self, store: RunStore) -> None:
         run = store.run
         if run.status == "running":
-            store.end(
-                "failed" if self.error else "aborted", reason(self.error) if self.error else ""
-            )
+            outcome = f"{reason(self.error)}." if self.error else ""
+            store.end("failed" if self.error else "aborted", outcome)
         if self.verdict is None:
             with suppress(QpgError):
                 self.verdict = judge_run(run, run.header.confidence)

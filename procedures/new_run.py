@@ -9,6 +9,7 @@ from pymeasure.experiment import ListParameter
 
 from qpg_plugin import limits
 from qpg_plugin.calibration import NORMALIZATIONS, Tolerances
+from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.store import RunStore, check_new, free_name
 from qpg_plugin.procedures.destination import Destination
@@ -47,6 +48,10 @@ class NewRun(Measurement):
             seed=limits.whole("The seed", seed, 0, limits.MAX_SEED),
             note=str(self.note),
         )
+        if destination.dimension not in (None, request.dimension):
+            raise InputError(
+                f"The apparatus's state has {destination.dimension} modes, not {request.dimension}."
+            )
         path = check_new(self._run_path())
         link = self._connect(destination, request.dimension)
         run = request.begin(link.profile, destination.record)

@@ -1,5 +1,7 @@
 """PyMeasure parameters that refuse a wrong value and keep every digit of a right one."""
 
+from numbers import Number
+from os import PathLike
 from typing import Any
 
 from pymeasure.experiment import FloatParameter, IntegerParameter, Parameter
@@ -31,6 +33,13 @@ class Real(FloatParameter):
         return f"{self.value!r} {self.units or ''}".strip()
 
 
-def optional(name: str, description: str, **options: Any) -> Any:
+class _Text(Parameter):
+    def convert(self, value: Any) -> Any:
+        if not isinstance(value, str | PathLike | Number):
+            raise InputError(f"{self.name} takes text or a file name, not {type(value).__name__}.")
+        return value
+
+
+def optional(name: str, description: str) -> Any:
     """Text or a file name that may be left empty."""
-    return Parameter(name, default="", description=description, **options)
+    return _Text(name, default="", description=description)

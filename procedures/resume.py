@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.store import RunStore
+from qpg_plugin.files.store import JOURNAL_MISSING, RunStore
 from qpg_plugin.procedures.calibration import save_calibration
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import require_same
@@ -34,10 +34,11 @@ class ResumeProcedure(Measurement):
         else:
             destination = Destination.recorded(run.header.connection)
         require_same(run, self._connect(destination, run.header.dimension))
+        if run.outcome == JOURNAL_MISSING:
+            log.warning("The run's .journal file is missing; any windows in it are measured again.")
         self._record(store, strategy_for(run))
         store.note(f"Resumed after {len(run.windows)} windows.")
 
     def _conclude(self, run: Run, path: Path) -> None:
         if run.header.kind == "calibration":
-            save_calibration(run, path, path.with_suffix(".json"))
-            log.warning("The calibration is in %s.", path.with_suffix(".json"))
+            self.saved = save_calibration(run, path, path.with_suffix(".json"))

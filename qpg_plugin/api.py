@@ -8,7 +8,7 @@ from qpg_plugin.analysis.judge import judge, judge_run
 from qpg_plugin.analysis.tomography import Reconstruction, fit_state, invert_linearly
 from qpg_plugin.arrays import Array
 from qpg_plugin.calibration import Calibration, Tolerances
-from qpg_plugin.counts import Counts, choose_normalization
+from qpg_plugin.counts import ADAPTIVE_TIMES, Counts, choose_normalization
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.disk import check_output, write_output
@@ -31,11 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PathLike = str | Path
-
-ADAPTIVE_TIMES = (
-    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
-    "exact only for its own verdict, which qpg analyze gives with no options."
-)
 
 
 def analyze(
@@ -92,7 +87,7 @@ def write_report(path: PathLike, out: PathLike, **options: Any) -> Verdict:
     from qpg_plugin.report.document import render  # loads Matplotlib
     from qpg_plugin.report.figures import draw_all
 
-    check_output(out, path)
+    check_output(out, path, suffix=".html")
     findings = examine(path, **options)
     write_output(out, render(findings, draw_all(findings)))
     return findings.verdict
@@ -169,7 +164,7 @@ def plan(
 def export(path: PathLike, out: PathLike) -> int:
     """Write a run's windows as a counts table, and return how many there are."""
     run = load_run(path)
-    write_output(out, counts_csv(run))
+    write_output(out, counts_csv(run), ".csv")
     return len(run.windows)
 
 

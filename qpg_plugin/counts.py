@@ -11,6 +11,10 @@ from qpg_plugin.limits import one_of
 from qpg_plugin.projectors import Projectors
 
 PORTS = ("counts", "ct", "tc", "tt")
+ADAPTIVE_TIMES = (
+    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
+    "exact only for its own verdict, which qpg analyze gives on the run file with no options."
+)
 
 
 @dataclass(frozen=True, eq=False)

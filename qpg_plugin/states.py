@@ -31,7 +31,7 @@ class State:
         """
         array = np.asarray(array)
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or not array.any():
-            raise InputError("A state must consist of finite numbers, not all of them zero.")
+            raise InputError("A state must be an array of finite numbers, not all of them zero.")
         array = array.astype(complex) / abs(array).max()
         if array.ndim == 2 and (1 in array.shape or array.shape == (dimension, dimension)):
             array = array.ravel()

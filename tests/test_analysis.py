@@ -105,3 +105,14 @@ def test_a_table_without_a_count_gives_one():
     settings = api.plan(dimension=4, normalization="diagonal").settings
     verdict = api.analyze(table_of(with_noise(np.eye(4), 0), settings, 0))
     assert (verdict.schmidt_number, verdict.witness.value) == (1, None)
+
+
+def test_an_impossible_value_of_the_papers_witness_is_not_certified():
+    separable = np.diag(np.eye(3).ravel()) / 3
+    weights = api.compile_witness(api.sparse_witness(3))
+    settings = api.plan(dimension=3, normalization="diagonal").settings
+    rows = setting_rows(np.random.default_rng(0), separable, settings, 1e5)
+    for row, setting in zip(rows, settings, strict=True):
+        row["counts"] *= 6 if weights.get(setting, 0) < 0 and not setting.is_population else 1
+    verdict = api.analyze(write_table("t.csv", rows))
+    assert (verdict.paper_witness.value < -1.2, verdict.schmidt_number) == (True, 1)

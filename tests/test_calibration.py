@@ -73,3 +73,9 @@ def test_a_simulators_calibration_is_refused_for_other_counts(qpg):
 def test_no_file_is_written_without_usable_counts(qpg, tmp_path, keys, status):
     assert qpg("calibrate --seed 1 --apparatus", lab_file(**keys)).status == status
     assert not (tmp_path / "calibration.json").exists()
+
+
+def test_a_calibration_is_never_overwritten_and_can_be_rebuilt_from_its_run(qpg):
+    found = qpg("calibrate --dim 2 --json").json
+    assert qpg("calibrate --dim 2").status == qpg("thresholds --out calibration.json").status == 2
+    assert qpg("resume --json", found["run"]).json == found

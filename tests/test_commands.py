@@ -31,6 +31,9 @@ from qpg_plugin.simulation.apparatus import Apparatus
         ("run --apparatus negative.toml --bench b.toml", "only one"),
         ("run --out counts.csv", "never overwritten"),
         ("run --out nowhere/run.h5", "folder"),
+        ("plan --out plan.xlsx", ".csv"),
+        ("thresholds --out negative.toml", ".json"),
+        ("run --apparatus qubits.toml --dim 4", "2 modes"),
         ("tomography --dim 17", "tomography"),
         ("resume missing.h5", "missing.h5"),
         ("analyze missing.csv", "missing.csv"),
@@ -48,6 +51,7 @@ from qpg_plugin.simulation.apparatus import Apparatus
 )
 def test_bad_input_names_its_cause_and_touches_no_file(qpg, command, cause):
     lab_file("negative.toml", state=np.diag([1.0, 0.5, 0.5, -0.2]))
+    lab_file("qubits.toml", state=np.eye(4) / 4)
     Path("counts.csv").write_text("setting,counts\nHH,5\n")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     outcome = qpg(command)

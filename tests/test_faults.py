@@ -197,3 +197,13 @@ def test_a_tailored_run_can_stop_anywhere(qpg, windows):
     assert qpg("analyze run.h5 --json").json["schmidt_number"] <= 4
     assert qpg("report run.h5").status == qpg("export run.h5").status == 0
     assert qpg("resume run.h5 --json").json["schmidt_number"] == 4
+
+
+def test_a_run_file_that_was_parted_from_its_journal(qpg, instrument, tmp_path):
+    options = ["--witness", "sparse", "--sweeps", "2000"]
+    kill_once(instrument, tmp_path / "run.h5", options, np.random.default_rng(0))
+    windows = load_run("run.h5").windows
+    Path("run.h5").rename("renamed.h5")
+    assert load_run("renamed.h5").windows == windows != []
+    Path("run.h5.journal").unlink()
+    assert "without its .journal" in qpg("analyze renamed.h5").err

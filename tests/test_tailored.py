@@ -101,3 +101,9 @@ def test_a_tailored_plan_can_be_measured_elsewhere_and_analyzed(qpg):
         counted = setting_rows(rng, rho, [setting], 1e4 * float(row["seconds"]))[0]
         rows.append({**counted, "seconds": row["seconds"]})
     assert api.analyze(write_table("t.csv", rows)).schmidt_number == 5
+
+
+def test_any_other_analysis_of_a_tailored_run_comes_with_a_caveat(qpg):
+    qpg("run --dim 3 --seed 1 --out run.h5")
+    qpg("export run.h5")
+    assert "chose its counting times" in qpg("analyze run.csv").err

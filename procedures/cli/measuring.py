@@ -43,7 +43,7 @@ def run(
     given = _parameters(locals())
     from qpg_plugin.procedures.witness import WitnessProcedure
 
-    _certify(WitnessProcedure(**given), as_json)
+    _carry_out(WitnessProcedure(**given), as_json)
 
 
 def tomography(
@@ -70,7 +70,7 @@ def tomography(
     given = _parameters(locals())
     from qpg_plugin.procedures.tomography import TomographyProcedure
 
-    _certify(TomographyProcedure(**given), as_json)
+    _carry_out(TomographyProcedure(**given), as_json)
 
 
 def resume(
@@ -84,7 +84,7 @@ def resume(
     given = _parameters(locals())
     from qpg_plugin.procedures.resume import ResumeProcedure
 
-    _certify(ResumeProcedure(**given), as_json)
+    _carry_out(ResumeProcedure(**given), as_json)
 
 
 def calibrate(
@@ -103,13 +103,7 @@ def calibrate(
     given = _parameters(locals())
     from qpg_plugin.procedures.calibration import CalibrationProcedure
 
-    procedure = CalibrationProcedure(**given)
-    _perform(procedure)
-    if found := procedure.result:
-        title = f"Calibration on {found.dimension} modes{' (simulated)' * found.simulated}:"
-        rows = [*text.calibration_facts(found), ("Saved", procedure.out)]
-        console.finish(found.model_dump(), f"{title}\n{text.aligned(rows)}", as_json=as_json)
-    _leave_if_interrupted(procedure)
+    _carry_out(CalibrationProcedure(**given), as_json)
 
 
 def _parameters(options: dict[str, object]) -> dict[str, object]:
@@ -117,16 +111,24 @@ def _parameters(options: dict[str, object]) -> dict[str, object]:
     return {name: value for name, value in options.items() if name != "as_json"}
 
 
-def _certify(procedure: "Measurement", as_json: bool) -> None:
+def _carry_out(procedure: "Measurement", as_json: bool) -> None:
     _perform(procedure)
-    if verdict := procedure.verdict:
+    assert procedure.run is not None
+    if procedure.saved:
+        found, path = procedure.saved
+        title = f"Calibration on {found.dimension} modes{' (simulated)' * found.simulated}:"
+        rows = [*text.calibration_facts(found), ("Saved", path), ("Run file", procedure.path)]
+        console.finish(found.model_dump(), f"{title}\n{text.aligned(rows)}", as_json=as_json)
+    elif (verdict := procedure.verdict) and procedure.run.header.kind != "calibration":
         console.finish(
             verdict.to_dict() | {"run_file": str(procedure.path)},
             f"{text.verdict_text(verdict)}\nRun file: {procedure.path}",
             as_json=as_json,
             warnings=verdict.warnings,
         )
-    _leave_if_interrupted(procedure)
+    if procedure.run.status != "finished":
+        console.tell(f"Interrupted. {_how_to_go_on(procedure)}")
+        raise typer.Exit(console.INTERRUPTED)
 
 
 def _perform(procedure: "Measurement") -> None:
@@ -150,12 +152,6 @@ def _perform(procedure: "Measurement") -> None:
                 kept = f"{len(procedure.run.windows)} windows are kept. {_how_to_go_on(procedure)}"
                 raise type(error)(f"{error}\n{kept}") from None
             raise
-
-
-def _leave_if_interrupted(procedure: "Measurement") -> None:
-    if procedure.run and procedure.run.status != "finished":
-        console.tell(f"Interrupted. {_how_to_go_on(procedure)}")
-        raise typer.Exit(console.INTERRUPTED)
 
 
 def _how_to_go_on(procedure: "Measurement") -> str:

@@ -44,7 +44,7 @@ Time = Annotated[
     option(
         "--time",
         "S",
-        "Counting time in seconds; a tailored run may use less.",
+        "The most seconds to count for.",
         limits.check_seconds,
     ),
 ]

@@ -37,7 +37,7 @@ def plan(
     from qpg_plugin.simulation.expectation import expected_dimension
 
     if out:
-        check_output(out, witness, expect)
+        check_output(out, witness, expect, suffix=".csv")
     d = dimension or (expect and expected_dimension(expect)) or DEFAULT_DIMENSION
     fixed = None if witness == "tailored" else resolve_witness(witness, d)
     if fixed and dimension not in (None, d := fixed.dimension):
@@ -122,7 +122,7 @@ def forecast(
         )
     if flaws := found.imperfections:
         lines.append(f"With one imperfection removed ({flaws[0].witness}), the costliest first:")
-        lines.append(_table("Without", {str(p.key): p for p in flaws}))
+        lines.append(_table("Made ideal", {str(p.key): p for p in flaws}))
     console.finish(
         found.to_dict(), "\n".join(lines + [f"Plot: {out}"] * bool(out)), as_json=as_json
     )

@@ -66,7 +66,9 @@ def report(
     from qpg_plugin.report.document import render
     from qpg_plugin.report.figures import draw_all, save_figure
 
-    out = check_output(out or _named_after(file, ".html"), file, witness, calibration)
+    out = check_output(
+        out or _named_after(file, ".html"), file, witness, calibration, suffix=".html"
+    )
     findings = api.examine(file, **_analysis(locals()))
     drawn, verdict = draw_all(findings), findings.verdict
     write_output(out, render(findings, drawn))
@@ -114,7 +116,7 @@ def reconstruct(
 
     reading = _reading(locals())
     if out:
-        check_output(out, file, target, calibration)
+        check_output(out, file, target, calibration, suffix=".npy")
     elif linear:
         raise InputError("--linear needs --out, for the matrix.")
     inverted = api.linear_inversion(file, **reading) if linear else None

@@ -30,7 +30,7 @@ def thresholds(
 ) -> None:
     """Prove a witness's threshold for every rank."""
     if out:
-        check_output(out)
+        check_output(out, suffix=".json")
     unproven = _unproven(witness, dimension or DEFAULT_DIMENSION)
     check_dimension(unproven.dimension, MAX_PROOF_DIMENSION, "a proof")
     if dimension not in (None, unproven.dimension):
@@ -65,7 +65,7 @@ def construct(
     from qpg_plugin.files.npy import read_array, read_state
 
     if out:
-        check_output(out, target, elements)
+        check_output(out, target, elements, suffix=".json")
     state = read_state(target, dimension) if target else None
     d = check_dimension(
         state.dimension if state else dimension or DEFAULT_DIMENSION,

@@ -1,6 +1,6 @@
 """Test a witness that was chosen before any count was seen."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.projectors import Projectors
 from qpg_plugin.verdict import WitnessValue
+from qpg_plugin.witness.catalog import sparse_witness, standard_witness
 from qpg_plugin.witness.model import Witness
 
 
@@ -59,6 +60,19 @@ class FixedTrial:
         if self.estimate is None:
             return 0.0
         return unphysical_misfit(self._sample, self._found.weights, self.estimate, self.lowest)
+
+
+class BuiltIn(NamedTuple):
+    """The trials of the two built-in witnesses, where the rows determine them."""
+
+    standard: FixedTrial | None
+    sparse: FixedTrial | None
+
+    @classmethod
+    def on(cls, sample: Sample, referee: Referee) -> "BuiltIn":
+        """Attempt both."""
+        witnesses = (make(sample.counts.dimension) for make in (standard_witness, sparse_witness))
+        return cls(*(FixedTrial.attempt(sample, referee, witness) for witness in witnesses))
 
 
 def missing_settings(sample: Sample, witness: Witness) -> UndeterminedError:

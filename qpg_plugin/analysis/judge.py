@@ -5,7 +5,7 @@ from dataclasses import replace
 from qpg_plugin.analysis import remarks
 from qpg_plugin.analysis.elements import reconstruct_elements
 from qpg_plugin.analysis.evidence import Referee, certified, efficiency_margin, ladder
-from qpg_plugin.analysis.fixed import FixedTrial, Trial, missing_settings
+from qpg_plugin.analysis.fixed import BuiltIn, FixedTrial, Trial, missing_settings
 from qpg_plugin.analysis.groups import is_grouped, settle_groups
 from qpg_plugin.analysis.misfit import linear_misfit
 from qpg_plugin.analysis.sample import Sample
@@ -19,8 +19,6 @@ from qpg_plugin.runs import Run
 from qpg_plugin.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.witness import catalog
 from qpg_plugin.witness.model import Witness
-
-_UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
 
 def judge(
@@ -47,14 +45,13 @@ def judge(
 
     scatter = measure_scatter(settled, settled.group if is_grouped(settled) else settled.sweep)
     referee = Referee.of(settled, scatter, confidence)
-    fixed = FixedTrial.attempt(
-        sample, referee, witness or catalog.standard_witness(counts.dimension)
-    )
+    built_in = BuiltIn.on(sample, referee)
+    fixed = FixedTrial.attempt(sample, referee, witness) if witness else None
     if witness and not fixed:
         raise missing_settings(sample, witness)
-    misfit = max(linear_misfit(sample, scatter), fixed.misfit() if fixed else 0.0)
+    misfit = max([linear_misfit(sample, scatter), *(t.misfit() for t in (fixed, *built_in) if t)])
     efficiency = min(0.9, settled.tolerances.efficiency + misfit)
-    trial: Trial = fixed if witness and fixed else UnplannedTrial(sample, referee, efficiency)
+    trial: Trial = fixed or UnplannedTrial(sample, referee, efficiency, built_in)
 
     verdict = _bound(settled, trial, referee, confidence, efficiency, misfit, brief=brief)
     verdict = replace(verdict, settings=len(counts.projectors), seconds=_seconds(counts))
@@ -62,10 +59,8 @@ def judge(
         verdict = _warned(verdict, remarks.advice(settled, complete=sample.span.is_complete))
     if brief:
         return verdict
-    verdict = _with_estimates(verdict, sample, referee, witness)
-    return _warned(
-        verdict, *remarks.result_warnings(verdict, fixed.lowest if fixed and witness else None)
-    )
+    verdict = _with_estimates(verdict, sample, built_in, witness)
+    return _warned(verdict, *remarks.result_warnings(verdict, fixed.lowest if fixed else None))
 
 
 def judge_run(run: Run, confidence: float, *, brief: bool = False) -> Verdict:
@@ -90,14 +85,7 @@ def judge_run(run: Run, confidence: float, *, brief: bool = False) -> Verdict:
                 "Too few settings were measured to determine the witness.",
             ),
         )  # fmt: skip
-    if confidence != header.confidence:
-        planned = f"--confidence {header.confidence} repeats its own verdict"
-        verdict = _warned(verdict, f"The run was planned for another confidence; {planned}.")
-    if run.status != "finished":
-        state = _UNFINISHED.get(run.status, run.status)
-        verdict = _warned(verdict, f"The run {state}; qpg resume finishes it.")
-        return verdict if header.kind == "tailored" else _warned(verdict, remarks.STOPPED_EARLY)
-    return _warned(verdict, run.outcome) if run.outcome else verdict
+    return _warned(verdict, *remarks.run_warnings(run, confidence))
 
 
 def sequential_trial(
@@ -114,7 +102,8 @@ def _judge_tailored(run: Run, counts: Counts, confidence: float, *, brief: bool)
     verdict = _bound(counts, trial, referee, confidence, efficiency, 0.0, brief=brief)
     if brief:
         return verdict
-    verdict = _with_estimates(verdict, Sample(counts), referee, None)
+    sample = Sample(counts)
+    verdict = _with_estimates(verdict, sample, BuiltIn.on(sample, referee), None)
     return _warned(verdict, *remarks.result_warnings(verdict, None))
 
 
@@ -149,19 +138,15 @@ def _bound(
 
 
 def _with_estimates(
-    verdict: Verdict, sample: Sample, referee: Referee, witness: Witness | None
+    verdict: Verdict, sample: Sample, built_in: BuiltIn, witness: Witness | None
 ) -> Verdict:
-    standard, sparse = (
-        catalog.standard_witness(verdict.dimension),
-        catalog.sparse_witness(verdict.dimension),
-    )
-    trials = (FixedTrial.attempt(sample, referee, one) for one in (standard, sparse))
-    minus_fidelity, paper_witness = (trial.estimate if trial else None for trial in trials)
+    minus_fidelity, paper_witness = (trial.estimate if trial else None for trial in built_in)
+    wanted = (witness or catalog.standard_witness(verdict.dimension)).operator
     return replace(
         verdict,
         fidelity=minus_fidelity and Estimate(-minus_fidelity.value, minus_fidelity.error),
         paper_witness=paper_witness,
-        elements=tuple(reconstruct_elements(sample, (witness or standard).operator)),
+        elements=tuple(reconstruct_elements(sample, wanted)),
     )
 
 

@@ -5,13 +5,11 @@ import numpy as np
 from qpg_plugin.analysis.groups import is_grouped
 from qpg_plugin.analysis.scatter import Scatter
 from qpg_plugin.counts import Counts
+from qpg_plugin.runs import Run
 from qpg_plugin.verdict import Verdict
 
 SIMULATED = "These counts come from a simulator, not from a measurement."
-STOPPED_EARLY = (
-    "The confidence does not hold if the run is ended because of what its counts show. Only a "
-    "tailored run may stop at will."
-)
+_UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
 
 def assumptions(counts: Counts) -> tuple[str, ...]:
@@ -24,6 +22,8 @@ def assumptions(counts: Counts) -> tuple[str, ...]:
         "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
         f"The efficiency is the same for every setting{slack}.",
     ]
+    if not counts.timed:
+        found.append("Every row was counted for the same time.")
     if is_grouped(counts):
         found.append("The state is steady, and so is the brightness within each group.")
     elif counts.sweep.any():
@@ -79,6 +79,21 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
             f"The point estimate suggests {suggested}, but the evidence supports only "
             f"{verdict.schmidt_number}."
         )
+    return tuple(found)
+
+
+def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
+    """How a run's state bears on its verdict."""
+    found, header = [run.outcome] if run.outcome else [], run.header
+    if confidence != header.confidence:
+        found.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
+    if run.status != "finished":
+        found.append(f"The run {_UNFINISHED.get(run.status, run.status)}; qpg resume finishes it.")
+        if header.kind != "tailored":
+            found.append(
+                "The confidence does not hold if the run is ended because of what its counts "
+                "show. Only a tailored run may stop at will."
+            )
     return tuple(found)
 
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from qpg_plugin.analysis.evidence import Referee
-from qpg_plugin.analysis.fixed import FixedTrial, Trial
+from qpg_plugin.analysis.fixed import BuiltIn, Trial
 from qpg_plugin.analysis.groups import thin
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.spectral import SpectralDesigner, family_near
@@ -21,7 +21,6 @@ from qpg_plugin.counts import Counts
 from qpg_plugin.limits import MAX_DENSE_DIMENSION
 from qpg_plugin.operators import Operator
 from qpg_plugin.verdict import Estimate, WitnessValue
-from qpg_plugin.witness import catalog
 
 _SPLIT_SEED = 221005272
 
@@ -62,10 +61,12 @@ class _HeldOutTrial:
 class UnplannedTrial:
     """Tries the cheap trials first. Leaving one out only lowers the average, so that is safe."""
 
-    def __init__(self, sample: Sample, referee: Referee, efficiency: float) -> None:
+    def __init__(
+        self, sample: Sample, referee: Referee, efficiency: float, built_in: BuiltIn
+    ) -> None:
         self._sample, self._referee, self._efficiency = sample, referee, efficiency
         self._built: list[tuple[float, Trial]] = []
-        self._rest = self._trials()
+        self._rest = self._trials(*built_in)
         self._depth: dict[int, int] = {}
 
     def evidence(self, rank: int, efficiency: float) -> float:
@@ -98,13 +99,14 @@ class UnplannedTrial:
             self._built.append(more)
         return len(self._built) >= depth
 
-    def _trials(self) -> Iterator[tuple[float, Trial]]:
+    def _trials(
+        self, standard: Trial | None, sparse: Trial | None
+    ) -> Iterator[tuple[float, Trial]]:
         """Each trial with its share of the average. The shares add up to at most 1."""
         sample, referee, d = self._sample, self._referee, self._sample.counts.dimension
-        standard = FixedTrial.attempt(sample, referee, catalog.standard_witness(d))
         if standard:
             yield 0.4, standard
-        if sparse := FixedTrial.attempt(sample, referee, catalog.sparse_witness(d)):
+        if sparse:
             yield 0.1, sparse
         if d > MAX_DENSE_DIMENSION or sample.brightness <= 0:
             return

@@ -14,6 +14,7 @@ from qpg_plugin.limits import MAX_FILE_BYTES
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'
 
+_FORMATS = set(".csv .tsv .xlsx .xls .h5 .html .json .npy .npz .pdf .png .svg .toml".split())  # noqa: SIM905
 _RESULTS = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG")
 _COUNTS = re.compile(rb"(?i)\b(counts?|cc|rates?)\b|coinc|tomo_input")
 _MARKS = (
@@ -94,10 +95,13 @@ def replace_file(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
-def check_output(path: str | Path, *sources: str | Path | None, content: bytes = b"") -> Path:
+def check_output(
+    path: str | Path, *sources: str | Path | None, suffix: str = "", content: bytes = b""
+) -> Path:
     """Refuse a place where a result cannot go, or where it would overwrite counts.
 
-    A counts table may be replaced only by `content` that begins with all of it.
+    `suffix` is the result's format. A counts table or a calibration may be replaced only by
+    `content` that begins with all of it.
     """
     path = Path(path)
     if not os.path.isdir(path.parent) or os.path.isdir(path):
@@ -107,15 +111,19 @@ def check_output(path: str | Path, *sources: str | Path | None, content: bytes =
     if any(source and os.path.realpath(source) == os.path.realpath(path) for source in sources):
         raise InputError(f"{path} is an input of this command. Choose another name.")
     if _may_hold_counts(path) and not (content and content.startswith(read_bytes(path))):
-        raise InputError(f"{path} may hold counts and is never overwritten. Choose another name.")
+        raise InputError(
+            f"{path} may hold counts or a calibration, and is never overwritten. Choose another name."
+        )
+    if suffix and path.suffix.lower() in _FORMATS - {suffix}:
+        raise InputError(f"This result is a {suffix} file, so it cannot be named {path.name}.")
     return path
 
 
-def write_output(path: str | Path, content: str | bytes) -> None:
+def write_output(path: str | Path, content: str | bytes, suffix: str = "") -> None:
     """Save a result that can be made again, replacing an earlier one."""
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
     try:
-        replace_file(check_output(path, content=content), content)
+        replace_file(check_output(path, suffix=suffix, content=content), content)
     except OSError as error:
         raise QpgError(f"Cannot write {path}: {reason(error)}.") from None
 
@@ -125,9 +133,9 @@ def _may_hold_counts(path: Path) -> bool:
         return False
     with suppress(OSError), open(path, "rb") as file:
         head = file.read(2**16).replace(b"\0", b"")
-        return head.startswith(b"PK") or (
-            not head.startswith(_RESULTS) and bool(_COUNTS.search(head))
-        )
+        if head.startswith(b"PK") or (b'"conversion_a":' in head[:200] and b"{" in head[:9]):
+            return True
+        return not head.startswith(_RESULTS) and bool(_COUNTS.search(head))
     return False
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from qpg_plugin.arrays import Array, members
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.config import validated
-from qpg_plugin.files.disk import reason
+from qpg_plugin.files.disk import HDF5_SIGNATURE, reason, starts_with
 from qpg_plugin.files.witness_file import (
     certificate_from_dict,
     certificate_to_dict,
@@ -78,6 +78,8 @@ def run_to_bytes(run: Run) -> bytes:
 
 def read_hdf5(path: Path) -> Run:
     """The run in an HDF5 file. It is read through a Python file object, which takes no lock."""
+    if not starts_with(path, HDF5_SIGNATURE):
+        raise InputError(f"{path} is not a readable run file.")
     try:
         with open(path, "rb") as handle, h5py.File(handle, "r") as file:
             if file.attrs.get("format") != "qpg-run":

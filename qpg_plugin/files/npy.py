@@ -1,6 +1,7 @@
 """NumPy array files. Nothing is ever unpickled."""
 
 import io
+import math
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,12 @@ def read_state(path: str | Path, dimension: int | None = None) -> State:
     """A ket or a density matrix."""
     array = read_array(path)
     try:
-        return State.from_array(array, dimension)
+        # In a file, a 4 x 4 matrix is always a density matrix, whatever dimension was asked for.
+        side = len(array) if array.ndim == 2 and array.shape[0] == array.shape[1] else 1
+        state = State.from_array(array, None if math.isqrt(side) ** 2 == side else side)
+        if dimension not in (None, state.dimension):
+            raise InputError(f"The state has {state.dimension} modes per photon, not {dimension}.")
+        return state
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -36,4 +42,4 @@ def write_array(path: str | Path, array: Array) -> None:
     """Save an array under exactly this name."""
     buffer = io.BytesIO()
     np.save(buffer, array)
-    write_output(path, buffer.getvalue())
+    write_output(path, buffer.getvalue(), ".npy")

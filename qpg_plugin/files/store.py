@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,10 @@ from qpg_plugin.files.journal import (
 from qpg_plugin.plans import Plan
 from qpg_plugin.runs import Run, Window, timestamp
 
+JOURNAL_MISSING = (
+    "This file was copied or moved without its .journal file, which may hold further windows. "
+    "Put the two side by side."
+)
 _CHECKPOINT_S = 60.0
 _CHECKPOINT_SHARE = 0.02  # of the wall time at most, so that long runs stay linear
 
@@ -59,11 +64,23 @@ def load_run(path: str | Path) -> Run:
     if journal and journal.header.run_id == run.header.run_id:
         ahead = len(journal.windows) - len(run.windows)
         run = journal if ahead > 0 or (ahead == 0 and run.status != "finished") else run
+    elif run.status == "running":  # such a file always had a journal
+        run = _stray_journal(path, run) or replace(run, outcome=JOURNAL_MISSING)
     try:
         run.check()
     except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is damaged: {reason(error)}.") from error
     return run
+
+
+def _stray_journal(path: Path, run: Run) -> Run | None:
+    """The run's journal under another name, as after the run file alone was renamed."""
+    for candidate in sorted(path.parent.glob("*.journal")):
+        with suppress(OSError, QpgError), open(candidate, "rb") as file:
+            if run.header.run_id.encode() in file.readline():
+                found = read_journal(candidate)
+                return found if len(found.windows) >= len(run.windows) else run
+    return None
 
 
 def check_new(path: str | Path) -> Path:
@@ -73,7 +90,7 @@ def check_new(path: str | Path) -> Path:
         raise InputError("A run file's name cannot end in .journal.")
     if os.path.lexists(path) or os.path.lexists(journal_path(path)):
         raise InputError(f"{path} exists and is never overwritten. Choose another name.")
-    return check_output(path)
+    return check_output(path, suffix=".h5")
 
 
 def free_name(stem: str, folder: str | Path = ".") -> Path:

@@ -72,7 +72,7 @@ def save_witness(witness: Witness, path: str | Path) -> None:
     if any(threshold.certificate is None for threshold in witness.thresholds):
         raise InputError("A witness file holds a certificate for each threshold; call prove first.")
     witness.verify()
-    write_output(path, json.dumps(witness_to_dict(witness)) + "\n")
+    write_output(path, json.dumps(witness_to_dict(witness)) + "\n", ".json")
 
 
 def resolve_witness(witness: "str | Path | Witness", dimension: int) -> Witness:
@@ -81,7 +81,7 @@ def resolve_witness(witness: "str | Path | Witness", dimension: int) -> Witness:
         return CATALOG[witness](dimension)
     if not isinstance(witness, Witness):
         if not Path(witness).suffix and not Path(witness).exists():
-            raise InputError(f"The witness {str(witness)!r} is not sparse, standard or a file.")
+            raise InputError(f"{witness} is neither a witness that --help lists nor a file.")
         witness = load_witness(witness)
     else:
         witness.verify()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import pairwise
 from typing import NamedTuple
 
 from qpg_plugin.calibration import CALIBRATION_FIELDS
@@ -15,6 +16,7 @@ METADATA = (
     "efficiency_tolerance",
     "crosstalk_tolerance",
     "simulated",
+    "tailored",
 )
 SECONDS_PER = {
     "s": 1.0,
@@ -68,6 +70,10 @@ _NAMES = {
 _UNIT = re.compile(
     r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|(?:\sin\s|[_\s/])\s*([^\W_]+|\u00b0)|(\u00b0))"
 )
+_TIME_WORDS = re.compile(
+    r"(?i)t[ie]{1,2}m[ep]|zeit|dauer|dur|se[ck]|expos|acq|int|[(\[_/ ]m?s\b|^t(au)?_"
+)
+_NOT_TIMES = re.compile(r"(?i)singles|stamp|clock|temperatur|point|intensit")
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
 
 
@@ -107,6 +113,26 @@ def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
             raise InputError(f"line {line}: both {titles} could be the column {name}. Rename one.")
         chosen[name] = (exact or columns)[0]
     return chosen
+
+
+def doubt_about_times(title: str, cells: list[str], line: int) -> str | None:
+    """In a table without `seconds`, a warning if this unknown column could hold unequal times.
+
+    Taking unequal times for equal can fake entanglement, so a title that hints at time is an error.
+    """
+    try:
+        values = [float(re.sub(r"\s*(m?s|sec)$", "", cell).replace(",", ".")) for cell in cells]
+    except ValueError:
+        return None
+    rising = len(values) >= 8 and all(a < b for a, b in pairwise(values))  # a clock or an index
+    if rising or len(set(values)) == 1 or min(values) <= 0 or _NOT_TIMES.search(title):
+        return None
+    if _TIME_WORDS.search(title):
+        raise InputError(
+            f"line {line}: the column {title[:40]!r} may hold unequal counting times. Name it "
+            "seconds if it does, and otherwise add a column seconds."
+        )
+    return f"The column {title[:40]!r} was ignored. If it holds counting times, name it seconds."
 
 
 def _name_and_unit(title: str) -> tuple[str, str] | None:

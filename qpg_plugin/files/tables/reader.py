@@ -10,7 +10,7 @@ import numpy as np
 
 from qpg_plugin.arrays import Array
 from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration, Tolerances
-from qpg_plugin.counts import PORTS, Counts
+from qpg_plugin.counts import ADAPTIVE_TIMES, PORTS, Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import decode, read_bytes
@@ -105,6 +105,8 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
         for name in Tolerances.model_fields
         if f"{name}_tolerance" in fields
     }
+    if "tailored" in fields:
+        counts = counts.warn(ADAPTIVE_TIMES)
     simulated = None
     if "simulated" in fields:
         denials = ("0", "0.0", "false", "no", "falsch", "faux")

@@ -12,7 +12,14 @@ from itertools import islice
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason
-from qpg_plugin.files.tables.columns import LAYOUTS, Column, layout_of, recognize, settle
+from qpg_plugin.files.tables.columns import (
+    LAYOUTS,
+    Column,
+    doubt_about_times,
+    layout_of,
+    recognize,
+    settle,
+)
 from qpg_plugin.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
 
 Row = tuple[int, list[str]]
@@ -140,6 +147,12 @@ def _gather(rows: Iterator[Row], mark: str | None) -> Sheet:
     cells: dict[str, list[str]] = {name: [] for name in columns}
     lines: list[int] = []
     notes = []
+    taken = {column.place for column in columns.values()}
+    others: dict[int, list[str]] = {
+        place: []
+        for place in range(min(len(header), _MAX_COLUMNS))
+        if place not in taken and "seconds" not in columns
+    }
     for line, row in rows:
         if len(lines) == MAX_WINDOWS:
             raise _too_many_rows()
@@ -163,9 +176,12 @@ def _gather(rows: Iterator[Row], mark: str | None) -> Sheet:
         lines.append(line)
         for name, column in columns.items():
             cells[name].append(row[column.place])
+        for place, column_cells in others.items():
+            column_cells.append(row[place])
     if not lines:
         raise InputError("the table has a header but no rows.")
-    return Sheet(columns, cells, lines, mark, tuple(notes[:5]))
+    doubts = (doubt_about_times(header[place], own, lines[0]) for place, own in others.items())
+    return Sheet(columns, cells, lines, mark, (*notes[:5], *list(filter(None, doubts))[:3]))
 
 
 def _is_decoration(row: list[str]) -> bool:

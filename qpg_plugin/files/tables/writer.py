@@ -22,6 +22,8 @@ def counts_csv(run: Run) -> str:
     names += [name for name in optional if all(getattr(w, name) >= 0 for w in run.windows)]
     names += ["sweep", "clock_s"]
     constants: dict[str, float] = {"simulated": int(header.instrument.simulated)}
+    if header.kind == "tailored":
+        constants["tailored"] = 1
     if header.normalization == "ports" and header.calibration:
         constants |= dict(zip(CALIBRATION_FIELDS, header.calibration.numbers(), strict=True))
         if header.calibration.dimension:
