@@ -32,6 +32,12 @@ STUDIES = {  # problems, labs, confidence, and runs for each problem, lab and no
         0.9,
         20,
     ),
+    "tailored, misled, fast 20% drift": (
+        [(isotropic(2, 1), 1, {"expect": with_noise(np.eye(2), 0.6), "time_s": 0.05})],
+        [lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=x, switch_s=0.02) for x in (0.02, 0.137)],
+        0.999,
+        150,
+    ),
     "tomography": (
         [(isotropic(2, 1), 1, {"tomography": "minimal", "sweeps": 3})],
         STEADY[1:3],

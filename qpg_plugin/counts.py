@@ -23,7 +23,8 @@ class Counts:
 
     `clicks` has one column (both photons converted) or the four of `PORTS`. Brightness may differ
     between the labels of `group`, and between those of `sweep`. If `timed` is false, the windows
-    are equally long but nobody said how long.
+    are equally long but nobody said how long. `shuffled` says that each sweep is known to have had
+    an order of its own. `rounding` bounds the angle between a superposition and its listed form.
     """
 
     projectors: Projectors
@@ -36,6 +37,8 @@ class Counts:
     tolerances: Tolerances = Tolerances()
     simulated: bool | None = None
     timed: bool = True
+    shuffled: bool = False
+    rounding: float = 0.0
     warnings: tuple[str, ...] = ()
 
     @property

@@ -167,6 +167,7 @@ class Run:
             calibration=header.calibration if header.normalization == "ports" else None,
             tolerances=header.tolerances,
             simulated=header.instrument.simulated,
+            shuffled=True,
         )
 
     def check(self) -> None:

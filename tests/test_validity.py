@@ -151,8 +151,53 @@ def test_a_stated_crosstalk_covers_gates_that_leak_in_the_worst_way():
 
 def test_a_calibration_that_is_off_within_its_errors():
     options = {"witness": api.sparse_witness(4), "time_s": 1000, "seed": 0}
-    state, apparatus = on_sparse_threshold(4, 3), lab(conversion=0.8)
-    wrong = {"conversion_a": 0.78, "conversion_b": 0.8}
+    state, apparatus = on_sparse_threshold(4, 3), lab(conversion=0.8, outside_fraction=0.1)
+    wrong = {"conversion_a": 0.74, "conversion_b": 0.759}  # the product should be 0.8^2 * 0.9
     exact, honest = api.Calibration(**wrong), api.Calibration(**wrong, conversion_a_error=0.007)
     assert simulate(state, apparatus, calibration=exact, **options)[1].schmidt_number == 4
     assert simulate(state, apparatus, calibration=honest, **options)[1].schmidt_number == 3
+
+
+@pytest.mark.parametrize("label", ["sweep", "group"])
+def test_a_table_measured_in_one_order_under_a_steady_rise(label):
+    rng, rho = np.random.default_rng(0), density(on_sparse_threshold(4, 3))
+    settings = api.plan(dimension=4, normalization="diagonal").settings * 10
+    rows = [
+        {**setting_rows(rng, rho, [setting], 1e8 * (1 + 0.2 * place / 280))[0], label: place // 28}
+        for place, setting in enumerate(settings)
+    ]
+    verdict = api.analyze(write_table("t.csv", rows), witness="sparse")
+    assert verdict.schmidt_number == 3
+    assert any("trend" in warning for warning in verdict.warnings)
+
+
+@pytest.mark.parametrize("calibration", [None, api.Calibration(conversion_a=0.1, conversion_b=0.1)])
+@pytest.mark.parametrize(("pairs", "rank"), [(0.0, 1), (1e6, 2)], ids=["source off", "source on"])
+def test_background_in_the_converted_ports(calibration, pairs, rank):
+    apparatus = lab(
+        pair_rate_hz=pairs,
+        dark_rate_hz=1e5,
+        coincidence_window_s=1e-9,
+        conversion=0.1,
+        converted_efficiency=0.1,
+        transmitted_efficiency=0.1,
+    )
+    options = {"witness": api.standard_witness(4), "time_s": 36_000, "calibration": calibration}
+    assert false_claims(isotropic(4, 2), rank, 2, apparatus, **options) == 0
+
+
+def test_a_pump_that_has_grown_stronger_since_the_calibration():
+    stale = api.Calibration(conversion_a=0.5, conversion_b=0.5)
+    options = {"witness": api.sparse_witness(4), "calibration": stale, "seed": 0}
+    verdict = simulate(
+        on_sparse_threshold(4, 3), lab(conversion=0.52, pair_rate_hz=1e6), **options
+    )[1]
+    assert verdict.schmidt_number <= 3
+    assert any("calibrate again" in warning for warning in verdict.warnings)
+
+
+def test_rounded_settings_do_not_help_a_fitted_witness():
+    settings = api.plan(dimension=4, normalization="diagonal").settings
+    rows = setting_rows(np.random.default_rng(0), density(on_sparse_threshold(4, 3)), settings, 1e8)
+    rounded = [{name: round(value, 2) for name, value in row.items()} for row in rows]
+    assert api.analyze(write_table("t.csv", rounded)).schmidt_number <= 3

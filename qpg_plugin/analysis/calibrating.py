@@ -42,6 +42,11 @@ def calibration_from(run: Run) -> Calibration:
             f"The counts fix the calibration to no better than {_LARGEST_ERROR:.0%}. Count for "
             "longer, and check that all four detectors click and that the modes are correlated."
         )
+    if values[0] * values[1] > 1 + 4 * (errors[0] + errors[1]):
+        raise QpgError(
+            "The gates seem to convert more than all the light, so background dominates the "
+            "converted ports. Use --normalization diagonal."
+        )
     # The bound uses the product of the conversions, which must not shrink when one is cut to 1.
     both = min(values[0] * values[1], 1.0)
     values[0] = np.clip(values[0], both, 1.0)

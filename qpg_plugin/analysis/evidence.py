@@ -17,6 +17,7 @@ from qpg_plugin.arrays import Array, sum_by
 from qpg_plugin.counts import Counts
 
 LARGEST_BET = 0.98
+LARGEST_ERROR = 0.9  # of the efficiency; with more, nothing is certified
 # Fractions of the largest possible theta, for tens of counts up to about 1e14. The prior favors
 # the large ones, where a nat of evidence costs the most photons.
 _FRACTIONS = 0.95 * 0.6 ** np.arange(32)
@@ -51,6 +52,7 @@ class Referee:
 
     responses: Array
     crosstalk: float
+    rounding: Array | None
     scatter: Scatter
     needed: float
 
@@ -61,13 +63,15 @@ class Referee:
         if counts.has_ports and counts.calibration and not counts.calibration.is_exact:
             sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
             alpha *= 1 - _CALIBRATION_SHARE
-        return cls(counts.responses(sigmas), counts.tolerances.crosstalk, scatter, -np.log(alpha))
+        superposed = (counts.projectors.widths > 1).any(axis=1)
+        rounding = counts.rounding * superposed if counts.rounding else None
+        crosstalk = counts.tolerances.crosstalk
+        return cls(counts.responses(sigmas), crosstalk, rounding, scatter, -np.log(alpha))
 
     def bets(self, weights: Array, unit: Array, exposure: Array, efficiency: float) -> Array:
         """`w / t` for each calibration corner, row and port. `unit` holds the trace's weights."""
-        if self.crosstalk:
-            leak = 2 * self.crosstalk
-            owed, feedback = (leak * np.maximum(-w[:, 0], 0).sum() for w in (weights, unit))
+        if self.crosstalk or self.rounding is not None:
+            owed, feedback = self._owed(weights), self._owed(unit)
             if feedback >= 1:
                 return np.zeros((1, len(weights), self.responses.shape[2]))
             weights = weights + unit * owed / (1 - feedback)
@@ -75,6 +79,11 @@ class Referee:
         rows = weights @ self.responses
         rows /= np.where(rows > 0, 1 - efficiency, 1 + efficiency)
         return np.asarray(rows / exposure[:, None])
+
+    def _owed(self, weights: Array) -> float:
+        """By how much of the trace leaking gates and rounded kets could lower the weighted sum."""
+        leaked = 2 * self.crosstalk * np.maximum(-weights[:, 0], 0).sum()
+        return float(leaked + (0 if self.rounding is None else self.rounding @ abs(weights[:, 0])))
 
     def log_factors(self, bets: Array, tally: Tally, thetas: Array) -> Array:
         """`log E` at each theta, for the least favorable calibration.
@@ -124,7 +133,7 @@ def efficiency_margin(test: Test, bound: int, efficiency: float, needed: float) 
     """The largest error of each row's efficiency that the bound would survive."""
     if bound < 2:
         return None
-    margin = 0.9
+    margin = LARGEST_ERROR
     for rank in range(bound - 1, 0, -1):
         if test(rank, margin) >= needed:
             continue

@@ -4,10 +4,16 @@ from dataclasses import replace
 
 from qpg_plugin.analysis import remarks
 from qpg_plugin.analysis.elements import reconstruct_elements
-from qpg_plugin.analysis.evidence import Referee, certified, efficiency_margin, ladder
+from qpg_plugin.analysis.evidence import (
+    LARGEST_ERROR,
+    Referee,
+    certified,
+    efficiency_margin,
+    ladder,
+)
 from qpg_plugin.analysis.fixed import BuiltIn, FixedTrial, Trial, missing_settings
 from qpg_plugin.analysis.groups import is_grouped, settle_groups
-from qpg_plugin.analysis.misfit import linear_misfit
+from qpg_plugin.analysis.misfit import Misfit, calibration_misfit, linear_misfit, trend_misfit
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.scatter import measure_scatter
 from qpg_plugin.analysis.sequential import SequentialTrial
@@ -49,11 +55,12 @@ def judge(
     fixed = FixedTrial.attempt(sample, referee, witness) if witness else None
     if witness and not fixed:
         raise missing_settings(sample, witness)
-    misfit = max([linear_misfit(sample, scatter), *(t.misfit() for t in (fixed, *built_in) if t)])
-    efficiency = min(0.9, settled.tolerances.efficiency + misfit)
+    rows = max([linear_misfit(sample, scatter), *(t.misfit() for t in (fixed, *built_in) if t)])
+    misfit = Misfit(rows, trend_misfit(counts), calibration_misfit(counts))
+    efficiency = min(LARGEST_ERROR, settled.tolerances.efficiency + sum(misfit))
     trial: Trial = fixed or UnplannedTrial(sample, referee, efficiency, built_in)
 
-    verdict = _bound(settled, trial, referee, confidence, efficiency, misfit, brief=brief)
+    verdict = _bound(settled, trial, referee, confidence, misfit, brief=brief)
     verdict = replace(verdict, settings=len(counts.projectors), seconds=_seconds(counts))
     if witness is None and verdict.schmidt_number == 1:
         verdict = _warned(verdict, remarks.advice(settled, complete=sample.span.is_complete))
@@ -92,14 +99,14 @@ def sequential_trial(
     run: Run, counts: Counts, confidence: float
 ) -> tuple[SequentialTrial, Referee]:
     """The test of a tailored run. It reads the stored designs and calls no solver."""
-    referee = Referee.of(counts, measure_scatter(counts, counts.sweep), confidence)
+    referee = Referee.of(counts, measure_scatter(counts, counts.sweep, wary=True), confidence)
     return SequentialTrial(run, counts, referee), referee
 
 
 def _judge_tailored(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
     trial, referee = sequential_trial(run, counts, confidence)
-    efficiency = counts.tolerances.efficiency
-    verdict = _bound(counts, trial, referee, confidence, efficiency, 0.0, brief=brief)
+    misfit = Misfit(calibration=calibration_misfit(counts))
+    verdict = _bound(counts, trial, referee, confidence, misfit, brief=brief)
     if brief:
         return verdict
     sample = Sample(counts)
@@ -112,12 +119,13 @@ def _bound(
     trial: Trial,
     referee: Referee,
     confidence: float,
-    efficiency: float,
-    misfit: float,
+    misfit: Misfit,
     *,
     brief: bool,
 ) -> Verdict:
-    evidence = ladder(trial.evidence, counts.dimension, efficiency, referee.needed)
+    efficiency, evidence = counts.tolerances.efficiency + sum(misfit), [0.0]
+    if efficiency <= LARGEST_ERROR:
+        evidence = ladder(trial.evidence, counts.dimension, efficiency, referee.needed)
     bound = certified(evidence, referee.needed)
     margin = None if brief else efficiency_margin(trial.evidence, bound, efficiency, referee.needed)
     return Verdict(

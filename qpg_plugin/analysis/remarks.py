@@ -3,6 +3,7 @@
 import numpy as np
 
 from qpg_plugin.analysis.groups import is_grouped
+from qpg_plugin.analysis.misfit import Misfit
 from qpg_plugin.analysis.scatter import Scatter
 from qpg_plugin.counts import Counts
 from qpg_plugin.runs import Run
@@ -34,11 +35,13 @@ def assumptions(counts: Counts) -> tuple[str, ...]:
         how = "exactly" if known.is_exact else "within its errors"
         found.append(f"The calibration of conversion and port efficiencies holds {how}.")
         if known.dimension:
-            found.append("No larger share of the light lies in the modes than at the calibration.")
+            found.append("The shares of light in the modes and of background are as calibrated.")
+        else:
+            found.append("Background clicks in the converted ports are negligible.")
     return tuple(found)
 
 
-def data_warnings(counts: Counts, scatter: Scatter, misfit: float) -> tuple[str, ...]:
+def data_warnings(counts: Counts, scatter: Scatter, misfit: Misfit) -> tuple[str, ...]:
     """What the counts themselves give reason to doubt."""
     found = [SIMULATED] if counts.simulated else []
     found += counts.warnings
@@ -51,11 +54,19 @@ def data_warnings(counts: Counts, scatter: Scatter, misfit: float) -> tuple[str,
             f"Repeated windows scatter by up to {scatter.size:.1%} beyond shot noise, as under "
             "drift. The bound was widened for it; the error bars show shot noise only."
         )
-    if misfit:
-        found.append(
-            "No state fits the rows within shot noise. The bound was widened to survive an "
-            f"efficiency error of {misfit:.1%} in every row, which would explain the misfit."
-        )
+    causes = (
+        "No state fits the rows within shot noise.",
+        "The brightness has a trend, and the order of the rows may have been the same each time.",
+        "The gates convert more than the calibration allows, as with a stronger pump or background "
+        "in the converted ports; calibrate again, or use --normalization diagonal.",
+    )
+    found += [
+        f"{cause} The bound was widened to survive an efficiency error of {min(error, 1):.2%}."
+        for cause, error in zip(causes, misfit, strict=True)
+        if error
+    ]
+    if counts.rounding > 1e-3:
+        found.append("The settings have few digits. The bound was widened for their rounding.")
     return tuple(found)
 
 
@@ -87,6 +98,8 @@ def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
     found, header = [run.outcome] if run.outcome else [], run.header
     if confidence != header.confidence:
         found.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
+    if len(run.sweeps) - bool(run.pending()) < 2 and run.windows:
+        found.append("With fewer than two whole sweeps, drift cannot show and is not allowed for.")
     if run.status != "finished":
         found.append(f"The run {_UNFINISHED.get(run.status, run.status)}; qpg resume finishes it.")
         if header.kind != "tailored":

@@ -12,6 +12,7 @@ from qpg_plugin.counts import Counts
 _WIDEN_BELOW = 0.1
 _WARN_BELOW = 1e-3
 _UPPER_LIMIT = 0.05
+_UNSEEN = 0.03  # the relative variance that a wary test allows for until the repeats rule it out
 
 
 class Scatter(NamedTuple):
@@ -20,7 +21,7 @@ class Scatter(NamedTuple):
     brightness: float = 0.0
     port: float = 0.0
     significant: bool = False
-    tested: bool = False
+    detected: bool = False
 
     @property
     def size(self) -> float:
@@ -28,20 +29,33 @@ class Scatter(NamedTuple):
         return float(max(self.brightness, self.port) ** 0.5)
 
 
-def measure_scatter(counts: Counts, blocks: Array) -> Scatter:
-    """Compare the windows of each projector, allowing each block a brightness of its own."""
+def measure_scatter(counts: Counts, blocks: Array, *, wary: bool = False) -> Scatter:
+    """Compare the windows of each projector, allowing each block a brightness of its own.
+
+    A run that stops by itself has few and unequal repeats. It has to be `wary`, and allow for as
+    much scatter of the brightness as they could have missed.
+    """
     if not len(counts.which):
         return Scatter()
     totals = counts.clicks.sum(axis=1)
     everything = np.ones(len(totals), bool)
-    found = [_excess(totals, counts.seconds, counts.which, blocks, everything), (0.0, np.nan)]
+    overall = _excess(totals, counts.seconds, counts.which, blocks, everything)
+    within = _Excess(0.0, 0.0, 1.0)
     if counts.has_ports:
         window, port = np.divmod(np.arange(counts.clicks.size), 4)
         cells = counts.which[window] * 4 + port
-        found[1] = _excess(counts.clicks.ravel(), np.ones(len(port)), cells, window, port == 0)
-    (brightness, first), (within_window, second) = found
-    significant = first < _WARN_BELOW or second < _WARN_BELOW
-    return Scatter(brightness, within_window, significant, tested=not np.isnan(first))
+        within = _excess(counts.clicks.ravel(), np.ones(len(port)), cells, window, port == 0)
+    chance = min(overall.chance, within.chance)
+    brightness = max(overall.shown, min(overall.possible, _UNSEEN) if wary else 0.0)
+    return Scatter(brightness, within.shown, chance < _WARN_BELOW, chance < _WIDEN_BELOW)
+
+
+class _Excess(NamedTuple):
+    """Upper limits on the relative variance that is shown or possible, and the p-value of none."""
+
+    shown: float
+    possible: float
+    chance: float
 
 
 def expected_counts(clicks: Array, seconds: Array, rows: Array, blocks: Array) -> Array:
@@ -58,10 +72,7 @@ def expected_counts(clicks: Array, seconds: Array, rows: Array, blocks: Array) -
     return expected
 
 
-def _excess(
-    clicks: Array, seconds: Array, rows: Array, blocks: Array, judged: Array
-) -> tuple[float, float]:
-    """An upper limit on the excess relative variance, and the p-value of there being none."""
+def _excess(clicks: Array, seconds: Array, rows: Array, blocks: Array, judged: Array) -> _Excess:
     expected = expected_counts(clicks, seconds, rows, blocks)
     free = np.ones(len(clicks))
     for labels in (rows, blocks):
@@ -69,15 +80,19 @@ def _excess(
         free *= 1 - expected / np.where(total > 0, total, 1)
     judged = judged & (expected > 0) & (free > 1e-6)
     if not judged.any():
-        return 0.0, np.nan
+        return _Excess(0.0, np.inf, 1.0)
     clicks, expected, free = clicks[judged], expected[judged], free[judged]
     observed, shot = ((clicks - expected) ** 2).sum(), (expected * free).sum()
     # The statistic is matched to a scaled chi-square; two repeats of a row share one degree.
     degrees = 2 * shot**2 / (2 * expected**2 * free + expected * free**2).sum()
     chance = float(chdtrc(degrees, degrees * observed / shot))
-    if chance > _WIDEN_BELOW:
-        return 0.0, chance
     leverage = ((expected * free) ** 2).sum()
     few = max(((expected**2 * free).sum()) ** 2 / (expected**4 * free).sum(), 1.0)
-    inflation = few / chdtri(few, 1 - _UPPER_LIMIT)
-    return float(max(observed - shot, 0) * inflation / leverage), chance
+    possible = (observed * _inflation(max(degrees, 1.0)) - shot) / leverage
+    shown = (observed - shot) * _inflation(few) / leverage if chance < _WIDEN_BELOW else 0.0
+    return _Excess(max(float(shown), 0.0), max(float(possible), 0.0), chance)
+
+
+def _inflation(degrees: float) -> float:
+    """From an estimate of a variance to its upper limit."""
+    return float(degrees / chdtri(degrees, 1 - _UPPER_LIMIT))

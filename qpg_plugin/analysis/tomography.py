@@ -10,6 +10,7 @@ from qpg_plugin.analysis import remarks
 from qpg_plugin.analysis.groups import groups_are_complete, settle_groups
 from qpg_plugin.analysis.likelihood import Fit, Likelihood
 from qpg_plugin.analysis.maps import ProductMap, outer
+from qpg_plugin.analysis.misfit import Misfit
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.scatter import Scatter
 from qpg_plugin.analysis.span import Span
@@ -155,7 +156,7 @@ def _figures(state: Array, target: State) -> tuple[float, float]:
 def _warnings(
     counts: Counts, fit: Fit, gap: float, p_value: float | None, *, complete: bool
 ) -> tuple[str, ...]:
-    found = list(remarks.data_warnings(counts, Scatter(), 0.0))
+    found = list(remarks.data_warnings(counts, Scatter(), Misfit()))
     if not complete:
         found.append(
             "The rows are incomplete: this state is one of many that fit equally well, and its "

@@ -112,7 +112,7 @@ def check_output(
         raise InputError(f"{path} is an input of this command. Choose another name.")
     if _may_hold_counts(path) and not (content and content.startswith(read_bytes(path))):
         raise InputError(
-            f"{path} may hold counts or a calibration, and is never overwritten. Choose another name."
+            f"{path} may hold measurements and is never overwritten. Choose another name."
         )
     if suffix and path.suffix.lower() in _FORMATS - {suffix}:
         raise InputError(f"This result is a {suffix} file, so it cannot be named {path.name}.")

@@ -51,7 +51,7 @@ class Simulator:
         self.optics = Optics(self.apparatus, state)
 
     def profile(self) -> Profile:
-        """The simulator knows its own calibration exactly, unless told to keep it to itself."""
+        """The simulator knows its own calibration, with an error only for its dark counts."""
         apparatus, detectors = self.apparatus, self.apparatus.detectors
         ratios, unevenness = [], 1.0
         for arm in (0, 1):
@@ -63,12 +63,17 @@ class Simulator:
                 detectors.converted_efficiency * converted
                 / (detectors.transmitted_efficiency * transmitted)
             )  # fmt: skip
+        background = self._background()
         calibration = Calibration(
+            conversion_a_error=apparatus.gates.conversion * background / 2
+            if 1e-5 < background < 1
+            else 0,
             conversion_a=apparatus.gates.conversion,
             conversion_b=apparatus.gates.conversion,
             port_ratio_a=ratios[0],
             port_ratio_b=ratios[1],
         )
+        calibrated = detectors.calibrated and detectors.ports == 4 and background < 0.1
         description = apparatus.model_dump(exclude={"timing": {"real_time"}}, exclude_defaults=True)
         description = {section: keys for section, keys in description.items() if keys}
         if apparatus.source.state != "maximal":
@@ -81,7 +86,7 @@ class Simulator:
             ports=detectors.ports,
             switch_s=apparatus.timing.switch_s,
             resolution_s=1e-9,
-            calibration=calibration if detectors.calibrated and detectors.ports == 4 else None,
+            calibration=calibration if calibrated else None,
             tolerances=Tolerances(efficiency=min(unevenness - 1, 0.9)),
             configuration=json.dumps(description),
         )
@@ -136,6 +141,14 @@ class Simulator:
 
     def close(self) -> None:
         """There is nothing to release."""
+
+    def _background(self) -> float:
+        """What dark counts add to the sum of all populations, which four ports do not see."""
+        detectors, source = self.apparatus.detectors, self.apparatus.source
+        dark = self.optics.state.dimension * detectors.dark_rate_hz
+        dark /= detectors.converted_efficiency * self.apparatus.gates.conversion
+        dimmest = max(source.pair_rate_hz * (1 - source.drift), 1e-30)
+        return detectors.coincidence_window_s * dark * (2 + dark / dimmest)
 
     def _singles(self, converted: float, brightness: float) -> tuple[float, float]:
         """Photons and dark counts per second on an arm's two detectors, before dead time."""

@@ -84,7 +84,7 @@ class TailoredStrategy:
                     plan = self._survey(seen, belief, prospect, spent)
                 return self._explained(plan, prospect, belief)
         assert self._design is not None and self._belief is not None
-        scatter = referee.scatter.brightness + referee.scatter.port
+        scatter = (referee.scatter.brightness + referee.scatter.port) * referee.scatter.detected
         plan = self._test(self._design, self._belief, prospect, spent, scatter)
         return self._explained(plan, prospect, self._belief)
 

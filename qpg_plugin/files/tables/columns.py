@@ -16,6 +16,7 @@ METADATA = (
     "efficiency_tolerance",
     "crosstalk_tolerance",
     "simulated",
+    "shuffled",
     "tailored",
 )
 SECONDS_PER = {

@@ -17,6 +17,7 @@ from qpg_plugin.counts import Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_text
 from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
+from qpg_plugin.files.tables.rounding import kets_rounding
 from qpg_plugin.files.tables.sheets import text_rows
 from qpg_plugin.limits import MAX_COUNT
 from qpg_plugin.projectors import Projectors
@@ -79,6 +80,7 @@ def read(text: str, path: Path) -> Counts:
         clicks=clicks.real.reshape(-1, 1),
         group=row * (detectors - 1),
         sweep=0 * row,
+        rounding=kets_rounding(a, b),
         warnings=_corrections_left_out(values),
     )
 

@@ -17,6 +17,7 @@ from qpg_plugin.files.disk import decode, read_bytes
 from qpg_plugin.files.tables import kwiat
 from qpg_plugin.files.tables.fields import Fields
 from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
 from qpg_plugin.files.tables.sheets import Sheet, read_text_sheet, read_workbook
 from qpg_plugin.limits import MAX_COUNT, check_dimension
 from qpg_plugin.projectors import Projectors
@@ -70,7 +71,7 @@ def _sheet(
 
 
 def _counts(fields: Fields) -> Counts:
-    projectors, which = _projectors(fields)
+    projectors, which, rounding = _projectors(fields)
     clicks = [fields.counts()]
     others = [port for port in PORTS[1:] if port in fields and any(fields.sheet.cells[port])]
     if len(others) == 3:
@@ -84,6 +85,7 @@ def _counts(fields: Fields) -> Counts:
         group=fields.labels("group"),
         sweep=fields.labels("sweep"),
         timed=timed,
+        rounding=rounding,
         warnings=fields.sheet.warnings,
     )
     if 0 < len(others) < 3:
@@ -112,17 +114,20 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
         denials = ("0", "0.0", "false", "no", "falsch", "faux")
         simulated = any(cell.lower() not in denials for cell in fields.sheet.cells["simulated"])
     tolerances = validated(Tolerances, stated, "the tolerances")
-    return replace(counts, tolerances=tolerances, simulated=simulated)
+    shuffled = "shuffled" in fields and fields.constant("shuffled") == 1
+    return replace(counts, tolerances=tolerances, simulated=simulated, shuffled=shuffled)
 
 
-def _projectors(fields: Fields) -> tuple[Projectors, Array]:
+def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
+    """The distinct projectors, which of them each row is, and their rounding error."""
     if "phi_a" in fields:
-        return Projectors.from_settings(*_settings(fields))
+        settings, dimension = _settings(fields)
+        return *Projectors.from_settings(settings, dimension), settings_rounding(settings)
     if "ket_a" in fields:
         (kets_a, a), (kets_b, b) = fields.kets("ket_a"), fields.kets("ket_b")
         if kets_a.shape[1] != kets_b.shape[1]:
             raise fields.error(0, "ket_b", "both photons need the same number of modes")
-        return Projectors.from_kets(kets_a, kets_b, a, b)
+        return *Projectors.from_kets(kets_a, kets_b, a, b), kets_rounding(kets_a, kets_b)
 
     def letters(cell: str, wanted: int) -> list[int]:
         found = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())
@@ -135,7 +140,7 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array]:
     a, b = np.concatenate([np.array(values)[which] for values, which in read], axis=1).T
     kets = np.array(list(_LETTERS.values()), complex)
     kets = kets if fields.options.right_circular == "H+iV" else kets.conj()
-    return Projectors.from_kets(kets, kets, a, b)
+    return *Projectors.from_kets(kets, kets, a, b), 0.0
 
 
 def _settings(fields: Fields) -> tuple[list[Setting], int]:

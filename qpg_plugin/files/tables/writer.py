@@ -21,7 +21,7 @@ def counts_csv(run: Run) -> str:
     names = ["seconds", "counts"]
     names += [name for name in optional if all(getattr(w, name) >= 0 for w in run.windows)]
     names += ["sweep", "clock_s"]
-    constants: dict[str, float] = {"simulated": int(header.instrument.simulated)}
+    constants: dict[str, float] = {"simulated": int(header.instrument.simulated), "shuffled": 1}
     if header.kind == "tailored":
         constants["tailored"] = 1
     if header.normalization == "ports" and header.calibration:
