@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from common import in_parallel, timed
 from labs import lab, simulate
-from oracles import random_hermitian
+from oracles import paper_witness
 
 from qpg_plugin import Witness, prove, sparse_witness, standard_witness
 from qpg_plugin.simulation.expectation import belief_of
@@ -56,6 +56,10 @@ def fixed(amplitudes, noise, make):
     return f"{high:,.0f}" if high < 1e10 else "never"
 
 
+def large(pairs):
+    return timed(lambda: run(np.ones(32), 0.05, pairs, 0))
+
+
 def belief(amplitudes, noise):
     return Belief.from_dict(
         belief_of(lab(white_noise=noise), State.from_array(np.diag(amplitudes).ravel()))
@@ -80,11 +84,15 @@ if __name__ == "__main__":
         )
         print(name, *figures, *others, sep=" | ", flush=True)
 
-    seconds, (bound, pairs) = timed(lambda: run(np.ones(32), 0.05, 1e8, 0))
-    print(f"d = 32, 5%, learned: bound {bound}, {pairs:,.0f} pairs, computing for {seconds:.0f} s")
+    budgets = 2e6, 1e8
+    for budget, (seconds, (bound, pairs)) in zip(budgets, in_parallel(large, budgets), strict=True):
+        print(
+            f"d = 32, 5%, {budget:.0e} allowed: {bound}, {pairs:,.0f} pairs, {seconds:.0f} s of CPU"
+        )
     source = belief(np.ones(32), 0.05)
     design_s, _ = timed(lambda: tailor(source, 28, "all", Conditions()), 3)
-    dense = Witness.from_matrix(random_hermitian(np.random.default_rng(0), 11))
+    turn = np.kron(*np.linalg.qr(np.random.default_rng(0).normal(size=(2, 11, 11)))[0])
+    dense = Witness.from_matrix(turn @ paper_witness(11) @ turn.T)  # no symmetry is left
     dense_s, _ = timed(lambda: prove(dense, ranks=[2], two_sided=False))
     print(
         f"design at d = 32: {design_s:.1f} s; dense one-sided threshold at d = 11: {dense_s:.1f} s"

@@ -11,6 +11,7 @@ from qpg_plugin.tailoring.design import Conditions, Tailored, tailor
 from qpg_plugin.tailoring.learning import idealized, mean_visibility
 
 _SWEEPS_AHEAD = 3
+LEAP_SHARE = 0.25  # of the time left, for a design that skips ranks which are not yet ruled out
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,17 @@ class Prospect:
         return best
 
     def highest(self, belief: Belief, lowest: int, goal: int) -> Tailored | None:
-        """The design for the highest rank in `lowest..goal - 1` that is within reach."""
+        """The design for the highest rank in `lowest..goal - 1` that is within reach.
+
+        A failed leap would leave little evidence against any rank, so only the next step may
+        take all the time that is left.
+        """
+        careful = replace(self, seconds_left=LEAP_SHARE * self.seconds_left)
+        next_step = lowest
         high, best, step = min(goal, math.ceil(belief.reach())) - 1, None, 0
         while lowest <= high:  # steps down from the top, faster and faster, then bisects
             rank = (lowest + high + 1) // 2 if best else max(lowest, high - step)
-            if design := self.cheapest(belief, rank):
+            if design := (self if rank == next_step else careful).cheapest(belief, rank):
                 best, lowest = design, rank + 1
             else:
                 high, step = rank - 1, 2 * step + (high < math.ceil(belief.reach()) - 1)

@@ -13,7 +13,7 @@ from qpg_plugin.runs import Header, Run
 from qpg_plugin.tailoring import surveys
 from qpg_plugin.tailoring.belief import Belief
 from qpg_plugin.tailoring.design import Conditions, Tailored, joined, stretched
-from qpg_plugin.tailoring.goals import Prospect
+from qpg_plugin.tailoring.goals import LEAP_SHARE, Prospect
 from qpg_plugin.tailoring.learning import Observations, idealized, learn, mean_visibility
 
 _FEWEST_TESTS = 3  # sweeps with bets before a stop, so that drift has a chance to show
@@ -94,10 +94,7 @@ class TailoredStrategy:
         if self._expected:
             plan, wanted = surveys.matched_populations(self._expected.pairing.tolist()), 12
         else:
-            usual_only = counts.has_ports and header.instrument.switch_s > 0
-            if usual_only and seen.clicks.sum() >= 6 * d:
-                light = (seen.clicks / np.maximum(seen.seconds, 1e-300)).sum()
-                usual_only = light * counts.response[0, 0] > 0.6 * _pair_rate(counts)
+            usual_only = seen.clicks.sum() < 6 * d or _usual_pairing_fits(seen, counts)
             plan, wanted = surveys.population_scan(d, usual_only=usual_only), 6 * d
         clicks = seen.clicks.sum()
         if clicks >= wanted and all(seen.seconds[s.m, s.p] for s in plan.settings):
@@ -122,7 +119,8 @@ class TailoredStrategy:
         """Keep the design while it is fresh, still needed, and can finish in the time left."""
         design = self._design
         fresh = self._expected is not None or spent < _REDESIGN_AT * self._designed_at
-        in_time = design and prospect.counting_s(design) <= 1.5 * prospect.seconds_left
+        share = 1.5 * (LEAP_SHARE if design and design.rank > lowest else 1)
+        in_time = design and prospect.counting_s(design) <= share * prospect.seconds_left
         if design and fresh and in_time and design.rank >= lowest:
             return
         self._design = prospect.highest(belief, lowest, self._header.goal)
@@ -184,6 +182,15 @@ class TailoredStrategy:
                 f"The limit was {prospect.obstacle(belief, self.bound)}."
             )
         return plan
+
+
+def _usual_pairing_fits(seen: Observations, counts: Counts) -> bool:
+    """Whether equal or mirrored mode numbers hold the light, so that the rest need no scan."""
+    if counts.has_ports:
+        light = (seen.clicks / np.maximum(seen.seconds, 1e-300)).sum()
+        return bool(light * counts.response[0, 0] > 0.6 * _pair_rate(counts))
+    dim, bright = sorted((seen.clicks.diagonal(), seen.clicks[:, ::-1].diagonal()), key=np.sum)
+    return bool(bright.sum() > 4 * dim.sum() and np.mean(bright > 0) > 0.7)
 
 
 def _pair_rate(counts: Counts) -> float:
