@@ -64,7 +64,7 @@ class Referee:
             sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
             alpha *= 1 - _CALIBRATION_SHARE
         superposed = (counts.projectors.widths > 1).any(axis=1)
-        rounding = counts.rounding * superposed if counts.rounding else None
+        rounding = np.where(superposed, counts.rounding, 0.0) if counts.rounding else None
         crosstalk = counts.tolerances.crosstalk
         return cls(counts.responses(sigmas), crosstalk, rounding, scatter, -np.log(alpha))
 
