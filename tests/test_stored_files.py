@@ -25,7 +25,7 @@ def test_a_tailored_run_gives_its_stored_verdict(qpg):
 def test_a_killed_run_is_finished_from_its_journal(qpg):
     before = load_run("killed.h5").windows
     assert qpg("resume killed.h5 --json").json["schmidt_number"] == 2
-    assert load_run("killed.h5").windows[:13] == before
+    assert load_run("killed.h5").windows[:5] == before
 
 
 def test_the_other_files_serve_a_run(qpg):

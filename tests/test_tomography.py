@@ -20,7 +20,8 @@ def test_mixed_states_come_back_with_an_error_that_falls_as_the_root_of_the_coun
         assert qpg("tomography --apparatus lab.toml --json", options).json["settings"] == d**4
         assert qpg(f"reconstruct {rate}.h5 --out rho.npy --json").json["likelihood_gap"] <= 0.1
         errors.append(np.linalg.norm(np.load("rho.npy") - rho))
-    assert errors[1] < 0.01
+    # Each of the d^4 rows has the shot noise d / sqrt(pairs T^2); a minimal plan about doubles it.
+    assert errors[1] < 3 * d**3 / np.sqrt(60 * 1e7 * 0.7**2)
     assert 5 < errors[0] / errors[1] < 20
 
 
