@@ -201,3 +201,35 @@ def test_rounded_settings_do_not_help_a_fitted_witness():
     rows = setting_rows(np.random.default_rng(0), density(on_sparse_threshold(4, 3)), settings, 1e8)
     rounded = [{name: round(value, 2) for name, value in row.items()} for row in rows]
     assert api.analyze(write_table("t.csv", rounded)).schmidt_number <= 3
+
+
+def test_a_table_that_covers_only_some_of_the_modes():
+    rho = np.zeros((4,) * 4)
+    rho[:3, :3, :3, :3] = isotropic(3, 2).reshape((3,) * 4)
+    settings = [
+        *api.plan("standard", dimension=3, normalization="diagonal").settings,
+        api.Setting.population(3, 3),
+    ]
+    bounds = []
+    for seed in range(10):
+        rows = setting_rows(np.random.default_rng(seed), rho.reshape(16, 16), settings, 1e7)
+        bounds.append(api.analyze(write_table("t.csv", rows), confidence=CONFIDENCE).schmidt_number)
+    assert min(bounds) == 2
+    assert bounds.count(3) <= allowed(10)
+
+
+def test_groups_with_four_ports_and_a_brightness_for_each_row():
+    rho, bounds = isotropic(3, 2), []
+    known = api.Calibration(conversion_a=0.5, conversion_b=0.5, port_ratio_a=0.5)
+    for seed in range(10):
+        rng, rows = np.random.default_rng(seed), []
+        for group, setting in enumerate(api.plan("standard", dimension=3).settings):
+            both, one = 0.25 * paper_a(rho, setting), 0.5 / 3
+            chances = np.array([0.5 * both, 0.5 * (one - both), one - both, 1 - 2 * one + both])
+            counts = rng.poisson(1e7 * rng.uniform(0.3, 3) * chances)
+            ports = dict(zip(("counts", "ct", "tc", "tt"), counts, strict=True))
+            rows.append({**setting._asdict(), **ports, "group": group})
+        options = {"witness": "standard", "calibration": known, "confidence": CONFIDENCE}
+        bounds.append(api.analyze(write_table("t.csv", rows), **options).schmidt_number)
+    assert min(bounds) == 2
+    assert bounds.count(3) <= allowed(10)
