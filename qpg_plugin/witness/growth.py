@@ -65,6 +65,8 @@ def fastest_growth(menu: Menu, rank: int) -> Solution | None:
     on_rows = cp.Variable(size)  # weights on the projectors, in units of `gain`
     on_trace = cp.Variable(size) if ports > 1 else cp.Constant(np.zeros(size))
 
+    # Written out as a sum, the trace would tie every row to every diagonal entry of the operator.
+    trace = cp.Variable(nonneg=True) if ports > 1 else cp.Constant(0)
     rows = [(on_rows + on_trace, menu.rates[:, 0], 1.0)]
     if ports > 1:
         # The other three ports act as one row with the same mean and variance.
@@ -72,7 +74,7 @@ def fastest_growth(menu: Menu, rank: int) -> Solution | None:
         factor = second / first
         largest = menu.response[1, 1:].max() / factor
         rows.append((cp.multiply(factor, on_trace), first / factor, largest))
-        constraints.append(cp.sum(on_trace) >= 0)
+        constraints.append(cp.sum(on_trace) == trace)
     growth: cp.Expression = cp.Constant(0)
     for nominal, rates, largest in rows:
         weights = cp.Variable(size) if menu.efficiency else nominal
@@ -85,7 +87,7 @@ def fastest_growth(menu: Menu, rank: int) -> Solution | None:
     growth -= _charges(menu, on_rows, on_trace) / rate_unit
 
     operator = relaxation.space.coordinates(menu.keys, menu.operators.T) @ on_rows * gain
-    operator += cp.sum(on_trace) * relaxation.identity
+    operator += trace * relaxation.identity
     stray = sparse.csr_array(menu.operators.T)[~np.isin(menu.keys, relaxation.space.keys)]
     if stray.nnz:  # entries outside the blocks may stay, at the price of their norm
         price = cp.Variable()
