@@ -30,8 +30,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 def read_table(path: str | Path, options: TableOptions = TableOptions()) -> Counts:  # noqa: B008
     """The counts in a CSV, TSV or xlsx file, or in one of Quantum-Tomography's text formats."""
-    content = read_bytes(path)
-    text = None if content.startswith((b"PK\x03\x04", _OLD_EXCEL)) else decode(content, path)
+    content, text = _load(path)
     with _naming(path):
         if text is not None and kwiat.recognizes(text):
             counts = kwiat.read(text, Path(path))
@@ -44,10 +43,17 @@ def read_table(path: str | Path, options: TableOptions = TableOptions()) -> Coun
 
 def read_settings(path: str | Path, dimension: int) -> list[Setting]:
     """The settings in a plan, or in any table that has a plan's columns."""
-    content, options = read_bytes(path), TableOptions(dimension=dimension, first_mode=0)
-    text = None if content.startswith((b"PK\x03\x04", _OLD_EXCEL)) else decode(content, path)
+    content, text = _load(path)
+    options = TableOptions(dimension=dimension, first_mode=0)
     with _naming(path):
         return _settings(Fields(_sheet(content, text, options, ("phi_a",)), options))[0]
+
+
+def _load(path: str | Path) -> tuple[bytes, str | None]:
+    """The file's bytes, and its text unless it is a workbook."""
+    content = read_bytes(path)
+    is_workbook = content.startswith((b"PK\x03\x04", _OLD_EXCEL))
+    return content, None if is_workbook else decode(content, path)
 
 
 @contextmanager
