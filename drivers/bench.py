@@ -148,7 +148,7 @@ class Bench:
         self, found: list[str], ports: int, switch_s: float, resolution_s: float
     ) -> Profile:
         content = self._file.content.model_dump(
-            exclude={"calibration", "tolerances", "name"}, exclude_defaults=True
+            exclude={"format_version", "calibration", "tolerances", "name"}, exclude_defaults=True
         )
         for keys in (content["a"]["shaper"], content["b"]["shaper"], content["counter"]):
             for name in _WIRING:

@@ -14,12 +14,13 @@ from pydantic import Field, model_validator
 
 from qpg_plugin import modes
 from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Calibration, Record, Tolerances
+from qpg_plugin.calibration import Calibration, Record
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.config import beside, read_toml, validated
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.spectra import read_columns, read_laser_spectrum
+from qpg_plugin.tolerances import Tolerances
 
 _Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
 _SHAPERS = {
@@ -70,7 +71,7 @@ class _Arm(Record):
 
 
 class _Content(Record):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     name: Annotated[str, Field(max_length=100)] = "bench"
     calibration: str | None = None
     tolerances: Tolerances = Tolerances()

@@ -6,11 +6,12 @@ from typing import Any
 from pymeasure.instruments import Channel, Instrument, SCPIMixin
 
 from qpg_plugin.backend import MAX_WINDOW_S, Profile
-from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration, Tolerances
+from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration
 from qpg_plugin.drivers.replies import CountReply, number_list
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.limits import check_dimension, within
 from qpg_plugin.settings import Gate, Setting
+from qpg_plugin.tolerances import Tolerances
 
 _REPLY = re.compile(r'(?:(.*?);)??([+-]?\d+),"((?:[^"]|"")*)"')
 _DATA_OUT_OF_RANGE = -222
@@ -102,6 +103,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         try:
             simulated, ports, switch_s, stated, tick, known, text = answer.split(";", 6)
             efficiency, crosstalk = map(float, stated.split(","))
+            mode = float(self._ask_optional("SYST:TOL:MODE?") or 0)
             return Profile(
                 identity=identity,
                 simulated=bool(int(simulated)),
@@ -109,11 +111,18 @@ class QuantumPulseGate(SCPIMixin, Instrument):
                 switch_s=float(switch_s),
                 resolution_s=float(tick),
                 calibration=_calibration([float(number) for number in known.split(",")]),
-                tolerances=Tolerances(efficiency=efficiency, crosstalk=crosstalk),
+                tolerances=Tolerances(efficiency=efficiency, crosstalk=crosstalk, mode=mode),
                 configuration=text[1:-1].replace('""', '"'),
             )
         except ValueError:
             raise InstrumentError(f"The description {answer[:60]!a} is garbled.") from None
+
+    def _ask_optional(self, query: str) -> str | None:
+        """The reply, or None from a controller that does not know the query."""
+        try:
+            return str(self.ask(query))
+        except InstrumentError:
+            return None
 
     def seed(self, seed: int, stream: int = 0, clock_s: float = 0.0) -> None:
         """Restart a simulator's random numbers and set its clock."""

@@ -4,13 +4,17 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from qpg_plugin.analysis.watchdog import Watchdog
+from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.store import RunStore
 from qpg_plugin.planning.strategy import Strategy
-from qpg_plugin.procedures.link import Link
+from qpg_plugin.procedures import link as patience
+from qpg_plugin.procedures.link import Link, waited
 from qpg_plugin.runs import Window
 from qpg_plugin.settings import Setting
 
 _PROGRESS_EVERY_S = 0.1
+_REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
 
 
 class Progress(NamedTuple):
@@ -33,6 +37,7 @@ def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer)
     """Measure until the strategy is done (True) or the observer says stop (False)."""
     run = store.run
     pace, told_at = _Pace(run.seconds), 0.0
+    guard = _Guard(store, observer)
     while not observer.should_stop():
         if not (pending := run.pending()):
             if (plan := strategy.next_plan(run)) is None:
@@ -51,12 +56,48 @@ def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer)
                 return False
             window = Window.of(sweep, row, reply.reading, reply.clock_s, time.time())
             store.add(window)
+            if not guard.accepts(setting, window):
+                break
             pace.add(window.seconds)
             observer.window(setting, window)
             if time.monotonic() - told_at > _PROGRESS_EVERY_S:
                 told_at = time.monotonic()
                 observer.progress(pace.progress(strategy.expected_s, mean_s))
     return False
+
+
+class _Guard:
+    """Sets aside the windows that cannot be right, and waits for the fault to pass."""
+
+    def __init__(self, store: RunStore, observer: Observer) -> None:
+        self._store, self._observer, self._watchdog = store, observer, Watchdog(store.run)
+        self._faults = 0
+
+    def accepts(self, setting: Setting, window: Window) -> bool:
+        """Whether the newest window stays. If not, it and any like it are pending again."""
+        fault = self._watchdog.check(setting, window)
+        if fault is None:
+            self._faults *= not self._watchdog.is_calm
+            return True
+        spell = self._store.run.windows[-fault.windows :]
+        self._store.reject(sum(w.sweep == window.sweep for w in spell), fault.reason)
+        if not self._faults:
+            number = len(self._store.run.windows)
+            self._observer.fault(f"Window {number} is measured again: {fault.reason}.")
+        self._faults += 1
+        waits_s = [0.0] * _REPEATS_AT_ONCE + [*patience.RETRY_WAITS_S]
+        if self._faults <= len(waits_s):
+            waited(waits_s[self._faults - 1], self._observer.should_stop)
+        elif fault.dim:
+            self._observer.fault("The light stays dim, so the run goes on with it.")
+            self._watchdog.forget()
+            self._faults = 0
+        else:
+            raise InstrumentError(
+                f"Gave up after {self._faults} attempts at one window: {fault.reason}. Check the "
+                "source, the detectors and the counter."
+            )
+        return False
 
 
 class _Pace:

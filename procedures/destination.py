@@ -16,6 +16,7 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator, fixed_dimension
+from qpg_plugin.tolerances import Tolerances
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ class Destination:
     def dimension(self) -> int | None:
         """The number of modes, if a simulator's state file sets it."""
         return fixed_dimension(self.target) if isinstance(self.target, Apparatus) else None
+
+    @property
+    def tolerances(self) -> Tolerances:
+        """Those that a bench file states. They take the place of the defaults."""
+        return (
+            self.target.content.tolerances if isinstance(self.target, BenchFile) else Tolerances()
+        )
 
     @contextmanager
     def opened(self) -> Iterator[tuple[str, str]]:

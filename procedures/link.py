@@ -53,7 +53,7 @@ class Link:
         """The run's next window, or None if told to stop while retrying. Faults go to `report`."""
         number, fault = len(run.windows), ""
         for attempt, wait_s in enumerate((0.0, *RETRY_WAITS_S)):
-            if attempt and not _waited(wait_s, should_stop):
+            if attempt and not waited(wait_s, should_stop):
                 return None
             changed = None
             try:
@@ -151,7 +151,8 @@ def _rounded(value: Any) -> Any:
     return f"{value:.8e}" if isinstance(value, float) else value
 
 
-def _waited(seconds: float, should_stop: Callable[[], bool]) -> bool:
+def waited(seconds: float, should_stop: Callable[[], bool]) -> bool:
+    """Sleep for so long (True), or until told to stop (False)."""
     deadline = time.monotonic() + seconds
     while not should_stop():
         if time.monotonic() >= deadline:

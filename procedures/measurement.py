@@ -13,6 +13,7 @@ from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.store import RunStore
+from qpg_plugin.files.tables.writer import caveats
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures.acquisition import Observer, Progress, acquire
 from qpg_plugin.procedures.destination import Destination
@@ -20,17 +21,24 @@ from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.runs import Run, Window
 from qpg_plugin.settings import Setting
+from qpg_plugin.tolerances import Tolerances
 from qpg_plugin.verdict import Verdict
 
 log = logging.getLogger(__name__)
 
 _COUNTED = ("sweep", "seconds", "counts", "ct", "tc", "tt", "singles_a", "singles_b")
+_CAVEATS = (
+    "simulated",
+    "shuffled",
+    "tailored",
+    *(f"{name}_tolerance" for name in Tolerances.model_fields),
+)
 
 
 class Measurement(Procedure):
     """Afterwards, `verdict` holds the result, `path` the run file and `error` any failure."""
 
-    DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED]
+    DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED, *_CAVEATS]
 
     apparatus = optional("Apparatus file", "A simulated lab; empty for the built-in one")
     resource = optional("VISA address", "A running instrument")
@@ -128,6 +136,7 @@ class Measurement(Procedure):
         self._store, self._strategy = store, strategy
         store.start()
         self.path, self.run = store.path, store.run
+        self._caveats = [caveats(store.run.header)[name] for name in _CAVEATS]
 
     def _disconnect(self) -> None:
         link, self._link = self._link, None
@@ -160,7 +169,7 @@ class Measurement(Procedure):
     def _emit_window(self, setting: Setting, window: Window) -> None:
         assert self.run is not None
         counted = (getattr(window, name) for name in _COUNTED)
-        values = (len(self.run.windows) - 1, *setting, *counted)
+        values = (len(self.run.windows) - 1, *setting, *counted, *self._caveats)
         self.emit("results", dict(zip(self.DATA_COLUMNS, values, strict=True)))
 
     def _emit_progress(self, progress: Progress) -> None:

@@ -2,22 +2,32 @@
 
 import logging
 import secrets
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pymeasure.experiment import ListParameter
 
 from qpg_plugin import limits
-from qpg_plugin.calibration import NORMALIZATIONS, Tolerances
+from qpg_plugin.calibration import NORMALIZATIONS
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.store import RunStore, check_new, free_name
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
-from qpg_plugin.procedures.parameters import Real, Whole, optional
+from qpg_plugin.procedures.parameters import Real, Tolerance, Whole, optional
 from qpg_plugin.request import Request, strategy_for
+from qpg_plugin.tolerances import (
+    DEFAULTS,
+    LARGEST_CROSSTALK,
+    LARGEST_EFFICIENCY,
+    LARGEST_MODE,
+    Tolerances,
+)
 
 log = logging.getLogger(__name__)
+
+_UNLESS_NAMED = "Empty for {}, or for 0 with a witness that you name"
 
 
 class NewRun(Measurement):
@@ -52,6 +62,9 @@ class NewRun(Measurement):
             raise InputError(
                 f"The apparatus's state has {destination.dimension} modes, not {request.dimension}."
             )
+        request = replace(
+            request, tolerances=request.tolerances.filled_from(destination.tolerances)
+        )
         path = check_new(self._run_path())
         link = self._connect(destination, request.dimension)
         run = request.begin(link.profile, destination.record)
@@ -77,8 +90,11 @@ class CertifyingRun(NewRun):
     confidence = Real("Confidence", default=0.999, minimum=0.5, maximum=1 - 1e-12)
     normalization = ListParameter("Normalization", list(NORMALIZATIONS), default="auto")
     calibration = optional("Calibration file", "Takes the place of the instrument's own")
-    efficiency_tolerance = Real("Efficiency tolerance", default=0.0, minimum=0, maximum=0.9)
-    crosstalk_tolerance = Real("Crosstalk tolerance", default=0.0, minimum=0, maximum=0.4)
+    efficiency_tolerance = Tolerance(
+        "Efficiency tolerance", LARGEST_EFFICIENCY, _UNLESS_NAMED.format(DEFAULTS.efficiency)
+    )
+    mode_tolerance = Tolerance("Mode tolerance", LARGEST_MODE, _UNLESS_NAMED.format(DEFAULTS.mode))
+    crosstalk_tolerance = Tolerance("Crosstalk tolerance", LARGEST_CROSSTALK, "Empty for 0")
 
     def _standards(self) -> dict[str, Any]:
         """The parts of the request that say how the bound is to be reached."""
@@ -86,7 +102,7 @@ class CertifyingRun(NewRun):
             "confidence": self.confidence,
             "normalization": self.normalization,
             "calibration": load_calibration(self.calibration) if self.calibration else None,
-            "tolerances": Tolerances(
-                efficiency=self.efficiency_tolerance, crosstalk=self.crosstalk_tolerance
+            "tolerances": Tolerances.given(
+                **{name: getattr(self, f"{name}_tolerance") for name in Tolerances.model_fields}
             ),
         }

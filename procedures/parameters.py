@@ -40,6 +40,19 @@ class _Text(Parameter):
         return value
 
 
+class Tolerance(Parameter):
+    """A fraction up to `largest`, or empty for the default."""
+
+    def __init__(self, name: str, largest: float, description: str) -> None:
+        self._number = Real(name, minimum=0, maximum=largest)
+        super().__init__(name, default="", description=description)
+
+    def convert(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return value.strip() and self._number.convert(value.replace(",", "."))
+        return self._number.convert(value)
+
+
 def optional(name: str, description: str) -> Any:
     """Text or a file name that may be left empty."""
     return _Text(name, default="", description=description)

@@ -11,7 +11,7 @@ from qpg_plugin._lazy import lazy_names
 
 # After a plain install, this lets a checkout find the installed `drivers` and `procedures`.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 if TYPE_CHECKING:
     from qpg_plugin.analysis.tomography import Reconstruction
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         reconstruct,
         write_report,
     )
-    from qpg_plugin.calibration import Calibration, Tolerances
+    from qpg_plugin.calibration import Calibration
     from qpg_plugin.errors import (
         CertificateError,
         InputError,
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from qpg_plugin.planning.compiler import compile_witness
     from qpg_plugin.settings import Gate, Setting
     from qpg_plugin.simulation.forecasting import Forecast, forecast
+    from qpg_plugin.tolerances import Tolerances
     from qpg_plugin.verdict import Verdict
     from qpg_plugin.witness.catalog import sparse_witness, standard_witness
     from qpg_plugin.witness.construction import construct
@@ -50,7 +51,8 @@ __getattr__, __all__ = lazy_names(
     {
         "analysis.tomography": "Reconstruction",
         "api": "analyze export figures linear_inversion plan reconstruct write_report",
-        "calibration": "Calibration Tolerances",
+        "calibration": "Calibration",
+        "tolerances": "Tolerances",
         "errors": "CertificateError InputError InstrumentError NoWitnessError QpgError SolverError "
         "UndeterminedError",
         "files.tables.options": "TableOptions",

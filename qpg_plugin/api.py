@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from qpg_plugin.analysis.judge import judge, judge_run
 from qpg_plugin.analysis.tomography import Reconstruction, fit_state, invert_linearly
 from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Calibration, Tolerances
+from qpg_plugin.calibration import Calibration
 from qpg_plugin.counts import ADAPTIVE_TIMES, Counts, choose_normalization
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
@@ -24,6 +24,7 @@ from qpg_plugin.plans import Plan
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.runs import Run
 from qpg_plugin.states import State
+from qpg_plugin.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.verdict import Verdict
 from qpg_plugin.witness.model import Witness
 
@@ -64,7 +65,9 @@ def examine(
     check_confidence(confidence)
     automatic = witness in ("auto", "tailored")
     if not is_run_file(path):
-        counts = _table_counts(path, normalization, calibration, tolerances, table)
+        stated = tolerances or Tolerances()
+        stated = stated.filled_from(DEFAULTS) if automatic else stated
+        counts = _table_counts(path, normalization, calibration, stated, table)
         chosen = None if automatic else resolve_witness(witness, counts.dimension)
         return Findings(Path(path), judge(counts, chosen, confidence), counts, None, chosen)
     stored = load_run(path)

@@ -4,8 +4,9 @@ from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from qpg_plugin.calibration import Calibration, Record, Tolerances
+from qpg_plugin.calibration import Calibration, Record
 from qpg_plugin.settings import Gate
+from qpg_plugin.tolerances import Tolerances
 
 MAX_WINDOW_S = 60.0
 

@@ -23,24 +23,6 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Tolerances(Record):
-    """Errors of the apparatus that a bound has to survive.
-
-    `efficiency`: each row's efficiency may be off by this fraction, in either direction.
-    `crosstalk`: each gate may act on any other of the d modes with this probability.
-    """
-
-    efficiency: Annotated[float, Field(ge=0, le=0.9)] = 0.0
-    crosstalk: Annotated[float, Field(ge=0, le=0.4)] = 0.0
-
-    def widest(self, other: "Tolerances") -> "Tolerances":
-        """The larger of each pair of tolerances."""
-        return Tolerances(
-            efficiency=max(self.efficiency, other.efficiency),
-            crosstalk=max(self.crosstalk, other.crosstalk),
-        )
-
-
 class Calibration(Record):
     """What `ports` normalization needs, with standard errors.
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qpg_plugin.arrays import Array, sum_by
-from qpg_plugin.calibration import NORMALIZATIONS, Calibration, Tolerances
+from qpg_plugin.calibration import NORMALIZATIONS, Calibration
 from qpg_plugin.errors import InputError
 from qpg_plugin.limits import one_of
 from qpg_plugin.projectors import Projectors
+from qpg_plugin.tolerances import Tolerances
 
 PORTS = ("counts", "ct", "tc", "tt")
 ADAPTIVE_TIMES = (
@@ -25,6 +26,8 @@ class Counts:
     between the labels of `group`, and between those of `sweep`. If `timed` is false, the windows
     are equally long but nobody said how long. `shuffled` says that each sweep is known to have had
     an order of its own. `rounding` bounds the angle between a superposition and its listed form.
+    `singles` holds each arm's converted clicks, with -1 for not counted. With `cautious`, the
+    bound also allows for some faults that the counts do not show; runs of release 1.0.0 lack it.
     """
 
     projectors: Projectors
@@ -39,6 +42,8 @@ class Counts:
     timed: bool = True
     shuffled: bool = False
     rounding: float = 0.0
+    singles: Array | None = None
+    cautious: bool = True
     warnings: tuple[str, ...] = ()
 
     @property
@@ -50,6 +55,16 @@ class Counts:
     def has_ports(self) -> bool:
         """Whether all four port pairs were counted."""
         return bool(self.clicks.shape[1] == 4)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether there are several groups."""
+        return bool(len(self.group) and self.group.min() != self.group.max())
+
+    @property
+    def blocks(self) -> Array:
+        """Labels for the windows that share a brightness: the groups, or else the sweeps."""
+        return self.group if self.is_grouped else self.sweep
 
     @property
     def response(self) -> Array:
@@ -81,6 +96,7 @@ class Counts:
             clicks=self.clicks[windows],
             group=self.group[windows],
             sweep=self.sweep[windows],
+            singles=None if self.singles is None else self.singles[windows],
         )
 
     def normalized_by(self, normalization: str) -> "Counts":

@@ -1,11 +1,11 @@
 """A plan: which settings to measure, for how long, and what is staked on them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qpg_plugin.arrays import Array, sum_by
+from qpg_plugin.arrays import Array
 from qpg_plugin.operators import Operator
 from qpg_plugin.projectors import Projectors
 from qpg_plugin.settings import Setting
@@ -41,6 +41,7 @@ class Plan:
     settings: tuple[Setting, ...]
     seconds: Array
     design: Design | None = None
+    _projectors: dict[int, Projectors] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def even(cls, settings: tuple[Setting, ...], seconds: float) -> "Plan":
@@ -56,10 +57,16 @@ class Plan:
             weights[:, 0] = [setting.is_population for setting in self.settings]
         return weights
 
+    def projectors(self, dimension: int) -> Projectors:
+        """One for each setting, in their order."""
+        if dimension not in self._projectors:
+            distinct, which = Projectors.from_settings(self.settings, dimension)
+            self._projectors[dimension] = distinct.take(which)
+        return self._projectors[dimension]
+
     def operator(self, weights: Array, dimension: int) -> Operator:
         """The operator that weights on this plan's settings stand for."""
-        projectors, which = Projectors.from_settings(self.settings, dimension)
-        measured = projectors.combine(sum_by(which, weights[:, 0], len(projectors)))
+        measured = replace(self.projectors(dimension)).combine(weights[:, 0])  # keeps no entries
         return measured + Operator.identity(dimension) * weights[:, 1].sum()
 
     def windows(self, resolution_s: float) -> list[tuple[int, float]]:

@@ -113,7 +113,7 @@ class Projectors:
 def _distinct(kets: Array) -> tuple[Array, Array]:
     """Normalize, remove the global phase, and merge kets that agree to nine digits."""
     kets = kets / np.linalg.norm(kets, axis=1, keepdims=True)
-    kets = np.where(abs(kets) < 1e-14, 0, kets).astype(complex)
+    kets = np.where(abs(kets) < 1e-14, 0, kets).astype(complex, order="C")
     lead = kets[np.arange(len(kets)), (abs(kets) > 1e-3).argmax(axis=1)]
     kets *= (lead.conj() / abs(lead))[:, None]
     digits = np.ascontiguousarray(np.rint(kets.view(float) * 1e9).astype(">i4"))

@@ -6,13 +6,14 @@ from typing import Any
 
 from qpg_plugin import limits
 from qpg_plugin.backend import Profile
-from qpg_plugin.calibration import NORMALIZATIONS, Calibration, Tolerances
+from qpg_plugin.calibration import NORMALIZATIONS, Calibration
 from qpg_plugin.counts import choose_normalization
 from qpg_plugin.errors import InputError
 from qpg_plugin.planning.compiler import populations, tomography_settings, witness_settings
 from qpg_plugin.planning.strategy import FixedStrategy, Strategy
 from qpg_plugin.runs import Header, Run
 from qpg_plugin.settings import Setting
+from qpg_plugin.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.witness.model import Witness
 
 MODE_PAIRS = ("auto", "star", "all")
@@ -84,6 +85,7 @@ class Request:
         normalization: Any = choose_normalization(
             self.normalization, instrument.ports, calibration, self.dimension
         )
+        stated = self.tolerances if self.witness else self.tolerances.filled_from(DEFAULTS)
         header = Header(
             kind=self.kind,
             dimension=self.dimension,
@@ -93,13 +95,14 @@ class Request:
             seed=self.seed,
             instrument=instrument,
             calibration=calibration,
-            tolerances=self.tolerances.widest(instrument.tolerances),
+            tolerances=stated.widest(instrument.tolerances),
             goal=self.goal or self.dimension,
             mode_pairs=self.mode_pairs,
             tomography=self.tomography,
             expected=self.expected,
             connection=connection or {},
             note=self.note,
+            cautious=True,
         )
         run = Run(header, self.witness)
         if self.kind != "tailored":

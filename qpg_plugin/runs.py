@@ -14,12 +14,13 @@ from pydantic import Field
 
 from qpg_plugin.arrays import Array
 from qpg_plugin.backend import Profile, Reading
-from qpg_plugin.calibration import Calibration, Record, Tolerances
+from qpg_plugin.calibration import Calibration, Record
 from qpg_plugin.counts import Counts
 from qpg_plugin.limits import MAX_DIMENSION, MAX_SECONDS
 from qpg_plugin.plans import Plan
 from qpg_plugin.projectors import Projectors
 from qpg_plugin.settings import Setting
+from qpg_plugin.tolerances import Tolerances
 from qpg_plugin.witness.model import Witness
 
 _PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
@@ -60,6 +61,7 @@ class Header(Record):
     expected: dict[str, Any] | None = None
     connection: dict[str, str] = Field(default_factory=dict)
     note: str = ""
+    cautious: bool = False  # see `Counts`
     run_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
     started: str = Field(default_factory=timestamp)
     software: dict[str, str] = Field(default_factory=software_versions)
@@ -88,9 +90,10 @@ class Window(NamedTuple):
 
 @dataclass(eq=False)
 class Run:
-    """A header and lists that only grow. Sweep `s` follows `plans[sweeps[s]]`.
+    """A header and what has been measured. Sweep `s` follows `plans[sweeps[s]]`.
 
-    `status` is running, finished, aborted or failed; `outcome` says why it ended.
+    `status` is running, finished, aborted or failed; `outcome` says why it ended. `rejected`
+    holds the windows that could not be right, each with the reason. They count for nothing.
     """
 
     header: Header
@@ -102,6 +105,7 @@ class Run:
     status: str = "running"
     outcome: str = ""
     verdict: dict[str, Any] | None = None
+    rejected: list[tuple[Window, str]] = field(default_factory=list)
 
     def plan_of(self, sweep: int) -> Plan:
         """The plan that a sweep follows."""
@@ -116,11 +120,23 @@ class Run:
         """Counting time so far."""
         return sum(window.seconds for window in self.windows)
 
+    @property
+    def counted(self) -> int:
+        """How many windows were counted, with the rejected ones."""
+        return len(self.windows) + len(self.rejected)
+
     def begin_sweep(self, plan: Plan) -> None:
         """Open the next sweep. A plan that repeats the last one is stored once."""
         if not self.plans or self.plans[-1] is not plan:
             self.plans.append(plan)
         self.sweeps.append(len(self.plans) - 1)
+
+    def reject(self, count: int, reason: str) -> None:
+        """Set the last windows aside, so that they are measured again."""
+        if not 0 < count <= len(self.windows):
+            raise ValueError("there are no such windows to reject")
+        self.rejected += [(window, reason) for window in self.windows[-count:]]
+        del self.windows[-count:]
 
     def pending(self) -> list[tuple[int, float]]:
         """The (row, seconds) that the last sweep still lacks, in shuffled order."""
@@ -168,6 +184,8 @@ class Run:
             tolerances=header.tolerances,
             simulated=header.instrument.simulated,
             shuffled=True,
+            singles=table[:, -2:],
+            cautious=header.cautious,
         )
 
     def check(self) -> None:
@@ -202,5 +220,5 @@ class Run:
         sweeps = self.sweeps[:]
         return Run(
             self.header, self.witness, self.plans[:], sweeps, windows, self.events[:],
-            self.status, self.outcome, self.verdict,
+            self.status, self.outcome, self.verdict, self.rejected[:],
         )  # fmt: skip

@@ -1,7 +1,10 @@
 """The result of an analysis, as a value and as JSON."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qpg_plugin.tolerances import Tolerances
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Verdict:
     `evidence[k - 1]` is the natural log of the evidence against rank k; a rank is ruled out at
     `evidence_needed`. `efficiency_margin` is the largest relative error of each row's efficiency
     that the bound survives. `paper_witness` is the sparse witness, wherever it is determined.
+    `tolerances` are those that were applied, after any widening.
     """
 
     dimension: int
@@ -66,6 +70,7 @@ class Verdict:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     elements: tuple[Element, ...] = ()
+    tolerances: "Tolerances | None" = None
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -74,6 +79,7 @@ class Verdict:
             {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds
         ]
         plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
+        plain["tolerances"] = self.tolerances and self.tolerances.model_dump()
         return plain
 
 

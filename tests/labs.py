@@ -1,11 +1,17 @@
 """Simulated labs and runs, for the tests and the benchmarks."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from qpg_plugin.analysis.evidence import Allowance, certified, ladder
+from qpg_plugin.analysis.fixed import FixedTest
+from qpg_plugin.analysis.groups import settle_groups
 from qpg_plugin.analysis.judge import judge_run
+from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.request import Request
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.expectation import belief_of
@@ -51,3 +57,12 @@ def false_claims(state, rank, trials, apparatus=None, **request):
     """In how many of the seeded runs the bound exceeds the true Schmidt number."""
     bounds = (simulate(state, apparatus, seed=seed, **request)[1] for seed in range(trials))
     return sum(verdict.schmidt_number > rank for verdict in bounds)
+
+
+def proven_bound(counts, witness, **changes):
+    """The bound of the proven test alone, with no safeguard, on counts or on a table."""
+    counts = read_table(counts) if isinstance(counts, Path) else counts
+    counts = settle_groups(replace(counts, **changes))
+    test, allowance = FixedTest.attempt(Sample(counts), witness), Allowance.stated(counts, 0.999)
+    rungs = ladder(lambda rank: test.evidence(rank, allowance), counts.dimension, allowance.needed)
+    return certified(rungs, allowance.needed)

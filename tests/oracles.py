@@ -39,6 +39,10 @@ def with_noise(ket, noise):
     return (1 - noise) * pure + noise * np.eye(len(pure)) / len(pure)
 
 
+def gate_ket(d, m, n, c, phi):
+    return c * np.eye(d)[m] + math.sqrt(1 - c * c) * np.exp(1j * phi) * np.eye(d)[n]
+
+
 def paper_a(rho, setting):
     """The paper's quantity A, term by term from the elements C_ijkl = <ij|rho|kl>."""
     m, n, p, q, c_a, c_b, phi_a, phi_b = setting

@@ -269,3 +269,31 @@ def test_the_example_benches_load_and_have_no_default_address(name):
     Path("bench.toml").write_text(text.replace("\nserial =", "\n#").replace("\nhost =", "\n#"))
     with pytest.raises(InputError, match="is missing"):
         BenchFile.load("bench.toml")
+
+
+def test_a_phase_stroke_that_is_off_leaves_the_efficiency_even():
+    from qpg_plugin.drivers.shapers.slm import grating
+
+    x = np.linspace(-5, 5, 400)
+    modes = np.array([np.exp(-x * x / 2), 2**0.5 * x * np.exp(-x * x / 2)]) / 1.2
+    kets = [(1, 0), (0, 1), *((0.5**0.5, 0.5**0.5 * 1j**n) for n in range(4))]
+    carrier = np.exp(-2j * np.pi * np.arange(16) / 16) / 16
+    energies = [
+        np.linalg.norm(carrier @ np.exp(0.95j * (grating(ket @ modes, 16) % (2 * np.pi)))) ** 2
+        for ket in np.array(kets, complex)
+    ]
+    assert np.ptp(energies) / np.mean(energies) < 0.05
+
+
+def test_a_bench_files_tolerances_replace_the_defaults_and_reach_a_served_run(qpg, rig):
+    from qpg_plugin.drivers import serve
+
+    rig.build("waveshaper", "swabian", ket=np.eye(2))
+    edit_bench("[a]", "[tolerances]\nefficiency = 0\nmode = 0.004\n[a]")
+    applied = qpg("run --bench bench.toml --dim 2 --json").json["tolerances"]
+    assert applied == {"efficiency": 0, "crosstalk": 0, "mode": 0.004}
+    with serve(bench="bench.toml") as server:
+        verdict = qpg(
+            "run --dim 2 --witness sparse --time 1 --json --resource", server.resource
+        ).json
+    assert verdict["tolerances"]["mode"] == 0.004

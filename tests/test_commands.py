@@ -97,7 +97,7 @@ def test_an_apparatus_file_from_a_windows_editor(encoding):
     [
         ("[source]\nwhite_nose = 0", "'white_noise'"),
         ("switch_s = 1", "under [timing]"),
-        ("format_version = 2", "Upgrade"),
+        ("format_version = 99", "Upgrade"),
     ],
 )
 def test_a_wrong_key_comes_with_a_suggestion(qpg, text, hint):

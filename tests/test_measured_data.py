@@ -54,3 +54,9 @@ def test_files_as_their_authors_saved_them(name, figure, value):
     path = DATA / "as-saved" / name
     assert getattr(api.reconstruct(path), figure) == pytest.approx(value, abs=0.005)
     assert api.analyze(path).schmidt_number == 2
+
+
+@pytest.mark.parametrize("name", ["two-bases-d4", "pixel-d7", "james2001"])
+def test_published_tables_bear_a_wider_efficiency_tolerance(name):
+    wide = api.analyze(DATA / f"{name}.csv", tolerances=api.Tolerances(efficiency=0.05))
+    assert wide.schmidt_number == wide.dimension

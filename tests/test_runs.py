@@ -34,7 +34,7 @@ def test_plain_h5py_and_xarray_open_the_file(qpg):
     qpg("run --witness sparse --sweeps 3 --seed 7 --out run.h5 --note", Path(note))
     with h5py.File("run.h5") as file:
         assert (file.attrs["format_version"], file.attrs["seed"], file.attrs["status"]) == (
-            1,
+            2,
             7,
             "finished",
         )
@@ -140,5 +140,5 @@ def test_a_file_that_cannot_be_trusted_is_refused(qpg, damage):
         Path("run.h5").write_bytes(Path("run.h5").read_bytes()[:5000])
     else:
         with h5py.File("run.h5", "r+") as file:
-            file.attrs.update({"format_version": 2} if damage == "newer" else {"format": "other"})
+            file.attrs.update({"format_version": 99} if damage == "newer" else {"format": "other"})
     assert {qpg(command, "run.h5").status for command in ("analyze", "resume", "export")} == {2}

@@ -1,7 +1,9 @@
 """Files as each release wrote them. They are never regenerated; a new release adds a folder."""
 
 import shutil
+from pathlib import Path
 
+import h5py
 import pytest
 from conftest import ROOT
 
@@ -33,3 +35,11 @@ def test_the_other_files_serve_a_run(qpg):
     verdict = qpg("run --dim 2 --witness sparse --calibration calibration.json --json").json
     assert "within its errors" in " ".join(verdict["assumptions"])
     assert BenchFile.load("bench-slm.toml").content.tolerances.efficiency == 0.005
+
+
+def test_every_run_keeps_all_its_windows():
+    for path in Path().glob("*.h5"):
+        with h5py.File(path) as file:
+            stored = len(file["counts"]), len(file.get("rejected/counts", []))
+        run = load_run(path)
+        assert (len(run.windows) >= stored[0], len(run.rejected)) == (True, stored[1])

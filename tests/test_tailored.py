@@ -21,7 +21,9 @@ def pairs_used(state, noise, seeds, **options):
 
 
 def test_a_known_state_needs_few_pairs():
-    assert pairs_used(MAXIMAL, 0.02, range(5), expect=MAXIMAL) < 12_000
+    assert pairs_used(MAXIMAL, 0.02, range(5), expect=MAXIMAL) < 15_000
+    exact = api.Tolerances(efficiency=0, mode=0)
+    assert pairs_used(MAXIMAL, 0.02, range(5), expect=MAXIMAL, tolerances=exact) < 12_000
 
 
 def test_phases_and_the_pairing_are_learned():

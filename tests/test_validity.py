@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from labs import false_claims, lab, simulate
+from labs import false_claims, lab, proven_bound, simulate
 from oracles import (
     basis_rows,
     density,
@@ -123,14 +123,12 @@ def test_unplanned_tables_whose_groups_differ_in_brightness(bases, pairs):
 def test_a_stated_efficiency_tolerance_covers_brighter_superpositions():
     rho = density(on_sparse_threshold(7, 5))
     settings = api.plan(dimension=7, normalization="diagonal").settings
-    rows = setting_rows(np.random.default_rng(0), rho, settings, 1e9)
+    rows = setting_rows(np.random.default_rng(0), rho, settings, 1e7)
     for row, setting in zip(rows, settings, strict=True):
         row["counts"] = round(row["counts"] * (1 if setting.is_population else 1.02))
-    table = write_table("t.csv", rows)
-    fooled = api.analyze(table, witness="sparse")
-    assert (fooled.schmidt_number, fooled.efficiency_margin < 0.02) == (6, True)
-    stated = api.Tolerances(efficiency=0.01)
-    assert api.analyze(table, witness="sparse", tolerances=stated).schmidt_number == 5
+    table, witness = write_table("t.csv", rows), api.sparse_witness(7)
+    assert proven_bound(table, witness) == 6
+    assert proven_bound(table, witness, tolerances=api.Tolerances(efficiency=0.01)) == 5
 
 
 def test_a_stated_crosstalk_covers_gates_that_leak_in_the_worst_way():
@@ -143,10 +141,9 @@ def test_a_stated_crosstalk_covers_gates_that_leak_in_the_worst_way():
         }
         for s in api.plan(dimension=7, normalization="diagonal").settings
     ]
-    table = write_table("t.csv", rows)
-    assert api.analyze(table, witness="sparse").schmidt_number == 6
-    stated = api.Tolerances(crosstalk=leak)
-    assert api.analyze(table, witness="sparse", tolerances=stated).schmidt_number <= 5
+    table, witness = write_table("t.csv", rows), api.sparse_witness(7)
+    assert proven_bound(table, witness) == 6
+    assert proven_bound(table, witness, tolerances=api.Tolerances(crosstalk=leak)) <= 5
 
 
 def test_a_calibration_that_is_off_within_its_errors():
@@ -154,8 +151,9 @@ def test_a_calibration_that_is_off_within_its_errors():
     state, apparatus = on_sparse_threshold(4, 3), lab(conversion=0.8, outside_fraction=0.1)
     wrong = {"conversion_a": 0.74, "conversion_b": 0.759}  # the product should be 0.8^2 * 0.9
     exact, honest = api.Calibration(**wrong), api.Calibration(**wrong, conversion_a_error=0.007)
-    assert simulate(state, apparatus, calibration=exact, **options)[1].schmidt_number == 4
-    assert simulate(state, apparatus, calibration=honest, **options)[1].schmidt_number == 3
+    for known, bound in ((exact, 4), (honest, 3)):
+        run, verdict = simulate(state, apparatus, calibration=known, **options)
+        assert (proven_bound(run.counts(), run.witness), verdict.schmidt_number) == (bound, 3)
 
 
 @pytest.mark.parametrize("label", ["sweep", "group"])

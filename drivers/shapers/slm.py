@@ -119,12 +119,14 @@ def grating(transmission: Array, period: int) -> Array:
     """One period for each column, in radians, whose first order is `transmission`.
 
     A staircase of N steps and depth M sends `sinc(1 - M) / sinc((1 - M) / N)` into that order.
-    It is shifted by whole pixels, and a piston makes up the rest of the phase.
+    It is shifted by whole pixels, and a piston makes up the rest of the phase. It is centered on
+    pi: at the panel's wrap from 2 pi to 0, a stroke that is a little off would change the
+    efficiency from one setting to the next.
     """
     depths = np.linspace(0, 1, 2001)
     reached = np.sinc(1 - depths) / np.sinc((1 - depths) / period)
     depth = np.interp(abs(transmission), reached, depths)
-    step, phase = 2 * np.pi / period, np.angle(transmission)
+    step, phase = 2 * np.pi / period, np.angle(-transmission)
     shift = np.rint(phase / step)
     ramp = ((np.arange(period)[:, None] + shift) % period + 0.5) * step - np.pi
-    return np.asarray(depth * ramp + (phase - shift * step))
+    return np.asarray(np.pi + depth * ramp + (phase - shift * step))

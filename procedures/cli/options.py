@@ -67,7 +67,7 @@ Confidence = Annotated[
 Sweeps = Annotated[
     int | None,
     option(
-        "--sweeps", "N", "Passes over a fixed plan; by default 3 to 10.",
+        "--sweeps", "N", "Passes over a fixed plan, each in a new order.",
         _at_least("The number of sweeps", 1, limits.MAX_WINDOWS),
     ),
 ]  # fmt: skip
@@ -76,7 +76,7 @@ Seed = Annotated[
     option(
         "--seed",
         "N",
-        "The same seed repeats a simulation.",
+        "The same seed repeats a simulation, and the order of the settings.",
         _at_least("The seed", 0, limits.MAX_SEED),
     ),
 ]
@@ -87,23 +87,27 @@ Resource = Annotated[str | None, option("--resource", "VISA", "A running instrum
 Bench = Annotated[Path | None, option("--bench", "FILE.toml", "Real devices.")]
 
 Calibration = Annotated[Path | None, option("--calibration", "FILE", "From qpg calibrate.")]
+
+
+def _tolerance(name: str, largest: float, text: str) -> Any:
+    what = f"The {name} tolerance"
+    return option(f"--{name}-tolerance", "X", text, lambda x: limits.within(what, x, 0, largest))
+
+
+_UNLESS_NAMED = "by default, or 0 for a witness that you name."
 EfficiencyTolerance = Annotated[
-    float,
-    option(
-        "--efficiency-tolerance", "X", "Relative error of each setting's efficiency to survive.",
-        lambda value: limits.within("The efficiency tolerance", value, 0, 0.9),
-    ),
-]  # fmt: skip
+    float | None,
+    _tolerance("efficiency", 0.9, f"Error of each setting's efficiency; 0.02 {_UNLESS_NAMED}"),
+]
+ModeTolerance = Annotated[
+    float | None, _tolerance("mode", 0.4, f"Infidelity of each mode; 0.001 {_UNLESS_NAMED}")
+]
 CrosstalkTolerance = Annotated[
-    float,
-    option(
-        "--crosstalk-tolerance", "X", "Chance that a gate acts on another mode, to survive.",
-        lambda value: limits.within("The crosstalk tolerance", value, 0, 0.4),
-    ),
-]  # fmt: skip
+    float | None, _tolerance("crosstalk", 0.4, "Chance that a gate acts on another mode.")
+]
 
 Decimal = Annotated[str | None, choice("--decimal", "point|comma", "A table's decimal mark.")]
-Angles = Annotated[str | None, choice("--angles", "radians|degrees", "A table's unit of angle.")]
+Angles = Annotated[str | None, choice("--angles", "radians|degrees|pi", "A table's unit of angle.")]
 FirstMode = Annotated[int | None, option("--first-mode", "0|1", "Where a table's modes start.")]
 RightCircular = Annotated[str, choice("--right-circular", "H+iV|H-iV", "What a table's R means.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]

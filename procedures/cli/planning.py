@@ -14,6 +14,7 @@ from qpg_plugin.report.text import aligned, duration, percent
 if TYPE_CHECKING:
     from qpg_plugin.simulation.forecasting import Prediction
 
+_ONE_PASS = "In one pass, drift can raise the bound unseen. Add --sweeps 5 for shuffled repeats."
 _NEEDS = {
     "ports": "four calibrated port pairs",
     "diagonal": "the converted ports alone, and a steady source",
@@ -27,6 +28,8 @@ def plan(
     time_s: o.Time = 60.0,
     goal: o.Goal = None,
     expect: o.Expect = None,
+    sweeps: o.Sweeps = None,
+    seed: o.Seed = None,
     out: o.Out = None,
     as_json: o.Json = False,
 ) -> None:
@@ -55,16 +58,17 @@ def plan(
     }
     chosen = "ports" if normalization == "auto" else normalization
     if out:
-        write_output(out, plan_csv(plans[chosen]))
+        write_output(out, plan_csv(plans[chosen], sweeps, seed))
     sizes = {name: len(found.settings) for name, found in plans.items()}
     rows = [(name, size, duration(time_s / size), _NEEDS[name]) for name, size in sizes.items()]
     name = fixed.name if fixed else witness
     console.finish(
         {"dimension": d, "witness": name, "normalization": chosen, "settings": sizes[chosen],
-         "seconds": time_s, "settings_by_normalization": sizes},
+         "seconds": time_s, "sweeps": sweeps or 1, "settings_by_normalization": sizes},
         f"The {name} witness on {d} modes per photon, in {duration(time_s)}:\n"
         f"{aligned([('Normalization', 'Settings', 'Mean time', 'Needs'), *rows])}\n"
-        + (f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that."),
+        + (f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that.")
+        + ("" if (sweeps or 1) > 1 else f"\n{_ONE_PASS}"),
         as_json=as_json,
     )  # fmt: skip
 
@@ -81,6 +85,8 @@ def forecast(
     expect: o.Expect = None,
     confidence: o.Confidence = 0.999,
     normalization: o.Normalization = "auto",
+    efficiency_tolerance: o.EfficiencyTolerance = None,
+    mode_tolerance: o.ModeTolerance = None,
     vary: Annotated[
         str | None,
         o.option("--vary", "KEY=A,B,...", "Sweep one key, as in white_noise=0,0.02,0.05."),
@@ -93,6 +99,7 @@ def forecast(
     """Predict the bound and the lab time, offline."""
     from qpg_plugin.report.figures import draw_forecast, figure_format, save_figure
     from qpg_plugin.simulation import forecasting
+    from qpg_plugin.tolerances import Tolerances
 
     if out:
         figure_format(check_output(out, apparatus, expect))
@@ -102,6 +109,7 @@ def forecast(
             time_s=time_s, goal=goal, expect=expect, confidence=confidence,
             normalization=normalization, vary=_sweep(vary) if vary else None, runs=runs,
             seed=seed or 0, progress=update,
+            tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
         )  # fmt: skip
     if out:
         save_figure(draw_forecast(found), out)

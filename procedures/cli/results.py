@@ -22,8 +22,9 @@ def analyze(
     confidence: o.Confidence = 0.999,
     normalization: o.Normalization = "auto",
     calibration: o.Calibration = None,
-    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
-    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    efficiency_tolerance: o.EfficiencyTolerance = None,
+    mode_tolerance: o.ModeTolerance = None,
+    crosstalk_tolerance: o.CrosstalkTolerance = None,
     dimension: o.Dimension = None,
     decimal: o.Decimal = None,
     angles: o.Angles = None,
@@ -51,8 +52,9 @@ def report(
     confidence: o.Confidence = 0.999,
     normalization: o.Normalization = "auto",
     calibration: o.Calibration = None,
-    efficiency_tolerance: o.EfficiencyTolerance = 0.0,
-    crosstalk_tolerance: o.CrosstalkTolerance = 0.0,
+    efficiency_tolerance: o.EfficiencyTolerance = None,
+    mode_tolerance: o.ModeTolerance = None,
+    crosstalk_tolerance: o.CrosstalkTolerance = None,
     dimension: o.Dimension = None,
     decimal: o.Decimal = None,
     angles: o.Angles = None,
@@ -176,11 +178,9 @@ def _reading(given: dict[str, Any]) -> dict[str, Any]:
 
 def _analysis(given: dict[str, Any]) -> dict[str, Any]:
     """The same, with those that say how to reach the bound."""
-    from qpg_plugin.calibration import Tolerances
+    from qpg_plugin.tolerances import Tolerances
 
-    stated = Tolerances(
-        efficiency=given["efficiency_tolerance"], crosstalk=given["crosstalk_tolerance"]
-    )
+    stated = Tolerances.given(**{n: given[f"{n}_tolerance"] for n in Tolerances.model_fields})
     return _reading(given) | {
         "witness": given["witness"],
         "confidence": given["confidence"],

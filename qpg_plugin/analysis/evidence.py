@@ -8,24 +8,21 @@ Everything here returns `log E`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 
-from qpg_plugin.analysis.scatter import Scatter
 from qpg_plugin.arrays import Array, sum_by
 from qpg_plugin.counts import Counts
+from qpg_plugin.projectors import Projectors
+from qpg_plugin.verdict import WitnessValue
 
-LARGEST_BET = 0.98
-LARGEST_ERROR = 0.9  # of the efficiency; with more, nothing is certified
 # Fractions of the largest possible theta, for tens of counts up to about 1e14. The prior favors
 # the large ones, where a nat of evidence costs the most photons.
 _FRACTIONS = 0.95 * 0.6 ** np.arange(32)
 _LOG_PRIOR = np.log((_prior := 1 / (4 + np.arange(32))) / _prior.sum())
-_CALIBRATION_SHARE = 0.1  # of alpha, spent on the calibration lying outside its box
-
-Test = Callable[[int, float], float]
-"""The log evidence against a rank, if each row's efficiency may be off by the given fraction."""
+_CALIBRATION_SHARE = 0.1  # of alpha, spent on the calibration lying outside its error range
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,103 +40,113 @@ class Tally:
         return cls(*(sum_by(rows, values, size) for values in (exposure, clicks, products)))
 
 
-@dataclass(frozen=True, eq=False)
-class Referee:
-    """Turns weights into evidence, charging for everything that is known to be uncertain.
+class Weighting(NamedTuple):
+    """Weights whose operator is non-negative at Schmidt number `rank`, and those of the trace.
 
-    Weights have shape `(rows, 2)`: one on the row's projector and one on the trace.
+    Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
     """
 
-    responses: Array
+    projectors: Projectors
+    weights: Array
+    unit: Array
+    rank: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Allowance:
+    """The errors of the apparatus that a test allows for.
+
+    The first three are covered by proofs. `responses` holds the extreme calibrations, and `needed`
+    is the log evidence that rules out a rank. The rest is for safeguards: `padding` adds to the
+    weights, `penalty` times `theta^2` is taken off the log evidence, and a sequential test has to
+    pass without any one of the sets of sweeps in `outages`.
+    """
+
+    efficiency: float
     crosstalk: float
-    rounding: Array | None
-    scatter: Scatter
+    responses: Array
     needed: float
+    padding: Callable[[Weighting], Array] | None = None
+    penalty: Callable[[Array, Tally], float] | None = None
+    outages: tuple[frozenset[int], ...] = (frozenset(),)
+    conditioned: bool = False
 
     @classmethod
-    def of(cls, counts: Counts, scatter: Scatter, confidence: float) -> "Referee":
-        """The referee for these counts. `needed` is the log evidence that rules out a rank."""
+    def stated(cls, counts: Counts, confidence: float) -> "Allowance":
+        """For the tolerances and the calibration that come with the counts."""
         alpha, sigmas = 1 - confidence, 0.0
         if counts.has_ports and counts.calibration and not counts.calibration.is_exact:
             sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
             alpha *= 1 - _CALIBRATION_SHARE
-        superposed = (counts.projectors.widths > 1).any(axis=1)
-        rounding = np.where(superposed, counts.rounding, 0.0) if counts.rounding else None
-        crosstalk = counts.tolerances.crosstalk
-        return cls(counts.responses(sigmas), crosstalk, rounding, scatter, -np.log(alpha))
+        return cls(
+            efficiency=counts.tolerances.efficiency,
+            crosstalk=counts.tolerances.crosstalk,
+            responses=counts.responses(sigmas),
+            needed=float(-np.log(alpha)),
+            conditioned=counts.is_grouped,
+        )
 
-    def bets(self, weights: Array, unit: Array, exposure: Array, efficiency: float) -> Array:
-        """`w / t` for each calibration corner, row and port. `unit` holds the trace's weights."""
-        if self.crosstalk or self.rounding is not None:
-            owed, feedback = self._owed(weights), self._owed(unit)
+    def bets(self, weighting: Weighting, exposure: Array) -> Array:
+        """`w / t` for each extreme calibration, row and port."""
+        weights, unit = weighting.weights, weighting.unit
+        if self.padding:
+            weights = weights + self.padding(weighting)
+        if self.crosstalk:
+            leaked, feedback = (
+                2 * self.crosstalk * np.maximum(-w[:, 0], 0).sum() for w in (weights, unit)
+            )
             if feedback >= 1:
                 return np.zeros((1, len(weights), self.responses.shape[2]))
-            weights = weights + unit * owed / (1 - feedback)
+            weights = weights + unit * leaked / (1 - feedback)
             weights[weights[:, 0] > 0, 0] /= (1 - self.crosstalk) ** 2
+        dimmest, brightest = 1 - self.efficiency, 1 + self.efficiency
+        if self.conditioned:  # the total that stands in for the exposure is off as well
+            dimmest, brightest = dimmest / brightest, brightest / dimmest
         rows = weights @ self.responses
-        rows /= np.where(rows > 0, 1 - efficiency, 1 + efficiency)
-        return np.asarray(rows / exposure[:, None])
-
-    def _owed(self, weights: Array) -> float:
-        """By how much of the trace leaking gates and rounded kets could lower the weighted sum."""
-        leaked = 2 * self.crosstalk * np.maximum(-weights[:, 0], 0).sum()
-        return float(leaked + (0 if self.rounding is None else self.rounding @ abs(weights[:, 0])))
+        return np.asarray(rows / np.where(rows > 0, dimmest, brightest) / exposure[:, None])
 
     def log_factors(self, bets: Array, tally: Tally, thetas: Array) -> Array:
-        """`log E` at each theta, for the least favorable calibration.
-
-        Scatter of relative variance v can raise the mean of E by `exp(v/2 sum (theta b N)^2)`,
-        with the sum over windows, so that is taken off.
-        """
-        logs = []
-        for corner in bets:
-            hit = tally.clicks > 0
-            gain = np.log1p(-thetas[:, None] * corner[hit]) @ tally.clicks[hit]
-            together = np.einsum("ri,rij,rj->", corner, tally.products, corner)
-            alone = np.einsum("ri,rii,ri->", corner, tally.products, corner)
-            spread = self.scatter.brightness * together + self.scatter.port * alone
-            logs.append(gain - thetas**2 * spread / 2)
+        """`log E` at each theta, for the least favorable calibration."""
+        hit = tally.clicks > 0
+        logs = [
+            np.log1p(-thetas[:, None] * extreme[hit]) @ tally.clicks[hit]
+            - (thetas**2 * self.penalty(extreme, tally) if self.penalty else 0.0)
+            for extreme in bets
+        ]
         return np.asarray(np.min(logs, axis=0))
 
-    def evidence(self, weights: Array, unit: Array, tally: Tally, efficiency: float) -> float:
+    def evidence(self, weighting: Weighting, tally: Tally) -> float:
         """`log E` averaged over a grid of theta that depends on no count."""
-        bets = self.bets(weights, unit, tally.exposure, efficiency)
+        bets = self.bets(weighting, tally.exposure)
         if bets.max() <= 0:
             return 0.0  # a witness with no positive weight would have to vanish
-        factors = self.log_factors(bets, tally, _FRACTIONS / bets.max())
-        return float(np.logaddexp.reduce(factors + _LOG_PRIOR))
+        return float(logsumexp(self.log_factors(bets, tally, _FRACTIONS / bets.max()) + _LOG_PRIOR))
 
 
-def ladder(test: Test, dimension: int, efficiency: float, needed: float) -> list[float]:
+class RankTest(Protocol):
+    """A way to gather evidence against each rank."""
+
+    def evidence(self, rank: int, allowance: Allowance) -> float:
+        """The log of an e-value against Schmidt number `rank`."""
+
+    def describe(self, rank: int, allowance: Allowance) -> WitnessValue:
+        """The measured witness behind that evidence."""
+
+
+def ladder(evidence: Callable[[int], float], dimension: int, needed: float) -> list[float]:
     """The evidence against ranks 1, 2, ..., up to the first that is not ruled out.
 
     A false claim has to rule out the true rank on its way up, so no correction for multiple
     tests is needed.
     """
-    evidence: list[float] = []
+    rungs: list[float] = []
     for rank in range(1, dimension):
-        evidence.append(test(rank, efficiency))
-        if not evidence[-1] >= needed:
+        rungs.append(evidence(rank))
+        if not rungs[-1] >= needed:
             break
-    return evidence
+    return rungs
 
 
-def certified(evidence: list[float], needed: float) -> int:
+def certified(rungs: list[float], needed: float) -> int:
     """The bound on the Schmidt number that a `ladder` supports."""
-    return 1 + sum(bool(value >= needed) for value in evidence)
-
-
-def efficiency_margin(test: Test, bound: int, efficiency: float, needed: float) -> float | None:
-    """The largest error of each row's efficiency that the bound would survive."""
-    if bound < 2:
-        return None
-    margin = LARGEST_ERROR
-    for rank in range(bound - 1, 0, -1):
-        if test(rank, margin) >= needed:
-            continue
-        low, high = efficiency, margin
-        for _ in range(16):
-            middle = (low + high) / 2
-            low, high = (middle, high) if test(rank, middle) >= needed else (low, middle)
-        margin = low
-    return margin
+    return 1 + sum(bool(value >= needed) for value in rungs)

@@ -1,11 +1,10 @@
 """Test a witness that was chosen before any count was seen."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from qpg_plugin.analysis.evidence import Referee
-from qpg_plugin.analysis.misfit import unphysical_misfit
+from qpg_plugin.analysis.evidence import Allowance
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.span import Expansion
 from qpg_plugin.errors import UndeterminedError
@@ -16,63 +15,45 @@ from qpg_plugin.witness.catalog import sparse_witness, standard_witness
 from qpg_plugin.witness.model import Witness
 
 
-class Trial(Protocol):
-    """A way to gather evidence against each rank."""
-
-    def evidence(self, rank: int, efficiency: float) -> float:
-        """The log evidence against `rank`, if each row's efficiency may be off by so much."""
-
-    def describe(self, rank: int) -> WitnessValue:
-        """The measured witness behind the evidence against `rank`."""
-
-
-class FixedTrial:
+class FixedTest:
     """One operator, shifted by each rank's threshold."""
 
-    def __init__(
-        self, sample: Sample, referee: Referee, witness: Witness, found: Expansion
-    ) -> None:
-        self._sample, self._referee, self._witness = sample, referee, witness
+    def __init__(self, sample: Sample, witness: Witness, found: Expansion) -> None:
+        self._sample, self._witness = sample, witness
         self.lowest, favorite = witness.operator.lowest()
         expected = sample.counts.projectors.probabilities(favorite)
         self._found = Expansion(sample.centered(found.weights, expected), found.residual)
         self.estimate = sample.estimate(self._found.weights)
 
     @classmethod
-    def attempt(cls, sample: Sample, referee: Referee, witness: Witness) -> "FixedTrial | None":
-        """The trial, or None if the rows do not determine the witness."""
+    def attempt(cls, sample: Sample, witness: Witness) -> "FixedTest | None":
+        """The test, or None if the rows do not determine the witness."""
         found = sample.span.expand(witness.operator)
-        return None if found is None else cls(sample, referee, witness, found)
+        return None if found is None else cls(sample, witness, found)
 
-    def evidence(self, rank: int, efficiency: float) -> float:
+    def evidence(self, rank: int, allowance: Allowance) -> float:
         threshold, sample = self._witness.threshold(rank), self._sample
         if threshold is None:
             return 0.0
         weights = sample.shifted(self._found, threshold)
-        return self._referee.evidence(weights, sample.unit.weights, sample.tally, efficiency)
+        return allowance.evidence(sample.weighting(weights, rank), sample.tally)
 
-    def describe(self, rank: int) -> WitnessValue:
+    def describe(self, rank: int, allowance: Allowance) -> WitnessValue:
         thresholds = tuple((t.rank, t.proven) for t in self._witness.thresholds)
         return WitnessValue.of(self._witness.name, self.estimate, thresholds)
 
-    def misfit(self) -> float:
-        """The efficiency error that an impossibly low value of the witness points to."""
-        if self.estimate is None:
-            return 0.0
-        return unphysical_misfit(self._sample, self._found.weights, self.estimate, self.lowest)
-
 
 class BuiltIn(NamedTuple):
-    """The trials of the two built-in witnesses, where the rows determine them."""
+    """The tests of the two built-in witnesses, where the rows determine them."""
 
-    standard: FixedTrial | None
-    sparse: FixedTrial | None
+    standard: FixedTest | None
+    sparse: FixedTest | None
 
     @classmethod
-    def on(cls, sample: Sample, referee: Referee) -> "BuiltIn":
+    def on(cls, sample: Sample) -> "BuiltIn":
         """Attempt both."""
         witnesses = (make(sample.counts.dimension) for make in (standard_witness, sparse_witness))
-        return cls(*(FixedTrial.attempt(sample, referee, witness) for witness in witnesses))
+        return cls(*(FixedTest.attempt(sample, witness) for witness in witnesses))
 
 
 def missing_settings(sample: Sample, witness: Witness) -> UndeterminedError:

@@ -7,11 +7,12 @@ import numpy as np
 from qpg_plugin.analysis.maps import row_map
 from qpg_plugin.analysis.span import ROUNDED_KETS
 from qpg_plugin.arrays import Array, members, sum_by
-from qpg_plugin.calibration import Tolerances
 from qpg_plugin.counts import Counts
 from qpg_plugin.operators import Operator
+from qpg_plugin.tolerances import LARGEST_EFFICIENCY, Tolerances
 
 _THINNING_SEED = 20221011
+_ROUNDING = 1e-12
 
 
 def settle_groups(counts: Counts) -> Counts:
@@ -57,14 +58,9 @@ def groups_are_complete(counts: Counts) -> bool:
     )
 
 
-def is_grouped(counts: Counts) -> bool:
-    """Whether settled counts still have several groups."""
-    return bool(len(counts.group) and counts.group.min() != counts.group.max())
-
-
 def exposures(counts: Counts) -> Array:
     """Each window's seconds or, in a complete group, its share of the group's total count."""
-    if not is_grouped(counts):
+    if not counts.is_grouped:
         return counts.seconds
     size = counts.group.max() + 1
     totals = sum_by(counts.group, counts.clicks.sum(axis=1), size)[counts.group]
@@ -126,6 +122,7 @@ def _equalize_ports(counts: Counts) -> Counts:
 
 
 def _widened(counts: Counts, efficiency: float) -> Counts:
-    stated = counts.tolerances
-    total = min(0.9, (1 + stated.efficiency) * (1 + efficiency) - 1)
-    return replace(counts, tolerances=Tolerances(efficiency=total, crosstalk=stated.crosstalk))
+    total = min(LARGEST_EFFICIENCY, (1 + counts.tolerances.efficiency) * (1 + efficiency) - 1)
+    if efficiency < _ROUNDING:
+        return counts
+    return replace(counts, tolerances=counts.tolerances.widest(Tolerances(efficiency=total)))

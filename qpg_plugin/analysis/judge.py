@@ -1,27 +1,27 @@
 """From counts, or a run, to a verdict."""
 
+from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from qpg_plugin.analysis import remarks
 from qpg_plugin.analysis.elements import reconstruct_elements
-from qpg_plugin.analysis.evidence import (
-    LARGEST_ERROR,
-    Referee,
-    certified,
-    efficiency_margin,
-    ladder,
-)
-from qpg_plugin.analysis.fixed import BuiltIn, FixedTrial, Trial, missing_settings
-from qpg_plugin.analysis.groups import is_grouped, settle_groups
-from qpg_plugin.analysis.misfit import Misfit, calibration_misfit, linear_misfit, trend_misfit
+from qpg_plugin.analysis.evidence import Allowance, RankTest, certified
+from qpg_plugin.analysis.fixed import BuiltIn, FixedTest, missing_settings
+from qpg_plugin.analysis.groups import settle_groups
+from qpg_plugin.analysis.outages import dead_windows, doubtful_sweeps
+from qpg_plugin.analysis.safeguards import Doubts
 from qpg_plugin.analysis.sample import Sample
-from qpg_plugin.analysis.scatter import measure_scatter
-from qpg_plugin.analysis.sequential import SequentialTrial
-from qpg_plugin.analysis.unplanned import UnplannedTrial, normalizable_part
+from qpg_plugin.analysis.scatter import measure_trend
+from qpg_plugin.analysis.sequential import SequentialTest
+from qpg_plugin.analysis.unplanned import AutoTest, normalizable_part
+from qpg_plugin.arrays import Array
 from qpg_plugin.counts import Counts
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.limits import check_confidence
 from qpg_plugin.runs import Run
+from qpg_plugin.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.witness import catalog
 from qpg_plugin.witness.model import Witness
@@ -39,30 +39,28 @@ def judge(
         raise InputError(
             f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
         )
-    settled = settle_groups(counts)
+    alive = _without(counts, dead_windows(counts))
+    settled = settle_groups(alive)
     sample = Sample(settled)
     lacks_trace = witness is None and not settled.has_ports and sample.inner_unit is None
-    if lacks_trace and (part := normalizable_part(counts)):
+    if lacks_trace and (part := normalizable_part(alive)):
         return _of_part(judge(part, None, confidence, brief=True), counts)
     try:
         sample.unit  # noqa: B018
     except UndeterminedError as error:
         raise UndeterminedError(" ".join([str(error), *settled.warnings])) from None
 
-    scatter = measure_scatter(settled, settled.group if is_grouped(settled) else settled.sweep)
-    referee = Referee.of(settled, scatter, confidence)
-    built_in = BuiltIn.on(sample, referee)
-    fixed = FixedTrial.attempt(sample, referee, witness) if witness else None
+    built_in = BuiltIn.on(sample)
+    fixed = FixedTest.attempt(sample, witness) if witness else None
     if witness and not fixed:
         raise missing_settings(sample, witness)
-    rows = max([linear_misfit(sample, scatter), *(t.misfit() for t in (fixed, *built_in) if t)])
-    misfit = Misfit(rows, trend_misfit(counts), calibration_misfit(counts))
-    efficiency = min(LARGEST_ERROR, settled.tolerances.efficiency + sum(misfit))
-    trial: Trial = fixed or UnplannedTrial(sample, referee, efficiency, built_in)
+    doubts = replace(Doubts.about(settled).fitted(), trend=measure_trend(alive))
 
-    verdict = _bound(settled, trial, referee, confidence, misfit, brief=brief)
-    verdict = replace(verdict, settings=len(counts.projectors), seconds=_seconds(counts))
-    if witness is None and verdict.schmidt_number == 1:
+    def test_for(tolerances: Tolerances) -> RankTest:
+        return fixed or AutoTest(sample, built_in, tolerances)
+
+    verdict = _bound(counts, doubts, test_for, confidence, brief=brief)
+    if witness is None and verdict.schmidt_number == 1 and not doubts.misfit.mistake:
         verdict = _warned(verdict, remarks.advice(settled, complete=sample.span.is_complete))
     if brief:
         return verdict
@@ -86,69 +84,88 @@ def judge_run(run: Run, confidence: float, *, brief: bool = False) -> Verdict:
         verdict = Verdict(
             header.dimension, confidence, 1, WitnessValue(name), len(counts.projectors),
             run.seconds, counts.simulated, header.normalization,
-            assumptions=remarks.assumptions(counts),
+            assumptions=remarks.assumptions(counts, counts.tolerances),
             warnings=(
                 *([remarks.SIMULATED] if counts.simulated else []),
                 "Too few settings were measured to determine the witness.",
             ),
+            tolerances=counts.tolerances,
         )  # fmt: skip
     return _warned(verdict, *remarks.run_warnings(run, confidence))
 
 
-def sequential_trial(
-    run: Run, counts: Counts, confidence: float
-) -> tuple[SequentialTrial, Referee]:
-    """The test of a tailored run. It reads the stored designs and calls no solver."""
-    referee = Referee.of(counts, measure_scatter(counts, counts.sweep, wary=True), confidence)
-    return SequentialTrial(run, counts, referee), referee
+def sequential_doubts(counts: Counts) -> Doubts:
+    """The doubts about a run that stops by itself, short of the misfit."""
+    dead = dead_windows(counts)
+    doubts = Doubts.about(_without(counts, dead), sequential=True)
+    return replace(doubts, outages=doubtful_sweeps(counts, dead))
 
 
 def _judge_tailored(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
-    trial, referee = sequential_trial(run, counts, confidence)
-    misfit = Misfit(calibration=calibration_misfit(counts))
-    verdict = _bound(counts, trial, referee, confidence, misfit, brief=brief)
+    test, doubts = SequentialTest(run, counts), sequential_doubts(counts).fitted()
+    verdict = _bound(counts, doubts, lambda _: test, confidence, brief=brief)
     if brief:
         return verdict
-    sample = Sample(counts)
-    verdict = _with_estimates(verdict, sample, BuiltIn.on(sample, referee), None)
+    sample = Sample(doubts.counts)
+    verdict = _with_estimates(verdict, sample, BuiltIn.on(sample), None)
     return _warned(verdict, *remarks.result_warnings(verdict, None))
 
 
 def _bound(
     counts: Counts,
-    trial: Trial,
-    referee: Referee,
+    doubts: Doubts,
+    test_for: Callable[[Tolerances], RankTest],
     confidence: float,
-    misfit: Misfit,
     *,
     brief: bool,
 ) -> Verdict:
-    efficiency, evidence = counts.tolerances.efficiency + sum(misfit), [0.0]
-    if efficiency <= LARGEST_ERROR:
-        evidence = ladder(trial.evidence, counts.dimension, efficiency, referee.needed)
-    bound = certified(evidence, referee.needed)
-    margin = None if brief else efficiency_margin(trial.evidence, bound, efficiency, referee.needed)
+    stated, allowance = doubts.counts.tolerances, doubts.allowance(confidence)
+    test = test_for(stated)
+    evidence = doubts.ladder(test, confidence)
+    bound, margin = certified(evidence, allowance.needed), None
+    warnings = [*remarks.data_warnings(doubts.counts), *remarks.doubt_warnings(doubts, bound)]
+    if not (brief or doubts.misfit.mistake):
+        if bound > 1 and stated.widest(DEFAULTS).model_dump() != stated.model_dump():
+            sturdy = doubts.stating(stated.widest(DEFAULTS))
+            rungs = sturdy.ladder(test_for(sturdy.counts.tolerances), confidence)
+            warnings += remarks.fragility(bound, certified(rungs, allowance.needed))
+        if isinstance(test, AutoTest):
+            test.settled = True
+        exact = replace(allowance, efficiency=0.0, crosstalk=0.0, padding=None)
+        if bound < counts.dimension and test.evidence(bound, exact) >= allowance.needed:
+            warnings.append(remarks.limited_by_tolerances(bound, doubts.tolerances))
+        margin = doubts.efficiency_margin(test, bound, confidence)
+    described = allowance if bound > 1 else Allowance.stated(doubts.counts, confidence)
     return Verdict(
         dimension=counts.dimension,
         confidence=confidence,
         schmidt_number=bound,
-        witness=trial.describe(max(bound - 1, 1)),
+        witness=test.describe(max(bound - 1, 1), described),
         settings=len(counts.projectors),
-        seconds=_seconds(counts),
+        seconds=float(counts.seconds.sum()) if counts.timed else None,
         simulated=counts.simulated,
         normalization="ports" if counts.has_ports else "diagonal",
         evidence=tuple(evidence),
-        evidence_needed=float(referee.needed),
+        evidence_needed=allowance.needed,
         efficiency_margin=margin,
-        assumptions=remarks.assumptions(counts),
-        warnings=remarks.data_warnings(counts, referee.scatter, misfit),
+        assumptions=remarks.assumptions(doubts.counts, doubts.tolerances),
+        warnings=tuple(warnings),
+        tolerances=doubts.tolerances,
     )
+
+
+def _without(counts: Counts, dead: Array) -> Counts:
+    if not dead.any():
+        return counts
+    if dead.all():
+        raise UndeterminedError("Every row has more coincidences than singles.")
+    return counts.take(np.flatnonzero(~dead)).warn(remarks.left_out(int(dead.sum())))
 
 
 def _with_estimates(
     verdict: Verdict, sample: Sample, built_in: BuiltIn, witness: Witness | None
 ) -> Verdict:
-    minus_fidelity, paper_witness = (trial.estimate if trial else None for trial in built_in)
+    minus_fidelity, paper_witness = (test.estimate if test else None for test in built_in)
     wanted = (witness or catalog.standard_witness(verdict.dimension)).operator
     return replace(
         verdict,
@@ -165,10 +182,6 @@ def _of_part(verdict: Verdict, counts: Counts) -> Verdict:
         f"Only {verdict.dimension} of {counts.dimension} modes have all their populations "
         "measured. The bound rests on those; measure the other populations to use every row.",
     )
-
-
-def _seconds(counts: Counts) -> float | None:
-    return float(counts.seconds.sum()) if counts.timed else None
 
 
 def _warned(verdict: Verdict, *warnings: str) -> Verdict:

@@ -1,108 +1,100 @@
-"""Find the error of the rows' efficiencies that it would take to explain the counts."""
+"""Ask whether any state fits the counts, and if none does, what went wrong.
 
+The measure is `sqrt(excess deviance / counts)`: the typical relative error of a row, with each row
+weighted by its counts. So a misfit in dim rows is not charged in full to bright ones.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import chdtrc
 
-from qpg_plugin.analysis.groups import repeats_evenly
-from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.analysis.deviance import excess_deviance
 from qpg_plugin.analysis.scatter import Scatter
-from qpg_plugin.arrays import Array, members, sum_by
+from qpg_plugin.arrays import Array
 from qpg_plugin.counts import Counts
-from qpg_plugin.verdict import Estimate
+from qpg_plugin.projectors import Projectors
 
-_SIGNIFICANT = 1e-3
-_GROSS = 0.2  # an impossible value that needs more than this is a mistake of unknown size
-_WORST_OVER_TYPICAL = 2.0  # a misfit shows the typical error; the bound has to survive the worst
+_RESOLVED = 1e-3  # below this, a misfit may be no more than a fit that has not quite converged
+_SUSPICIOUS = 0.01  # above this, other readings of the settings are tried
+_GROSS = 0.2  # more than gates of fidelity 0.95 give
+_EXPLAINED = 0.4  # another reading explains a misfit if it leaves no more than this share of it
+# A state absorbs part of any error, and the bound has to survive the worst row, not the typical.
+# Both factors come from benchmarks/imperfect_labs.py.
+_EFFICIENCY_PER_MISFIT = 1.5
+_TILT_PER_MISFIT = 0.6
+
+_CONJUGATE = (
+    "The counts fit if one photon's kets are conjugated: a complex conjugate was left out of the "
+    "table, or phase_sign is wrong on one arm."
+)
+_PHASE_UNIT = "The counts fit if the phases are in units of {}; they have to be in radians."
+_PROBABILITY = "The counts fit if c is a probability; it has to be the amplitude, its square root."
+_UNKNOWN = (
+    "Check for a complex conjugate left out, the unit of the phases, c given as a probability, a "
+    "wrong phase_sign on one arm, and unequal counting times."
+)
 
 
 class Misfit(NamedTuple):
-    """Efficiency errors that the counts point to, by cause. The bound has to survive their sum."""
+    """`size` is 0 if a state fits. A `mistake` is the likely cause of a gross misfit."""
 
-    rows: float = 0.0
-    trend: float = 0.0
-    calibration: float = 0.0
+    size: float = 0.0
+    mistake: str = ""
 
+    @property
+    def efficiency(self) -> float:
+        """The error of the efficiency that the bound has to survive for it."""
+        return _EFFICIENCY_PER_MISFIT * self.size
 
-def linear_misfit(sample: Sample, scatter: Scatter) -> float:
-    """From rows that are linear combinations of others. Zero if shot noise and scatter suffice."""
-    degrees = sample.span.redundancy - (len(np.unique(sample.counts.group)) - 1)
-    if degrees < 0.9:
-        return 0.0
-    tally = sample.tally
-    clicks, exposure = tally.clicks[:, 0], tally.exposure
-    drift = (scatter.brightness + scatter.port) * tally.products[:, 0, 0]
-    fitted = clicks
-    for _ in range(2):  # variances taken from the counts themselves would be biased
-        variance = np.maximum(fitted, 0) + 1 + drift
-        fitted = exposure * sample.span.fit(clicks / exposure, np.sqrt(variance) / exposure)
-    variance = np.maximum(np.maximum(fitted, clicks / 2), 0) + 1 + drift
+    @property
+    def mode(self) -> float:
+        """Likewise, the infidelity of the modes."""
+        return (_TILT_PER_MISFIT * self.size) ** 2
 
-    def chi_square(error: float) -> float:
-        widened = variance + (error * np.maximum(fitted, clicks)) ** 2
-        return float(((clicks - fitted) ** 2 / widened).sum())
-
-    if chdtrc(degrees, chi_square(0)) > _SIGNIFICANT:
-        return 0.0
-    if chi_square(1) > degrees:
-        return 1.0
-    return _WORST_OVER_TYPICAL * float(brentq(lambda x: chi_square(x) - degrees, 0, 1))
+    @property
+    def finding(self) -> str:
+        """What was found, in words."""
+        found = f"No state fits the counts: the best one misses them by {self.size:.1%} beyond shot"
+        return f"{found} noise. {self.mistake}".strip()
 
 
-def unphysical_misfit(sample: Sample, weights: Array, found: Estimate, lowest: float) -> float:
-    """From an estimate that lies well below the lowest eigenvalue of its operator."""
-    if found.value + 3 * found.error >= lowest:
-        return 0.0
-    shifted = (weights - lowest * sample.unit.weights) @ sample.counts.response
-    lever = (abs(shifted) * sample.tally.clicks / sample.tally.exposure[:, None]).sum()
-    error = float(_WORST_OVER_TYPICAL * (lowest - found.value) * sample.brightness / lever)
-    return 1.0 if error > _GROSS and found.value + 6 * found.error < lowest else error
+def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -> Misfit:
+    """The misfit beyond shot noise and `scatter`. Four ports need a limit on the `conversion`."""
+
+    def size(projectors: Projectors) -> float:
+        read = replace(counts, projectors=projectors)
+        return float(np.sqrt(excess_deviance(read, scatter, conversion, _RESOLVED**2)))
+
+    found = size(counts.projectors)
+    if found > _SUSPICIOUS:
+        left, cause = min(((size(p), c) for p, c in _readings(counts.projectors)), default=(1, ""))
+        if cause and left < _EXPLAINED * found:
+            return Misfit(found, cause)
+    return Misfit(found, _UNKNOWN if found > _GROSS else "")
 
 
-def trend_misfit(counts: Counts) -> float:
-    """From a brightness that rises or falls over sweeps which may all have had the same order.
+def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:
+    """The projectors that were measured if the settings hold one of the usual mistakes."""
+    if abs(p.kets_b.imag).max() > 1e-6:
+        yield replace(p, kets_b=p.kets_b.conj()), _CONJUGATE
+    kets = np.concatenate([p.kets_a, p.kets_b])
 
-    The late rows of each sweep are then always the brighter ones, and the repeats do not scatter.
-    Groups may jump in brightness, so among them only a steady trend counts.
-    """
-    grouped = bool(np.ptp(counts.group))
-    labels = counts.group if grouped else counts.sweep
-    if counts.shuffled or not np.ptp(labels) or not repeats_evenly(counts, labels):
-        return 0.0
-    parts = members(labels)
-    clicks = np.array([counts.clicks[part].sum() + 0.5 for part in parts])
-    steps = np.diff(np.log(clicks / [counts.seconds[part].sum() for part in parts]))
-    if grouped and (len(steps) < 3 or abs(steps.sum()) < 3 * steps.std() * np.sqrt(len(steps))):
-        return 0.0
-    if abs(steps.sum()) < 2 * np.sqrt(1 / clicks[0] + 1 / clicks[-1]):
-        return 0.0
-    return float(_WORST_OVER_TYPICAL * abs(steps.mean()) / 2)
+    def read_as(kets: Array) -> Projectors:
+        return replace(p, kets_a=kets[: len(p.kets_a)], kets_b=kets[len(p.kets_a) :])
+
+    sizes, phases = abs(kets), np.angle(kets)
+    for name, turn in (("pi", 2), ("2 pi", 1)):
+        if 0 < abs(phases).max() <= turn + 1e-9 and not _are_usual(phases / np.pi):
+            yield read_as(sizes * np.exp(2j * np.pi * phases / turn)), _PHASE_UNIT.format(name)
+    pairs = np.flatnonzero(np.count_nonzero(kets, axis=1) == 2)
+    if len(pairs) and (abs(sizes[pairs].max(axis=1) - 0.5**0.5) > 0.02).all():
+        first, second = np.nonzero(kets[pairs])[1].reshape(-1, 2).T
+        sizes[pairs, second] = np.sqrt(1 - sizes[pairs, first])
+        sizes[pairs, first] **= 0.5
+        yield read_as(sizes * np.exp(1j * phases)), _PROBABILITY
 
 
-def calibration_misfit(counts: Counts) -> float:
-    """From gates that convert more, summed over their modes, than the calibration allows.
-
-    Background clicks in a converted port do that, and so does a pump that has grown stronger.
-    """
-    known, p = counts.calibration, counts.projectors
-    if not (counts.has_ports and known):
-        return 0.0
-    weighted = counts.clicks * counts.response[1]
-    values, errors = np.reshape(known.numbers(), (2, 4))
-    excess = 1.0
-    for arm, (kets, which) in enumerate(((p.kets_a, p.a), (p.kets_b, p.b))):
-        single = p.widths[counts.which, arm] == 1
-        modes = abs(kets).argmax(axis=1)[which[counts.which[single]]]
-        converted, trace = (
-            sum_by(modes, weighted[single][:, ports].sum(axis=1), counts.dimension)
-            for ports in ([0, 1 + arm], [0, 1, 2, 3])
-        )
-        shares, trace = converted[trace > 0] / trace[trace > 0], trace[trace > 0]
-        noise = (counts.response[1].max() * (shares + 1 / trace) / trace).sum()
-        total = shares.sum() / values[arm]
-        variance = noise / values[arm] ** 2 + ((errors / values)[[arm, 2 + arm]] ** 2).sum()
-        if total - 1 > 3 * np.sqrt(variance):
-            excess *= total
-    return float(_WORST_OVER_TYPICAL * (excess - 1))
+def _are_usual(half_turns: Array) -> bool:
+    return bool(np.allclose(12 * half_turns, np.rint(12 * half_turns), atol=0.01))

@@ -9,6 +9,7 @@ from qpg_plugin.analysis.maps import SparseMap
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.span import Expansion
 from qpg_plugin.arrays import Array
+from qpg_plugin.tolerances import Tolerances
 from qpg_plugin.witness.certificate import proven_threshold
 from qpg_plugin.witness.growth import Menu, fastest_growth
 from qpg_plugin.witness.symmetry import paired_pattern
@@ -31,7 +32,7 @@ def suits_the_solver(sample: Sample) -> bool:
 class SolverDesigner:
     """Proposes the weights that would gain most if the training rates were the true ones."""
 
-    def __init__(self, training: Sample, efficiency: float) -> None:
+    def __init__(self, training: Sample, tolerances: Tolerances) -> None:
         self._sample = training
         tally, projectors = training.tally, training.counts.projectors
         d, rows = projectors.dimension, SparseMap(projectors)
@@ -44,7 +45,7 @@ class SolverDesigner:
             pattern = paired_pattern(linear_sum_assignment(-table)[1])
         self._menu = Menu(
             d, rows.keys, rows.matrix, pattern, rates, training.counts.response,
-            seconds=tally.exposure, efficiency=efficiency,
+            seconds=tally.exposure, efficiency=tolerances.as_efficiency,
         )  # fmt: skip
         self._design = cache(self._solve)
 

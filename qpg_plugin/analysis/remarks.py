@@ -2,30 +2,32 @@
 
 import numpy as np
 
-from qpg_plugin.analysis.groups import is_grouped
-from qpg_plugin.analysis.misfit import Misfit
-from qpg_plugin.analysis.scatter import Scatter
+from qpg_plugin.analysis.safeguards import Doubts
 from qpg_plugin.counts import Counts
 from qpg_plugin.runs import Run
+from qpg_plugin.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.verdict import Verdict
 
 SIMULATED = "These counts come from a simulator, not from a measurement."
+_WORTH_NAMING = 1e-5
 _UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
 
-def assumptions(counts: Counts) -> tuple[str, ...]:
+def assumptions(counts: Counts, applied: Tolerances) -> tuple[str, ...]:
     """What has to be true of the apparatus for the bound to hold."""
-    stated, known = counts.tolerances, counts.calibration
-    leak = f", up to a crosstalk of {stated.crosstalk:.2%}" if stated.crosstalk else ""
-    slack = f", to within {stated.efficiency:.2%}" if stated.efficiency >= 5e-5 else ""
+    known = counts.calibration
+    beyond = [f"an infidelity of {_share(applied.mode)}"] * (applied.mode >= _WORTH_NAMING)
+    beyond += [f"a crosstalk of {_share(applied.crosstalk)}"] * bool(applied.crosstalk)
+    apart = f", apart from {' and '.join(beyond)}" if beyond else ""
+    slack = f", to within {_share(applied.efficiency)}" * (applied.efficiency >= _WORTH_NAMING)
     found = [
-        f"Each setting projects on the modes that it names{leak}.",
+        f"Each gate's errors are linear in the requested mode{apart}.",
         "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
-        f"The efficiency is the same for every setting{slack}.",
+        f"The efficiency is otherwise the same for every setting{slack}.",
     ]
     if not counts.timed:
         found.append("Every row was counted for the same time.")
-    if is_grouped(counts):
+    if counts.is_grouped:
         found.append("The state is steady, and so is the brightness within each group.")
     elif counts.sweep.any():
         found.append("Within a sweep, the state and brightness vary no more than the repeats show.")
@@ -38,36 +40,90 @@ def assumptions(counts: Counts) -> tuple[str, ...]:
             found.append("The shares of light in the modes and of background are as calibrated.")
         else:
             found.append("Background clicks in the converted ports are negligible.")
+    found.append(
+        "The allowances for modes, drift and misfit suffice: they are safeguards, not theorems."
+    )
     return tuple(found)
 
 
-def data_warnings(counts: Counts, scatter: Scatter, misfit: Misfit) -> tuple[str, ...]:
-    """What the counts themselves give reason to doubt."""
+def data_warnings(counts: Counts) -> tuple[str, ...]:
+    """What is amiss with the counts as they were given."""
     found = [SIMULATED] if counts.simulated else []
     found += counts.warnings
     if not counts.clicks.any():
         found.append("Not one coincidence was counted.")
     if (counts.clicks != np.floor(counts.clicks)).any():
         found.append("Some counts are not whole numbers; the confidence holds only for raw counts.")
-    if scatter.significant:
-        found.append(
-            f"Repeated windows scatter by up to {scatter.size:.1%} beyond shot noise, as under "
-            "drift. The bound was widened for it; the error bars show shot noise only."
-        )
-    causes = (
-        "No state fits the rows within shot noise.",
-        "The brightness has a trend, and the order of the rows may have been the same each time.",
-        "The gates convert more than the calibration allows, as with a stronger pump or background "
-        "in the converted ports; calibrate again, or use --normalization diagonal.",
-    )
-    found += [
-        f"{cause} The bound was widened to survive an efficiency error of {min(error, 1):.2%}."
-        for cause, error in zip(causes, misfit, strict=True)
-        if error
-    ]
-    if counts.rounding > 1e-3:
-        found.append("The settings have few digits. The bound was widened for their rounding.")
     return tuple(found)
+
+
+def doubt_warnings(doubts: Doubts, bound: int) -> tuple[str, ...]:
+    """What the safeguards found, and what they did about it."""
+    found, counts, applied = [], doubts.counts, doubts.tolerances
+    if doubts.scatter.significant:
+        found.append(
+            f"Repeated windows scatter by up to {doubts.scatter.size:.1%} beyond shot noise, as "
+            "under drift. The bound was widened for it; the error bars show shot noise only."
+        )
+    if doubts.misfit.mistake:
+        found.append(f"{doubts.misfit.finding} Nothing is certified.")
+    elif doubts.misfit.size:
+        found.append(f"{doubts.misfit.finding} The tolerances were widened to {_both(applied)}.")
+    if doubts.trend:
+        found.append(
+            "The brightness has a trend, and the order of the rows may have been the same each "
+            f"time. The efficiency tolerance was widened by {_share(doubts.trend)}."
+        )
+    if doubts.conversion and doubts.conversion.contradicted:
+        found.append(
+            "The gates convert more than the calibration allows, as with a stronger pump or "
+            "background in the converted ports. The bound allows for a joint conversion of "
+            f"{doubts.conversion.limit:.3g}; calibrate again, or use --normalization diagonal."
+        )
+    if counts.rounding > 1e-3:
+        found.append("The settings have few digits. The mode tolerance was widened for that.")
+    is_single_pass = len(counts.which) == len(counts.projectors) and not counts.shuffled
+    if bound > 1 and is_single_pass and not counts.has_ports:
+        found.append(
+            "No setting was repeated, so drift cannot show; only the efficiency tolerance covers "
+            "it. Measure in several shuffled sweeps, as qpg plan --sweeps 5 lists them."
+        )
+    return tuple(found)
+
+
+def left_out(windows: int) -> str:
+    """For dead windows."""
+    return (
+        f"{windows} of the windows cannot be right and gave no evidence: their light had "
+        "collapsed, or their coincidences exceed their singles. Check the counter."
+    )
+
+
+def fragility(bound: int, sturdy: int) -> list[str]:
+    """For a bound that rests on less than the default tolerances."""
+    return [
+        f"This bound would not survive the default tolerances, {_both(DEFAULTS)}. With them it "
+        f"is {sturdy}."
+    ] * (sturdy < bound)
+
+
+def limited_by_tolerances(bound: int, applied: Tolerances) -> str:
+    """For counts that would rule out one more rank on an exact apparatus."""
+    return (
+        f"The tolerances limit this bound, not the counts: errors of {_both(applied)} could make "
+        f"Schmidt number {bound} look like this. Lower them only if you have measured your gates "
+        "to be better."
+    )
+
+
+def _both(tolerances: Tolerances) -> str:
+    leak = f", with a crosstalk of {_share(tolerances.crosstalk)}" * bool(tolerances.crosstalk)
+    efficiency, mode = _share(tolerances.efficiency), _share(round(tolerances.mode, 7))
+    return f"{efficiency} in efficiency and {mode} in mode{leak}"
+
+
+def _share(fraction: float) -> str:
+    return f"{fraction:.2%}" if fraction >= 1e-4 or not fraction else f"{100 * fraction:.2g}%"
 
 
 def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
@@ -96,6 +152,11 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
 def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
     """How a run's state bears on its verdict."""
     found, header = [run.outcome] if run.outcome else [], run.header
+    if run.rejected:
+        found.append(
+            f"{len(run.rejected)} of the windows could not be right and were measured again. The "
+            "run file keeps them apart, with the reasons."
+        )
     if confidence != header.confidence:
         found.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
     if len(run.sweeps) - bool(run.pending()) < 2 and run.windows:

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qpg_plugin.analysis.evidence import Tally
-from qpg_plugin.analysis.groups import exposures, is_grouped
+from qpg_plugin.analysis.evidence import Tally, Weighting
+from qpg_plugin.analysis.groups import exposures
 from qpg_plugin.analysis.span import Expansion, Span
 from qpg_plugin.arrays import Array
 from qpg_plugin.counts import Counts
@@ -72,6 +72,10 @@ class Sample:
         slack = (1 - inner.residual) / (1 + inner.residual)
         return np.asarray(weights - floor * slack * inner.weights)
 
+    def weighting(self, weights: Array, rank: int) -> Weighting:
+        """Weights that are proven for `rank`, with what a test needs beside them."""
+        return Weighting(self.counts.projectors, weights, self.unit.weights, rank)
+
     def centered(self, weights: Array, expected: Array) -> Array:
         """Add trace weights that sum to zero and cancel each row's `expected` contribution.
 
@@ -109,7 +113,7 @@ class Sample:
         values = rows @ rates / self.brightness
         variance = rows.power(2) @ noise - 2 * values * (rows @ (unit * noise))
         variance += values**2 * (unit**2 @ noise)
-        if is_grouped(self.counts):
+        if self.counts.is_grouped:
             variance -= self._fixed_by_totals(rows, unit, values, exposure)
         empty = rows.power(2).multiply((rates == 0) / exposure**2).max(axis=1).toarray().ravel()
         return values, np.sqrt(np.maximum(variance, 0) + empty) / self.brightness

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from qpg_plugin.arrays import Array, sum_by
+from qpg_plugin.analysis.evidence import Tally
+from qpg_plugin.analysis.groups import repeats_evenly
+from qpg_plugin.arrays import Array, members, sum_by
 from qpg_plugin.counts import Counts
 
 # Widening without need costs a little lab time, so it starts well before a warning does.
 _WIDEN_BELOW = 0.1
 _WARN_BELOW = 1e-3
 _UPPER_LIMIT = 0.05
-_UNSEEN = 0.03  # the relative variance that a wary test allows for until the repeats rule it out
+_UNSEEN = (
+    0.03  # the relative variance that a sequential test allows for until the repeats rule it out
+)
 
 
 class Scatter(NamedTuple):
@@ -28,11 +32,22 @@ class Scatter(NamedTuple):
         """The larger of the two, as a relative standard deviation."""
         return float(max(self.brightness, self.port) ** 0.5)
 
+    def penalty(self, bets: Array, tally: Tally) -> float:
+        """Scatter of relative variance v can raise the mean of E by `exp(v/2 sum (theta b N)^2)`.
 
-def measure_scatter(counts: Counts, blocks: Array, *, wary: bool = False) -> Scatter:
+        The sum is over windows. This is the exponent at `theta = 1`.
+        """
+        if not (self.brightness or self.port):
+            return 0.0
+        together = np.einsum("ri,rij,rj->", bets, tally.products, bets)
+        alone = np.einsum("ri,rii,ri->", bets, tally.products, bets)
+        return float(self.brightness * together + self.port * alone) / 2
+
+
+def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> Scatter:
     """Compare the windows of each projector, allowing each block a brightness of its own.
 
-    A run that stops by itself has few and unequal repeats. It has to be `wary`, and allow for as
+    A run that stops by itself has few and unequal repeats. With `unseen`, it allows for as
     much scatter of the brightness as they could have missed.
     """
     if not len(counts.which):
@@ -46,8 +61,28 @@ def measure_scatter(counts: Counts, blocks: Array, *, wary: bool = False) -> Sca
         cells = counts.which[window] * 4 + port
         within = _excess(counts.clicks.ravel(), np.ones(len(port)), cells, window, port == 0)
     chance = min(overall.chance, within.chance)
-    brightness = max(overall.shown, min(overall.possible, _UNSEEN) if wary else 0.0)
+    brightness = max(overall.shown, min(overall.possible, _UNSEEN) if unseen else 0.0)
     return Scatter(brightness, within.shown, chance < _WARN_BELOW, chance < _WIDEN_BELOW)
+
+
+def measure_trend(counts: Counts) -> float:
+    """The change of brightness per sweep, if the sweeps may all have had the same order.
+
+    The late rows of each sweep are then always the brighter ones, and the repeats do not scatter.
+    Groups may jump in brightness, so among them only a steady trend counts.
+    """
+    labels = counts.blocks
+    if counts.shuffled or not np.ptp(labels) or not repeats_evenly(counts, labels):
+        return 0.0
+    parts = members(labels)
+    clicks = np.array([counts.clicks[part].sum() + 0.5 for part in parts])
+    steps = np.diff(np.log(clicks / [counts.seconds[part].sum() for part in parts]))
+    is_steady = len(steps) >= 3 and abs(steps.sum()) >= 3 * steps.std() * np.sqrt(len(steps))
+    if counts.is_grouped and not is_steady:
+        return 0.0
+    if abs(steps.sum()) < 2 * np.sqrt(1 / clicks[0] + 1 / clicks[-1]):
+        return 0.0
+    return float(abs(steps.mean()))
 
 
 class _Excess(NamedTuple):

@@ -10,7 +10,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from qpg_plugin.analysis.evidence import LARGEST_BET, Referee, Tally
+from qpg_plugin.analysis.evidence import Allowance, Tally, Weighting
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.arrays import Array, members
 from qpg_plugin.counts import Counts
@@ -23,6 +23,7 @@ from qpg_plugin.witness.certificate import proven_threshold
 # A design that expected too little noise bets too much, so part of the stake bets less.
 _THETAS = np.array([1.0, 0.65, 0.35, 0.15, 0.05, 0.015])
 _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.05, 0.03, 0.02])
+_LARGEST_BET = 0.98
 _RESERVE = 0.1  # of the stake joins at later sweeps, so that a bad start is not carried for ever
 
 _verified: "WeakSet[Plan]" = WeakSet()
@@ -37,11 +38,11 @@ class _Sweep:
     tally: Tally
 
 
-class SequentialTrial:
+class SequentialTest:
     """The complete sweeps that carry a design. Each design is proven before it is used."""
 
-    def __init__(self, run: Run, counts: Counts, referee: Referee) -> None:
-        self._referee, self._counts = referee, counts
+    def __init__(self, run: Run, counts: Counts) -> None:
+        self._counts = counts
         self._sweeps: list[_Sweep] = []
         rows = np.array([window.row for window in run.windows], int)
         unfinished = len(run.sweeps) - 1 if run.pending() else -1
@@ -57,26 +58,22 @@ class SequentialTrial:
                 unit = plan.unit(ports=counts.has_ports)
                 self._sweeps.append(_Sweep(number, plan, plan.design, unit, tally))
 
-    def history(self, rank: int, efficiency: float) -> dict[int, float]:
-        """The log evidence against `rank` after each sweep that tested it."""
-        stakes, history = np.full(len(_THETAS), -np.inf), {}
-        for turn, sweep in enumerate(s for s in self._sweeps if s.design.rank >= rank):
-            joining = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
-            stakes = np.logaddexp(stakes, np.log(joining) + _LOG_PRIOR)
-            weights = sweep.design.weights_against(rank)
-            bets = self._referee.bets(weights, sweep.unit, sweep.tally.exposure, efficiency)
-            thetas = _THETAS * LARGEST_BET / max(bets.max(), LARGEST_BET)
-            stakes += self._referee.log_factors(bets, sweep.tally, thetas)
-            history[sweep.number] = float(np.logaddexp.reduce(stakes))
-        return history
+    def history(self, rank: int, allowance: Allowance) -> dict[int, float]:
+        """The log evidence against `rank` after each sweep that tested it, in the worst outage."""
+        factors = {}
+        for sweep in (s for s in self._sweeps if s.design.rank >= rank):
+            projectors = sweep.plan.projectors(self._counts.dimension)
+            weighting = Weighting(projectors, sweep.design.weights_against(rank), sweep.unit, rank)
+            bets = allowance.bets(weighting, sweep.tally.exposure)
+            thetas = _THETAS * _LARGEST_BET / max(bets.max(), _LARGEST_BET)
+            factors[sweep.number] = allowance.log_factors(bets, sweep.tally, thetas)
+        histories = (_accumulated(factors, left_out) for left_out in allowance.outages)
+        return min(histories, key=lambda history: _decisive(history, allowance.needed))
 
-    def evidence(self, rank: int, efficiency: float) -> float:
-        history = list(self.history(rank, efficiency).values())
-        if not history:
-            return 0.0
-        return max(history) if max(history) >= self._referee.needed else history[-1]
+    def evidence(self, rank: int, allowance: Allowance) -> float:
+        return _decisive(self.history(rank, allowance), allowance.needed)
 
-    def describe(self, rank: int) -> WitnessValue:
+    def describe(self, rank: int, allowance: Allowance) -> WitnessValue:
         """The witnesses of the sweeps that tested `rank`, averaged, with the threshold at 0."""
         sweeps = [sweep for sweep in self._sweeps if sweep.design.rank >= rank]
         brightness = Sample(self._counts).brightness if sweeps else 0.0
@@ -91,6 +88,22 @@ class SequentialTrial:
             size += abs(sweep.plan.operator(weights, self._counts.dimension).values).max()
         found = Estimate(float(total / size / brightness), float(variance**0.5 / size / brightness))
         return WitnessValue.of("tailored", found, ((rank, 0.0),))
+
+
+def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[int, float]:
+    stakes, history = np.full(len(_THETAS), -np.inf), {}
+    for turn, (number, logs) in enumerate(factors.items()):
+        joining = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
+        stakes = np.logaddexp(stakes, np.log(joining) + _LOG_PRIOR)
+        stakes += np.minimum(logs, 0) if number in left_out else logs
+        history[number] = float(np.logaddexp.reduce(stakes))
+    return history
+
+
+def _decisive(history: dict[int, float], needed: float) -> float:
+    """The highest value if that rules out the rank, and otherwise the last."""
+    values = [*history.values()] or [0.0]
+    return max(values) if max(values) >= needed else values[-1]
 
 
 def verify_design(plan: Plan, dimension: int, *, ports: bool) -> None:

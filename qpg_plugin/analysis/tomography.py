@@ -10,9 +10,8 @@ from qpg_plugin.analysis import remarks
 from qpg_plugin.analysis.groups import groups_are_complete, settle_groups
 from qpg_plugin.analysis.likelihood import Fit, Likelihood
 from qpg_plugin.analysis.maps import ProductMap, outer
-from qpg_plugin.analysis.misfit import Misfit
+from qpg_plugin.analysis.safeguards import Doubts
 from qpg_plugin.analysis.sample import Sample
-from qpg_plugin.analysis.scatter import Scatter
 from qpg_plugin.analysis.span import Span
 from qpg_plugin.arrays import Array, sum_by
 from qpg_plugin.counts import Counts
@@ -156,13 +155,15 @@ def _figures(state: Array, target: State) -> tuple[float, float]:
 def _warnings(
     counts: Counts, fit: Fit, gap: float, p_value: float | None, *, complete: bool
 ) -> tuple[str, ...]:
-    found = list(remarks.data_warnings(counts, Scatter(), Misfit()))
+    found, misfit = list(remarks.data_warnings(counts)), Doubts.about(counts).fitted().misfit
     if not complete:
         found.append(
             "The rows are incomplete: this state is one of many that fit equally well, and its "
             "purity and fidelity may not be the source's."
         )
-    if p_value is not None and p_value < 1e-3:
+    if misfit.size:
+        found.append(misfit.finding)
+    if p_value is not None and p_value < 1e-3 and not misfit.mistake:
         cause = "efficiencies that differ between settings, or drift"
         if counts.has_ports:
             cause += ", or light outside the modes (then use --normalization diagonal)"

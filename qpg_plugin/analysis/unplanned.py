@@ -1,6 +1,6 @@
 """The best valid test on a table that nobody planned.
 
-The evidence is a fixed weighted average over several trials, which is again valid evidence.
+The evidence is a fixed weighted average over several tests, which is again valid evidence.
 Witnesses that are fitted to counts are fitted to one half and tested on the other.
 """
 
@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from qpg_plugin.analysis.evidence import Referee
-from qpg_plugin.analysis.fixed import BuiltIn, Trial
+from qpg_plugin.analysis.evidence import Allowance, RankTest
+from qpg_plugin.analysis.fixed import BuiltIn
 from qpg_plugin.analysis.groups import thin
 from qpg_plugin.analysis.sample import Sample
 from qpg_plugin.analysis.spectral import SpectralDesigner, family_near
@@ -20,6 +20,7 @@ from qpg_plugin.arrays import Array
 from qpg_plugin.counts import Counts
 from qpg_plugin.limits import MAX_DENSE_DIMENSION
 from qpg_plugin.operators import Operator
+from qpg_plugin.tolerances import Tolerances
 from qpg_plugin.verdict import Estimate, WitnessValue
 
 _SPLIT_SEED = 221005272
@@ -29,22 +30,20 @@ class _Designer(Protocol):
     def proposals(self, rank: int) -> list[Array]: ...
 
 
-class _HeldOutTrial:
+class _HeldOutTest:
     """The mean evidence of weights on samples that had no say in choosing them."""
 
-    def __init__(
-        self, name: str, referee: Referee, tests: Callable[[int], list[tuple[Array, Sample]]]
-    ) -> None:
-        self._name, self._referee, self._tests = name, referee, cache(tests)
+    def __init__(self, name: str, tests: Callable[[int], list[tuple[Array, Sample]]]) -> None:
+        self._name, self._tests = name, cache(tests)
 
-    def evidence(self, rank: int, efficiency: float) -> float:
+    def evidence(self, rank: int, allowance: Allowance) -> float:
         logs = [
-            self._referee.evidence(weights, sample.unit.weights, sample.tally, efficiency)
+            allowance.evidence(sample.weighting(weights, rank), sample.tally)
             for weights, sample in self._tests(rank)
         ]
         return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
 
-    def describe(self, rank: int) -> WitnessValue:
+    def describe(self, rank: int, allowance: Allowance) -> WitnessValue:
         """The value with the threshold at 0 and the operator's largest element at 1."""
         found = []
         for weights, sample in self._tests(rank):
@@ -58,52 +57,54 @@ class _HeldOutTrial:
         return WitnessValue.of(self._name, mean, ((rank, 0.0),))
 
 
-class UnplannedTrial:
-    """Tries the cheap trials first. Leaving one out only lowers the average, so that is safe."""
+class AutoTest:
+    """Tries the cheap tests first. Leaving one out only lowers the average, so that is safe.
 
-    def __init__(
-        self, sample: Sample, referee: Referee, efficiency: float, built_in: BuiltIn
-    ) -> None:
-        self._sample, self._referee, self._efficiency = sample, referee, efficiency
-        self._built: list[tuple[float, Trial]] = []
-        self._rest = self._trials(*built_in)
+    Witnesses are chosen to survive the stated `tolerances`. Once `settled`, it adds no tests.
+    """
+
+    def __init__(self, sample: Sample, built_in: BuiltIn, tolerances: Tolerances) -> None:
+        self._sample, self._tolerances, self.settled = sample, tolerances, False
+        self._built: list[tuple[float, RankTest]] = []
+        self._rest = self._tests(*built_in)
         self._depth: dict[int, int] = {}
 
-    def evidence(self, rank: int, efficiency: float) -> float:
-        if rank not in self._depth:
-            depth = 0
-            while self._extend_to(depth + 1):
-                depth += 1
-                if (
-                    np.logaddexp.reduce(self._shares(rank, efficiency, depth))
-                    >= self._referee.needed
-                ):
-                    break
-            self._depth[rank] = depth
-        shares = self._shares(rank, efficiency, self._depth[rank])
+    def evidence(self, rank: int, allowance: Allowance) -> float:
+        shares = self._shares(rank, allowance)
         return float(np.logaddexp.reduce(shares)) if shares else 0.0
 
-    def describe(self, rank: int) -> WitnessValue:
-        evidence = self.evidence(rank, self._efficiency)
-        if not self._built:
+    def describe(self, rank: int, allowance: Allowance) -> WitnessValue:
+        shares = self._shares(rank, allowance)
+        if not shares:
             return WitnessValue("auto")
-        shares = self._shares(rank, self._efficiency, self._depth[rank])
-        decisive = int(np.argmax(shares)) if evidence >= self._referee.needed else 0
-        return self._built[decisive][1].describe(rank)
+        decisive = int(np.argmax(shares)) if np.logaddexp.reduce(shares) >= allowance.needed else 0
+        return self._built[decisive][1].describe(rank, allowance)
 
-    def _shares(self, rank: int, efficiency: float, depth: int) -> list[float]:
-        return [np.log(share) + t.evidence(rank, efficiency) for share, t in self._built[:depth]]
+    def _shares(self, rank: int, allowance: Allowance) -> list[float]:
+        """The terms of the average, for as many tests as it takes to rule out the rank."""
+        shares: list[float] = []
+        while np.logaddexp.reduce(shares) < allowance.needed and self._reach(rank, len(shares) + 1):
+            share, test = self._built[len(shares)]
+            # The search behind a padding is slow, and a test that fails without it adds little.
+            plain = test.evidence(rank, replace(allowance, padding=None))
+            if allowance.padding:
+                plain = test.evidence(rank, allowance) if plain > 0 else -np.inf
+            shares.append(np.log(share) + plain)
+        return shares
 
-    def _extend_to(self, depth: int) -> bool:
+    def _reach(self, rank: int, depth: int) -> bool:
+        if depth > self._depth.get(rank, 0) and self.settled and rank in self._depth:
+            return False
         if len(self._built) < depth and (more := next(self._rest, None)):
             self._built.append(more)
+        self._depth[rank] = max(self._depth.get(rank, 0), min(depth, len(self._built)))
         return len(self._built) >= depth
 
-    def _trials(
-        self, standard: Trial | None, sparse: Trial | None
-    ) -> Iterator[tuple[float, Trial]]:
-        """Each trial with its share of the average. The shares add up to at most 1."""
-        sample, referee, d = self._sample, self._referee, self._sample.counts.dimension
+    def _tests(
+        self, standard: RankTest | None, sparse: RankTest | None
+    ) -> Iterator[tuple[float, RankTest]]:
+        """Each test with its share of the average. The shares add up to at most 1."""
+        sample, d = self._sample, self._sample.counts.dimension
         if standard:
             yield 0.4, standard
         if sparse:
@@ -112,13 +113,13 @@ class UnplannedTrial:
             return
         if not standard:
             family = family_near(sample, np.eye(d) / np.sqrt(d))
-            yield 0.4, _HeldOutTrial("spectral", referee, lambda rank: [(family(rank), sample)])
+            yield 0.4, _HeldOutTest("spectral", lambda rank: [(family(rank), sample)])
         yield 0.25, self._cross_fit("spectral", SpectralDesigner)
 
         from qpg_plugin.analysis.optimized import SolverDesigner, suits_the_solver  # loads CVXPY
 
         if suits_the_solver(sample):
-            yield 0.25, self._cross_fit("tailored", lambda s: SolverDesigner(s, self._efficiency))
+            yield 0.25, self._cross_fit("tailored", lambda s: SolverDesigner(s, self._tolerances))
 
     @cached_property
     def _halves(self) -> list[Sample]:
@@ -128,22 +129,21 @@ class UnplannedTrial:
         halves = (replace(counts, clicks=clicks) for clicks in (first, counts.clicks - first))
         return [Sample(half, self._sample.span) for half in halves]
 
-    def _cross_fit(self, name: str, designer: Callable[[Sample], _Designer]) -> Trial:
+    def _cross_fit(self, name: str, designer: Callable[[Sample], _Designer]) -> RankTest:
         first, second = self._halves
         folds = [(designer(first), first, second), (designer(second), second, first)]
+        guide = Allowance.stated(self._sample.counts, 0.5)
+        guide = replace(guide, efficiency=self._tolerances.as_efficiency)
 
-        def best(proposals: list[Array], training: Sample) -> Array:
-            unit = training.unit.weights
+        def best(designer: _Designer, training: Sample, rank: int) -> Array:
             return max(
-                proposals,
-                key=lambda w: self._referee.evidence(w, unit, training.tally, self._efficiency),
-                default=np.zeros_like(unit),
+                designer.proposals(rank),
+                key=lambda w: guide.evidence(training.weighting(w, rank), training.tally),
+                default=np.zeros_like(training.unit.weights),
             )
 
-        return _HeldOutTrial(
-            name,
-            self._referee,
-            lambda rank: [(best(d.proposals(rank), training), test) for d, training, test in folds],
+        return _HeldOutTest(
+            name, lambda rank: [(best(d, training, rank), test) for d, training, test in folds]
         )
 
 

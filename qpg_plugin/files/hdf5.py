@@ -23,7 +23,7 @@ from qpg_plugin.plans import Design, Plan
 from qpg_plugin.runs import Header, Run, Window
 from qpg_plugin.settings import Setting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _WEIGHTS = ("weight", "trace_weight", "product_weight", "product_trace_weight")
 _ELEMENT_PARTS = ("re", "im", "re_error", "im_error")
@@ -48,8 +48,10 @@ def run_to_bytes(run: Run) -> bytes:
         )
         if run.verdict:
             file.attrs["schmidt_number"] = run.verdict["schmidt_number"]
-        settings = _columns(Setting, [run.setting_of(window) for window in run.windows])
-        _write_table(file, "window", settings | _columns(Window, run.windows))
+        _write_table(file, "window", _window_columns(run, run.windows))
+        if run.rejected:
+            rejected = _window_columns(run, [window for window, _ in run.rejected])
+            _write_table(file.create_group("rejected", track_order=True), "attempt", rejected)
         _write_plans(file, run)
         if run.verdict and run.verdict["elements"]:
             _write_elements(
@@ -68,6 +70,7 @@ def run_to_bytes(run: Run) -> bytes:
                 for p in run.plans
             ],
             "events": run.events,
+            "rejections": [reason for _, reason in run.rejected],
             "outcome": run.outcome,
             "verdict": run.verdict,
         }
@@ -84,11 +87,13 @@ def read_hdf5(path: Path) -> Run:
         with open(path, "rb") as handle, h5py.File(handle, "r") as file:
             if file.attrs.get("format") != "qpg-run":
                 raise InputError(f"{path} is an HDF5 file, but not a run file of qpg-plugin.")
-            if file.attrs["format_version"] != FORMAT_VERSION:
+            if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has a newer format than this qpg-plugin reads. Upgrade it."
                 )
             record = {name: json.loads(text[()]) for name, text in file["record"].items()}
+            reasons = record.get("rejections", [])
+            rejected = _rows(Window, file["rejected"]) if reasons else []
             return Run(
                 validated(Header, record["header"], path),
                 record["witness"] and witness_from_dict(record["witness"], path, built_in=True),
@@ -99,6 +104,7 @@ def read_hdf5(path: Path) -> Run:
                 str(file.attrs["status"]),
                 record["outcome"],
                 record["verdict"],
+                list(zip(rejected, reasons, strict=True)),
             )
     except QpgError:
         raise
@@ -108,6 +114,10 @@ def read_hdf5(path: Path) -> Run:
 
 def _attribute(text: str) -> str:
     return text[:_ATTRIBUTE_CHARACTERS].replace("\0", " ").encode(errors="replace").decode()
+
+
+def _window_columns(run: Run, windows: list[Window]) -> dict[str, Array]:
+    return _columns(Setting, [run.setting_of(w) for w in windows]) | _columns(Window, windows)
 
 
 def _columns(kind: Any, rows: list[Any]) -> dict[str, Array]:

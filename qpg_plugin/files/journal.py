@@ -26,7 +26,7 @@ from qpg_plugin.plans import Design, Plan
 from qpg_plugin.runs import Header, Run, Window
 from qpg_plugin.settings import Setting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MAX_BYTES = 2**30
 _SYNC_EVERY_S = 0.25  # a kill loses nothing; a power cut at most this much
@@ -110,6 +110,8 @@ def _records(run: Run) -> Iterator[object]:
         "witness": run.witness and witness_to_dict(run.witness),
     }
     yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
+    for window, reason in run.rejected:
+        yield from (window, {"reject": 1, "reason": reason})
     yield from run.windows
     yield from ({"event": event} for event in run.events)
     yield status_record(run)
@@ -117,12 +119,14 @@ def _records(run: Run) -> Iterator[object]:
 
 def _replay(run: Run | None, record: Any, path: Path) -> Run:
     if run is None:
-        if record["format_version"] != FORMAT_VERSION:
+        if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has a newer format than this qpg-plugin reads. Upgrade it.")
         witness = record["witness"] and witness_from_dict(record["witness"], path, built_in=True)
         return Run(validated(Header, record["header"], path), witness)
     if isinstance(record, list):
         run.windows.append(Window(*record))
+    elif "reject" in record:
+        run.reject(record["reject"], record["reason"])
     elif "event" in record:
         run.events.append(record["event"])
     elif "status" in record:

@@ -62,7 +62,7 @@ def load_run(path: str | Path) -> Run:
             raise
         run = journal
     if journal and journal.header.run_id == run.header.run_id:
-        ahead = len(journal.windows) - len(run.windows)
+        ahead = journal.counted - run.counted
         run = journal if ahead > 0 or (ahead == 0 and run.status != "finished") else run
     elif run.status == "running":  # such a file always had a journal
         run = _stray_journal(path, run) or replace(run, outcome=JOURNAL_MISSING)
@@ -79,7 +79,7 @@ def _stray_journal(path: Path, run: Run) -> Run | None:
         with suppress(OSError, QpgError), open(candidate, "rb") as file:
             if run.header.run_id.encode() in file.readline():
                 found = read_journal(candidate)
-                return found if len(found.windows) >= len(run.windows) else run
+                return found if found.counted >= run.counted else run
     return None
 
 
@@ -153,6 +153,11 @@ class RunStore:
         self._append(window)
         if time.monotonic() > self._checkpoint_at:
             self._checkpoint()
+
+    def reject(self, count: int, reason: str) -> None:
+        """Record that the last windows cannot be right."""
+        self.run.reject(count, reason)
+        self._append({"reject": count, "reason": reason})
 
     def note(self, event: str) -> None:
         """Record a fault or a resumption."""

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpg_plugin.analysis.judge import judge, sequential_trial
+from qpg_plugin.analysis.judge import judge, sequential_doubts
+from qpg_plugin.analysis.sequential import SequentialTest
 from qpg_plugin.arrays import Array, sum_by
 from qpg_plugin.counts import Counts
 from qpg_plugin.errors import UndeterminedError
@@ -45,8 +46,9 @@ class Findings:
             return {}
         ends = np.cumsum(np.bincount(counts.sweep, counts.seconds))
         if self.sequential:
-            trial, _ = sequential_trial(self.run, counts, verdict.confidence)
-            found = {rank: trial.history(rank, counts.tolerances.efficiency) for rank in ranks}
+            test = SequentialTest(self.run, counts)
+            allowance = sequential_doubts(counts).fitted().allowance(verdict.confidence)
+            found = {rank: test.history(rank, allowance) for rank in ranks}
         else:
             found = {rank: {len(ends) - 1: verdict.evidence[rank - 1]} for rank in ranks}
             for sweep in set(np.linspace(0, len(ends) - 1, _HISTORY_POINTS, dtype=int)) - {

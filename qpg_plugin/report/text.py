@@ -62,7 +62,9 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
     found.append(("Measured", f"{measured}, {verdict.normalization} normalization"))
     if verdict.efficiency_margin is not None:
         margin = math.floor(verdict.efficiency_margin * 1e4) / 1e4
-        found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting"))
+        mode = verdict.tolerances.mode if verdict.tolerances else 0.0
+        tilt = f", and a mode error of {mode:.2%}" * (mode >= 5e-5)
+        found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting{tilt}"))
     return found
 
 

@@ -1,7 +1,7 @@
 """The apparatus file. Whatever it leaves out is ideal."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -28,11 +28,17 @@ class Source(Record):
 
 
 class Gates(Record):
-    """Mode i is converted with the probability `conversion * conversion_decay**i`."""
+    """Mode i is converted with the probability `conversion * conversion_decay**i`.
+
+    Each ket that a gate is asked for has errors of its own, the same in every run: the infidelity
+    `mode_error`, and an efficiency that leaves each setting's within `efficiency_spread`.
+    """
 
     conversion: Efficiency = 1.0
     conversion_decay: Efficiency = 1.0
     crosstalk: Fraction = 0.0
+    mode_error: Fraction = 0.0
+    efficiency_spread: Fraction = 0.0
 
 
 class Detectors(Record):
@@ -57,7 +63,7 @@ class Timing(Record):
 class Apparatus(Record):
     """A simulated lab."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     source: Source = Source()
     gates: Gates = Gates()
     detectors: Detectors = Detectors()
@@ -72,6 +78,11 @@ class Apparatus(Record):
         if apparatus.source.state == "maximal":
             return apparatus
         return apparatus.with_value("source.state", str(beside(path, apparatus.source.state)))
+
+    def description(self) -> dict[str, dict[str, Any]]:
+        """The keys that differ from an ideal lab's, by section."""
+        content = self.model_dump(exclude={"format_version"}, exclude_defaults=True)
+        return {section: keys for section, keys in content.items() if keys}
 
     def with_value(self, key: str, value: object) -> "Apparatus":
         """A copy with one key changed, such as `source.white_noise`."""

@@ -15,6 +15,7 @@ from qpg_plugin.simulation.simulator import fixed_dimension
 from qpg_plugin.states import State
 from qpg_plugin.tailoring.belief import Belief
 from qpg_plugin.tailoring.learning import Observations, learn
+from qpg_plugin.tolerances import DEFAULTS
 
 
 def expected_dimension(path: str | Path) -> int | None:
@@ -52,12 +53,12 @@ def belief_of(apparatus: Apparatus, state: State) -> dict[str, Any]:
 def expected_plan(
     path: str | Path | None, dimension: int, goal: int | None, normalization: str, time_s: float
 ) -> Plan:
-    """The tailored settings and times for an expected source, with ideal gates."""
+    """The tailored settings and times for an expected source, under the default tolerances."""
     from qpg_plugin.tailoring.design import Conditions, tailor  # loads CVXPY
 
     belief = Belief.from_dict(expected_belief(path, dimension))
     goal = whole("The goal", dimension if goal is None else goal, 2, dimension)
-    conditions = Conditions(Calibration() if normalization == "ports" else None)
+    conditions = Conditions(Calibration() if normalization == "ports" else None, DEFAULTS)
     design = tailor(belief, goal - 1, "all", conditions)
     if design is None:
         raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")

@@ -23,6 +23,7 @@ from qpg_plugin.simulation.rehearsal import rehearse
 from qpg_plugin.simulation.simulator import fixed_dimension
 from qpg_plugin.states import State
 from qpg_plugin.threads import one_thread
+from qpg_plugin.tolerances import Tolerances
 
 WITNESSES = ("tailored", "sparse", "standard")
 _MAX_RUNS = 100_000
@@ -81,6 +82,7 @@ def forecast(
     expect: str | Path | None = None,
     confidence: float = 0.999,
     normalization: str = "auto",
+    tolerances: Tolerances | None = None,
     vary: tuple[str, Sequence[Any]] | None = None,
     runs: int = 9,
     seed: int = 0,
@@ -109,6 +111,7 @@ def forecast(
             goal=goal or 0,
             confidence=confidence,
             normalization=normalization,
+            tolerances=tolerances or Tolerances(),
         )
         for name in witnesses
     ]
@@ -132,7 +135,7 @@ def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
     ideal = Apparatus()
     return [
         (f"{section}.{name}", getattr(getattr(ideal, section), name))
-        for section, keys in lab.model_dump(exclude_defaults=True).items()
+        for section, keys in lab.description().items()
         for name in keys
         if name not in _NOT_FLAWS
     ]

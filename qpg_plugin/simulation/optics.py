@@ -1,6 +1,7 @@
 """The source and the gates: the Born rule, on only the modes that a setting touches."""
 
 import math
+import zlib
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -74,14 +75,29 @@ class Optics:
         both += on_a.diagonal @ self._incoherent[cells] @ on_b.diagonal
         return max(float(both), 0.0), on_a.alone, on_b.alone
 
+    def _as_made(self, ket: Array, arm: int) -> tuple[Array, float]:
+        """The ket that the gate really selects for this request, and its relative efficiency."""
+        error, spread = self._gates.mode_error, self._gates.efficiency_spread
+        if not (error or spread):
+            return ket, 1.0
+        ket = ket / np.exp(1j * np.angle(ket[np.argmax(abs(ket) > 1e-3)]))
+        generator = np.random.default_rng([arm, zlib.crc32((ket.round(6) + 0).tobytes())])
+        away = generator.normal(size=2 * len(ket)).view(complex)
+        away -= ket * np.vdot(ket, away)
+        tilted = math.sqrt(1 - error) * ket + math.sqrt(error) * away / np.linalg.norm(away)
+        return tilted, math.sqrt(1 + spread * generator.uniform(-1, 1))
+
     def _build_effect(self, gate: Gate, arm: int) -> _Effect:
         """The selected mode, with crosstalk to its neighbors and each mode's own conversion."""
         d, leak = self.state.dimension, self._gates.crosstalk
-        ket = gate.ket(d)
+        ket, gain = self._as_made(gate.ket(d), arm)
         weights = np.pad(abs(ket) ** 2, 1, mode="edge")
         neighbors = leak * (weights[:-2] + weights[2:]) / 2
         modes = np.flatnonzero(weights[1:-1] + neighbors)
-        ket, gains = ket[modes] * math.sqrt(1 - leak), np.sqrt(self._conversion[modes])
+        ket, gains = (
+            ket[modes] * math.sqrt(1 - leak),
+            np.sqrt(np.minimum(gain * self._conversion[modes], 1)),
+        )
         matrix = (np.outer(ket, ket.conj()) + np.diag(neighbors[modes])) * np.outer(gains, gains)
         alone = np.vdot(matrix, self._reduced[arm][modes[:, None], modes]).real
         return _Effect(modes, matrix, matrix.diagonal().real, float(alone))

@@ -8,13 +8,14 @@ import time
 import numpy as np
 
 from qpg_plugin.backend import Profile, Reading
-from qpg_plugin.calibration import Calibration, Tolerances
+from qpg_plugin.calibration import Calibration
 from qpg_plugin.files.npy import read_state
 from qpg_plugin.limits import check_dimension
 from qpg_plugin.settings import Gate
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
 from qpg_plugin.states import State
+from qpg_plugin.tolerances import Tolerances
 
 
 def fixed_dimension(apparatus: Apparatus) -> int | None:
@@ -74,8 +75,7 @@ class Simulator:
             port_ratio_b=ratios[1],
         )
         calibrated = detectors.calibrated and detectors.ports == 4 and background < 0.1
-        description = apparatus.model_dump(exclude={"timing": {"real_time"}}, exclude_defaults=True)
-        description = {section: keys for section, keys in description.items() if keys}
+        description = apparatus.with_value("timing.real_time", False).description()
         if apparatus.source.state != "maximal":
             digest = hashlib.sha256(np.round(abs(self.optics.state.kets), 6).tobytes())
             digest.update((np.round(self.optics.state.kets[0], 6) + 0).tobytes())

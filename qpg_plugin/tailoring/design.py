@@ -1,17 +1,21 @@
 """Turn a belief into a proven witness and a split of the counting time."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from qpg_plugin.analysis.evidence import Allowance, Weighting
 from qpg_plugin.analysis.maps import SparseMap
+from qpg_plugin.analysis.tilts import padding
 from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Calibration, Tolerances
+from qpg_plugin.calibration import Calibration
 from qpg_plugin.plans import Design, Plan
 from qpg_plugin.projectors import Projectors
 from qpg_plugin.settings import Setting, bright_and_dark
 from qpg_plugin.tailoring.belief import Belief
+from qpg_plugin.tolerances import Tolerances
 from qpg_plugin.witness.certificate import (
     Certificate,
     marginals,
@@ -22,6 +26,8 @@ from qpg_plugin.witness.growth import LARGEST_DESIGNED_BET, Menu, Solution, fast
 from qpg_plugin.witness.symmetry import paired_pattern
 
 _SPARE = 1e-9  # of the operator's norm, so that the recheck passes on any machine
+_LONGEST = 1e3  # times a weight: the smallest bet worth making is the inverse of this
+_ROUNDS = 20
 _IDLE = 2e-3  # of the mean time: a setting with less is not worth switching to
 
 
@@ -29,12 +35,14 @@ _IDLE = 2e-3  # of the mean time: a setting with less is not worth switching to
 class Conditions:
     """What a design has to work with. `calibration` is given for `ports` normalization only.
 
-    `inside` is the share of the pairs that the converted ports can see.
+    `inside` is the share of the pairs that the converted ports can see, and `stale` the share by
+    which the conversion may have risen since the calibration.
     """
 
     calibration: Calibration | None = None
     tolerances: Tolerances = Tolerances()
     inside: float = 1.0
+    stale: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +82,58 @@ def tailor(belief: Belief, rank: int, mode_pairs: str, conditions: Conditions) -
     assert plan.design is not None
     place = {setting: number for number, row in enumerate(rows) for setting in row.lab}
     rates = menu.rates[[place[setting] for setting in plan.settings]]
-    weights = plan.design.weights @ menu.response
-    sensitivity = ((weights * rates).sum(axis=1) ** 2).sum()
+    plan, bets = _sturdy(plan, belief.dimension, rates, menu.response, conditions)
+    clicks = rates * plan.seconds[:, None]
+    sensitivity = ((bets * clicks).sum(axis=1) ** 2).sum()
     # The repairs that made it a proof may have cost some of the growth that the solver promised.
-    seconds = plan.seconds[:, None]
-    growth = min(solution.growth, (rates * seconds * np.log1p(-weights / seconds)).sum())
-    return (
-        Tailored(plan, rank, mode_pairs, float(growth), float(sensitivity)) if growth > 0 else None
-    )
+    growth = (clicks * np.log1p(-bets)).sum()
+    growth = growth if conditions.tolerances.mode else min(solution.growth, growth)
+    if growth <= 0:
+        return None
+    return Tailored(plan, rank, mode_pairs, float(growth), float(sensitivity))
+
+
+def _sturdy(
+    plan: Plan, dimension: int, rates: Array, response: Array, conditions: Conditions
+) -> tuple[Plan, Array]:
+    """Fit the times to the padding that the test will add to them."""
+    design, stated = plan.design, conditions.tolerances
+    assert design is not None
+    if not stated.mode:
+        return plan, design.weights @ response / plan.seconds[:, None]
+    unit = plan.unit(ports=conditions.calibration is not None)
+    responses = response[None] / [[1 + conditions.stale], [1]]
+    weights = Allowance(
+        efficiency=stated.efficiency, crosstalk=stated.crosstalk, responses=responses, needed=0.0,
+        padding=partial(padding, infidelity=stated.mode),
+    ).bets(
+        Weighting(plan.projectors(dimension), design.weights, unit, design.rank), np.ones(len(unit))
+    )[0]  # fmt: skip
+
+    seconds = _best_times(weights, rates, _IDLE * plan.seconds.mean())
+    fitted = stretched(replace(plan, seconds=seconds), 1 / seconds.sum())
+    return fitted, weights / seconds[:, None]
+
+
+def _best_times(weights: Array, rates: Array, least: float) -> Array:
+    """The times with which these weights gain most evidence per second.
+
+    Every row's next second then adds as much as the average second does (Dinkelbach's method).
+    """
+    shortest = np.maximum(weights.max(axis=1) / LARGEST_DESIGNED_BET, least)
+    seconds = shortest + _LONGEST * abs(weights).max(axis=1)
+    for _ in range(_ROUNDS):
+        gain = seconds @ (rates * np.log1p(-weights / seconds[:, None])).sum(axis=1)
+        if gain <= 0:
+            break
+        low, high, growth = shortest, seconds, gain / seconds.sum()
+        for _ in range(_ROUNDS):
+            middle = np.sqrt(low * high)
+            bets = weights / middle[:, None]
+            longer = (rates * (np.log1p(-bets) + bets / (1 - bets))).sum(axis=1) > growth
+            low, high = np.where(longer, middle, low), np.where(longer, high, middle)
+        seconds = high
+    return np.asarray(seconds)
 
 
 def _rows(belief: Belief, mode_pairs: str, *, crossed: bool) -> list[_Row]:
@@ -128,7 +180,7 @@ def _menu(dimension: int, rows: list[_Row], conditions: Conditions) -> Menu:
             np.maximum(np.stack([converted, only_a, only_b, neither], axis=1), 1e-9) / response[1]
         )
         values, errors = np.reshape(known.numbers(), (2, 4))
-        doubt = 4.4 * (errors / values).sum()
+        doubt = 4.4 * (errors / values).sum() + conditions.stale
     return Menu(
         dimension, single.keys, operators, paired_pattern(np.arange(dimension)), rates, response,
         efficiency=conditions.tolerances.efficiency, crosstalk=conditions.tolerances.crosstalk,

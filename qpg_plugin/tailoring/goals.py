@@ -9,6 +9,7 @@ import numpy as np
 from qpg_plugin.tailoring.belief import Belief
 from qpg_plugin.tailoring.design import Conditions, Tailored, tailor
 from qpg_plugin.tailoring.learning import idealized, mean_visibility
+from qpg_plugin.tolerances import Tolerances
 
 _SWEEPS_AHEAD = 3
 LEAP_SHARE = 0.25  # of the time left, for a design that skips ranks which are not yet ruled out
@@ -79,15 +80,22 @@ class Prospect:
                 belief, rank
             ):
                 return f"{flaw}; --mode-pairs all could go further"
-            if self.conditions.tolerances != Conditions().tolerances:
-                return f"{flaw}, together with the stated tolerances"
+            exact = replace(self.conditions, tolerances=Tolerances())
+            if _stand_out(belief) > rank and replace(self, conditions=exact).cheapest(belief, rank):
+                return f"the tolerances, given {flaw}"
         return flaw
+
+
+def _stand_out(belief: Belief) -> int:
+    """How many matched pairs of modes are clearly brighter than the noise."""
+    matched = belief.populations.diagonal()
+    return int((matched > 3 * (1 - matched.sum()) / belief.dimension**2 + 1e-4).sum())
 
 
 def _main_flaw(belief: Belief, rank: int) -> str:
     matched, visibility = belief.populations.diagonal(), min(mean_visibility(belief), 1.0)
     crossed = 1 - matched.sum()
-    if (matched > 3 * crossed / belief.dimension**2 + 1e-4).sum() <= rank:
+    if _stand_out(belief) <= rank:
         return f"that no more than {rank} of the modes stand out from the noise"
     clean = replace(belief, populations=np.diag(matched) + 1e-9)
     if idealized(belief, 1.0).reach() > idealized(clean, visibility).reach():

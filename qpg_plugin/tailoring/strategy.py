@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from qpg_plugin.analysis.evidence import certified, ladder
-from qpg_plugin.analysis.judge import sequential_trial
+from qpg_plugin.analysis.evidence import certified
+from qpg_plugin.analysis.judge import sequential_doubts
+from qpg_plugin.analysis.misfit import Misfit
+from qpg_plugin.analysis.safeguards import Doubts
+from qpg_plugin.analysis.sequential import SequentialTest
 from qpg_plugin.counts import Counts
 from qpg_plugin.plans import Plan
 from qpg_plugin.runs import Header, Run
@@ -19,6 +23,7 @@ from qpg_plugin.tailoring.learning import Observations, idealized, learn, mean_v
 _FEWEST_TESTS = 3  # sweeps with bets before a stop, so that drift has a chance to show
 _FIRST_WINDOW_S = 1e-4
 _HEDGE = 1.0  # nats that the hedging costs
+_REFIT_AT = 3.0  # times the coincidences that a state was last fitted to
 _REDESIGN_AT = 1.4  # times the counting time that the last design was learned from
 
 
@@ -31,6 +36,7 @@ class TailoredStrategy:
         self._design: Tailored | None = None
         self._belief: Belief | None = None
         self._designed_at = 0.0
+        self._misfit, self._fitted_at = Misfit(), 0.0
         self.bound = 1
         self.expected_s = header.time_s
         self.outcome = ""
@@ -38,13 +44,18 @@ class TailoredStrategy:
     def next_plan(self, run: Run) -> Plan | None:
         """The next sweep, or None when the run is over."""
         header, counts, seen, spent = self._header, run.counts(), Observations(run), run.seconds
-        trial, referee = sequential_trial(run, counts, header.confidence)
-        efficiency = header.tolerances.efficiency
-        evidence = ladder(trial.evidence, header.dimension, efficiency, referee.needed)
-        self.bound = certified(evidence, referee.needed)
-        tests = sum(plan.design is not None for plan in run.plans)
-        if self.bound >= header.goal and tests >= _FEWEST_TESTS:
+        test = SequentialTest(run, counts)
+        may_stop = sum(plan.design is not None for plan in run.plans) >= _FEWEST_TESTS
+        doubts = self._assess(test, counts, may_stop=may_stop)
+        allowance = doubts.allowance(header.confidence)
+        if doubts.misfit.mistake:
+            self.outcome = "The run ended early, because no state fits its counts."
             return None
+        if self.bound >= header.goal and may_stop:
+            return None
+
+        def lacking(rank: int) -> float:
+            return _HEDGE + max(allowance.needed - max(test.evidence(rank, allowance), -3), 0)
 
         if self._expected and seen.contradict(self._expected):
             self._expected = self._design = None
@@ -57,11 +68,9 @@ class TailoredStrategy:
         def prospect_for(belief: Belief) -> Prospect:
             brightness = seen.brightness(belief)
             return Prospect(
-                self._conditions(counts, brightness),
+                self._conditions(doubts, brightness),
                 brightness,
-                lambda rank: (
-                    _HEDGE + max(referee.needed - max(trial.evidence(rank, efficiency), -3), 0)
-                ),
+                cache(lacking),
                 header.time_s - spent,
                 header.instrument.switch_s,
                 header.mode_pairs,
@@ -84,9 +93,23 @@ class TailoredStrategy:
                     plan = self._survey(seen, belief, prospect, spent)
                 return self._explained(plan, prospect, belief)
         assert self._design is not None and self._belief is not None
-        scatter = (referee.scatter.brightness + referee.scatter.port) * referee.scatter.detected
+        scatter = (doubts.scatter.brightness + doubts.scatter.port) * doubts.scatter.detected
         plan = self._test(self._design, self._belief, prospect, spent, scatter)
         return self._explained(plan, prospect, self._belief)
+
+    def _assess(self, test: SequentialTest, counts: Counts, *, may_stop: bool) -> Doubts:
+        """Update the bound. The fit is slow, so it is repeated only now and then, and to stop."""
+        header, clicks = self._header, counts.clicks[:, 0].sum()
+        doubts = replace(sequential_doubts(counts), misfit=self._misfit)
+        needed = doubts.allowance(header.confidence).needed
+        self.bound = certified(doubts.ladder(test, header.confidence), needed)
+        if (self.bound >= header.goal and may_stop) or clicks > _REFIT_AT * self._fitted_at:
+            doubts = doubts.fitted()
+            if doubts.misfit.size > _REDESIGN_AT * self._misfit.size:
+                self._design = None
+            self._misfit, self._fitted_at = doubts.misfit, clicks
+            self.bound = certified(doubts.ladder(test, header.confidence), needed)
+        return doubts
 
     def _pilot(self, run: Run, seen: Observations, counts: Counts) -> tuple[Plan, float] | None:
         """Populations for longer and longer, until they show the brightness and the pairing."""
@@ -107,13 +130,15 @@ class TailoredStrategy:
         growth = np.clip(1.3 * wanted / (clicks + 0.5) - 1, 1, 30)
         return plan, min(max(run.seconds * growth, first), header.time_s / 4)
 
-    def _conditions(self, counts: Counts, brightness: float) -> Conditions:
-        if not counts.has_ports:
-            return Conditions(tolerances=counts.tolerances)
+    def _conditions(self, doubts: Doubts, brightness: float) -> Conditions:
+        counts = doubts.counts
+        if not doubts.conversion:
+            return Conditions(tolerances=doubts.tolerances)
         inside = brightness * counts.response[0, 0] / max(_pair_rate(counts), 1e-300)
         if inside > 1 - 2 / math.sqrt(counts.clicks[:, 0].sum() + 1):
             inside = 1.0
-        return Conditions(counts.calibration, counts.tolerances, inside)
+        stale = max(doubts.conversion.limit * counts.response[0, 0] - 1, 0.0)
+        return Conditions(counts.calibration, doubts.tolerances, inside, stale)
 
     def _redesign(self, prospect: Prospect, belief: Belief, lowest: int, spent: float) -> None:
         """Keep the design while it is fresh, still needed, and can finish in the time left."""

@@ -15,6 +15,7 @@ METADATA = (
     "calibration_dimension",
     "efficiency_tolerance",
     "crosstalk_tolerance",
+    "mode_tolerance",
     "simulated",
     "shuffled",
     "tailored",
@@ -60,6 +61,8 @@ _ALIASES = {
     "letter_a": "a alice statea settinga basisa pola projectiona",
     "letter_b": "b bob stateb settingb basisb polb projectionb",
     "group": "groups",
+    "singles_a": "",
+    "singles_b": "",
 }
 _NAMES = {
     **{alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()},
@@ -109,6 +112,8 @@ def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
         if name in unused or (name == "rate" and "counts" in found):
             continue
         exact = [column for column in columns if _squeeze(column.title) == _squeeze(name)]
+        if len(exact or columns) > 1 and name.startswith("singles"):
+            continue
         if len(exact or columns) > 1:
             titles = " and ".join(repr(column.title) for column in columns[:2])
             raise InputError(f"line {line}: both {titles} could be the column {name}. Rename one.")

@@ -17,7 +17,16 @@ from qpg_plugin.limits import MAX_COUNT, MAX_DIMENSION, MAX_SECONDS
 
 Value = TypeVar("Value")
 
-_TEXT_COLUMNS = ("group", "sweep", "setting", "letter_a", "letter_b", "simulated")
+_TEXT_COLUMNS = (
+    "group",
+    "sweep",
+    "setting",
+    "letter_a",
+    "letter_b",
+    "simulated",
+    "singles_a",
+    "singles_b",
+)
 _SMALL_ANGLE = re.compile(r"[+-]?[1-6]([.,])\d{3}")
 _DEGREE_SIGN = re.compile(r"\s*(\u00b0|deg\w*)$", re.IGNORECASE)
 
@@ -28,6 +37,7 @@ class Fields:
     def __init__(self, sheet: Sheet, options: TableOptions) -> None:
         self.sheet, self.options = sheet, options
         numeric = (cells for name, cells in sheet.cells.items() if name not in _TEXT_COLUMNS)
+        self._angles: list[Array] = []
         self._stated = {"point": ".", "comma": ",", None: None}[options.decimal]
         self._shown = decimal_mark(c for cells in numeric for c in cells if not c.startswith("="))
         self._mark = self._stated or self._shown
@@ -125,6 +135,8 @@ class Fields:
 
     def angles(self) -> list[Array]:
         """Both phase columns, in radians."""
+        if self._angles:
+            return self._angles
         names, units = ("phi_a", "phi_b"), []
         for name in names:
             cells, titled = self.sheet.cells[name], self.sheet.columns[name].unit
@@ -146,9 +158,8 @@ class Fields:
                     "looks like degrees; say --angles degrees or --angles radians",
                 )
         scales = {"degrees": math.pi / 180, "pi": math.pi}
-        return [
-            values * scales.get(unit or "", 1) for unit, values in zip(units, found, strict=True)
-        ]
+        self._angles = [x * scales.get(unit or "", 1) for unit, x in zip(units, found, strict=True)]
+        return self._angles
 
     def kets(self, name: str) -> tuple[Array, Array]:
         """The distinct kets of a column, and which of them each row has."""

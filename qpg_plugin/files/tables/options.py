@@ -23,6 +23,6 @@ class TableOptions:
         if self.dimension is not None:
             check_dimension(self.dimension)
         one_of("--decimal", self.decimal or "point", ("point", "comma"))
-        one_of("--angles", self.angles or "radians", ("radians", "degrees"))
+        one_of("--angles", self.angles or "radians", ("radians", "degrees", "pi"))
         whole("--first-mode", self.first_mode or 0, 0, 1)
         one_of("--right-circular", self.right_circular, ("H+iV", "H-iV"))

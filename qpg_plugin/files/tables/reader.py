@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration, Tolerances
+from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration
 from qpg_plugin.counts import ADAPTIVE_TIMES, PORTS, Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
@@ -18,10 +18,12 @@ from qpg_plugin.files.tables import kwiat
 from qpg_plugin.files.tables.fields import Fields
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
+from qpg_plugin.files.tables.scaling import unscaled
 from qpg_plugin.files.tables.sheets import Sheet, read_text_sheet, read_workbook
 from qpg_plugin.limits import MAX_COUNT, check_dimension
 from qpg_plugin.projectors import Projectors
 from qpg_plugin.settings import Setting
+from qpg_plugin.tolerances import Tolerances
 
 _COUNTED = ("counts", "rate")
 _LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
@@ -38,7 +40,7 @@ def read_table(path: str | Path, options: TableOptions = TableOptions()) -> Coun
             counts = _counts(Fields(_sheet(content, text, options, _COUNTED), options))
         if options.dimension not in (None, counts.dimension):
             raise InputError(f"the kets have {counts.dimension} modes, not {options.dimension}.")
-        return counts
+        return unscaled(counts)
 
 
 def read_settings(path: str | Path, dimension: int) -> list[Setting]:
@@ -79,7 +81,7 @@ def _sheet(
 def _counts(fields: Fields) -> Counts:
     projectors, which, rounding = _projectors(fields)
     clicks = [fields.counts()]
-    others = [port for port in PORTS[1:] if port in fields and any(fields.sheet.cells[port])]
+    others = [port for port in PORTS[1:] if _was_counted(fields, port)]
     if len(others) == 3:
         clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in others]
     timed = "seconds" in fields
@@ -92,11 +94,44 @@ def _counts(fields: Fields) -> Counts:
         sweep=fields.labels("sweep"),
         timed=timed,
         rounding=rounding,
-        warnings=fields.sheet.warnings,
+        singles=_singles(fields, clicks[0]),
+        warnings=(*fields.sheet.warnings, *_doubts_about_units(fields)),
     )
     if 0 < len(others) < 3:
         counts = counts.warn(f"{' and '.join(others)} cannot be used without all of ct, tc and tt.")
     return _with_metadata(counts, fields)
+
+
+def _was_counted(fields: Fields, name: str) -> bool:
+    return name in fields and not set(fields.sheet.cells[name]) <= {"", "-1", "-1.0"}
+
+
+def _singles(fields: Fields, coincidences: Array) -> Array | None:
+    """They serve only to find dead rows, so any that are not plain counts are passed over."""
+    try:
+        names = [name for name in ("singles_a", "singles_b") if _was_counted(fields, name)]
+        singles = np.array([fields.numbers(name, 0, MAX_COUNT, counted=True) for name in names])
+    except InputError:
+        return None
+    if len(names) < 2 or (singles % 1).any() or np.mean(singles.min(axis=0) < coincidences) > 0.2:
+        return None
+    return singles.T
+
+
+def _doubts_about_units(fields: Fields) -> list[str]:
+    """Two slips that can leave a table which some other state fits."""
+    if "phi_a" not in fields:
+        return []
+    c = np.concatenate([fields.numbers(name, 0, 2) for name in ("c_a", "c_b")])
+    mixed = (c > 0) & (c < 1)
+    phases = np.concatenate(fields.angles())[mixed]
+    has_unit = fields.options.angles or fields.sheet.columns["phi_a"].unit
+    found = []
+    if phases.any() and not (has_unit or (4 * phases % 1).any() or abs(phases).max() > 2):
+        found.append("The phases were read as radians. If they are in units of pi: --angles pi.")
+    if set(c[mixed].tolist()) == {0.5}:
+        found.append("c = 0.5 was read as an amplitude. An equal superposition has c = 0.7071.")
+    return found
 
 
 def _with_metadata(counts: Counts, fields: Fields) -> Counts:
@@ -113,7 +148,7 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
         for name in Tolerances.model_fields
         if f"{name}_tolerance" in fields
     }
-    if "tailored" in fields:
+    if "tailored" in fields and set(fields.sheet.cells["tailored"]) - {"0", "0.0"}:
         counts = counts.warn(ADAPTIVE_TIMES)
     simulated = None
     if "simulated" in fields:

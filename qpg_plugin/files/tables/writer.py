@@ -2,16 +2,40 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from qpg_plugin.calibration import CALIBRATION_FIELDS
+from qpg_plugin.errors import InputError
+from qpg_plugin.limits import MAX_WINDOWS
 from qpg_plugin.plans import Plan
-from qpg_plugin.runs import Run
+from qpg_plugin.runs import Header, Run
 from qpg_plugin.settings import Setting
 
 
-def plan_csv(plan: Plan) -> str:
-    """The settings and their seconds."""
-    rows = ((*s, seconds) for s, seconds in zip(plan.settings, plan.seconds.tolist(), strict=True))
-    return csv_text((*Setting._fields, "seconds"), rows)
+def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> str:
+    """The settings and their seconds; with `sweeps`, so many times, each in a new order."""
+    if sweeps is None:
+        rows = ((*s, t) for s, t in zip(plan.settings, plan.seconds.tolist(), strict=True))
+        return csv_text((*Setting._fields, "seconds"), rows)
+    if sweeps * len(plan.settings) > MAX_WINDOWS:
+        raise InputError(f"A table holds at most {MAX_WINDOWS} rows; use fewer sweeps.")
+    generator, seconds = np.random.default_rng(seed), (plan.seconds / sweeps).tolist()
+    passes = (
+        (*plan.settings[row], seconds[row], sweep, 1)
+        for sweep in range(sweeps)
+        for row in generator.permutation(len(seconds))
+    )
+    return csv_text((*Setting._fields, "seconds", "sweep", "shuffled"), passes)
+
+
+def caveats(header: Header) -> dict[str, float]:
+    """What a table of a run's windows has to repeat in each row, to be analyzed fairly."""
+    return {
+        "simulated": int(header.instrument.simulated),
+        "shuffled": 1,
+        "tailored": int(header.kind == "tailored"),
+        **{f"{name}_tolerance": value for name, value in header.tolerances},
+    }
 
 
 def counts_csv(run: Run) -> str:
@@ -21,14 +45,11 @@ def counts_csv(run: Run) -> str:
     names = ["seconds", "counts"]
     names += [name for name in optional if all(getattr(w, name) >= 0 for w in run.windows)]
     names += ["sweep", "clock_s"]
-    constants: dict[str, float] = {"simulated": int(header.instrument.simulated), "shuffled": 1}
-    if header.kind == "tailored":
-        constants["tailored"] = 1
+    constants = {name: x for name, x in caveats(header).items() if x or name == "simulated"}
     if header.normalization == "ports" and header.calibration:
         constants |= dict(zip(CALIBRATION_FIELDS, header.calibration.numbers(), strict=True))
         if header.calibration.dimension:
             constants["calibration_dimension"] = header.calibration.dimension
-    constants |= {f"{name}_tolerance": value for name, value in header.tolerances if value}
     rows = (
         (*run.setting_of(window), *(getattr(window, name) for name in names), *constants.values())
         for window in run.windows
