@@ -30,7 +30,7 @@ def costs(seed):
 
 
 if __name__ == "__main__":
-    tally = Counter(
+    totals = Counter(
         cost for found in in_parallel(costs, range(200 // KILLS_PER_RUN)) for cost in found
     )
-    print("kills, by the number of windows that they cost:", dict(sorted(tally.items())))
+    print("kills, by the number of windows that they cost:", dict(sorted(totals.items())))

@@ -9,10 +9,10 @@ from labs import lab, simulate
 from oracles import paper_witness
 
 from qpg_plugin import Witness, prove, sparse_witness, standard_witness
-from qpg_plugin.simulation.expectation import belief_of
-from qpg_plugin.states import State
-from qpg_plugin.tailoring.belief import Belief
-from qpg_plugin.tailoring.design import Conditions, tailor
+from qpg_plugin.physics.states import State
+from qpg_plugin.planning.tailored.design import Conditions, tailor
+from qpg_plugin.planning.tailored.source_model import SourceModel
+from qpg_plugin.simulation.expectation import model_of
 
 RATE_HZ, RUNS = 1e4, 21
 CASES = {
@@ -60,9 +60,9 @@ def large(pairs):
     return timed(lambda: run(np.ones(32), 0.05, pairs, 0))
 
 
-def belief(amplitudes, noise):
-    return Belief.from_dict(
-        belief_of(lab(white_noise=noise), State.from_array(np.diag(amplitudes).ravel()))
+def model(amplitudes, noise):
+    return SourceModel.from_dict(
+        model_of(lab(white_noise=noise), State.from_array(np.diag(amplitudes).ravel()))
     )
 
 
@@ -71,7 +71,7 @@ if __name__ == "__main__":
     for name, (amplitudes, noise, given, mode_pairs) in CASES.items():
         pairs = in_parallel(partial(tailored, amplitudes, noise, given, mode_pairs), range(RUNS))
         edges = mode_pairs.replace("auto", "all")
-        growth = tailor(belief(amplitudes, noise), len(amplitudes) - 1, edges, Conditions()).growth
+        growth = tailor(model(amplitudes, noise), len(amplitudes) - 1, edges, Conditions()).growth
         others = (
             in_parallel(partial(fixed, amplitudes, noise), (sparse_witness, standard_witness))
             if given
@@ -89,7 +89,7 @@ if __name__ == "__main__":
         print(
             f"d = 32, 5%, {budget:.0e} allowed: {bound}, {pairs:,.0f} pairs, {seconds:.0f} s of CPU"
         )
-    source = belief(np.ones(32), 0.05)
+    source = model(np.ones(32), 0.05)
     design_s, _ = timed(lambda: tailor(source, 28, "all", Conditions()), 3)
     turn = np.kron(*np.linalg.qr(np.random.default_rng(0).normal(size=(2, 11, 11)))[0])
     dense = Witness.from_matrix(turn @ paper_witness(11) @ turn.T)  # no symmetry is left

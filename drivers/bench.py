@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from qpg_plugin.backend import Profile, Reading
 from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.files.disk import reason
-from qpg_plugin.modes import PumpShapes
-from qpg_plugin.settings import Gate
+from qpg_plugin.physics.modes import PumpShapes
+from qpg_plugin.physics.settings import Gate
+from qpg_plugin.records.instrument import Profile, Reading
 
 _WIRING = ("host", "http_port", "resource", "timeout_s")  # may change without changing a count
 

@@ -12,15 +12,16 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qpg_plugin import modes
-from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Calibration, Record
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.config import beside, read_toml, validated
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.spectra import read_columns, read_laser_spectrum
-from qpg_plugin.tolerances import Tolerances
+from qpg_plugin.physics import modes
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.records.record import Record
+from qpg_plugin.records.tolerances import Tolerances
 
 _Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
 _SHAPERS = {

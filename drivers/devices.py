@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.backend import Reading
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.instrument import Reading
 
 __all__ = ["Counter", "Reading", "Shaper"]
 
@@ -13,6 +13,14 @@ class Shaper(Protocol):
 
     `resolution_thz` is the width of the narrowest feature, and `settle_s` the wait after `show`.
     An optional `least_amplitude` names the transmission below which it blocks altogether.
+
+    >>> import numpy as np
+    >>> class MyShaper(Shaper):
+    ...     identity, resolution_thz, settle_s = "My shaper", 0.01, 0.2
+    ...     frequencies_thz = np.linspace(340, 350, 1001)
+    ...     def show(self, transmission):
+    ...         np.savetxt("mask.txt", np.c_[abs(transmission), np.angle(transmission)])
+    >>> MyShaper().show(np.ones(1001))
     """
 
     identity: str
@@ -31,6 +39,13 @@ class Counter(Protocol):
     """A coincidence counter with 1 or 4 `ports`, whose gate is a multiple of `resolution_s`.
 
     An optional `simulated = True` marks every result as simulated.
+
+    >>> class MyCounter(Counter):
+    ...     identity, ports, resolution_s = "My counter", 1, 0.001
+    ...     def count(self, seconds):
+    ...         return Reading(seconds, (120, -1, -1, -1))
+    >>> MyCounter().count(0.5).clicks[0]
+    120
     """
 
     identity: str

@@ -5,13 +5,13 @@ from typing import Any
 
 from pymeasure.instruments import Channel, Instrument, SCPIMixin
 
-from qpg_plugin.backend import MAX_WINDOW_S, Profile
-from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration
 from qpg_plugin.drivers.replies import CountReply, number_list
 from qpg_plugin.errors import InputError, InstrumentError
-from qpg_plugin.limits import check_dimension, within
-from qpg_plugin.settings import Gate, Setting
-from qpg_plugin.tolerances import Tolerances
+from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
+from qpg_plugin.physics.settings import Gate, Setting
+from qpg_plugin.records.instrument import MAX_WINDOW_S, Profile
+from qpg_plugin.records.limits import check_dimension, within
+from qpg_plugin.records.tolerances import Tolerances
 
 _REPLY = re.compile(r'(?:(.*?);)??([+-]?\d+),"((?:[^"]|"")*)"')
 _DATA_OUT_OF_RANGE = -222
@@ -35,6 +35,17 @@ class QuantumPulseGate(SCPIMixin, Instrument):
     Every command goes out together with a look at the error queue, so a refusal raises
     `InstrumentError` at once. After an I/O error, close the adapter and connect again: a late
     reply would otherwise answer the next query.
+
+    Args:
+        adapter: A VISA address, or a PyMeasure adapter.
+        name: What PyMeasure's log calls it.
+        **kwargs: Go to PyVISA.
+
+    >>> from qpg_plugin.drivers import serve
+    >>> with serve() as server, QuantumPulseGate(server.resource) as gates:
+    ...     gates.dimension = 3
+    ...     gates.count(Setting.population(0, 0), seconds=0.5).reading.seconds
+    0.5
     """
 
     a = Instrument.ChannelCreator(Arm, 1)

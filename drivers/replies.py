@@ -4,10 +4,10 @@ import math
 import zlib
 from typing import NamedTuple
 
-from qpg_plugin.backend import Reading
 from qpg_plugin.errors import InstrumentError
-from qpg_plugin.limits import MAX_COUNT
-from qpg_plugin.settings import Gate, Setting
+from qpg_plugin.physics.settings import Gate, Setting
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.limits import MAX_COUNT
 
 
 class CountReply(NamedTuple):

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qpg_plugin.analysis.watchdog import Watchdog
 from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.store import RunStore
+from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures import link as patience
 from qpg_plugin.procedures.link import Link, waited
-from qpg_plugin.runs import Window
-from qpg_plugin.settings import Setting
+from qpg_plugin.records.runs import Window
+from qpg_plugin.safeguards.watchdog import Watchdog
 
 _PROGRESS_EVERY_S = 0.1
 _REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins

@@ -3,18 +3,29 @@
 from pathlib import Path
 from typing import Any
 
-from qpg_plugin.analysis.calibrating import calibration_from
+from qpg_plugin.estimation.calibrating import calibration_from
 from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import check_output
 from qpg_plugin.files.store import free_name
+from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures.new_run import NewRun
 from qpg_plugin.procedures.parameters import optional
-from qpg_plugin.request import Request
-from qpg_plugin.runs import Run
+from qpg_plugin.records.runs import Run
 
 
 class CalibrationProcedure(NewRun):
-    """What `qpg calibrate` does. The counts go to a run file beside `out`."""
+    """Measure what `ports` normalization needs, as `qpg calibrate` does.
+
+    Args:
+        out: The calibration file. The counts go to a run file beside it.
+        dimension, time_s, sweeps, seed, note, apparatus, resource, bench: As for
+            `WitnessProcedure`.
+
+    >>> procedure = CalibrationProcedure(dimension=2, seed=1, out="calibration.json")
+    >>> _ = procedure.perform()
+    >>> round(procedure.saved[0].conversion_a, 1)
+    0.8
+    """
 
     out = optional("Calibration file", "Never overwritten; empty for calibration.json")
 

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from qpg_plugin.backend import Profile, Reading
-from qpg_plugin.counts import choose_normalization
 from qpg_plugin.drivers.bench import Bench
 from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.errors import QpgError
+from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
-from qpg_plugin.settings import Gate, Setting
+from qpg_plugin.records.counts import choose_normalization
+from qpg_plugin.records.instrument import Profile, Reading
 
 _WINDOW_S = 0.2
 

@@ -14,9 +14,9 @@ from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.drivers.server.launch import serve_backend
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
+from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator, fixed_dimension
-from qpg_plugin.tolerances import Tolerances
 
 
 @dataclass(frozen=True)

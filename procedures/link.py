@@ -8,13 +8,13 @@ from typing import Any
 
 from pyvisa.errors import VisaIOError
 
-from qpg_plugin.backend import Profile
 from qpg_plugin.drivers.qpg import QuantumPulseGate
 from qpg_plugin.drivers.replies import CountReply
 from qpg_plugin.errors import InputError, InstrumentError, QpgError
 from qpg_plugin.files.disk import reason
-from qpg_plugin.runs import Run
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.instrument import Profile
+from qpg_plugin.records.runs import Run
 
 RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
 PATIENCE_S = 5.0  # beyond the time that an answer should take

@@ -8,25 +8,25 @@ from typing import Any, ClassVar
 
 from pymeasure.experiment import Procedure
 
-from qpg_plugin.analysis.judge import judge_run
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.store import RunStore
 from qpg_plugin.files.tables.writer import caveats
+from qpg_plugin.judge import judge_run
+from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures.acquisition import Observer, Progress, acquire
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
-from qpg_plugin.runs import Run, Window
-from qpg_plugin.settings import Setting
-from qpg_plugin.tolerances import Tolerances
-from qpg_plugin.verdict import Verdict
+from qpg_plugin.records.runs import COUNTED, Run, Window
+from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.records.verdict import Verdict
 
 log = logging.getLogger(__name__)
 
-_COUNTED = ("sweep", "seconds", "counts", "ct", "tc", "tt", "singles_a", "singles_b")
+_COUNTED = ("sweep", "seconds", *COUNTED)
 _CAVEATS = (
     "simulated",
     "shuffled",
@@ -168,7 +168,7 @@ class Measurement(Procedure):
 
     def _emit_window(self, setting: Setting, window: Window) -> None:
         assert self.run is not None
-        counted = (getattr(window, name) for name in _COUNTED)
+        counted = window.sweep, window.seconds, *window.clicks, *window.singles
         values = (len(self.run.windows) - 1, *setting, *counted, *self._caveats)
         self.emit("results", dict(zip(self.DATA_COLUMNS, values, strict=True)))
 

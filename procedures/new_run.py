@@ -8,16 +8,16 @@ from typing import Any
 
 from pymeasure.experiment import ListParameter
 
-from qpg_plugin import limits
-from qpg_plugin.calibration import NORMALIZATIONS
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.store import RunStore, check_new, free_name
+from qpg_plugin.physics.calibration import NORMALIZATIONS
+from qpg_plugin.planning.request import Request, strategy_for
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import Real, Tolerance, Whole, optional
-from qpg_plugin.request import Request, strategy_for
-from qpg_plugin.tolerances import (
+from qpg_plugin.records import limits
+from qpg_plugin.records.tolerances import (
     DEFAULTS,
     LARGEST_CROSSTALK,
     LARGEST_EFFICIENCY,

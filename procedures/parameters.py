@@ -7,7 +7,7 @@ from typing import Any
 from pymeasure.experiment import FloatParameter, IntegerParameter, Parameter
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.limits import whole, within
+from qpg_plugin.records.limits import whole, within
 
 
 class Whole(IntegerParameter):

@@ -5,19 +5,29 @@ from pathlib import Path
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.store import JOURNAL_MISSING, RunStore
+from qpg_plugin.planning.request import strategy_for
 from qpg_plugin.procedures.calibration import save_calibration
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import require_same
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional
-from qpg_plugin.request import strategy_for
-from qpg_plugin.runs import Run
+from qpg_plugin.records.runs import Run
 
 log = logging.getLogger(__name__)
 
 
 class ResumeProcedure(Measurement):
-    """What `qpg resume` does. Without an instrument named, it goes back to the run's own."""
+    """Finish a run that was interrupted, as `qpg resume` does.
+
+    Args:
+        run_file: The run to finish.
+        apparatus, resource, bench: Where to go on; by default on the run's own instrument.
+
+    >>> from qpg_plugin.procedures import WitnessProcedure
+    >>> _ = WitnessProcedure(dimension=2, seed=1, out="run.h5").perform(should_stop=lambda: True)
+    >>> ResumeProcedure(run_file="run.h5").perform().schmidt_number
+    2
+    """
 
     run_file = optional("Run file", "The run to finish")
 

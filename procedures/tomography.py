@@ -4,12 +4,22 @@ from typing import Any
 
 from pymeasure.experiment import ListParameter
 
+from qpg_plugin.planning.request import TOMOGRAPHY_PLANS, Request
 from qpg_plugin.procedures.new_run import CertifyingRun
-from qpg_plugin.request import TOMOGRAPHY_PLANS, Request
 
 
 class TomographyProcedure(CertifyingRun):
-    """What `qpg tomography` does. The parameters are its options."""
+    """Measure every element of the density matrix, as `qpg tomography` does.
+
+    Args:
+        plan: "overcomplete" for (2d^2 - d)^2 settings, or "minimal" for d^4.
+        dimension, time_s, sweeps, seed, note, out: As for `WitnessProcedure`.
+        confidence, normalization, calibration, apparatus, resource, bench: Likewise.
+        efficiency_tolerance, mode_tolerance, crosstalk_tolerance: Likewise.
+
+    >>> TomographyProcedure(dimension=2, plan="minimal", seed=1).perform().settings
+    16
+    """
 
     plan = ListParameter("Plan", list(TOMOGRAPHY_PLANS), default="overcomplete")
 

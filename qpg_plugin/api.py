@@ -4,12 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qpg_plugin.analysis.judge import judge, judge_run
-from qpg_plugin.analysis.tomography import Reconstruction, fit_state, invert_linearly
-from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Calibration
-from qpg_plugin.counts import ADAPTIVE_TIMES, Counts, choose_normalization
+from qpg_plugin import remarks
+from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
+from qpg_plugin.estimation.tomography import Reconstruction, fit_state, invert_linearly
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.files.npy import read_state
@@ -18,15 +16,19 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.limits import check_confidence, check_dimension, check_seconds, one_of
+from qpg_plugin.judge import judge, judge_run
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.states import State
 from qpg_plugin.planning.compiler import witness_settings
-from qpg_plugin.plans import Plan
+from qpg_plugin.records.counts import ADAPTIVE_TIMES, Counts, choose_normalization
+from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
+from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report.findings import Findings
-from qpg_plugin.runs import Run
-from qpg_plugin.states import State
-from qpg_plugin.tolerances import DEFAULTS, Tolerances
-from qpg_plugin.verdict import Verdict
-from qpg_plugin.witness.model import Witness
+from qpg_plugin.safeguards.combined import Safeguards
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,8 +48,18 @@ def analyze(
 ) -> Verdict:
     """The verdict on a run file or a counts table.
 
-    `witness` is "sparse", "standard", a witness file or a `Witness`. With "auto", a run gets the
-    test that it was planned for, and a table the best valid one that its rows allow.
+    Args:
+        path: A run file or a counts table.
+        witness: "sparse", "standard", a witness file or a `Witness`. With "auto", a run gets the
+            test that it was planned for, and a table the best valid one that its rows allow.
+        confidence: The bound is too high in at most `1 - confidence` of all experiments.
+        tolerances: The errors of the apparatus that the bound has to survive.
+        normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
+        calibration: A `Calibration` or its file, in place of the one that comes with the counts.
+        table: `TableOptions` that settle what a table leaves open.
+
+    >>> analyze("examples/james2001.csv").schmidt_number
+    2
     """
     return examine(path, witness, confidence, normalization, calibration, tolerances, table).verdict
 
@@ -77,27 +89,50 @@ def examine(
     chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
     as_planned = (automatic and same_ports) or not run.windows
     if as_planned:
-        verdict = judge_run(run, confidence)
+        verdict = judge_run(run, confidence, counts=counts)
     else:
-        warnings = [ADAPTIVE_TIMES] * (run.header.kind == "tailored")
+        warnings = [ADAPTIVE_TIMES] * (run.header.is_adaptive)
         verdict = judge(counts.warn(*warnings), chosen, confidence)
-    sequential = as_planned and run.header.kind == "tailored"
+    sequential = as_planned and run.header.is_adaptive
     return Findings(Path(path), verdict, counts, run, chosen, sequential)
 
 
-def write_report(path: PathLike, out: PathLike, **options: Any) -> Verdict:
-    """Write the HTML report on a run file or a table. `options` are those of `analyze`."""
-    from qpg_plugin.report.document import render  # loads Matplotlib
-    from qpg_plugin.report.figures import draw_all
+def write_report(
+    path: PathLike, out: PathLike, *, figures: PathLike | None = None, **options: Any
+) -> Verdict:
+    """Write the HTML report, and return its verdict.
 
-    check_output(out, path, suffix=".html")
+    Args:
+        path: A run file or a counts table.
+        out: The HTML file to write.
+        figures: A folder in which to save each figure too, as PDF and SVG.
+        **options: Those of `analyze`.
+
+    >>> write_report("examples/james2001.csv", "report.html").schmidt_number
+    2
+    """
+    from qpg_plugin.report.document import render  # loads Matplotlib
+    from qpg_plugin.report.figures import draw_all, save_figures
+
+    named = (options.get(name) for name in ("witness", "calibration", "target"))
+    check_output(out, path, *(x for x in named if isinstance(x, str | Path)), suffix=".html")
     findings = examine(path, **options)
-    write_output(out, render(findings, draw_all(findings)))
+    drawn = draw_all(findings)
+    write_output(out, render(findings, drawn))
+    if figures:
+        save_figures(drawn, Path(figures))
     return findings.verdict
 
 
 def figures(path: PathLike, **options: Any) -> "dict[str, Figure]":
-    """The report's Matplotlib figures by name. `options` are those of `analyze`."""
+    """The report's Matplotlib figures, by name.
+
+    Args:
+        path: A run file or a counts table.
+        **options: Those of `analyze`.
+
+    >>> figures("examples/james2001.csv")["elements"].savefig("elements.pdf")
+    """
     from qpg_plugin.report.figures import draw_all
 
     return draw_all(examine(path, **options))
@@ -114,10 +149,21 @@ def reconstruct(
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
 ) -> Reconstruction:
-    """The maximum-likelihood state of a run file or a counts table.
+    """The maximum-likelihood state. It certifies nothing.
 
-    The fidelity refers to `target` (a ket, a density matrix or a .npy file), by default the
-    maximally entangled state. `bootstrap` is the number of resampled fits behind the errors.
+    Args:
+        path: A run file or a counts table.
+        target: The ket, density matrix or .npy file that the fidelity refers to; by default the
+            maximally entangled state.
+        gap: The fit stops once no state can have a log-likelihood that is higher by this much.
+        bootstrap: The number of resampled fits behind the errors; 0 for no errors.
+        seed: Repeats the resampling.
+        normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
+        calibration: A `Calibration` or its file, in place of the one that comes with the counts.
+        table: `TableOptions` that settle what a table leaves open.
+
+    >>> round(reconstruct("examples/james2001.csv").purity, 1)
+    0.9
     """
     counts = _any_counts(path, normalization, calibration, table)
     state = None
@@ -125,7 +171,10 @@ def reconstruct(
         state = read_state(target, counts.dimension)
     elif target is not None:
         state = State.from_array(target, counts.dimension)
-    return fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
+    fit = fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
+    misfit = Safeguards.about(counts).fitted().misfit
+    warnings = (*remarks.data_warnings(counts), *[misfit.finding] * bool(misfit.size))
+    return replace(fit, warnings=(*warnings, *fit.warnings))
 
 
 def linear_inversion(
@@ -135,7 +184,17 @@ def linear_inversion(
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
 ) -> Array:
-    """The `d^2 x d^2` matrix that complete counts give by least squares. It may not be positive."""
+    """The `d^2 x d^2` matrix that complete counts give by least squares. It may not be positive.
+
+    Args:
+        path: A run file or a counts table.
+        normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
+        calibration: A `Calibration` or its file, in place of the one that comes with the counts.
+        table: `TableOptions` that settle what a table leaves open.
+
+    >>> linear_inversion("examples/james2001.csv").shape
+    (4, 4)
+    """
     return invert_linearly(_any_counts(path, normalization, calibration, table))
 
 
@@ -148,9 +207,16 @@ def plan(
     expect: PathLike | None = None,
     goal: int | None = None,
 ) -> Plan:
-    """The distinct settings that measure a witness, with `time_s` shared equally among them.
+    """The distinct `settings` that measure a witness, and the `seconds` for each.
 
-    "tailored" gives the settings and times that certify `goal` fastest for the source in `expect`.
+    Args:
+        witness: "sparse", "standard", a witness file or a `Witness`, which get equal times; or
+            "tailored", for the settings and times that certify `goal` fastest.
+        dimension: Modes per photon.
+        normalization: "ports", or "diagonal", which adds all populations.
+        time_s: The counting time to share out.
+        expect: The source to tailor for: an apparatus file, a .npy state or a run file.
+        goal: The Schmidt number to tailor for; by default the dimension.
 
     >>> len(plan("sparse", dimension=7).settings)
     31
@@ -165,7 +231,17 @@ def plan(
 
 
 def export(path: PathLike, out: PathLike) -> int:
-    """Write a run's windows as a counts table, and return how many there are."""
+    """Write a run's windows as a counts table, and return how many there are.
+
+    Args:
+        path: A run file.
+        out: The CSV file to write.
+
+    >>> from qpg_plugin.procedures import WitnessProcedure
+    >>> _ = WitnessProcedure(witness="sparse", sweeps=3, out="run.h5").perform()
+    >>> export("run.h5", "run.csv")
+    48
+    """
     run = load_run(path)
     write_output(out, counts_csv(run), ".csv")
     return len(run.windows)
@@ -193,11 +269,10 @@ def _table_counts(
     table: TableOptions | None,
 ) -> Counts:
     counts = read_table(path, table or TableOptions())
-    return replace(
-        counts,
-        calibration=_calibration(calibration, simulated=counts.simulated) or counts.calibration,
-        tolerances=counts.tolerances.widest(tolerances or Tolerances()),
-    ).normalized_by(normalization)
+    counts = replace(counts, tolerances=counts.tolerances.widest(tolerances or Tolerances()))
+    return counts.normalized_by(
+        normalization, _calibration(calibration, simulated=counts.simulated)
+    )
 
 
 def _reinterpreted(

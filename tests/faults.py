@@ -43,7 +43,7 @@ class LoggedInstrument:
         last = {reply.tag // TAGS_PER_WINDOW: reply for reply in self.log}
         for number, window in enumerate(run.windows):
             assert run.setting_of(window) == last[number].setting
-            assert (window.counts, window.ct, window.tc, window.tt) == last[number].reading.clicks
+            assert window.clicks == last[number].reading.clicks
         return len(self.log) - len(run.windows)
 
 

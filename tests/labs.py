@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from qpg_plugin.analysis.evidence import Allowance, certified, ladder
-from qpg_plugin.analysis.fixed import FixedTest
-from qpg_plugin.analysis.groups import settle_groups
-from qpg_plugin.analysis.judge import judge_run
-from qpg_plugin.analysis.sample import Sample
+from qpg_plugin.certify.evalue import ErrorBudget, certified, ladder
+from qpg_plugin.certify.fixed import FixedTest
+from qpg_plugin.certify.groups import settle_groups
+from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.files.tables.reader import read_table
-from qpg_plugin.request import Request
+from qpg_plugin.judge import judge_run
+from qpg_plugin.physics.states import State
+from qpg_plugin.planning.request import Request
 from qpg_plugin.simulation.apparatus import Apparatus
-from qpg_plugin.simulation.expectation import belief_of
+from qpg_plugin.simulation.expectation import model_of
 from qpg_plugin.simulation.rehearsal import rehearse
-from qpg_plugin.states import State
 
 
 def lab(**keys):
@@ -47,7 +47,7 @@ def simulate(state, apparatus=None, *, expect=None, **request):
     """A run in memory and its brief verdict. `expect` is the state that a tailored run is told."""
     state, apparatus = State.from_array(np.asarray(state)), apparatus or lab()
     if expect is not None:
-        request["expected"] = belief_of(apparatus, State.from_array(np.asarray(expect)))
+        request["expected"] = model_of(apparatus, State.from_array(np.asarray(expect)))
     asked = Request(dimension=state.dimension, **request)
     run = rehearse(asked, apparatus, state)
     return run, judge_run(run, asked.confidence, brief=True)
@@ -63,6 +63,9 @@ def proven_bound(counts, witness, **changes):
     """The bound of the proven test alone, with no safeguard, on counts or on a table."""
     counts = read_table(counts) if isinstance(counts, Path) else counts
     counts = settle_groups(replace(counts, **changes))
-    test, allowance = FixedTest.attempt(Sample(counts), witness), Allowance.stated(counts, 0.999)
-    rungs = ladder(lambda rank: test.evidence(rank, allowance), counts.dimension, allowance.needed)
-    return certified(rungs, allowance.needed)
+    test, budget = (
+        FixedTest.attempt(PooledCounts(counts), witness),
+        ErrorBudget.stated(counts, 0.999),
+    )
+    rungs = ladder(lambda rank: test.evidence(rank, budget), counts.dimension, budget.needed)
+    return certified(rungs, budget.needed)

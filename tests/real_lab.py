@@ -8,9 +8,9 @@ import numpy as np
 from oracles import PLAN_COLUMNS, gate_ket, random_matrix, write_table
 
 import qpg_plugin as api
-from qpg_plugin.backend import Profile, Reading
 from qpg_plugin.drivers.server.launch import serve_backend
 from qpg_plugin.procedures import WitnessProcedure
+from qpg_plugin.records.instrument import Profile, Reading
 
 
 class RealLab:

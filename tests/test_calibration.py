@@ -4,7 +4,7 @@ from labs import lab, lab_file, simulate
 from oracles import on_sparse_threshold, with_noise
 
 import qpg_plugin as api
-from qpg_plugin.analysis.calibrating import calibration_from
+from qpg_plugin.estimation.calibrating import calibration_from
 
 LAB = {
     "conversion": 0.6,

@@ -12,7 +12,7 @@ from oracles import (
 )
 
 from qpg_plugin import Witness, compile_witness, plan, sparse_witness, standard_witness
-from qpg_plugin.projectors import Projectors
+from qpg_plugin.physics.projectors import Projectors
 
 
 @given(st.integers(2, 4), st.integers(0, 10**6))

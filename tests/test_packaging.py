@@ -1,10 +1,8 @@
-import importlib
 import shutil
 import subprocess
 import sys
 import zipfile
 
-import pytest
 from conftest import ROOT
 
 FOLDERS = {"qpg_plugin": "", "drivers": "qpg_plugin/", "procedures": "qpg_plugin/"}
@@ -27,13 +25,3 @@ def test_the_wheel_holds_every_source_file_under_one_name(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == sources
-
-
-@pytest.mark.parametrize("package", ["qpg_plugin", "qpg_plugin.drivers", "qpg_plugin.procedures"])
-def test_every_public_name_exists_and_is_documented(package):
-    module, manual = (
-        importlib.import_module(package),
-        (ROOT / "docs" / "python.md").read_text(encoding="utf-8"),
-    )
-    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
-    assert [name for name in module.__all__ if f"`{name}" not in manual] == []

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from labs import lab, lab_file, proven_bound
+from labs import lab, lab_file, proven_bound, simulate
 from oracles import (
     basis_rows,
     density,
@@ -26,18 +26,18 @@ from pymeasure.experiment import Results, Worker
 from real_lab import RealLab, kets_of, misleading, outage
 
 import qpg_plugin as api
-from qpg_plugin.analysis.fixed import FixedTest
-from qpg_plugin.analysis.safeguards import Doubts
-from qpg_plugin.analysis.sample import Sample
-from qpg_plugin.analysis.scatter import Scatter
-from qpg_plugin.backend import Reading
+from qpg_plugin.certify.fixed import FixedTest
+from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.files.store import load_run
 from qpg_plugin.files.tables.reader import read_table
+from qpg_plugin.physics.states import State
 from qpg_plugin.planning.compiler import tomography_settings
+from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures import WitnessProcedure
-from qpg_plugin.request import Request
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.safeguards.combined import Safeguards
+from qpg_plugin.safeguards.drift import Scatter
 from qpg_plugin.simulation.rehearsal import rehearse
-from qpg_plugin.states import State
 
 EXACT = api.Tolerances(efficiency=0, mode=0)
 GOOD = with_noise(np.eye(3), 0.02)
@@ -81,8 +81,8 @@ def test_a_stated_mode_tolerance_covers_tilts_that_are_chosen_to_mislead(name, d
     assert api.analyze(table, witness=name, tolerances=stated).schmidt_number <= rank
     assert api.analyze(table).schmidt_number <= rank
     # The padding alone has to cover them, without the help of a misfit.
-    exact = Doubts(replace(read_table(table), tolerances=stated), Scatter(), None)
-    test = FixedTest.attempt(Sample(exact.counts), witness)
+    exact = Safeguards(replace(read_table(table), tolerances=stated), Scatter(), None)
+    test = FixedTest.attempt(PooledCounts(exact.counts), witness)
     assert proven_bound(table, witness) > rank >= len(exact.ladder(test, 0.999))
 
 
@@ -91,7 +91,7 @@ def test_without_the_tolerance_those_tilts_do_mislead_and_a_warning_says_so():
     compiled, kets = api.compile_witness(witness), kets_of(settings, 3)
     weights = np.array([compiled.get(s, 0) + 2 / 3 * s.is_population for s in settings])
     ket, chosen = misleading(kets, weights, np.diag([1.0, 1, 0]), 2, 1e-3)
-    table = RealLab(with_noise(ket, 0.02), chosen=chosen).table("t.csv", kets, 3e3)
+    table = RealLab(with_noise(ket, 0.03), chosen=chosen).table("t.csv", kets, 3e3)
     verdict = api.analyze(table, witness="standard")
     assert verdict.schmidt_number == 3
     assert said(verdict, "With them it is 2.")
@@ -172,6 +172,15 @@ def test_any_state_fits_its_own_counts(d, rank):
     for pairs in (20, 1e7):
         rows = setting_rows(rng, rho, tomography_settings(d, overcomplete=d < 5), pairs)
         assert not said(api.analyze(write_table("t.csv", rows), witness="sparse"), "No state fits")
+
+
+@pytest.mark.parametrize(
+    "request_", [{"tomography": "minimal"}, {"witness": api.sparse_witness(3)}]
+)
+def test_light_outside_the_modes_is_no_misfit(request_):
+    apparatus = lab(outside_fraction=0.1, white_noise=0.01, conversion=0.8, pair_rate_hz=1e5)
+    verdict = simulate(np.eye(3).ravel(), apparatus, normalization="ports", seed=1, **request_)[1]
+    assert "No state fits" not in " ".join(verdict.warnings)
 
 
 def test_a_misfit_in_dim_rows_is_not_charged_in_full_to_bright_ones():
@@ -348,7 +357,7 @@ def test_the_simulators_errors_are_fixed_and_of_the_stated_size():
         apparatus = lab(pair_rate_hz=1e11, conversion=0.5, **flaws)
         request = Request(dimension=3, tomography="minimal", sweeps=1, seed=seed)
         run = rehearse(request, apparatus, State.from_array(np.eye(9)[0]))
-        return np.array([w.counts / w.seconds / 0.25e11 for w in sorted(run.windows)])
+        return np.array([w.clicks[0] / w.seconds / 0.25e11 for w in sorted(run.windows)])
 
     ideal = rates(0)
     assert rates(0, mode_error=0.01)[0] == pytest.approx(0.99**2, abs=1e-4)

@@ -74,7 +74,7 @@ def test_an_exported_table_gives_the_runs_verdict(qpg, normalization):
 
 
 def test_many_modes_need_no_dense_matrix(qpg, monkeypatch):
-    monkeypatch.delattr("qpg_plugin.operators.Operator.dense")
+    monkeypatch.delattr("qpg_plugin.physics.operators.Operator.dense")
     lab_file(pair_rate_hz=1e9)
     verdict = qpg(
         "run --dim 101 --witness sparse --sweeps 3 --apparatus lab.toml --seed 1 --json"

@@ -8,8 +8,8 @@ from labs import lab
 from oracles import paper_a, random_density
 
 from qpg_plugin import Gate, Setting
+from qpg_plugin.physics.states import State
 from qpg_plugin.simulation.simulator import Simulator
-from qpg_plugin.states import State
 
 ZERO, ONE = Gate.mode(0), Gate.mode(1)
 PLUS, MINUS = Gate.balanced(0, 1, 0), Gate.balanced(0, 1, math.pi)

@@ -5,16 +5,27 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 from pymeasure.instruments import Instrument, SCPIMixin
 
-from qpg_plugin.backend import Reading
-from qpg_plugin.calibration import Record
 from qpg_plugin.errors import InstrumentError
-from qpg_plugin.limits import MAX_COUNT
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.limits import MAX_COUNT
+from qpg_plugin.records.record import Record
 
 _SPARE_S = 2.0
 
 
 class Keysight53220A(SCPIMixin, Instrument):
-    """The timed totalize function of the 53220A and 53230A."""
+    """The timed totalize function of the 53220A and 53230A.
+
+    Args:
+        adapter: A VISA address, or a PyMeasure adapter.
+        name: What PyMeasure's log calls it.
+        **kwargs: Go to PyVISA.
+
+    >>> from pymeasure.test import expected_protocol
+    >>> with expected_protocol(Keysight53220A, [("READ?", "+1.2E+002")]) as counter:
+    ...     counter.read_total()
+    120
+    """
 
     def __init__(self, adapter: Any, name: str = "Keysight 53220A", **kwargs: Any) -> None:
         defaults = {"read_termination": "\n", "write_termination": "\n"}

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from qpg_plugin.backend import Reading
-from qpg_plugin.calibration import Record
 from qpg_plugin.errors import InstrumentError
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.record import Record
 
 _SPARE_MS = 3000
 

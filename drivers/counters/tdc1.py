@@ -6,13 +6,24 @@ from pydantic import Field
 from pymeasure.instruments import Instrument
 from pymeasure.instruments.validators import strict_discrete_set, strict_range
 
-from qpg_plugin.backend import Reading
-from qpg_plugin.calibration import Record
 from qpg_plugin.errors import InstrumentError
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.record import Record
 
 
 class TDC1(Instrument):
-    """The counting modes of the TDC1, on its USB serial port."""
+    """The counting modes of the TDC1, on its USB serial port.
+
+    Args:
+        adapter: A VISA address, or a PyMeasure adapter.
+        name: What PyMeasure's log calls it.
+        **kwargs: Go to PyVISA.
+
+    >>> from pymeasure.test import expected_protocol
+    >>> with expected_protocol(TDC1, [("pairs;counts?", "90 80 70 60 9 1 2 8")]) as counter:
+    ...     counter.count_pairs()[4:]
+    [9, 1, 2, 8]
+    """
 
     gate_ms = Instrument.control(
         "time?",

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-from qpg_plugin.backend import MAX_WINDOW_S, Backend, Profile
 from qpg_plugin.drivers.replies import CountReply, number_list
 from qpg_plugin.drivers.server.scpi import Interpreter, ScpiError, boolean, integer, quoted, real
-from qpg_plugin.limits import MAX_SEED, check_dimension, whole, within
-from qpg_plugin.settings import Gate, Setting
+from qpg_plugin.physics.settings import Gate, Setting
+from qpg_plugin.records.instrument import MAX_WINDOW_S, Backend, Profile
+from qpg_plugin.records.limits import MAX_SEED, check_dimension, whole, within
 from qpg_plugin.simulation.simulator import Simulator
 
 _UNKNOWN = (-1, -1, -1, -1)  # equal to no pair of gates

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from qpg_plugin.backend import Backend
 from qpg_plugin.drivers.bench import Bench
 from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.drivers.replies import CountReply
@@ -11,8 +10,9 @@ from qpg_plugin.drivers.server.commands import CommandSet
 from qpg_plugin.drivers.server.tcp import Server
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason, starts_with
-from qpg_plugin.limits import whole
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.instrument import Backend
+from qpg_plugin.records.limits import whole
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 
@@ -29,9 +29,19 @@ def serve(
     seed: int | None = None,
     log: str | Path | None = None,
 ) -> Server:
-    """Start an instrument in the background. Port 0 takes a free one; see `resource`.
+    """Start an instrument in the background. It has a `resource`, and runs until `close()`.
 
-    `log` names a counts table to which the instrument itself adds every window.
+    Args:
+        apparatus: An apparatus file to simulate; by default the built-in lab.
+        bench: A bench file of real devices, in its place.
+        host: Where to listen. There is no password.
+        port: The TCP port; 0 takes a free one.
+        seed: Repeats a simulation.
+        log: A counts table to which the instrument itself adds every window.
+
+    >>> with serve() as server:
+    ...     server.resource
+    'TCPIP::127.0.0.1::...::SOCKET'
     """
     if apparatus and bench:
         raise InputError("Give --apparatus or --bench, not both.")

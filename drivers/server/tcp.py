@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Self
 
-from qpg_plugin.backend import Backend
 from qpg_plugin.drivers.server.commands import CommandSet
 from qpg_plugin.drivers.server.scpi import ScpiError
 from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.disk import reason
+from qpg_plugin.records.instrument import Backend
 
 MAX_LINE_BYTES = 4096
 _POLL_S = 0.25

@@ -11,10 +11,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Record
 from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.spectra import LIGHT_NM_THZ
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.record import Record
 
 _Pixel = Annotated[int, Field(ge=0, le=100_000)]
 

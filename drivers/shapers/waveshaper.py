@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import Record
 from qpg_plugin.errors import InstrumentError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.record import Record
 
 _BLOCKED_DB = 60.0  # on the same port, since a band of port 0 must be 10 GHz wide
 _WITHOUT_PHASE = ("100A", "500A")

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from qpg_plugin.errors import InstrumentError, QpgError
-from qpg_plugin.limits import DEFAULT_DIMENSION
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.records.limits import DEFAULT_DIMENSION
 from qpg_plugin.report.text import aligned
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qpg_plugin import limits
+from qpg_plugin.records import limits
 
 
 def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:

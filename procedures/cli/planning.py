@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import check_output, write_output
-from qpg_plugin.limits import DEFAULT_DIMENSION
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.records.limits import DEFAULT_DIMENSION
 from qpg_plugin.report.text import aligned, duration, percent
 
 if TYPE_CHECKING:
@@ -97,9 +97,9 @@ def forecast(
     as_json: o.Json = False,
 ) -> None:
     """Predict the bound and the lab time, offline."""
+    from qpg_plugin.records.tolerances import Tolerances
     from qpg_plugin.report.figures import draw_forecast, figure_format, save_figure
     from qpg_plugin.simulation import forecasting
-    from qpg_plugin.tolerances import Tolerances
 
     if out:
         figure_format(check_output(out, apparatus, expect))

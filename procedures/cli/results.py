@@ -6,12 +6,12 @@ from typing import Annotated, Any
 import typer
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.disk import check_output, reason, write_output
+from qpg_plugin.files.disk import check_output
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.records.verdict import Estimate
 from qpg_plugin.report import text
-from qpg_plugin.verdict import Estimate
 
 _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
 
@@ -65,23 +65,9 @@ def report(
 ) -> None:
     """Write a self-contained HTML report."""
     from qpg_plugin import api
-    from qpg_plugin.report.document import render
-    from qpg_plugin.report.figures import draw_all, save_figure
 
-    out = check_output(
-        out or _named_after(file, ".html"), file, witness, calibration, suffix=".html"
-    )
-    findings = api.examine(file, **_analysis(locals()))
-    drawn, verdict = draw_all(findings), findings.verdict
-    write_output(out, render(findings, drawn))
-    if figures:
-        try:
-            figures.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the folder {figures}: {reason(error)}.") from None
-        for name, figure in drawn.items():
-            for suffix in (".pdf", ".svg"):
-                save_figure(figure, figures / (name + suffix))
+    out = out or _named_after(file, ".html")
+    verdict = api.write_report(file, out, figures=figures, **_analysis(locals()))
     console.finish(
         verdict.to_dict(),
         f"{text.sentence(verdict)}\nReport: {out}",
@@ -178,7 +164,7 @@ def _reading(given: dict[str, Any]) -> dict[str, Any]:
 
 def _analysis(given: dict[str, Any]) -> dict[str, Any]:
     """The same, with those that say how to reach the bound."""
-    from qpg_plugin.tolerances import Tolerances
+    from qpg_plugin.records.tolerances import Tolerances
 
     stated = Tolerances.given(**{n: given[f"{n}_tolerance"] for n in Tolerances.model_fields})
     return _reading(given) | {

@@ -8,13 +8,13 @@ import typer
 
 from qpg_plugin.errors import CertificateError, InputError
 from qpg_plugin.files.disk import check_output
-from qpg_plugin.limits import DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, check_dimension
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, check_dimension
 from qpg_plugin.report.text import aligned
 
 if TYPE_CHECKING:
-    from qpg_plugin.witness.model import Witness
+    from qpg_plugin.certify.witness import Witness
 
 
 def thresholds(
@@ -35,7 +35,7 @@ def thresholds(
     check_dimension(unproven.dimension, MAX_PROOF_DIMENSION, "a proof")
     if dimension not in (None, unproven.dimension):
         raise InputError(f"The witness is for {unproven.dimension} modes, not {dimension}.")
-    from qpg_plugin.witness.proofs import prove
+    from qpg_plugin.search.proofs import prove
 
     with console.status_line() as update:
         proven = prove(unproven, two_sided=not one_sided, progress=update)
@@ -73,7 +73,7 @@ def construct(
         "a construction",
     )
     measurable = _measurable(elements, d)
-    from qpg_plugin.witness import construction
+    from qpg_plugin.search import construction
 
     with console.status_line() as update:
         found = construction.construct(
@@ -105,9 +105,9 @@ def verify(
 
 def _unproven(name: str, dimension: int) -> "Witness":
     """The operator alone. Thresholds in a file are checked, and then proven afresh."""
+    from qpg_plugin.certify.witness import Witness
     from qpg_plugin.files.npy import read_array
     from qpg_plugin.files.witness_file import load_witness, resolve_witness
-    from qpg_plugin.witness.model import Witness
 
     if name.lower().endswith(".npy"):
         return Witness.from_matrix(read_array(name))

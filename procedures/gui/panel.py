@@ -7,12 +7,12 @@ import pyqtgraph as pg
 from pymeasure.display.widgets import TabWidget
 from PySide6 import QtCore, QtWidgets
 
-from qpg_plugin.analysis.judge import judge_run
-from qpg_plugin.arrays import Array
+from qpg_plugin.judge import judge_run
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report import text
 from qpg_plugin.report.findings import population_rates
-from qpg_plugin.runs import Run
-from qpg_plugin.verdict import Verdict
 
 _PASSED, _OPEN, _INK = "#2166ac", "#8c8c8c", "#b2182b"
 _TALLEST_BAR = 3  # times the evidence that is needed

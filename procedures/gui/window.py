@@ -17,8 +17,8 @@ from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel, View
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
+from qpg_plugin.records.runs import Run
 from qpg_plugin.report.text import time_left
-from qpg_plugin.runs import Run
 
 _TICK_MS = 200
 _REST = 4  # times as long as an analysis took, so that the measuring loop keeps its pace

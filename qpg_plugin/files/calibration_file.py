@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Literal
 
-from qpg_plugin.calibration import Calibration, Efficiency
 from qpg_plugin.files.config import read_json, validated
 from qpg_plugin.files.disk import write_output
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.records.record import Efficiency
 
 
 class CalibrationFile(Calibration):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from qpg_plugin.errors import InputError, QpgError
-from qpg_plugin.limits import MAX_FILE_BYTES
+from qpg_plugin.records.limits import MAX_FILE_BYTES
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'

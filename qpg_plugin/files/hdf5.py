@@ -2,13 +2,14 @@
 
 import io
 import json
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from qpg_plugin.arrays import Array, members
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import HDF5_SIGNATURE, reason, starts_with
@@ -18,10 +19,11 @@ from qpg_plugin.files.witness_file import (
     witness_from_dict,
     witness_to_dict,
 )
-from qpg_plugin.limits import MAX_WINDOWS
-from qpg_plugin.plans import Design, Plan
-from qpg_plugin.runs import Header, Run, Window
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.limits import MAX_WINDOWS
+from qpg_plugin.records.plans import Plan, SweepWitness
+from qpg_plugin.records.runs import COUNTED, STAMPS, Header, Run, Window
 
 FORMAT_VERSION = 2
 
@@ -92,14 +94,15 @@ def read_hdf5(path: Path) -> Run:
                     f"{path} has a newer format than this qpg-plugin reads. Upgrade it."
                 )
             record = {name: json.loads(text[()]) for name, text in file["record"].items()}
+            header = validated(Header, record["header"], path)
             reasons = record.get("rejections", [])
-            rejected = _rows(Window, file["rejected"]) if reasons else []
+            rejected = _read_windows(file["rejected"], header) if reasons else []
             return Run(
-                validated(Header, record["header"], path),
+                header,
                 record["witness"] and witness_from_dict(record["witness"], path, built_in=True),
                 _read_plans(file["plans"], record["designs"]),
                 _column(file["sweeps"], "plan").tolist(),
-                _rows(Window, file),
+                _read_windows(file, header),
                 record["events"],
                 str(file.attrs["status"]),
                 record["outcome"],
@@ -117,23 +120,29 @@ def _attribute(text: str) -> str:
 
 
 def _window_columns(run: Run, windows: list[Window]) -> dict[str, Array]:
-    return _columns(Setting, [run.setting_of(w) for w in windows]) | _columns(Window, windows)
-
-
-def _columns(kind: Any, rows: list[Any]) -> dict[str, Array]:
-    """Named tuples as typed columns."""
-    return {
-        name: np.fromiter(
-            (row[place] for row in rows), np.int64 if dtype is int else float, len(rows)
-        )
-        for place, (name, dtype) in enumerate(kind.__annotations__.items())
+    numbers = chain.from_iterable(window.numbers for window in windows)
+    table = np.fromiter(numbers, float).reshape(-1, len(STAMPS + COUNTED))
+    return _setting_columns([run.setting_of(window) for window in windows]) | {
+        name: column if name in _UNITS else column.astype(np.int64)
+        for name, column in zip(STAMPS + COUNTED, table.T, strict=True)
     }
 
 
-def _rows(kind: Any, group: h5py.Group) -> list[Any]:
-    return [
-        kind(*row) for row in zip(*(_column(group, n).tolist() for n in kind._fields), strict=True)
-    ]
+def _read_windows(group: h5py.Group, header: Header) -> list[Window]:
+    return [Window.from_numbers(row, header) for row in _rows(group, STAMPS + COUNTED)]
+
+
+def _setting_columns(settings: list[Setting]) -> dict[str, Array]:
+    return {
+        name: np.fromiter(
+            (s[place] for s in settings), np.int64 if dtype is int else float, len(settings)
+        )
+        for place, (name, dtype) in enumerate(Setting.__annotations__.items())
+    }
+
+
+def _rows(group: h5py.Group, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
+    return zip(*(_column(group, name).tolist() for name in names), strict=True)
 
 
 def _column(group: h5py.Group, name: str) -> Array:
@@ -165,7 +174,7 @@ def _write_plans(file: h5py.File, run: Run) -> None:
     )
     columns = {
         "plan": np.repeat(np.arange(len(run.plans)), [len(p.settings) for p in run.plans] or 0),
-        **_columns(Setting, [setting for plan in run.plans for setting in plan.settings]),
+        **_setting_columns([setting for plan in run.plans for setting in plan.settings]),
         **dict(zip(("seconds", *_WEIGHTS), numbers.T, strict=True)),
     }
     _write_table(file.create_group("plans", track_order=True), "entry", columns)
@@ -174,14 +183,15 @@ def _write_plans(file: h5py.File, run: Run) -> None:
 
 
 def _read_plans(group: h5py.Group, designs: list[Any]) -> list[Plan]:
-    settings, seconds = _rows(Setting, group), _column(group, "seconds")
+    settings = [Setting(*row) for row in _rows(group, Setting._fields)]
+    seconds = _column(group, "seconds")
     weights = np.stack([_column(group, name) for name in _WEIGHTS], axis=1)
     plans = []
     for rows, stored in zip(members(_column(group, "plan")), designs, strict=True):
         design = None
         if stored:
             certificate = certificate_from_dict(stored["certificate"])
-            design = Design(stored["rank"], weights[rows, :2], weights[rows, 2:], certificate)
+            design = SweepWitness(stored["rank"], weights[rows, :2], weights[rows, 2:], certificate)
         plans.append(Plan(tuple(settings[row] for row in rows), seconds[rows], design))
     return plans
 

@@ -22,9 +22,9 @@ from qpg_plugin.files.witness_file import (
     witness_from_dict,
     witness_to_dict,
 )
-from qpg_plugin.plans import Design, Plan
-from qpg_plugin.runs import Header, Run, Window
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.plans import Plan, SweepWitness
+from qpg_plugin.records.runs import Header, Run, Window
 
 FORMAT_VERSION = 2
 
@@ -111,8 +111,8 @@ def _records(run: Run) -> Iterator[object]:
     }
     yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
     for window, reason in run.rejected:
-        yield from (window, {"reject": 1, "reason": reason})
-    yield from run.windows
+        yield from (window.numbers, {"reject": 1, "reason": reason})
+    yield from (window.numbers for window in run.windows)
     yield from ({"event": event} for event in run.events)
     yield status_record(run)
 
@@ -124,7 +124,7 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
         witness = record["witness"] and witness_from_dict(record["witness"], path, built_in=True)
         return Run(validated(Header, record["header"], path), witness)
     if isinstance(record, list):
-        run.windows.append(Window(*record))
+        run.windows.append(Window.from_numbers(record, run.header))
     elif "reject" in record:
         run.reject(record["reject"], record["reason"])
     elif "event" in record:
@@ -135,7 +135,7 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
         run.begin_sweep(run.plans[-1])
     else:
         design = record.get("design")
-        design = design and Design(
+        design = design and SweepWitness(
             design["rank"],
             np.array(design["weights"]),
             np.array(design["product_weights"]),

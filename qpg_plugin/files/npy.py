@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_bytes, reason, write_output
-from qpg_plugin.states import State
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.states import State
 
 
 def read_array(path: str | Path) -> Array:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.npy import read_array
 from qpg_plugin.files.number_rows import number_rows
+from qpg_plugin.physics.arrays import Array
 
 LIGHT_NM_THZ = 299_792.458
 

@@ -28,8 +28,8 @@ from qpg_plugin.files.journal import (
     status_record,
     sweep_record,
 )
-from qpg_plugin.plans import Plan
-from qpg_plugin.runs import Run, Window, timestamp
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import Run, Window, timestamp
 
 JOURNAL_MISSING = (
     "This file was copied or moved without its .journal file, which may hold further windows. "
@@ -150,7 +150,7 @@ class RunStore:
     def add(self, window: Window) -> None:
         """Record a finished window."""
         self.run.windows.append(window)
-        self._append(window)
+        self._append(window.numbers)
         if time.monotonic() > self._checkpoint_at:
             self._checkpoint()
 

@@ -7,16 +7,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from qpg_plugin.calibration import Record
+from qpg_plugin.certify.certificate import Certificate, Factor
+from qpg_plugin.certify.thresholds import CATALOG
+from qpg_plugin.certify.witness import Threshold, Witness, hermitian
 from qpg_plugin.errors import CertificateError, InputError
 from qpg_plugin.files.config import read_json, validated
 from qpg_plugin.files.disk import write_output
-from qpg_plugin.limits import MAX_DIMENSION
-from qpg_plugin.operators import Operator
-from qpg_plugin.settings import Setting
-from qpg_plugin.witness.catalog import CATALOG
-from qpg_plugin.witness.certificate import Certificate, Factor
-from qpg_plugin.witness.model import Threshold, Witness, hermitian
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.limits import MAX_DIMENSION
+from qpg_plugin.records.record import Record
 
 FORMAT_VERSION = 1
 
@@ -60,7 +60,16 @@ class _WitnessFile(Record):
 
 
 def load_witness(path: str | Path, *, verify: bool = True) -> Witness:
-    """Read a witness file and recheck its certificates. Without `verify`, it has no thresholds."""
+    """Read a witness file.
+
+    Args:
+        path: The JSON file.
+        verify: Recheck its certificates. Without that, it comes with no thresholds.
+
+    >>> save_witness(qpg.construct(3, 2), "witness.json")
+    >>> load_witness("witness.json").dimension
+    3
+    """
     content = read_json(path)
     if not verify and isinstance(content, dict):
         content["thresholds"] = []
@@ -68,7 +77,14 @@ def load_witness(path: str | Path, *, verify: bool = True) -> Witness:
 
 
 def save_witness(witness: Witness, path: str | Path) -> None:
-    """Write a witness file. A built-in witness needs `prove` first, for its certificates."""
+    """Write a witness file.
+
+    Args:
+        witness: One with certificates. A built-in witness needs `prove` first.
+        path: The JSON file.
+
+    >>> save_witness(qpg.prove(qpg.sparse_witness(3)), "sparse.json")
+    """
     if any(threshold.certificate is None for threshold in witness.thresholds):
         raise InputError("A witness file holds a certificate for each threshold; call prove first.")
     witness.verify()

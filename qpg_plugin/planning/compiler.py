@@ -5,8 +5,8 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from qpg_plugin.settings import Gate, Setting, bright_and_dark
-from qpg_plugin.witness.model import Witness
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.physics.settings import Gate, Setting, bright_and_dark
 
 
 def compile_witness(witness: Witness) -> dict[Setting, float]:
@@ -14,6 +14,12 @@ def compile_witness(witness: Witness) -> dict[Setting, float]:
 
     A population takes one setting, a coherence of one photon two, and one of both photons four.
     A complex element costs no more than a real one, because its phase goes into the gates.
+
+    Args:
+        witness: The witness W.
+
+    >>> len(compile_witness(qpg.sparse_witness(7)))
+    31
     """
     weights: dict[Setting, float] = defaultdict(float)
     operator = witness.operator

@@ -3,10 +3,10 @@
 from typing import Protocol
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.limits import MAX_WINDOWS
-from qpg_plugin.plans import LONGEST_WINDOW_S, Plan
-from qpg_plugin.runs import Header, Run
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.limits import MAX_WINDOWS
+from qpg_plugin.records.plans import LONGEST_WINDOW_S, Plan
+from qpg_plugin.records.runs import Header, Run
 
 
 class Strategy(Protocol):

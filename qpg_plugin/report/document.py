@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qpg_plugin import __version__
-from qpg_plugin.arrays import Array
-from qpg_plugin.counts import Counts
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import timestamp
 from qpg_plugin.report import text
 from qpg_plugin.report.figures import figure_bytes
 from qpg_plugin.report.findings import Findings
-from qpg_plugin.runs import timestamp
 
 _MAX_SETTINGS = 150
 _MAX_EVENTS = 50
@@ -90,7 +90,7 @@ def _provenance(findings: Findings) -> list[tuple[str, str]]:
             ("Seed", str(header.seed)),
             ("Measured with", ", ".join(f"{name} {v}" for name, v in header.software.items())),
         ]
-    if known := findings.counts.calibration:
+    if known := findings.counts.readout.calibration:
         found += text.calibration_facts(known)
     found.append(("Analyzed", f"{timestamp()} with qpg-plugin {__version__}"))
     return [(label, value) for label, value in found if value]

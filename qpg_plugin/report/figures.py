@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.optimize import linear_sum_assignment
 
-from qpg_plugin.arrays import Array
+from qpg_plugin.certify.thresholds import sparse_witness
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.disk import write_output
+from qpg_plugin.files.disk import reason, write_output
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.verdict import Element, Verdict, WitnessValue
 from qpg_plugin.report.findings import Drift, Findings, population_rates
 from qpg_plugin.report.text import percent, with_error
 from qpg_plugin.simulation.forecasting import Forecast
-from qpg_plugin.verdict import Element, Verdict, WitnessValue
-from qpg_plugin.witness.catalog import sparse_witness
 
 _FORMATS = ("svg", "pdf", "png")
 _WHOLE_MATRIX_UP_TO = 5
@@ -79,6 +79,17 @@ def figure_bytes(figure: Figure, file_format: str) -> bytes:
 def save_figure(figure: Figure, path: str | Path) -> None:
     """Write the figure in the format that the name asks for."""
     write_output(path, figure_bytes(figure, figure_format(path)))
+
+
+def save_figures(figures: dict[str, Figure], folder: Path) -> None:
+    """Write each figure into the folder, as PDF and SVG."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {reason(error)}.") from None
+    for name, figure in figures.items():
+        for suffix in (".pdf", ".svg"):
+            save_figure(figure, folder / (name + suffix))
 
 
 def _figure(height: float) -> Figure:

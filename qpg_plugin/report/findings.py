@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpg_plugin.analysis.judge import judge, sequential_doubts
-from qpg_plugin.analysis.sequential import SequentialTest
-from qpg_plugin.arrays import Array, sum_by
-from qpg_plugin.counts import Counts
+from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import UndeterminedError
-from qpg_plugin.runs import Run
-from qpg_plugin.verdict import Verdict
-from qpg_plugin.witness.model import Witness
+from qpg_plugin.judge import judge
+from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.safeguards.combined import Safeguards
 
 _HISTORY_POINTS = 8
 _DRIFT_BINS = 40
@@ -47,8 +48,8 @@ class Findings:
         ends = np.cumsum(np.bincount(counts.sweep, counts.seconds))
         if self.sequential:
             test = SequentialTest(self.run, counts)
-            allowance = sequential_doubts(counts).fitted().allowance(verdict.confidence)
-            found = {rank: test.history(rank, allowance) for rank in ranks}
+            budget = Safeguards.sequential(counts).fitted().budget(verdict.confidence)
+            found = {rank: test.history(rank, budget) for rank in ranks}
         else:
             found = {rank: {len(ends) - 1: verdict.evidence[rank - 1]} for rank in ranks}
             for sweep in set(np.linspace(0, len(ends) - 1, _HISTORY_POINTS, dtype=int)) - {

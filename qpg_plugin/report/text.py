@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from qpg_plugin.verdict import Estimate, Verdict, WitnessValue
+from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 
 if TYPE_CHECKING:
-    from qpg_plugin.calibration import Calibration
+    from qpg_plugin.physics.calibration import Calibration
 
 
 def percent(fraction: float) -> str:
@@ -50,7 +50,8 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
     value = f"{witness.name}, {with_error(witness)}"
     floors = [proven for k, proven in witness.thresholds if k >= rank]
     if floors and witness.value is not None:
-        value += f"; rank {rank} stays above {math.floor(max(floors) * 1e4 + 1e-6) / 1e4 + 0:g}"
+        floor = math.floor(max(floors) * 1e4 + 1e-6) / 1e4 + 0
+        value += f"; Schmidt number {rank} cannot give less than {floor:g}"
     measured = f"{verdict.settings} settings"
     if verdict.seconds is not None:
         measured += f", {duration(verdict.seconds)} of counting"

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from qpg_plugin.calibration import Efficiency, Fraction, Record
 from qpg_plugin.files.config import beside, read_toml, validated
+from qpg_plugin.records.record import Efficiency, Fraction, Record
 
 _Seconds = Annotated[float, Field(ge=0, le=60)]
 

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpg_plugin.analysis.judge import judge_run
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
-from qpg_plugin.request import Request
+from qpg_plugin.judge import judge_run
+from qpg_plugin.physics.arrays import one_thread
+from qpg_plugin.physics.states import State
+from qpg_plugin.planning.request import Request
+from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
+from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
-from qpg_plugin.simulation.expectation import expected_belief
+from qpg_plugin.simulation.expectation import expected_model
 from qpg_plugin.simulation.optics import source_state
 from qpg_plugin.simulation.rehearsal import rehearse
 from qpg_plugin.simulation.simulator import fixed_dimension
-from qpg_plugin.states import State
-from qpg_plugin.threads import one_thread
-from qpg_plugin.tolerances import Tolerances
 
 WITNESSES = ("tailored", "sparse", "standard")
 _MAX_RUNS = 100_000
@@ -52,7 +52,17 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Forecast:
-    """`imperfections` shows the first witness with one flaw removed at a time, best gain first."""
+    """What `forecast` returns.
+
+    Args:
+        dimension, confidence, runs: As asked for.
+        predictions: One for each witness and varied value, with `schmidt_number` and `lab_s`.
+        imperfections: The first witness with one flaw removed at a time, best gain first.
+
+    >>> found = forecast(dimension=2, witnesses=["sparse"], vary=("white_noise", [0.9]), runs=1)
+    >>> found.predictions[0].schmidt_number
+    1
+    """
 
     dimension: int
     confidence: float
@@ -89,10 +99,25 @@ def forecast(
     executor: Executor | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Forecast:
-    """Simulate `runs` runs of each witness. Run n has the seed `seed + n`, on any executor.
+    """Predict the bound and the lab time from simulated runs.
 
-    `vary` is an apparatus key and its values; it takes the place of the list of imperfections.
-    Without an `executor`, every core works, so a script needs `if __name__ == "__main__":`.
+    Args:
+        apparatus: An apparatus file; None for the built-in lab.
+        dimension: Modes per photon; by default from the files, or 4.
+        witnesses: Names or files of the witnesses to compare.
+        time_s: The most seconds that a run may count for.
+        goal, expect, confidence, normalization, tolerances: As for `WitnessProcedure`.
+        vary: An apparatus key and its values, in place of the list of imperfections.
+        runs: How many runs each prediction is the median of.
+        seed: Run n has the seed `seed + n`, on any executor.
+        executor: One of `concurrent.futures`. Without one, every core works, so a script needs
+            `if __name__ == "__main__":`.
+        progress: Is told in words what is going on.
+
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> found = forecast(witnesses=["standard"], runs=1, executor=ThreadPoolExecutor(1))
+    >>> found.predictions[0].schmidt_number
+    4
     """
     lab = Apparatus.load(apparatus)
     d = check_dimension(
@@ -106,7 +131,7 @@ def forecast(
         Request(
             dimension=d,
             witness=None if name == "tailored" else resolve_witness(name, d),
-            expected=expected_belief(expect, d) if expect and name == "tailored" else None,
+            expected=expected_model(expect, d) if expect and name == "tailored" else None,
             time_s=time_s,
             goal=goal or 0,
             confidence=confidence,

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.npy import read_state
-from qpg_plugin.settings import Gate, Setting
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.settings import Gate, Setting
+from qpg_plugin.physics.states import State
 from qpg_plugin.simulation.apparatus import Apparatus, Source
-from qpg_plugin.states import State
 
 
 class _Effect(NamedTuple):

@@ -1,10 +1,10 @@
 """Whole runs in memory, for forecasts and studies: the same planning, with no wire and no file."""
 
-from qpg_plugin.request import Request, strategy_for
-from qpg_plugin.runs import Run, Window
+from qpg_plugin.physics.states import State
+from qpg_plugin.planning.request import Request, strategy_for
+from qpg_plugin.records.runs import Run, Window
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
-from qpg_plugin.states import State
 
 
 def rehearse(request: Request, apparatus: Apparatus, state: State | None = None) -> Run:

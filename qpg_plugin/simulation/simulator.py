@@ -7,15 +7,15 @@ import time
 
 import numpy as np
 
-from qpg_plugin.backend import Profile, Reading
-from qpg_plugin.calibration import Calibration
 from qpg_plugin.files.npy import read_state
-from qpg_plugin.limits import check_dimension
-from qpg_plugin.settings import Gate
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.settings import Gate
+from qpg_plugin.physics.states import State
+from qpg_plugin.records.instrument import Profile, Reading
+from qpg_plugin.records.limits import check_dimension
+from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
-from qpg_plugin.states import State
-from qpg_plugin.tolerances import Tolerances
 
 
 def fixed_dimension(apparatus: Apparatus) -> int | None:

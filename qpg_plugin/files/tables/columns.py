@@ -5,9 +5,9 @@ import unicodedata
 from itertools import pairwise
 from typing import NamedTuple
 
-from qpg_plugin.calibration import CALIBRATION_FIELDS
 from qpg_plugin.errors import InputError
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.calibration import CALIBRATION_FIELDS
+from qpg_plugin.physics.settings import Setting
 
 LAYOUTS = (Setting._fields, ("ket_a", "ket_b"), ("setting",), ("letter_a", "letter_b"))
 METADATA = (

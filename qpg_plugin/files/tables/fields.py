@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.tables.columns import ANGLE_UNITS, HERTZ_PER, SECONDS_PER
 from qpg_plugin.files.tables.numbers import decimal_mark, parse_ket, parse_number, with_point
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.sheets import Sheet
-from qpg_plugin.limits import MAX_COUNT, MAX_DIMENSION, MAX_SECONDS
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.limits import MAX_COUNT, MAX_DIMENSION, MAX_SECONDS
 
 Value = TypeVar("Value")
 

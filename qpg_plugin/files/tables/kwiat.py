@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.counts import Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_text
 from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
 from qpg_plugin.files.tables.rounding import kets_rounding
 from qpg_plugin.files.tables.sheets import text_rows
-from qpg_plugin.limits import MAX_COUNT
-from qpg_plugin.projectors import Projectors
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.limits import MAX_COUNT
 
 _MAX_CHARACTERS = 4 * 2**20
 _DETECTORS = {8: 1, 13: 2}
@@ -80,6 +80,7 @@ def read(text: str, path: Path) -> Counts:
         clicks=clicks.real.reshape(-1, 1),
         group=row * (detectors - 1),
         sweep=0 * row,
+        window=np.arange(len(row)),
         rounding=kets_rounding(a, b),
         warnings=_corrections_left_out(values),
     )

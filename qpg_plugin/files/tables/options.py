@@ -2,14 +2,24 @@
 
 from dataclasses import dataclass
 
-from qpg_plugin.limits import check_dimension, one_of, whole
+from qpg_plugin.records.limits import check_dimension, one_of, whole
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
-    """None means: tell from the file, and stop with an error where it is ambiguous.
+    """How to read a table. None means: tell from the file, and stop where it is ambiguous.
 
-    `right_circular` says whether the letter R is `H+iV` or `H-iV`.
+    Args:
+        dimension: Modes per photon.
+        decimal: "point" or "comma".
+        angles: "radians", "degrees" or "pi".
+        first_mode: 0 or 1, the number of the lowest mode.
+        right_circular: What the letter R stands for, "H+iV" or "H-iV".
+        sheet: The sheet of a workbook.
+
+    >>> options = TableOptions(right_circular="H-iV")
+    >>> qpg.analyze("examples/james2001.csv", table=options).schmidt_number
+    2
     """
 
     dimension: int | None = None

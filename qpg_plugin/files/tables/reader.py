@@ -8,9 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.calibration import CALIBRATION_FIELDS, Calibration
-from qpg_plugin.counts import ADAPTIVE_TIMES, PORTS, Counts
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import decode, read_bytes
@@ -20,10 +17,14 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
 from qpg_plugin.files.tables.scaling import unscaled
 from qpg_plugin.files.tables.sheets import Sheet, read_text_sheet, read_workbook
-from qpg_plugin.limits import MAX_COUNT, check_dimension
-from qpg_plugin.projectors import Projectors
-from qpg_plugin.settings import Setting
-from qpg_plugin.tolerances import Tolerances
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.counts import ADAPTIVE_TIMES, PORTS, Counts
+from qpg_plugin.records.limits import MAX_COUNT, check_dimension
+from qpg_plugin.records.tolerances import Tolerances
 
 _COUNTED = ("counts", "rate")
 _LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
@@ -92,6 +93,8 @@ def _counts(fields: Fields) -> Counts:
         clicks=np.stack(clicks, axis=1),
         group=fields.labels("group"),
         sweep=fields.labels("sweep"),
+        window=np.arange(len(which)),
+        readout=Readout(transmitted=len(others) == 3),
         timed=timed,
         rounding=rounding,
         singles=_singles(fields, clicks[0]),
@@ -142,7 +145,10 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
             raise InputError(f"the columns of the calibration lack {', '.join(lacking)}.")
         if "calibration_dimension" in fields:
             known["dimension"] = fields.constant("calibration_dimension")
-        counts = replace(counts, calibration=validated(Calibration, known, "the calibration"))
+        readout = replace(
+            counts.readout, calibration=validated(Calibration, known, "the calibration")
+        )
+        counts = replace(counts, readout=readout)
     stated = {
         name: fields.constant(f"{name}_tolerance")
         for name in Tolerances.model_fields

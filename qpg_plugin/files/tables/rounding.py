@@ -6,8 +6,8 @@ only whole amplitudes, such as those of `1 -1 0`, are taken as exact.
 
 import numpy as np
 
-from qpg_plugin.arrays import Array
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.settings import Setting
 
 _MOST_DECIMALS = 9
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpg_plugin.counts import Counts
+from qpg_plugin.records.counts import Counts
 
 _BY_CHANCE = 1e-4  # at most, for raw counts to share the factor
 _PER_COUNT = 1000  # a factor such as 2.5 is found to three decimals

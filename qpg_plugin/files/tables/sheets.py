@@ -20,7 +20,7 @@ from qpg_plugin.files.tables.columns import (
     recognize,
     settle,
 )
-from qpg_plugin.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
+from qpg_plugin.records.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
 
 Row = tuple[int, list[str]]
 """A line number and the cells on it."""

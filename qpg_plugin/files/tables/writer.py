@@ -1,15 +1,16 @@
 """Write plans and counts tables. They hold numbers only, so no cell can become a formula."""
 
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 
 import numpy as np
 
-from qpg_plugin.calibration import CALIBRATION_FIELDS
 from qpg_plugin.errors import InputError
-from qpg_plugin.limits import MAX_WINDOWS
-from qpg_plugin.plans import Plan
-from qpg_plugin.runs import Header, Run
-from qpg_plugin.settings import Setting
+from qpg_plugin.physics.calibration import CALIBRATION_FIELDS
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.limits import MAX_WINDOWS
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import COUNTED, STAMPS, Header, Run
 
 
 def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> str:
@@ -33,7 +34,7 @@ def caveats(header: Header) -> dict[str, float]:
     return {
         "simulated": int(header.instrument.simulated),
         "shuffled": 1,
-        "tailored": int(header.kind == "tailored"),
+        "tailored": int(header.is_adaptive),
         **{f"{name}_tolerance": value for name, value in header.tolerances},
     }
 
@@ -41,17 +42,17 @@ def caveats(header: Header) -> dict[str, float]:
 def counts_csv(run: Run) -> str:
     """Every window, with the calibration and the tolerances that the run's verdict used."""
     header = run.header
-    optional = ("ct", "tc", "tt", "singles_a", "singles_b")
-    names = ["seconds", "counts"]
-    names += [name for name in optional if all(getattr(w, name) >= 0 for w in run.windows)]
-    names += ["sweep", "clock_s"]
+    places = {name: place for place, name in enumerate(STAMPS + COUNTED)}
+    counted = np.asarray((run.table() >= 0).all(axis=0))
+    names = ["seconds", *(name for name in COUNTED if counted[places[name]]), "sweep", "clock_s"]
+    chosen = itemgetter(*(places[name] for name in names))
     constants = {name: x for name, x in caveats(header).items() if x or name == "simulated"}
     if header.normalization == "ports" and header.calibration:
         constants |= dict(zip(CALIBRATION_FIELDS, header.calibration.numbers(), strict=True))
         if header.calibration.dimension:
             constants["calibration_dimension"] = header.calibration.dimension
     rows = (
-        (*run.setting_of(window), *(getattr(window, name) for name in names), *constants.values())
+        (*run.setting_of(window), *chosen(window.numbers), *constants.values())
         for window in run.windows
     )
     return csv_text((*Setting._fields, *names, *constants), rows)

@@ -1,0 +1,59 @@
+from .api import analyze, export, figures, linear_inversion, plan, reconstruct, write_report
+from .certify.thresholds import sparse_witness, standard_witness
+from .certify.witness import Witness
+from .errors import (
+    CertificateError,
+    InputError,
+    InstrumentError,
+    NoWitnessError,
+    QpgError,
+    SolverError,
+    UndeterminedError,
+)
+from .estimation.tomography import Reconstruction
+from .files.tables.options import TableOptions
+from .files.witness_file import load_witness, save_witness
+from .physics.calibration import Calibration
+from .physics.settings import Gate, Setting
+from .planning.compiler import compile_witness
+from .records.tolerances import Tolerances
+from .records.verdict import Verdict
+from .search.construction import construct
+from .search.proofs import prove, relaxed_minimum
+from .simulation.forecasting import Forecast, forecast
+
+__all__ = [
+    "Calibration",
+    "CertificateError",
+    "Forecast",
+    "Gate",
+    "InputError",
+    "InstrumentError",
+    "NoWitnessError",
+    "QpgError",
+    "Reconstruction",
+    "Setting",
+    "SolverError",
+    "TableOptions",
+    "Tolerances",
+    "UndeterminedError",
+    "Verdict",
+    "Witness",
+    "analyze",
+    "compile_witness",
+    "construct",
+    "export",
+    "figures",
+    "forecast",
+    "linear_inversion",
+    "load_witness",
+    "plan",
+    "prove",
+    "reconstruct",
+    "relaxed_minimum",
+    "save_witness",
+    "sparse_witness",
+    "standard_witness",
+    "write_report",
+]
+__version__: str

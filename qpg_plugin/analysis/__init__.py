@@ -1,1 +1,0 @@
-"""From counts to matrix elements, evidence, a verdict and a fitted state."""

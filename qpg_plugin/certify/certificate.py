@@ -1,0 +1,133 @@
+"""Check a threshold with NumPy alone.
+
+Let `R(X) = Tr(X) 1 - X / k`. For any positive `S_A`, `S_B` and `P`, every state of Schmidt number
+at most k has
+
+    Tr(W rho) >= lambda_min[ W - (1 x R)(S_A) - (R x 1)(S_B) - P^T_B ],
+
+where `P` is allowed only for k = 1 (Wyderka et al., arXiv:2210.05272, for `S_A` alone). A
+certificate stores each of the three as factors L of `sum L L^dagger`, so they are positive whatever
+the numbers in a file are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpg_plugin.errors import CertificateError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+
+_MAX_BLOCK = 1024
+_MAX_ENTRIES = 4 * _MAX_BLOCK**2
+_NEGLIGIBLE = 1e-12  # smaller entries are charged to the threshold and join no blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The positive operator `matrix matrix^dagger` on the basis states `states`."""
+
+    states: Array
+    matrix: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The factors of `S_A`, `S_B` and `P`."""
+
+    side_a: tuple[Factor, ...] = ()
+    side_b: tuple[Factor, ...] = ()
+    transposed: tuple[Factor, ...] = ()
+
+    def scaled(self, factor: float) -> "Certificate":
+        """The certificate for `factor` times the operator."""
+        return Certificate(
+            *(tuple(Factor(f.states, f.matrix * factor**0.5) for f in part) for part in self.parts)
+        )
+
+    def moved(self, states: Array, phases: Array) -> "Certificate":
+        """The certificate after a local relabeling that takes `|s>` to `phases[s] |states[s]>`.
+
+        `P` follows this rule only if the phases come from photon A alone.
+        """
+        return Certificate(
+            *(
+                tuple(Factor(states[f.states], phases[f.states, None] * f.matrix) for f in part)
+                for part in self.parts
+            )
+        )
+
+    @property
+    def parts(self) -> tuple[tuple[Factor, ...], ...]:
+        """The three lists of factors."""
+        return self.side_a, self.side_b, self.transposed
+
+
+def proven_threshold(operator: Operator, rank: int, certificate: Certificate) -> float:
+    """A number that `Tr(operator rho)` cannot fall below at Schmidt number `rank`."""
+    d = operator.dimension
+    _check_shape(certificate, d, rank)
+    side_a, side_b, positive = (positive_operator(part, d) for part in certificate.parts)
+    slack = operator + (side_a + side_b) * (1 / rank) - marginals(side_a, side_b)
+    i, j, k, l = positive.indices.T
+    slack -= Operator.from_entries(d, i * d + l, k * d + j, positive.values)
+    slack = slack.hermitian_part()
+
+    # Every term above has a norm of at most `scale`, however much cancels between them.
+    traces = sum(float(np.linalg.norm(f.matrix)) ** 2 for part in certificate.parts for f in part)
+    scale = operator.norm + 2 * d * traces
+    if not np.isfinite(scale):
+        raise CertificateError("The certificate holds numbers that are not finite.")
+    small = abs(slack.values) < _NEGLIGIBLE * abs(operator.values).max(initial=0)
+    kept = slack.only(~small)
+    blocks = kept.blocks()
+    largest = blocks[-1].shape[1]
+    if largest > _MAX_BLOCK:
+        raise CertificateError(f"The proof couples {largest} states; the limit is {_MAX_BLOCK}.")
+    lowest = min(np.linalg.eigvalsh(kept.block(states)).min() for states in blocks)
+    summands = largest + d + sum(f.matrix.shape[1] for part in certificate.parts for f in part)
+    rounding = 8 * summands * np.finfo(float).eps * scale
+    return float(lowest - rounding - slack.only(small).norm)
+
+
+def positive_operator(factors: tuple[Factor, ...], dimension: int) -> Operator:
+    """`sum L L^dagger`."""
+    keys = [(f.states[:, None] * dimension**2 + f.states).ravel() for f in factors]
+    values = [(f.matrix @ f.matrix.conj().T).ravel() for f in factors]
+    return Operator.from_keys(dimension, np.concatenate([[], *keys]), np.concatenate([[], *values]))
+
+
+def marginals(side_a: Operator, side_b: Operator) -> Operator:
+    """`Tr_B(side_a) x 1 + 1 x Tr_A(side_b)`."""
+    d = side_a.dimension
+    total, other = Operator.from_keys(d, np.zeros(0), np.zeros(0)), np.arange(d)
+    for side, (kept, traced), (own_step, other_step) in (
+        (side_a, (0, 1), (d, 1)),
+        (side_b, (1, 0), (1, d)),
+    ):
+        index = side.indices
+        on = index[:, traced] == index[:, traced + 2]
+        local = np.zeros((d, d), complex)
+        np.add.at(local, (index[on, kept], index[on, kept + 2]), side.values[on])
+        left, right = (mode[:, None] * own_step + other * other_step for mode in local.nonzero())
+        total += Operator.from_entries(d, left, right, local[local.nonzero()][:, None])
+    return total
+
+
+def _check_shape(certificate: Certificate, dimension: int, rank: int) -> None:
+    if rank < 1:
+        raise CertificateError(f"A rank is at least 1, not {rank}.")
+    if certificate.transposed and rank > 1:
+        raise CertificateError(f"Partial transposition proves nothing at rank {rank}.")
+    factors = [factor for part in certificate.parts for factor in part]
+    if sum(len(factor.states) ** 2 for factor in factors) > _MAX_ENTRIES:
+        raise CertificateError("The certificate is too large to check.")
+    for factor in factors:
+        if factor.matrix.ndim != 2 or factor.states.shape != factor.matrix.shape[:1]:
+            raise CertificateError("A factor of the certificate does not match its list of states.")
+        if ((factor.states < 0) | (factor.states >= dimension**2)).any():
+            raise CertificateError("The certificate names a state outside the witness's modes.")
+        if len(np.unique(factor.states)) != len(factor.states):
+            raise CertificateError("A factor of the certificate names a state twice.")
+        if not (abs(factor.matrix) < 1e100).all():
+            raise CertificateError("The certificate holds numbers that are not finite.")

@@ -1,0 +1,171 @@
+"""The test on finite counts, and the step from evidence to a bound.
+
+Take weights w on the rows whose operator `W = sum w_r E_r` has `Tr(W rho) >= 0` at Schmidt number
+k. A row with the exposure t has Poisson counts N of mean `R t Tr(E rho)`, for an unknown brightness
+R. The generating function of that distribution gives
+
+    E = prod (1 - theta w / t)^N,        mean(E) = exp(-theta R Tr(W rho)) <= 1,
+
+as long as no factor is negative. By Markov's inequality, `E >= 1/alpha` then has a chance of at
+most alpha, however few the counts. E is an e-value, and so is any average of e-values that was
+fixed in advance (Ramdas, Grünwald, Vovk and Shafer, arXiv:2210.01948). `theta w / t` is called a
+row's bet. Everything here returns `log E`, the evidence.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp, ndtri
+
+from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.counts import Counts
+
+# Fractions of the largest possible theta, for tens of counts up to about 1e14. The prior favors
+# the large ones, where a nat of evidence costs the most photons.
+_FRACTIONS = 0.95 * 0.6 ** np.arange(32)
+_LOG_PRIOR = np.log((_prior := 1 / (4 + np.arange(32))) / _prior.sum())
+_CALIBRATION_SHARE = 0.1  # of alpha, spent on the calibration lying outside its error range
+
+
+@dataclass(frozen=True, eq=False)
+class RowTotals:
+    """The `exposure` and the `clicks` of each projector, with one column for each of its cells.
+
+    `by_window` holds the same clicks apart, with a row for each window and a column for each cell.
+    """
+
+    exposure: Array
+    clicks: Array
+    by_window: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, which: Array, exposure: Array, clicks: Array, window: Array, size: int
+    ) -> "RowTotals":
+        """Add up the rows that measured each of `size` projectors."""
+        cells = clicks.shape[1]
+        windows, place = np.unique(window, return_inverse=True)
+        where = np.repeat(place, cells), (which[:, None] * cells + np.arange(cells)).ravel()
+        by_window = sparse.csr_array((clicks.ravel(), where), (len(windows), size * cells))
+        return cls(sum_by(which, exposure, size), sum_by(which, clicks, size), by_window)
+
+
+class RowWitness(NamedTuple):
+    """Weights whose operator is non-negative at Schmidt number `rank`, and those of the trace.
+
+    Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
+    """
+
+    projectors: Projectors
+    weights: Array
+    unit: Array
+    rank: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ErrorBudget:
+    """The errors of the apparatus that a test allows for.
+
+    The first three are covered by proofs. `responses` holds the extreme calibrations, and `needed`
+    is the log evidence that rules out a rank. The rest is for safeguards: `padding` adds to the
+    weights, `penalty` times `theta^2` is taken off the log evidence, and a sequential test has to
+    pass without any one of the sets of sweeps in `outages`. `conditioned` says that the exposures
+    are the totals of groups.
+    """
+
+    efficiency: float
+    crosstalk: float
+    responses: Array
+    needed: float
+    padding: Callable[[RowWitness], Array] | None = None
+    penalty: Callable[[Array, RowTotals], float] | None = None
+    outages: tuple[frozenset[int], ...] = (frozenset(),)
+    conditioned: bool = False
+
+    @classmethod
+    def stated(cls, counts: Counts, confidence: float) -> "ErrorBudget":
+        """For the tolerances and the calibration that come with the counts."""
+        alpha, sigmas, known = 1 - confidence, 0.0, counts.readout.calibration
+        if known and not known.is_exact:
+            sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
+            alpha *= 1 - _CALIBRATION_SHARE
+        return cls(
+            efficiency=counts.tolerances.efficiency,
+            crosstalk=counts.tolerances.crosstalk,
+            responses=counts.readout.responses(sigmas),
+            needed=float(-np.log(alpha)),
+            conditioned=counts.is_grouped,
+        )
+
+    def bets(self, row_witness: RowWitness, exposure: Array) -> Array:
+        """`w / t` for each extreme calibration, row and cell, raised by what the errors could hide.
+
+        A row of relative efficiency e contributes `e w p`. Dividing w by the least e where it is
+        positive, and by the largest where it is negative, keeps that at `w p` or above. Crosstalk c
+        leaves at least `(1 - c)^2` of a probability, and adds at most 2c times the trace to it.
+        """
+        weights, unit = row_witness.weights, row_witness.unit
+        if self.padding:
+            weights = weights + self.padding(row_witness)
+        if self.crosstalk:
+            leaked, feedback = (
+                2 * self.crosstalk * np.maximum(-w[:, 0], 0).sum() for w in (weights, unit)
+            )
+            if feedback >= 1:
+                return np.zeros((1, len(weights), self.responses.shape[2]))
+            weights = weights + unit * leaked / (1 - feedback)
+            weights[weights[:, 0] > 0, 0] /= (1 - self.crosstalk) ** 2
+        dimmest, brightest = 1 - self.efficiency, 1 + self.efficiency
+        if self.conditioned:  # the total that stands in for the exposure is off as well
+            dimmest, brightest = dimmest / brightest, brightest / dimmest
+        rows = weights @ self.responses
+        return np.asarray(rows / np.where(rows > 0, dimmest, brightest) / exposure[:, None])
+
+    def log_factors(self, bets: Array, totals: RowTotals, thetas: Array) -> Array:
+        """`log E` at each theta, for the least favorable calibration."""
+        hit = totals.clicks > 0
+        logs = [
+            np.log1p(-thetas[:, None] * extreme[hit]) @ totals.clicks[hit]
+            - (thetas**2 * self.penalty(extreme, totals) if self.penalty else 0.0)
+            for extreme in bets
+        ]
+        return np.asarray(np.min(logs, axis=0))
+
+    def evidence(self, row_witness: RowWitness, totals: RowTotals) -> float:
+        """`log E` averaged over a grid of theta that depends on no count."""
+        bets = self.bets(row_witness, totals.exposure)
+        if bets.max() <= 0:
+            return 0.0  # a witness with no positive weight would have to vanish
+        return float(
+            logsumexp(self.log_factors(bets, totals, _FRACTIONS / bets.max()) + _LOG_PRIOR)
+        )
+
+
+class RankTest(Protocol):
+    """A statistical test: a way to gather evidence against each rank."""
+
+    def evidence(self, rank: int, budget: ErrorBudget) -> float:
+        """The log of an e-value against Schmidt number `rank`."""
+
+
+def ladder(evidence: Callable[[int], float], dimension: int, needed: float) -> list[float]:
+    """The evidence against ranks 1, 2, ..., up to the first that is not ruled out.
+
+    A false claim has to rule out the true rank on its way up, so no correction for multiple
+    tests is needed.
+    """
+    rungs: list[float] = []
+    for rank in range(1, dimension):
+        rungs.append(evidence(rank))
+        if not rungs[-1] >= needed:
+            break
+    return rungs
+
+
+def certified(rungs: list[float], needed: float) -> int:
+    """The bound on the Schmidt number that a `ladder` supports."""
+    return 1 + sum(bool(value >= needed) for value in rungs)

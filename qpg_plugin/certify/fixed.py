@@ -1,0 +1,32 @@
+"""Test a witness that was chosen before any count was seen."""
+
+from qpg_plugin.certify.evalue import ErrorBudget
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.physics.span import Expansion
+
+
+class FixedTest:
+    """One operator W. Against rank k it tests `Tr[(W - C_k) rho] >= 0`, with C_k the threshold.
+
+    That is the shifted witness of Wyderka et al., arXiv:2210.05272. `weights` stand for W itself.
+    """
+
+    def __init__(self, pooled: PooledCounts, witness: Witness, found: Expansion) -> None:
+        self.pooled, self.witness, self._residual = pooled, witness, found.residual
+        self.lowest, favorite = witness.operator.lowest()
+        expected = pooled.counts.projectors.probabilities(favorite)
+        self.weights = pooled.centered(found.weights, expected)
+
+    @classmethod
+    def attempt(cls, pooled: PooledCounts, witness: Witness) -> "FixedTest | None":
+        """The test, or None if the rows do not determine the witness."""
+        found = pooled.span.expand(witness.operator)
+        return None if found is None else cls(pooled, witness, found)
+
+    def evidence(self, rank: int, budget: ErrorBudget) -> float:
+        threshold, pooled = self.witness.threshold(rank), self.pooled
+        if threshold is None:
+            return 0.0
+        weights = pooled.shifted(Expansion(self.weights, self._residual), threshold)
+        return budget.evidence(pooled.row_witness(weights, rank), pooled.totals)

@@ -1,0 +1,113 @@
+"""The best valid test on a table that nobody planned.
+
+If each `E_i` is an e-value and the shares `s_i` add up to at most 1, so is `sum s_i E_i`. A witness
+that is fitted to counts is valid only on other counts. Keeping each click with probability 1/2
+splits Poisson counts into two independent Poisson samples, so it is fitted to one and tested on the
+other.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from qpg_plugin.certify.evalue import ErrorBudget, RankTest
+from qpg_plugin.certify.groups import thin
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.certify.proposals import Proposal
+from qpg_plugin.physics.arrays import Array
+
+Proposer = Callable[[int], list[Proposal]]
+"""From a rank to witnesses that may rule it out."""
+
+_SPLIT_SEED = 221005272
+_ROUNDING = 1e-12
+
+
+class HeldOutTest:
+    """The mean evidence of proven weights on counts that had no say in choosing them."""
+
+    def __init__(self, name: str, folds: Callable[[int], list[tuple[Array, PooledCounts]]]) -> None:
+        self.name, self.folds = name, cache(folds)
+
+    @classmethod
+    def unfitted(cls, name: str, proposal: Proposal, pooled: PooledCounts) -> "HeldOutTest":
+        """For a proposal that depends on no count."""
+        return cls(name, lambda rank: [(proposal.prove(pooled, rank), pooled)])
+
+    @classmethod
+    def cross_fitted(
+        cls,
+        name: str,
+        fit: Callable[[PooledCounts], Proposer],
+        pooled: PooledCounts,
+        guide: ErrorBudget,
+    ) -> "HeldOutTest":
+        """Each half picks the proposal that does best on itself, under `guide`, for the other."""
+        first, second = halves(pooled)
+        folds = [(fit(first), first, second), (fit(second), second, first)]
+
+        def best(propose: Proposer, training: PooledCounts, rank: int) -> Array:
+            return max(
+                (proposal.prove(training, rank) for proposal in propose(rank)),
+                key=lambda w: guide.evidence(training.row_witness(w, rank), training.totals),
+                default=np.zeros_like(training.unit.weights),
+            )
+
+        return cls(name, lambda rank: [(best(p, own, rank), other) for p, own, other in folds])
+
+    def evidence(self, rank: int, budget: ErrorBudget) -> float:
+        logs = [
+            budget.evidence(pooled.row_witness(weights, rank), pooled.totals)
+            for weights, pooled in self.folds(rank)
+        ]
+        return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
+
+
+def halves(pooled: PooledCounts) -> list[PooledCounts]:
+    """Two independent samples that add up to the counts."""
+    counts = pooled.counts
+    first = thin(counts.clicks, 0.5, np.random.default_rng(_SPLIT_SEED))
+    parts = (replace(counts, clicks=clicks) for clicks in (first, counts.clicks - first))
+    return [PooledCounts(part, pooled.span) for part in parts]
+
+
+class MixtureTest:
+    """The weighted average of `tests`, each with a share that no count had a say in.
+
+    They are built one by one, as needed. Leaving a test out only lowers the average, so that is
+    safe. Once `settled`, a rank gets no more tests than it has had.
+    """
+
+    def __init__(self, tests: Iterator[tuple[float, RankTest]]) -> None:
+        self.settled = False
+        self.built: list[tuple[float, RankTest]] = []
+        self._rest = tests
+        self._depth: dict[int, int] = {}
+
+    def evidence(self, rank: int, budget: ErrorBudget) -> float:
+        terms = self.terms(rank, budget)
+        return float(np.logaddexp.reduce(terms)) if terms else 0.0
+
+    def terms(self, rank: int, budget: ErrorBudget) -> list[float]:
+        """The log of each term of the average, for as many as it takes to rule out the rank."""
+        terms: list[float] = []
+        while np.logaddexp.reduce(terms) < budget.needed and self._reach(rank, len(terms) + 1):
+            share, test = self.built[len(terms)]
+            # The search behind a padding is slow, and a test that fails without it adds little.
+            found = test.evidence(rank, replace(budget, padding=None))
+            if budget.padding:
+                found = test.evidence(rank, budget) if found > 0 else -np.inf
+            terms.append(np.log(share) + found)
+        return terms
+
+    def _reach(self, rank: int, depth: int) -> bool:
+        if self.settled and depth > self._depth.get(rank, depth):
+            return False
+        if len(self.built) < depth and (more := next(self._rest, None)):
+            self.built.append(more)
+            if sum(share for share, _ in self.built) > 1 + _ROUNDING:
+                raise ValueError("the shares of a mixture add up to more than 1")
+        self._depth[rank] = max(self._depth.get(rank, 0), min(depth, len(self.built)))
+        return len(self.built) >= depth

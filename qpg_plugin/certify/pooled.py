@@ -1,0 +1,97 @@
+"""Counts added up by projector, and the weights that stand for the trace.
+
+A threshold C says `Tr(W rho) >= C Tr(rho)`. The test needs weights for `W - C`, so it needs weights
+for the identity. The matched populations alone are no substitute: divided by them, a product state
+scores as well as the maximally entangled one.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from qpg_plugin.certify.evalue import RowTotals, RowWitness
+from qpg_plugin.certify.groups import exposures
+from qpg_plugin.errors import UndeterminedError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.span import Expansion, Span
+from qpg_plugin.records.counts import Counts
+
+
+class PooledCounts:
+    """Settled counts. Weights have shape `(projectors, 2)`: on each projector, and on the trace."""
+
+    def __init__(self, counts: Counts, span: Span | None = None) -> None:
+        self.counts = counts
+        self._exposures = exposures(counts)
+        size = len(counts.projectors)
+        # A group without a click has no exposure; the floor makes its rows useless, not infinite.
+        floor = 1e-9 * (self._exposures.max() or 1.0)
+        self.totals = RowTotals.of(
+            counts.which, np.maximum(self._exposures, floor), counts.clicks, counts.window, size
+        )
+        self.span = span or Span(counts.projectors, self.totals.exposure)
+        self.rates = self.totals.clicks / self.totals.exposure[:, None] @ counts.readout.response.T
+
+    @cached_property
+    def inner_unit(self) -> Expansion | None:
+        """Weights for the identity on the d modes, from the converted ports alone."""
+        found = self.span.expand(Operator.identity(self.counts.dimension))
+        if found is None:
+            return None
+        return Expansion(on_projectors(found.weights) / (1 - found.residual), found.residual)
+
+    @cached_property
+    def unit(self) -> Expansion:
+        """Weights for an operator between `1` and `(1 + r) / (1 - r)`, with r the residual."""
+        if self.counts.readout.transmitted:
+            share = self.totals.exposure / self.totals.exposure.sum()
+            return Expansion(np.stack([np.zeros_like(share), share], axis=1), 0.0)
+        if self.inner_unit is None:
+            missing = np.argwhere(self.counts.projectors.populations < 0)
+            i, j = missing[0]
+            raise UndeterminedError(
+                "The rows do not determine the trace, so the counts cannot be normalized. Measure "
+                f"the {len(missing)} missing populations (first: mode {i} on A with mode {j} on B),"
+                " or all four port pairs with a calibration."
+            )
+        return self.inner_unit
+
+    @cached_property
+    def brightness(self) -> float:
+        """The estimated trace, in counts per unit of exposure."""
+        return float((self.unit.weights * self.rates).sum() * (1 - self.unit.residual))
+
+    def shifted(self, found: Expansion, threshold: float) -> Array:
+        """Weights for `W - threshold`, with every residual charged to the threshold.
+
+        Four ports also count the light outside the d modes. That is safe only while the trace
+        has a positive weight, so a positive threshold takes the inner trace or counts as zero.
+        """
+        weights, floor = found.weights, threshold - found.residual
+        if floor <= 0:
+            return np.asarray(weights - floor * self.unit.weights)
+        inner = self.inner_unit
+        if inner is None:
+            return weights
+        slack = (1 - inner.residual) / (1 + inner.residual)
+        return np.asarray(weights - floor * slack * inner.weights)
+
+    def row_witness(self, weights: Array, rank: int) -> RowWitness:
+        """Weights that are proven for `rank`, with what a test needs beside them."""
+        return RowWitness(self.counts.projectors, weights, self.unit.weights, rank)
+
+    def centered(self, weights: Array, expected: Array) -> Array:
+        """Add trace weights that sum to zero and cancel each row's `expected` contribution.
+
+        With four ports, a change of brightness between rows then matters only in second order.
+        """
+        if not self.counts.readout.transmitted:
+            return on_projectors(weights)
+        mean = weights * expected
+        return np.stack([weights, mean.sum() * self.unit.weights[:, 1] - mean], axis=1)
+
+
+def on_projectors(weights: Array) -> Array:
+    """Projector weights, with none on the trace."""
+    return np.stack([weights, np.zeros_like(weights)], axis=1)

@@ -1,0 +1,121 @@
+"""Test a run whose witness changes from sweep to sweep.
+
+Each sweep's weights follow from earlier sweeps alone, so the product `M_n` of the sweeps' e-values
+is a supermartingale under the rank being tested. By Ville's inequality,
+
+    P(M_n >= 1/alpha for any n) <= alpha,
+
+and a run may stop the moment it gets there (Ramdas et al., arXiv:2210.01948).
+"""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from qpg_plugin.certify.certificate import proven_threshold
+from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness
+from qpg_plugin.errors import CertificateError
+from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import Run
+
+# A witness that expected too little noise bets too much, so the average includes smaller bets.
+_THETAS = np.array([1.0, 0.65, 0.35, 0.15, 0.05, 0.015])
+_LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.05, 0.03, 0.02])
+_LARGEST_BET = 0.98
+_RESERVE = 0.1  # of the average starts at later sweeps, so that a bad start is not carried for ever
+
+_verified: "WeakKeyDictionary[Plan, tuple[int, bool]]" = WeakKeyDictionary()
+
+
+class Sweep(NamedTuple):
+    """A complete sweep that carries a witness for the ranks up to `rank`."""
+
+    number: int
+    rank: int
+    plan: Plan
+    totals: RowTotals
+
+
+class SequentialTest:
+    """The run's complete sweeps. Each one's witness is proven before it is used."""
+
+    def __init__(self, run: Run, counts: Counts) -> None:
+        self.counts = counts
+        self._sweeps: list[Sweep] = []
+        rows = np.array([window.row for window in run.windows], int)
+        unfinished = len(run.sweeps) - 1 if run.pending() else -1
+        for part in members(counts.sweep):
+            number = int(counts.sweep[part[0]])
+            plan = run.plan_of(number)
+            if plan.design is None or number == unfinished:
+                continue
+            measured = rows[part], counts.seconds[part], counts.clicks[part], counts.window[part]
+            totals = RowTotals.of(*measured, len(plan.settings))
+            if totals.exposure.all():
+                verify_design(plan, counts.dimension, counts.readout)
+                self._sweeps.append(Sweep(number, plan.design.rank, plan, totals))
+
+    def tested(self, rank: int) -> list[tuple[Sweep, RowWitness]]:
+        """The sweeps that tested `rank`, with their weights against it."""
+        d, readout = self.counts.dimension, self.counts.readout
+        return [(s, row_witness(s.plan, d, readout, rank)) for s in self._sweeps if s.rank >= rank]
+
+    def history(self, rank: int, budget: ErrorBudget) -> dict[int, float]:
+        """The log evidence against `rank` after each sweep that tested it, in the worst outage."""
+        factors = {}
+        for sweep, witness in self.tested(rank):
+            bets = budget.bets(witness, sweep.totals.exposure)
+            thetas = _THETAS * _LARGEST_BET / max(bets.max(), _LARGEST_BET)
+            factors[sweep.number] = budget.log_factors(bets, sweep.totals, thetas)
+        histories = (_accumulated(factors, left_out) for left_out in budget.outages)
+        return min(histories, key=lambda history: _decisive(history, budget.needed))
+
+    def evidence(self, rank: int, budget: ErrorBudget) -> float:
+        return _decisive(self.history(rank, budget), budget.needed)
+
+
+def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[int, float]:
+    """The average over theta and over the sweep to start at. All their shares add up to 1."""
+    products, history = np.full(len(_THETAS), -np.inf), {}
+    for turn, (number, logs) in enumerate(factors.items()):
+        starting = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
+        products = np.logaddexp(products, np.log(starting) + _LOG_PRIOR)
+        products += np.minimum(logs, 0) if number in left_out else logs
+        history[number] = float(np.logaddexp.reduce(products))
+    return history
+
+
+def _decisive(history: dict[int, float], needed: float) -> float:
+    """The highest value if that rules out the rank, and otherwise the last."""
+    values = [*history.values()] or [0.0]
+    return max(values) if max(values) >= needed else values[-1]
+
+
+def row_witness(plan: Plan, dimension: int, readout: Readout, rank: int) -> RowWitness:
+    """The weights of a plan's witness against a rank up to its own."""
+    assert plan.design is not None
+    weights = plan.design.weights_against(rank)
+    return RowWitness(plan.projectors(dimension), weights, plan.unit(readout), rank)
+
+
+def verify_design(plan: Plan, dimension: int, readout: Readout) -> None:
+    """Rebuild the operator from the settings as they were measured, and check its certificate."""
+    design = plan.design
+    if design is None or _verified.get(plan) == (dimension, readout.transmitted):
+        return
+    checks = (
+        (design.rank, design.weights, design.certificate),
+        (1, design.product_weights, design.certificate.scaled(1 / max(design.rank, 1))),
+    )
+    for rank, weights, certificate in checks:
+        # Light outside the d modes sees only the trace weights, so their sum must not be negative.
+        on_trace = weights[:, 1]
+        trace_is_safe = on_trace.sum() >= 0 if readout.transmitted else not on_trace.any()
+        operator = plan.operator(weights, dimension)
+        if not (trace_is_safe and proven_threshold(operator, rank, certificate) >= 0):
+            raise CertificateError(f"A sweep's witness is not proven for rank {rank}.")
+    _verified[plan] = dimension, readout.transmitted

@@ -1,0 +1,116 @@
+"""A witness: a Hermitian operator, and how low each Schmidt number can push it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpg_plugin.certify.certificate import Certificate, proven_threshold
+from qpg_plugin.errors import CertificateError, InputError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.settings import Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold:
+    """Every state of Schmidt number `rank` has `Tr(W rho) >= proven`; a search found `attained`.
+
+    Only the closed forms of the built-in witnesses are theorems, which need no certificate.
+    """
+
+    rank: int
+    proven: float
+    attained: float | None = None
+    certificate: Certificate | None = None
+    is_theorem: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """A Hermitian operator W with thresholds: Schmidt number k has `Tr(W rho) >= threshold(k)`.
+
+    Args:
+        name: What verdicts call it.
+        operator: W itself, not shifted by any threshold.
+        thresholds: One for each rank that is proven.
+        settings: The ones to measure it with, if it was built from a list of available ones.
+        target_value: `Tr(W rho)` of the state that it was built for.
+
+    >>> Witness.from_matrix(np.diag([1, 0, 0, -1]), name="mine").dimension
+    2
+    """
+
+    name: str
+    operator: Operator
+    thresholds: tuple[Threshold, ...] = ()
+    settings: tuple[Setting, ...] = ()
+    target_value: float | None = None
+
+    @classmethod
+    def from_matrix(cls, matrix: Array, *, name: str = "custom") -> "Witness":
+        """Wrap a Hermitian `d^2 x d^2` matrix. `prove` then gives it thresholds."""
+        matrix = np.asarray(matrix, complex)
+        size = round(matrix.size**0.25) ** 2
+        if size < 4 or matrix.shape != (size, size):
+            raise InputError(f"A witness is a d^2 x d^2 matrix, not one of shape {matrix.shape}.")
+        return cls(name, hermitian(Operator.from_dense(matrix)))
+
+    @property
+    def dimension(self) -> int:
+        """Modes per photon."""
+        return self.operator.dimension
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its thresholds are closed forms."""
+        return any(threshold.is_theorem for threshold in self.thresholds)
+
+    def threshold(self, rank: int) -> float | None:
+        """The best proven threshold for `rank`. One for a higher rank holds for it as well."""
+        return max((t.proven for t in self.thresholds if t.rank >= rank), default=None)
+
+    def shifted(self, rank: int) -> Array:
+        """The paper's `W_k = (W - C) / (1 + C)`, non-negative at Schmidt number `rank`."""
+        threshold = self.threshold(rank)
+        if threshold is None or threshold <= -1:
+            raise InputError(f"The witness has no threshold above -1 for rank {rank}.")
+        shifted = self.operator - Operator.identity(self.dimension) * threshold
+        return shifted.dense() / (1 + threshold)
+
+    def noise_tolerance(self, rank: int) -> float:
+        """The white noise up to which the target state still rules out `rank`."""
+        threshold = self.threshold(rank)
+        best = self.operator.lowest()[0] if self.target_value is None else self.target_value
+        if threshold is None or threshold <= best:
+            return 0.0
+        diagonal = self.operator.values[self.operator.rows == self.operator.columns]
+        return float((threshold - best) / (diagonal.sum().real / self.dimension**2 - best))
+
+    def verify(self) -> None:
+        """Recheck every threshold against its certificate, or raise `CertificateError`."""
+        for threshold in self.thresholds:
+            if threshold.is_theorem:
+                continue
+            if threshold.certificate is None:
+                raise CertificateError(
+                    f"The threshold of rank {threshold.rank} has no certificate."
+                )
+            holds = proven_threshold(self.operator, threshold.rank, threshold.certificate)
+            if not threshold.proven <= holds:
+                raise CertificateError(
+                    f"Rank {threshold.rank} claims the threshold {threshold.proven:.12g}, but its "
+                    f"certificate proves only {holds:.12g}. Prove it again with qpg thresholds."
+                )
+            if threshold.attained is not None and threshold.attained < threshold.proven:
+                raise CertificateError(
+                    f"Rank {threshold.rank} claims a value attained below its proven threshold."
+                )
+
+
+def hermitian(operator: Operator) -> Operator:
+    """Refuse an operator that is zero, out of range, or not Hermitian beyond rounding."""
+    if not ((abs(operator.values) < 1e100).all() and operator.norm > 1e-100):
+        raise InputError("A witness must consist of finite numbers, not all of them zero.")
+    if (operator - operator.adjoint()).norm > 1e-9 * operator.norm:
+        raise InputError("The witness is not Hermitian; it needs both triangles of the matrix.")
+    return operator.hermitian_part()

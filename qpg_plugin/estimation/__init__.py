@@ -1,0 +1,1 @@
+"""Matrix elements, fitted states and calibrations. They never certify anything."""

@@ -1,0 +1,76 @@
+"""Work out a calibration from the populations, measured on all four port pairs.
+
+Port ratio: what B's detectors see cannot depend on A's setting. So for each of B's modes,
+`(cc + r tc) / (ct + r tt)` is the same whether or not A's gate selects the partner mode, and that
+fixes A's ratio r. Conversion: the converted coincidences of all populations add up to `T_A T_B`
+times the trace. Both use only ratios within a window, so drifting brightness cancels.
+"""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from qpg_plugin.errors import QpgError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
+from qpg_plugin.records.runs import STAMPS, Run
+
+_RESAMPLES = 200
+_LARGEST_ERROR = 0.1
+
+
+def calibration_from(run: Run) -> Calibration:
+    """The values, with the larger of their errors from shot noise and from the sweeps' scatter."""
+    d, table = run.header.dimension, run.table()
+    first = len(STAMPS)
+    settings = np.array([run.setting_of(window)[:4] for window in run.windows], int).reshape(-1, 4)
+    sweeps = np.zeros((len(run.sweeps), d, d, 4))
+    np.add.at(
+        sweeps, (table[:, 0].astype(int), settings[:, 0], settings[:, 2]), table[:, first:][:, :4]
+    )
+    clicks = sweeps.sum(axis=0)
+    matched = np.eye(d, dtype=bool)[linear_sum_assignment(-clicks[..., 0])[1]]
+    generator = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        values = _values(clicks, matched)
+        redrawn = (generator.poisson(clicks).astype(float) for _ in range(_RESAMPLES))
+        shot = np.std([_values(sample, matched) for sample in redrawn], axis=0)
+        others = [_values(clicks - sweep, matched) for sweep in sweeps if len(sweeps) > 1]
+        scatter = np.std(others or [values], axis=0) * np.sqrt(len(sweeps) - 1)
+    errors = np.maximum(shot, scatter)
+    if not ((errors < _LARGEST_ERROR * values) & (values > 1e-6) & (values < 1e6)).all():
+        raise QpgError(
+            f"The counts fix the calibration to no better than {_LARGEST_ERROR:.0%}. Count for "
+            "longer, and check that all four detectors click and that the modes are correlated."
+        )
+    if values[0] * values[1] > 1 + 4 * (errors[0] + errors[1]):
+        raise QpgError(
+            "The gates seem to convert more than all the light, so background dominates the "
+            "converted ports. Use --normalization diagonal."
+        )
+    # The bound uses the product of the conversions, which must not shrink when one is cut to 1.
+    both = min(values[0] * values[1], 1.0)
+    values[0] = np.clip(values[0], both, 1.0)
+    values[1] = min(both / values[0], 1.0)
+    numbers = dict(zip(CALIBRATION_FIELDS, [*values.tolist(), *errors.tolist()], strict=True))
+    return Calibration(**numbers, dimension=d, simulated=run.header.instrument.simulated)
+
+
+def _values(clicks: Array, matched: Array) -> Array:
+    """Both conversions and both port ratios from `clicks[i, j]` = (cc, ct, tc, tt)."""
+    ratio_a = _port_ratio(clicks, matched)
+    ratio_b = _port_ratio(clicks.transpose(1, 0, 2)[..., [0, 2, 1, 3]], matched.T)
+    joint = clicks * [1, ratio_b, ratio_a, ratio_a * ratio_b]
+    cc, ct, tc, _ = (joint / joint.sum(axis=2, keepdims=True)).sum(axis=(0, 1))
+    balance = np.sqrt((cc + ct) / (cc + tc))
+    return np.array([np.sqrt(cc) * balance, np.sqrt(cc) / balance, ratio_a, ratio_b])
+
+
+def _port_ratio(clicks: Array, matched: Array) -> float:
+    """The positive root r of the condition in this module's description, summed over B's modes."""
+    (cc, ct, tc, tt), (cc0, ct0, tc0, tt0) = (
+        (clicks * part[..., None]).sum(axis=0).T for part in (matched, ~matched)
+    )
+    square = tc0 @ tt - tc @ tt0
+    linear = cc0 @ tt + tc0 @ ct - cc @ tt0 - tc @ ct0
+    constant = cc0 @ ct - cc @ ct0
+    return float(-2 * constant / (linear + np.sqrt(linear**2 - 4 * square * constant)))

@@ -1,0 +1,135 @@
+"""The Poisson maximum-likelihood state, to a proven gap.
+
+The state is written as `G T T^dagger G`, so it is positive for any T, and G makes the rows add up
+to the identity. Quasi-Newton steps on T need no eigendecomposition and, unlike steps on
+the state, do not slow down near a pure one. The gap is that of Glancy, Knill and Girard: the
+log-likelihood can rise by at most `N log lambda_max(R)`, with R the whitened gradient.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.maps import ProductMap
+
+_CHECK_EVERY = 10
+_MAX_STEPS = 3000
+_RESTARTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A density matrix, its expected counts, and how much more likely any other could be."""
+
+    state: Array
+    expected: Array
+    gap: float
+
+
+class Likelihood:
+    """Row r expects `brightness[group[r]] * exposure[r] * Tr(E_r rho)` clicks."""
+
+    def __init__(self, rows: ProductMap, exposure: Array, clicks: Array, group: Array) -> None:
+        self._rows, self._clicks, self._group = rows, clicks, group
+        self._hit = clicks > 0
+        self._totals = np.bincount(group, clicks)
+        self._exposure = exposure / np.bincount(group, exposure)[group]
+        self._whitening = _inverse_root(self._matrix(self._exposure * self._totals[group]))
+
+    def maximize(self, gap: float, start: Array | None = None) -> Fit:
+        """Climb until the gap is proven, or until rounding allows no more progress."""
+        size = self._whitening.shape[1]
+        factor = np.eye(size, dtype=complex)
+        if start is not None:
+            lift = np.linalg.pinv(self._whitening)
+            factor = _widened(lift @ start @ lift.conj().T, 1e-3)
+        best = None
+        for restart in range(_RESTARTS):
+            factor = self._climb(factor / np.linalg.norm(factor), gap)
+            found = self._fit(factor)
+            best = found if best is None or found.gap < best.gap else best
+            if best.gap <= gap:
+                break
+            # A direction that has shrunk to nothing cannot grow back by itself.
+            factor = _widened(factor @ factor.conj().T, 10.0 ** -(5 + restart))
+        assert best is not None
+        return best
+
+    def _climb(self, factor: Array, gap: float) -> Array:
+        steps = 0
+
+        def stop_when_proven(intermediate_result: OptimizeResult) -> None:
+            nonlocal steps
+            steps += 1
+            reached = intermediate_result.x.view(complex).reshape(factor.shape)
+            if steps % _CHECK_EVERY == 0 and self._fit(reached).gap <= gap:
+                raise StopIteration
+
+        options = {
+            "maxiter": _MAX_STEPS,
+            "maxfun": 2 * _MAX_STEPS,
+            "ftol": 0,
+            "gtol": 0,
+            "maxcor": 10,
+        }
+        found = minimize(
+            self._deviance, factor.ravel().view(float), jac=True, method="L-BFGS-B",
+            callback=stop_when_proven, options=options,
+        )  # fmt: skip
+        return np.asarray(found.x.view(complex).reshape(factor.shape))
+
+    def _deviance(self, flat: Array) -> tuple[float, Array]:
+        """Half the deviance per click, which stays precise near the optimum, and its gradient."""
+        root = self._whitening @ flat.view(complex).reshape(self._whitening.shape[1], -1)
+        probabilities, gains = self._evaluate(root @ root.conj().T)
+        expected, clicks = (gains * probabilities)[self._hit], self._clicks[self._hit]
+        excess = (expected - clicks) / clicks
+        logs = np.where(
+            excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(expected / clicks)
+        )
+        value = clicks @ (excess - logs) + (gains * probabilities)[~self._hit].sum()
+        slope = self._whitening.conj().T @ (
+            self._matrix(gains - self._clicks / probabilities) @ root
+        )
+        total = self._totals.sum()
+        return value / total, (2 / total * slope).ravel().view(float)
+
+    def _evaluate(self, state: Array) -> tuple[Array, Array]:
+        """Each row's probability, and its clicks per unit of it at the best brightness."""
+        probabilities = np.maximum(
+            self._rows.probabilities(state.ravel()), 1e-30 * state.trace().real
+        )
+        light = np.bincount(self._group, self._exposure * probabilities)
+        return probabilities, self._exposure * (self._totals / light)[self._group]
+
+    def _fit(self, factor: Array) -> Fit:
+        root = self._whitening @ factor
+        state = root @ root.conj().T / np.linalg.norm(root) ** 2
+        probabilities, gains = self._evaluate(state)
+        whitening = self._whitening
+        if len(self._totals) > 1:
+            whitening = _inverse_root(self._matrix(gains))
+        else:
+            whitening = whitening * np.sqrt(self._exposure[0] * self._totals[0] / gains[0])
+        gradient = whitening.conj().T @ self._matrix(self._clicks / probabilities) @ whitening
+        gap = self._totals.sum() * np.log(np.linalg.eigvalsh(gradient)[-1])
+        return Fit((state + state.conj().T) / 2, gains * probabilities, max(float(gap), 0.0))
+
+    def _matrix(self, weights: Array) -> Array:
+        entries = self._rows.combine(weights)
+        return entries.reshape(round(len(entries) ** 0.5), -1)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """G with `G^dagger matrix G = 1`, on the part of the space that the rows can see."""
+    values, vectors = np.linalg.eigh(matrix)
+    seen = values > 1e-12 * values[-1]
+    return np.asarray(vectors[:, seen] / np.sqrt(values[seen]))
+
+
+def _widened(state: Array, share: float) -> Array:
+    """A factor of the state with a little white noise added."""
+    values, vectors = np.linalg.eigh(state)
+    return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0) + share * values.mean()))

@@ -1,0 +1,184 @@
+"""Fit a density matrix and describe it. No certified bound ever comes from here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+from qpg_plugin.certify.groups import groups_are_complete, settle_groups
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.errors import InputError
+from qpg_plugin.estimation.likelihood import Fit, Likelihood
+from qpg_plugin.physics.arrays import Array, one_thread, sum_by
+from qpg_plugin.physics.maps import ProductMap, outer
+from qpg_plugin.physics.span import Span
+from qpg_plugin.physics.states import State
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension, whole, within
+
+_MAX_EFFECT_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """What `reconstruct` returns.
+
+    Args:
+        rho: The maximum-likelihood state, shape `(d^2, d^2)`.
+        dimension: Modes per photon.
+        purity, purity_error: `Tr(rho^2)`. Errors come from a bootstrap, and are None without one.
+        fidelity, fidelity_error: To the target.
+        likelihood_gap: No state has a log-likelihood that is higher by more than this.
+        schmidt_spectrum: The squared Schmidt coefficients of the leading eigenvector.
+        deviance, degrees_of_freedom, p_value: How well the state fits the counts.
+        complete: Whether the rows determine the state.
+        simulated: Whether the counts are; None if a table does not say.
+        warnings: What to beware of.
+
+    >>> qpg.reconstruct("examples/james2001.csv").rho.shape
+    (4, 4)
+    """
+
+    rho: Array
+    dimension: int
+    purity: float
+    fidelity: float
+    likelihood_gap: float
+    schmidt_spectrum: tuple[float, ...]
+    deviance: float
+    degrees_of_freedom: int
+    p_value: float | None
+    complete: bool
+    simulated: bool | None
+    purity_error: float | None
+    fidelity_error: float | None
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints: everything but the matrix."""
+        return {name: value for name, value in vars(self).items() if name != "rho"}
+
+
+@one_thread()
+def fit_state(
+    counts: Counts,
+    *,
+    target: State | None = None,
+    gap: float = 0.1,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Reconstruction:
+    """Fit the counts, with a brightness of its own for each group."""
+    d = check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")
+    within("The likelihood gap", gap, 1e-9, 1e9)
+    if whole("The number of bootstrap samples", bootstrap, 0, 100_000) == 1:
+        raise InputError("A bootstrap needs at least 2 samples.")
+    if not counts.clicks.any():
+        raise InputError("Not one coincidence was counted, so there is nothing to fit.")
+    target = target or State.maximal(d)
+    rows, exposure, clicks, group = _rows(counts)
+    fit = Likelihood(rows, exposure, clicks, group).maximize(gap)
+
+    errors: list[float | None] = [None, None]
+    if bootstrap:
+        draws = np.random.default_rng(seed).poisson
+        samples = (draws(fit.expected).astype(float) for _ in range(bootstrap))
+        refits = [
+            Likelihood(rows, exposure, sample, group).maximize(gap, fit.state).state
+            for sample in samples
+            if sample.any()
+        ]
+        if len(refits) > 1:
+            errors = np.std([_figures(state, target) for state in refits], axis=0, ddof=1).tolist()
+
+    span = Span(counts.projectors, counts.total(counts.seconds))
+    deviance = 2 * float((xlogy(clicks, clicks) - xlogy(clicks, fit.expected)).sum())
+    values, vectors = np.linalg.eigh(fit.state)
+    rank = int((values > 0.1 / clicks.sum()).sum())
+    parameters = min(rank * (2 * d * d - rank), round(len(counts.projectors) - span.redundancy))
+    degrees = max(len(clicks) - parameters - int(group.max()), 0)
+    p_value = float(chdtrc(degrees, deviance)) if degrees else None
+    spectrum = np.linalg.svd(vectors[:, -1].reshape(d, d), compute_uv=False) ** 2
+    purity, fidelity = _figures(fit.state, target)
+    return Reconstruction(
+        rho=fit.state,
+        dimension=d,
+        purity=purity,
+        fidelity=fidelity,
+        likelihood_gap=fit.gap,
+        schmidt_spectrum=tuple(spectrum.tolist()),
+        deviance=max(deviance, 0.0),
+        degrees_of_freedom=degrees,
+        p_value=p_value,
+        complete=span.is_complete,
+        simulated=counts.simulated,
+        purity_error=errors[0],
+        fidelity_error=errors[1],
+        warnings=_warnings(counts, fit, gap, p_value, complete=span.is_complete),
+    )
+
+
+def invert_linearly(counts: Counts) -> Array:
+    """The Hermitian matrix of trace 1 that fits best. It need not be positive."""
+    check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")
+    pooled = PooledCounts(settle_groups(counts))
+    if not pooled.span.is_complete or pooled.brightness <= 0:
+        raise InputError(
+            "Linear inversion needs counts that determine every element. qpg analyze lists the "
+            "elements that these determine; the likelihood fit works with any rows."
+        )
+    matrix = pooled.span.invert(pooled.rates[:, 0]).hermitian_part().dense()
+    return np.asarray(matrix / matrix.trace().real)
+
+
+def _rows(counts: Counts) -> tuple[ProductMap, Array, Array, Array]:
+    """One row for each group, projector and port pair."""
+    p, size = counts.projectors, len(counts.projectors)
+    if (len(p.kets_a) + len(p.kets_b)) * p.dimension**2 > _MAX_EFFECT_ENTRIES:
+        raise InputError("The table has too many different kets for a state fit.")
+    cells, where = np.unique(counts.group * size + counts.which, return_inverse=True)
+    group, which = np.divmod(cells, size)
+    exposure, clicks = (sum_by(where, x, len(cells)) for x in (counts.seconds, counts.clicks))
+    on_a, on_b = (
+        counts.readout.effects(arm, outer(k)) for arm, k in enumerate((p.kets_a, p.kets_b))
+    )
+    output_a, output_b = np.divmod(np.arange(ports := counts.readout.cells), len(on_b))
+    rows = ProductMap(
+        np.concatenate(on_a),
+        np.concatenate(on_b),
+        (p.a[which, None] + output_a * len(p.kets_a)).ravel(),
+        (p.b[which, None] + output_b * len(p.kets_b)).ravel(),
+    )
+    group = np.unique(group, return_inverse=True)[1]
+    return rows, np.repeat(exposure, ports), clicks.ravel(), np.repeat(group, ports)
+
+
+def _figures(state: Array, target: State) -> tuple[float, float]:
+    """Purity, and Uhlmann's fidelity `(Tr sqrt(sqrt(sigma) rho sqrt(sigma)))^2`."""
+    kets = target.kets.reshape(len(target.kets), -1)
+    overlaps = np.linalg.eigvalsh(kets.conj() @ state @ kets.T)
+    return float(np.vdot(state, state).real), float(np.sqrt(overlaps.clip(0)).sum() ** 2)
+
+
+def _warnings(
+    counts: Counts, fit: Fit, gap: float, p_value: float | None, *, complete: bool
+) -> tuple[str, ...]:
+    found = []
+    if not complete:
+        found.append(
+            "The rows are incomplete: this state is one of many that fit equally well, and its "
+            "purity and fidelity may not be the source's."
+        )
+    if p_value is not None and p_value < 1e-3:
+        cause = "efficiencies that differ between settings, or drift"
+        if counts.readout.transmitted:
+            cause += ", or light outside the modes (then use --normalization diagonal)"
+        found.append(f"The fit misses the counts by more than shot noise. Likely causes: {cause}.")
+    if fit.gap > gap:
+        found.append(f"The fit stopped at a likelihood gap of {fit.gap:.2g}, above {gap:g}.")
+    if counts.group.any() and not groups_are_complete(counts):
+        found.append(
+            "Some groups are not complete bases; the gap holds at their fitted brightness."
+        )
+    return tuple(found)

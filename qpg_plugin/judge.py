@@ -1,0 +1,166 @@
+"""Put a verdict together: a test from `certify`, under the `safeguards`, with the estimates."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from qpg_plugin import remarks
+from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified
+from qpg_plugin.certify.fixed import FixedTest
+from qpg_plugin.certify.groups import normalizable_part, settle_groups
+from qpg_plugin.certify.mixture import MixtureTest
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.thresholds import CATALOG
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.errors import InputError, UndeterminedError
+from qpg_plugin.estimation.elements import reconstruct_elements
+from qpg_plugin.estimation.linear import estimate
+from qpg_plugin.estimation.witness_values import describe
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.limits import check_confidence
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
+from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
+from qpg_plugin.safeguards.combined import Safeguards
+from qpg_plugin.safeguards.drift import measure_trend
+from qpg_plugin.safeguards.outages import dead_windows, without
+from qpg_plugin.search.candidates import candidates
+
+BuiltIn = dict[str, FixedTest | None]
+"""The tests of the built-in witnesses by name, or None where the rows do not determine one."""
+
+
+def judge(
+    counts: Counts, witness: Witness | None, confidence: float, *, brief: bool = False
+) -> Verdict:
+    """Test a witness that was chosen beforehand or, with None, find the best valid one.
+
+    `brief` leaves out everything that the bound does not need.
+    """
+    check_confidence(confidence)
+    if witness and witness.dimension != counts.dimension:
+        raise InputError(
+            f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
+        )
+    alive = without(counts, dead_windows(counts))
+    pooled = PooledCounts(settle_groups(alive))
+    try:
+        pooled.unit  # noqa: B018
+    except UndeterminedError as error:
+        if witness is None and (part := normalizable_part(alive)):
+            verdict = replace(judge(part, None, confidence, brief=True), dimension=counts.dimension)
+            return verdict.warn(remarks.some_modes(part.dimension, counts.dimension))
+        raise UndeterminedError(" ".join([str(error), *pooled.counts.warnings])) from None
+
+    fixed = FixedTest.attempt(pooled, witness) if witness else None
+    if witness and not fixed:
+        raise UndeterminedError(remarks.missing_settings(pooled.counts, witness))
+    built_in = {} if fixed and brief else _built_in(pooled, fixed)
+    safeguards = replace(Safeguards.about(pooled.counts).fitted(), trend=measure_trend(alive))
+
+    def test_for(stated: Tolerances) -> RankTest:
+        return fixed or MixtureTest(
+            candidates(pooled, built_in["standard"], built_in["sparse"], stated)
+        )
+
+    verdict = _bound(counts, safeguards, test_for, confidence, brief=brief)
+    if witness is None and verdict.schmidt_number == 1 and not safeguards.misfit.mistake:
+        verdict = verdict.warn(remarks.advice(pooled.counts, complete=pooled.span.is_complete))
+    return verdict if brief else _with_estimates(verdict, pooled, built_in, fixed)
+
+
+def judge_run(
+    run: Run, confidence: float, *, brief: bool = False, counts: Counts | None = None
+) -> Verdict:
+    """The verdict that the run was planned for, on its `counts`, whatever it has measured."""
+    check_confidence(confidence)
+    counts, header, verdict = counts or run.counts(), run.header, None
+    with suppress(UndeterminedError):
+        if run.windows and header.is_adaptive:
+            verdict = _judge_adaptive(run, counts, confidence, brief=brief)
+        elif run.windows:
+            verdict = judge(counts, run.witness, confidence, brief=brief)
+    name = run.witness.name if run.witness else header.kind
+    verdict = verdict or Verdict(
+        header.dimension, confidence, 1, WitnessValue(name), len(counts.projectors),
+        run.seconds, counts.simulated, header.normalization,
+        assumptions=remarks.assumptions(counts, counts.tolerances),
+        warnings=(*[remarks.SIMULATED] * bool(counts.simulated), remarks.TOO_FEW),
+        tolerances=counts.tolerances,
+    )  # fmt: skip
+    return verdict.warn(*remarks.run_warnings(run, confidence))
+
+
+def _judge_adaptive(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
+    test, safeguards = SequentialTest(run, counts), Safeguards.sequential(counts).fitted()
+    verdict = _bound(counts, safeguards, lambda _: test, confidence, brief=brief)
+    if brief:
+        return verdict
+    pooled = PooledCounts(safeguards.counts)
+    return _with_estimates(verdict, pooled, _built_in(pooled, None), None)
+
+
+def _bound(
+    counts: Counts,
+    safeguards: Safeguards,
+    test_for: Callable[[Tolerances], RankTest],
+    confidence: float,
+    *,
+    brief: bool,
+) -> Verdict:
+    stated, budget = safeguards.counts.tolerances, safeguards.budget(confidence)
+    test = test_for(stated)
+    evidence = safeguards.ladder(test, confidence)
+    bound, margin = certified(evidence, budget.needed), None
+    warnings = [*remarks.data_warnings(safeguards.counts), *remarks.findings(safeguards, bound)]
+    if not (brief or safeguards.misfit.mistake):
+        if bound > 1 and stated.widest(DEFAULTS).model_dump() != stated.model_dump():
+            sturdy = safeguards.stating(stated.widest(DEFAULTS))
+            rungs = sturdy.ladder(test_for(sturdy.counts.tolerances), confidence)
+            warnings += remarks.fragility(bound, certified(rungs, budget.needed))
+        if isinstance(test, MixtureTest):
+            test.settled = True
+        exact = replace(budget, efficiency=0.0, crosstalk=0.0, padding=None)
+        if bound < counts.dimension and test.evidence(bound, exact) >= budget.needed:
+            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances))
+        margin = safeguards.efficiency_margin(test, bound, confidence)
+    described = budget if bound > 1 else ErrorBudget.stated(safeguards.counts, confidence)
+    return Verdict(
+        dimension=counts.dimension,
+        confidence=confidence,
+        schmidt_number=bound,
+        witness=describe(test, max(bound - 1, 1), described),
+        settings=len(counts.projectors),
+        seconds=counts.duration_s if counts.timed else None,
+        simulated=counts.simulated,
+        normalization=counts.readout.normalization,
+        evidence=tuple(evidence),
+        evidence_needed=budget.needed,
+        efficiency_margin=margin,
+        assumptions=remarks.assumptions(safeguards.counts, safeguards.tolerances),
+        warnings=tuple(warnings),
+        tolerances=safeguards.tolerances,
+    )
+
+
+def _built_in(pooled: PooledCounts, fixed: FixedTest | None) -> BuiltIn:
+    known = {fixed.witness.name: fixed} if fixed and fixed.witness.is_built_in else {}
+    return {
+        name: known.get(name) or FixedTest.attempt(pooled, make(pooled.counts.dimension))
+        for name, make in CATALOG.items()
+    }
+
+
+def _with_estimates(
+    verdict: Verdict, pooled: PooledCounts, built_in: BuiltIn, fixed: FixedTest | None
+) -> Verdict:
+    values = {name: estimate(pooled, t.weights) if t else None for name, t in built_in.items()}
+    wanted = (fixed.witness if fixed else CATALOG["standard"](verdict.dimension)).operator
+    verdict = replace(
+        verdict,
+        fidelity=Estimate(-found.value, found.error) if (found := values["standard"]) else None,
+        paper_witness=values["sparse"],
+        elements=tuple(reconstruct_elements(pooled, wanted)),
+    )
+    return verdict.warn(*remarks.result_warnings(verdict, fixed.lowest if fixed else None))

@@ -1,0 +1,1 @@
+"""Kets, settings, operators, states, mode shapes and what a gate's outputs count."""

@@ -1,0 +1,37 @@
+"""The array type used in annotations, and helpers for arrays."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+Array: TypeAlias = NDArray[Any]
+
+
+def sum_by(labels: Array, values: Array, size: int) -> Array:
+    """Add up the rows of `values` that share a label. Shape `(size, *values.shape[1:])`."""
+    total = np.zeros((size, *values.shape[1:]), np.result_type(values, float))
+    np.add.at(total, labels, values)
+    return total
+
+
+def members(labels: Array) -> list[Array]:
+    """The positions of each distinct label, in the order of the labels."""
+    if not len(labels):
+        return []
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep linear algebra on one thread, as a context or a decorator.
+
+    NumPy and SciPy each bring a BLAS with threads of its own. In a loop that calls both on small
+    matrices, the two sets of threads wait for each other, and a fit takes several times as long.
+    """
+    with threadpool_limits(1):
+        yield

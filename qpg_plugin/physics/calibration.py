@@ -1,0 +1,67 @@
+"""What is known about the gates and detectors, and how well."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.records.record import Efficiency, Record
+
+NORMALIZATIONS = ("auto", "ports", "diagonal")
+
+_Ratio = Annotated[float, Field(ge=1e-6, le=1e6)]
+_Error = Annotated[float, Field(ge=0, le=1e6)]
+
+
+class Calibration(Record):
+    """What `ports` normalization needs.
+
+    An arm's converted port has the effect `eta_C T |a><a|`, and its transmitted port
+    `eta_T (1 - T |a><a|)`.
+
+    Args:
+        conversion_a, conversion_b: T of each gate.
+        port_ratio_a, port_ratio_b: `eta_C / eta_T` of each arm.
+        conversion_a_error, conversion_b_error: Standard errors.
+        port_ratio_a_error, port_ratio_b_error: Likewise.
+        dimension: The number of modes that it was measured on; None if it holds for any.
+        simulated: Whether it was measured on a simulator.
+
+    >>> Calibration(conversion_a=0.8, conversion_b=0.7, dimension=5).covers(7)
+    False
+    """
+
+    conversion_a: Efficiency = 1.0
+    conversion_b: Efficiency = 1.0
+    port_ratio_a: _Ratio = 1.0
+    port_ratio_b: _Ratio = 1.0
+    conversion_a_error: _Error = 0.0
+    conversion_b_error: _Error = 0.0
+    port_ratio_a_error: _Error = 0.0
+    port_ratio_b_error: _Error = 0.0
+    dimension: Annotated[int, Field(ge=2)] | None = None
+    simulated: bool = False
+
+    def check_origin(self, *, simulated: bool) -> None:
+        """Refuse a simulator's calibration for counts that are not known to be simulated."""
+        if self.simulated and not simulated:
+            raise InputError(
+                "The calibration was measured on a simulator. Run qpg calibrate with --bench or "
+                "--resource."
+            )
+
+    def numbers(self) -> list[float]:
+        """The four values, then their errors, in the order of `CALIBRATION_FIELDS`."""
+        return [getattr(self, name) for name in CALIBRATION_FIELDS]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no value has an error."""
+        return not any(self.numbers()[4:])
+
+    def covers(self, dimension: int) -> bool:
+        """Whether it is safe for this many modes. More modes would catch more of the light."""
+        return self.dimension is None or dimension <= self.dimension
+
+
+CALIBRATION_FIELDS = tuple(Calibration.model_fields)[:8]

@@ -1,0 +1,147 @@
+"""Sparse operators on two photons.
+
+The basis state `|ij>` has number `i d + j`, and the entry `<ij|X|kl>` has the key
+`(i d + j) d^2 + (k d + l)`. Nothing here grows as `d^4` unless `dense` is called.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array, members, sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """Entries `values` at the sorted, distinct `keys`."""
+
+    dimension: int
+    keys: Array
+    values: Array
+
+    @classmethod
+    def from_keys(cls, dimension: int, keys: Array, values: Array) -> "Operator":
+        """Add up entries with equal keys and drop the zeros."""
+        distinct, where = np.unique(np.asarray(keys, np.int64), return_inverse=True)
+        total = sum_by(where.ravel(), np.asarray(values, complex).ravel(), len(distinct))
+        return cls(dimension, distinct[total != 0], total[total != 0])
+
+    @classmethod
+    def from_entries(cls, dimension: int, rows: Array, columns: Array, values: Array) -> "Operator":
+        """Build from basis-state numbers, which broadcast against `values`."""
+        rows, columns, values = np.broadcast_arrays(rows, columns, values)
+        return cls.from_keys(dimension, rows.astype(np.int64) * dimension**2 + columns, values)
+
+    @classmethod
+    def from_dense(cls, matrix: Array) -> "Operator":
+        """Build from a `d^2 x d^2` matrix."""
+        keys = np.flatnonzero(matrix)
+        return cls(round(len(matrix) ** 0.5), keys, matrix.ravel()[keys].astype(complex))
+
+    @classmethod
+    def identity(cls, dimension: int) -> "Operator":
+        """The operator whose expectation value is the trace."""
+        states = np.arange(dimension**2)
+        return cls.from_entries(dimension, states, states, np.ones(1))
+
+    @property
+    def rows(self) -> Array:
+        """The basis state on the left of each entry."""
+        return self.keys // self.dimension**2
+
+    @property
+    def columns(self) -> Array:
+        """The basis state on the right of each entry."""
+        return self.keys % self.dimension**2
+
+    @property
+    def indices(self) -> Array:
+        """`(i, j, k, l)` of each entry, shape `(entries, 4)`."""
+        return np.stack(np.unravel_index(self.keys, (self.dimension,) * 4), axis=1)
+
+    @property
+    def norm(self) -> float:
+        """The Frobenius norm, which bounds every eigenvalue."""
+        return float(np.linalg.norm(self.values))
+
+    def __add__(self, other: "Operator") -> "Operator":
+        keys = np.concatenate([self.keys, other.keys])
+        return Operator.from_keys(self.dimension, keys, np.concatenate([self.values, other.values]))
+
+    def __mul__(self, factor: float) -> "Operator":
+        return Operator(self.dimension, self.keys, self.values * factor)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + other * -1
+
+    def adjoint(self) -> "Operator":
+        """The conjugate transpose."""
+        return Operator.from_entries(self.dimension, self.columns, self.rows, self.values.conj())
+
+    def hermitian_part(self) -> "Operator":
+        """`(X + X^dagger) / 2`."""
+        return (self + self.adjoint()) * 0.5
+
+    def only(self, keep: Array) -> "Operator":
+        """The entries that the mask `keep` selects."""
+        return Operator(self.dimension, self.keys[keep], self.values[keep])
+
+    def at(self, keys: Array) -> Array:
+        """The entries at `keys`, zero where there is none."""
+        if not len(self.keys):
+            return np.zeros(np.shape(keys), complex)
+        where = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[where] == keys, self.values[where], 0)
+
+    def block(self, states: Array) -> Array:
+        """The dense submatrix on the given basis states."""
+        return self.at(states[..., :, None] * self.dimension**2 + states[..., None, :])
+
+    def dense(self) -> Array:
+        """The full `d^2 x d^2` matrix."""
+        matrix = np.zeros(self.dimension**4, complex)
+        matrix[self.keys] = self.values
+        return matrix.reshape(self.dimension**2, -1)
+
+    def expectation(self, ket: Array) -> float:
+        """`<ket|X|ket>` for a Hermitian X."""
+        ket = ket.ravel()
+        return float((ket[self.rows].conj() * self.values * ket[self.columns]).sum().real)
+
+    def blocks(self) -> list[Array]:
+        """The sets of basis states that the operator connects, stacked by their size."""
+        return stack_by_size(components(self.dimension**2, self.rows, self.columns))
+
+    def lowest(self) -> tuple[float, Array]:
+        """The lowest eigenvalue of a Hermitian operator, and its eigenvector as a d x d matrix."""
+        best, ket = np.inf, np.zeros(self.dimension**2, complex)
+        for states in self.blocks():
+            values, vectors = np.linalg.eigh(self.block(states))
+            which = np.argmin(values[:, 0])
+            if values[which, 0] < best:
+                best = values[which, 0]
+                ket[:] = 0
+                ket[states[which]] = vectors[which, :, 0]
+        return float(best), ket.reshape(self.dimension, -1)
+
+
+def components(size: int, left: Array, right: Array) -> Array:
+    """Label each node of a graph with the lowest node that it is connected to.
+
+    SciPy could do this, but a certificate has to be checkable with NumPy alone.
+    """
+    labels = np.arange(size)
+    while (labels[left] != labels[right]).any():
+        ends = labels[left], labels[right]
+        np.minimum.at(labels, np.maximum(*ends), np.minimum(*ends))
+        while (labels[labels] != labels).any():
+            labels = labels[labels]
+    return labels
+
+
+def stack_by_size(labels: Array) -> list[Array]:
+    """The classes of `labels` as arrays of shape `(classes, size)`, one for each size."""
+    by_size: dict[int, list[Array]] = {}
+    for states in members(labels):
+        by_size.setdefault(len(states), []).append(states)
+    return [np.array(by_size[size]) for size in sorted(by_size)]

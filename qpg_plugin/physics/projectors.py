@@ -1,0 +1,129 @@
+"""The distinct product projectors `|a><a| x |b><b|` behind a list of measurements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.settings import Gate, Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Projectors:
+    """Projector `s` pairs the unit vectors `kets_a[a[s]]` and `kets_b[b[s]]`.
+
+    The constructors sort them, so nothing downstream depends on the order of a table's rows.
+    """
+
+    kets_a: Array
+    kets_b: Array
+    a: Array
+    b: Array
+
+    @classmethod
+    def from_kets(
+        cls, kets_a: Array, kets_b: Array, a: Array, b: Array
+    ) -> tuple["Projectors", Array]:
+        """The distinct projectors, and which of them each pair `kets_a[a], kets_b[b]` is."""
+        (kets_a, merged_a), (kets_b, merged_b) = _distinct(kets_a), _distinct(kets_b)
+        pairs, which = np.unique(merged_a[a] * len(kets_b) + merged_b[b], return_inverse=True)
+        every = cls(kets_a, kets_b, *np.divmod(pairs, max(len(kets_b), 1)))
+        return every.take(np.arange(len(pairs))), which
+
+    @classmethod
+    def from_settings(
+        cls, settings: Sequence[Setting], dimension: int
+    ) -> tuple["Projectors", Array]:
+        """The distinct projectors, and which of them each setting is."""
+        kets, which = [], []
+        for gates in ([s.a for s in settings], [s.b for s in settings]):
+            numbers: dict[Gate, int] = {}
+            which.append(np.array([numbers.setdefault(gate, len(numbers)) for gate in gates], int))
+            kets.append(np.array([gate.ket(dimension) for gate in numbers]).reshape(-1, dimension))
+        return cls.from_kets(kets[0], kets[1], which[0], which[1])
+
+    def __len__(self) -> int:
+        return len(self.a)
+
+    @property
+    def dimension(self) -> int:
+        """Modes per photon."""
+        return int(self.kets_a.shape[1])
+
+    def take(self, which: Array) -> "Projectors":
+        """A selection, without the kets that it no longer uses."""
+        used_a, a = np.unique(self.a[which], return_inverse=True)
+        used_b, b = np.unique(self.b[which], return_inverse=True)
+        return Projectors(self.kets_a[used_a], self.kets_b[used_b], a, b)
+
+    @cached_property
+    def widths(self) -> Array:
+        """How many modes each projector superposes on A and on B, shape `(n, 2)`."""
+        on_a, on_b = (np.count_nonzero(kets, axis=1) for kets in (self.kets_a, self.kets_b))
+        return np.stack([on_a[self.a], on_b[self.b]], axis=1)
+
+    @property
+    def entry_count(self) -> int:
+        """The length of `entries`, known without building it."""
+        return int((self.widths.prod(axis=1) ** 2).sum())
+
+    @cached_property
+    def populations(self) -> Array:
+        """Which projector is `|ij><ij|`, as a d x d table with -1 where there is none."""
+        table = np.full((self.dimension, self.dimension), -1)
+        which = np.flatnonzero((self.widths == 1).all(axis=1))
+        i, j = (abs(kets).argmax(axis=1) for kets in (self.kets_a, self.kets_b))
+        table[i[self.a[which]], j[self.b[which]]] = which
+        return table
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Every nonzero matrix entry, as (projector, key, value)."""
+        d = self.dimension
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
+        for which in members(self.widths @ [d + 1, 1]):
+            i, left = _support(self.kets_a, self.a[which])
+            j, right = _support(self.kets_b, self.b[which])
+            states = (i[:, :, None] * d + j[:, None, :]).reshape(len(which), -1)
+            kets = (left[:, :, None] * right[:, None, :]).reshape(len(which), -1)
+            keys = states[:, :, None] * d**2 + states[:, None, :]
+            values = kets[:, :, None] * kets[:, None, :].conj()
+            parts.append((np.repeat(which, keys[0].size), keys.ravel(), values.ravel()))
+        owner, keys, values = map(np.concatenate, zip(*parts, strict=True))
+        return owner, keys, values
+
+    def combine(self, weights: Array) -> Operator:
+        """`sum_s weights[s] |a_s b_s><a_s b_s|`."""
+        owner, keys, values = self.entries
+        return Operator.from_keys(self.dimension, keys, weights[owner] * values)
+
+    def probabilities(self, ket: Array) -> Array:
+        """`|<a_s b_s|ket>|^2` for the d x d amplitudes `ket`."""
+        halves = self.kets_a.conj() @ ket
+        amplitudes = [
+            (halves[self.a[part]] * self.kets_b[self.b[part]].conj()).sum(axis=1)
+            for part in np.array_split(np.arange(len(self)), len(self) // 4096 + 1)
+        ]
+        return np.asarray(abs(np.concatenate(amplitudes)) ** 2)
+
+
+def _distinct(kets: Array) -> tuple[Array, Array]:
+    """Normalize, remove the global phase, and merge kets that agree to nine digits."""
+    kets = kets / np.linalg.norm(kets, axis=1, keepdims=True)
+    kets = np.where(abs(kets) < 1e-14, 0, kets).astype(complex, order="C")
+    lead = kets[np.arange(len(kets)), (abs(kets) > 1e-3).argmax(axis=1)]
+    kets *= (lead.conj() / abs(lead))[:, None]
+    digits = np.ascontiguousarray(np.rint(kets.view(float) * 1e9).astype(">i4"))
+    names = digits.view(f"V{digits.shape[1] * 4}").ravel()
+    _, first, which = np.unique(names, return_index=True, return_inverse=True)
+    return kets[first], which
+
+
+def _support(kets: Array, which: Array) -> tuple[Array, Array]:
+    """The modes and amplitudes of kets that all have the same number of them."""
+    used, place = np.unique(which, return_inverse=True)
+    modes = np.nonzero(kets[used])[1].reshape(len(used), -1)[place]
+    return modes, kets[which[:, None], modes]

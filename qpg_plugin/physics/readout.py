@@ -1,0 +1,65 @@
+"""The one model of a measurement: each gate has outputs, and a window counts between them.
+
+A window's table has a row for each of A's outputs and a column for each of B's. A converted output
+clicks for the ket that it is set to. The transmitted light may be one more output, the last.
+
+    one port pair            1 x 1
+    four port pairs          2 x 2, with the transmitted light
+    a gate with M outputs    M x M, as is one basis of a counts table
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import Calibration
+
+_LEAST_SHARE = 1e-3  # of a calibrated value, however large its error
+
+
+@dataclass(frozen=True)
+class Readout:
+    """What is counted for each pair of converted outputs.
+
+    That is their own coincidences and, with `transmitted`, the three cells that the transmitted
+    light adds. Those need the `calibration` to be of use.
+    """
+
+    transmitted: bool = False
+    calibration: Calibration | None = None
+
+    @property
+    def cells(self) -> int:
+        """How many numbers belong to one pair of kets."""
+        return (1 + self.transmitted) ** 2
+
+    @property
+    def normalization(self) -> str:
+        """`ports` if every window measures the trace by itself, and otherwise `diagonal`."""
+        return "ports" if self.transmitted else "diagonal"
+
+    @property
+    def response(self) -> Array:
+        """The map from the cells' rates to (probability, trace), shape `(2, cells)`."""
+        return self.responses()[0]
+
+    def responses(self, sigmas: float = 0.0) -> Array:
+        """`response` for the extreme calibrations that lie `sigmas` errors from the values."""
+        if not (self.transmitted and self.calibration):
+            return np.array([[[1.0], [0.0]]])
+        values, errors = np.reshape(self.calibration.numbers(), (2, 4))
+        low = np.maximum(values - sigmas * errors, _LEAST_SHARE * values)
+        high = values + sigmas * errors
+        conversions = {low[0] * low[1], high[0] * high[1]}
+        extremes = product(sorted(conversions), *(sorted({low[i], high[i]}) for i in (2, 3)))
+        return np.array([[[1 / both, 0, 0, 0], [1, b, a, a * b]] for both, a, b in extremes])
+
+    def effects(self, arm: int, projectors: Array) -> list[Array]:
+        """For each output of one gate, its operator when the gate is set to each projector."""
+        if not (self.transmitted and self.calibration):
+            return [projectors]
+        conversion, ratio = self.calibration.numbers()[arm:4:2]
+        converted = conversion * projectors
+        return [ratio * converted, np.eye(projectors.shape[-1]) - converted]

@@ -1,0 +1,75 @@
+"""Two-photon states, held as mixtures of kets so that a pure state costs only `d^2` numbers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_dimension
+
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`rho = sum_r |K_r><K_r|` with `kets[r, i, j] = <ij|K_r>`, strongest first, and trace 1."""
+
+    kets: Array
+
+    @classmethod
+    def maximal(cls, dimension: int) -> "State":
+        """`sum_i |ii> / sqrt(d)`."""
+        return cls(np.eye(dimension, dtype=complex)[None] / math.sqrt(dimension))
+
+    @classmethod
+    def from_array(cls, array: Array, dimension: int | None = None) -> "State":
+        """Read a ket of `d^2` amplitudes or a `d^2 x d^2` density matrix, and normalize it.
+
+        With `dimension` given, a `d x d` matrix is read as the amplitudes `<ij|psi>`.
+        """
+        array = np.asarray(array)
+        if array.dtype.kind not in "iufc" or not np.isfinite(array).all() or not array.any():
+            raise InputError("A state must be an array of finite numbers, not all of them zero.")
+        array = array.astype(complex) / abs(array).max()
+        if array.ndim == 2 and (1 in array.shape or array.shape == (dimension, dimension)):
+            array = array.ravel()
+        found = math.isqrt(len(array)) if array.ndim else 0
+        if array.shape not in [(found**2,), (found**2, found**2)]:
+            raise InputError(
+                "A state is a ket of d^2 amplitudes or a d^2 x d^2 density matrix, "
+                f"but this one has shape {array.shape}."
+            )
+        if dimension not in (None, check_dimension(found)):
+            raise InputError(f"The state has {found} modes per photon, not {dimension}.")
+        if array.ndim == 1:
+            return cls(array.reshape(1, found, found) / np.linalg.norm(array))
+        check_dimension(found, MAX_DENSE_DIMENSION, "a density matrix")
+        return cls(_mixture(array).reshape(-1, found, found))
+
+    @property
+    def dimension(self) -> int:
+        """Modes per photon."""
+        return int(self.kets.shape[1])
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether one ket is the whole state."""
+        return len(self.kets) == 1
+
+    def density(self) -> Array:
+        """The `d^2 x d^2` density matrix."""
+        flat = self.kets.reshape(len(self.kets), -1)
+        return np.asarray(flat.T @ flat.conj())
+
+
+def _mixture(density: Array) -> Array:
+    if abs(density - density.conj().T).max() > _ROUNDING:
+        raise InputError("The density matrix is not Hermitian.")
+    values, vectors = np.linalg.eigh(density)
+    if values[0] < -_ROUNDING * values[-1] or values[-1] <= 0:
+        lowest = values[0] / abs(values).sum()
+        raise InputError(f"The density matrix is not positive: it has the eigenvalue {lowest:.3g}.")
+    keep = values > 1e-13 * values[-1]
+    return np.asarray((vectors[:, keep] * np.sqrt(values[keep] / values[keep].sum())).T[::-1])

@@ -1,0 +1,135 @@
+"""What a user asks to have measured, and how that becomes a run on a given instrument."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Any
+
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.errors import InputError
+from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.planning.compiler import populations, tomography_settings, witness_settings
+from qpg_plugin.planning.strategy import FixedStrategy, Strategy
+from qpg_plugin.records import limits
+from qpg_plugin.records.counts import choose_normalization
+from qpg_plugin.records.instrument import Profile
+from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
+
+MODE_PAIRS = ("auto", "star", "all")
+TOMOGRAPHY_PLANS = ("overcomplete", "minimal")
+_MOST_SWEEPS, _FEWEST_SWEEPS = 10, 3
+_FEWEST_TICKS = 20  # of the counter in a window, so that rounding wastes little time
+_MOST_WINDOWS = 100_000  # beyond which more sweeps cost more in software than they tell
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A fixed `witness`, a `tomography` plan, a calibration, or else a tailored run.
+
+    A `goal` or a number of `sweeps` of 0 means automatic.
+    """
+
+    dimension: int
+    witness: Witness | None = None
+    tomography: str | None = None
+    calibrating: bool = False
+    time_s: float = 60.0
+    goal: int = 0
+    expected: dict[str, Any] | None = None
+    mode_pairs: str = "auto"
+    sweeps: int = 0
+    normalization: str = "auto"
+    confidence: float = 0.999
+    calibration: Calibration | None = None
+    tolerances: Tolerances = Tolerances()
+    seed: int = field(default_factory=lambda: secrets.randbelow(10**9))
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        limit, job = {
+            "witness": (limits.MAX_DIMENSION, ""),
+            "calibration": (limits.MAX_DIMENSION, ""),
+            "tailored": (limits.MAX_TAILORED_DIMENSION, "a tailored run (else: --witness sparse)"),
+            "tomography": (limits.MAX_TOMOGRAPHY_DIMENSION, "tomography"),
+        }[self.kind]
+        limits.check_dimension(self.dimension, limit, job)
+        limits.check_seconds(self.time_s)
+        limits.check_confidence(self.confidence)
+        limits.whole("The goal", self.goal or self.dimension, 2, self.dimension)
+        limits.whole("The number of sweeps", self.sweeps, 0, limits.MAX_WINDOWS)
+        limits.whole("The seed", self.seed, 0, limits.MAX_SEED)
+        limits.one_of("The normalization", self.normalization, NORMALIZATIONS)
+        limits.one_of("The mode pairs", self.mode_pairs, MODE_PAIRS)
+        limits.one_of("The plan", self.tomography or "minimal", TOMOGRAPHY_PLANS)
+        if self.witness and self.witness.dimension != self.dimension:
+            raise InputError(
+                f"The witness is for {self.witness.dimension} modes, not {self.dimension}."
+            )
+
+    @property
+    def kind(self) -> Any:
+        """`witness`, `tomography`, `calibration` or `tailored`."""
+        if self.calibrating:
+            return "calibration"
+        return "witness" if self.witness else "tomography" if self.tomography else "tailored"
+
+    def begin(self, instrument: Profile, connection: dict[str, str] | None = None) -> Run:
+        """An empty run, with everything automatic settled for this instrument."""
+        calibration = self.calibration or instrument.calibration
+        if calibration:
+            calibration.check_origin(simulated=instrument.simulated)
+        if self.calibrating and instrument.ports < 4:
+            raise InputError(
+                "A calibration needs all four port pairs. With one, runs use 'diagonal' "
+                "normalization, which needs none."
+            )
+        normalization: Any = choose_normalization(
+            self.normalization, instrument.ports, calibration, self.dimension
+        )
+        stated = self.tolerances if self.witness else self.tolerances.filled_from(DEFAULTS)
+        header = Header(
+            kind=self.kind,
+            dimension=self.dimension,
+            normalization=normalization,
+            time_s=self.time_s,
+            confidence=self.confidence,
+            seed=self.seed,
+            instrument=instrument,
+            calibration=calibration,
+            tolerances=stated.widest(instrument.tolerances),
+            goal=self.goal or self.dimension,
+            mode_pairs=self.mode_pairs,
+            tomography=self.tomography,
+            expected=self.expected,
+            connection=connection or {},
+            note=self.note,
+            cautious=True,
+        )
+        run = Run(header, self.witness)
+        if not header.is_adaptive:
+            # More sweeps average drift better, but each one pays for every switch again.
+            size = len(_settings(run))
+            per_sweep = size * max(instrument.switch_s, _FEWEST_TICKS * instrument.resolution_s)
+            affordable = min(self.time_s / per_sweep, _MOST_WINDOWS / size, _MOST_SWEEPS)
+            sweeps = self.sweeps or max(int(affordable), _FEWEST_SWEEPS)
+            run.header = header.model_copy(update={"sweeps": sweeps})
+        return run
+
+
+def strategy_for(run: Run) -> Strategy:
+    """The strategy that starts or continues this run."""
+    if not run.header.is_adaptive:
+        return FixedStrategy(run.header, run.plans[0].settings if run.plans else _settings(run))
+    from qpg_plugin.planning.tailored.strategy import TailoredStrategy  # loads CVXPY
+
+    return TailoredStrategy(run.header)
+
+
+def _settings(run: Run) -> tuple[Setting, ...]:
+    header = run.header
+    if run.witness:
+        return witness_settings(run.witness, header.normalization)
+    if header.kind == "calibration":
+        return tuple(populations(header.dimension))
+    return tomography_settings(header.dimension, overcomplete=header.tomography == "overcomplete")

@@ -1,0 +1,98 @@
+"""What a tailored run expects of the source. A wrong model costs time, never validity."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.settings import Setting, bright_and_dark
+from qpg_plugin.planning.compiler import populations
+
+_LEAST_NOISE = 1e-3  # no source is trusted to be cleaner than this
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModel:
+    """A state near `sum_i lambda_i exp(i phases[i]) |i, pairing[i]>`.
+
+    `populations[i, j]` belongs to A's mode i and B's mode `pairing[j]`; they add up to 1.
+    `bright[i, j]` and `dark[i, j]` are the probabilities at the top and the bottom of the fringe
+    between two matched pairs. `blur[i]` is the variance of `phases[i]`.
+    """
+
+    pairing: Array
+    phases: Array
+    populations: Array
+    bright: Array
+    dark: Array
+    blur: Array
+
+    @classmethod
+    def from_probabilities(
+        cls, dimension: int, probability: Callable[[Setting], float]
+    ) -> "SourceModel":
+        """From a function that gives each setting's relative count rate."""
+        d = dimension
+        table = np.array([probability(setting) for setting in populations(d)]).reshape(d, d)
+        total, floor = table.sum() or 1.0, _LEAST_NOISE / d**2
+        pairing = linear_sum_assignment(-table)[1]
+        table = table[:, pairing] / total
+
+        def fringe_ends(i: int, j: int, phase: float) -> Array:
+            settings = bright_and_dark((i, pairing[i], j, pairing[j]), phase)
+            return np.reshape([probability(s) for s in settings], (2, 2)).mean(axis=1) / total
+
+        hub, phases = strongest(table.diagonal()), np.zeros(d)
+        for j in set(range(d)) - {hub}:
+            cosine, sine = (-np.diff(fringe_ends(hub, j, phase))[0] for phase in (0, np.pi / 2))
+            phases[j] = round(np.arctan2(sine, cosine) / np.pi, 9) * np.pi
+        ends = np.zeros((2, d, d))
+        for i, j in combinations(range(d), 2):
+            ends[:, i, j] = ends[:, j, i] = fringe_ends(i, j, phases[j] - phases[i])
+        bright, dark = np.maximum(ends, floor)
+        return cls(pairing, phases, np.maximum(table, floor), bright, dark, np.zeros(d))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "SourceModel":
+        """The inverse of `to_dict`."""
+        return cls(*(np.array(stored[field.name]) for field in fields(cls)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists, for a run file's header."""
+        return {name: value.tolist() for name, value in vars(self).items()}
+
+    @property
+    def dimension(self) -> int:
+        """Modes per photon."""
+        return len(self.pairing)
+
+    @property
+    def hub(self) -> int:
+        """The reference mode."""
+        return strongest(self.populations.diagonal())
+
+    def edges(self, mode_pairs: str) -> list[tuple[int, int]]:
+        """The pairs of modes to interfere: `star` joins the reference mode to each other one."""
+        every = combinations(range(self.dimension), 2)
+        return [edge for edge in every if mode_pairs == "all" or self.hub in edge]
+
+    def fringe(self, i: int, j: int, offset: float = 0.0) -> Sequence[Setting]:
+        """The two bright and two dark settings of an edge, turned by `offset`."""
+        index = i, int(self.pairing[i]), j, int(self.pairing[j])
+        return bright_and_dark(index, self.phases[j] - self.phases[i] + offset)
+
+    def reach(self) -> float:
+        """Ranks below this number can be ruled out, given all mode pairs and enough time."""
+        coherence = self.bright - self.dark
+        np.fill_diagonal(coherence, self.populations.diagonal())
+        scale = np.sqrt((self.populations.sum(axis=0) + self.populations.sum(axis=1)) / 2)
+        return float(np.linalg.eigvalsh(coherence / np.outer(scale, scale))[-1])
+
+
+def strongest(matched: Array) -> int:
+    """The first mode that is about as strong as any, so that an even source keeps mode 0."""
+    return int(np.argmax(matched >= 0.7 * matched.max()))

@@ -1,0 +1,122 @@
+"""Measured counts, whatever file or instrument they came from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.records.limits import one_of
+from qpg_plugin.records.tolerances import Tolerances
+
+PORTS = ("counts", "ct", "tc", "tt")
+ADAPTIVE_TIMES = (
+    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
+    "exact only for its own verdict, which qpg analyze gives on the run file with no options."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Rows of counts. Row `r` measured `projectors[which[r]]` for `seconds[r]`.
+
+    A row is one pair of converted outputs in the window `window[r]`, and `clicks[r]` holds its
+    cells of the `readout`. `singles[r]` holds both outputs' own clicks, with -1 for not counted.
+    Brightness may differ between the labels of `group`, and between those of `sweep`.
+
+    If `timed` is false, the rows are equally long but nobody said how long. `shuffled` says that
+    each sweep had an order of its own. `rounding` bounds the angle between a ket and its listed
+    form. With `cautious`, the bound also allows for some faults that the counts do not show; runs
+    of release 1.0.0 lack that.
+    """
+
+    projectors: Projectors
+    which: Array
+    seconds: Array
+    clicks: Array
+    group: Array
+    sweep: Array
+    window: Array
+    readout: Readout = Readout()
+    tolerances: Tolerances = Tolerances()
+    simulated: bool | None = None
+    timed: bool = True
+    shuffled: bool = False
+    rounding: float = 0.0
+    singles: Array | None = None
+    cautious: bool = True
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        """Modes per photon."""
+        return self.projectors.dimension
+
+    @property
+    def duration_s(self) -> float:
+        """The counting time. Rows of one window were counted at once."""
+        return float(self.seconds[np.unique(self.window, return_index=True)[1]].sum())
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether there are several groups."""
+        return bool(len(self.group) and self.group.min() != self.group.max())
+
+    @property
+    def blocks(self) -> Array:
+        """Labels for the rows that share a brightness: the groups, or else the sweeps."""
+        return self.group if self.is_grouped else self.sweep
+
+    def total(self, values: Array) -> Array:
+        """Add up a quantity over the rows of each projector."""
+        return sum_by(self.which, values, len(self.projectors))
+
+    def warn(self, *warnings: str) -> "Counts":
+        """The same counts with more warnings."""
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def take(self, rows: Array) -> "Counts":
+        """Some of the rows, and only the projectors that they measured."""
+        used, which = np.unique(self.which[rows], return_inverse=True)
+        columns = {
+            name: getattr(self, name)[rows]
+            for name in ("seconds", "clicks", "group", "sweep", "window", "singles")
+            if getattr(self, name) is not None
+        }
+        return replace(self, projectors=self.projectors.take(used), which=which, **columns)
+
+    def normalized_by(self, normalization: str, calibration: Calibration | None = None) -> "Counts":
+        """With the transmitted light for `ports`, and without it for `diagonal`."""
+        readout = replace(self.readout, calibration=calibration or self.readout.calibration)
+        chosen = choose_normalization(
+            normalization, readout.cells, readout.calibration, self.dimension
+        )
+        if chosen == "ports":
+            return replace(self, readout=readout)
+        converted = replace(self, clicks=self.clicks[:, :1], readout=Readout())
+        if readout.transmitted and normalization == "auto":
+            return converted.warn(
+                "ct, tc and tt were not used: they need efficiencies, from --calibration."
+            )
+        return converted
+
+
+def choose_normalization(
+    asked: str, ports: int, calibration: Calibration | None, dimension: int
+) -> str:
+    """Resolve `auto`, and refuse `ports` where it would rest on a guess."""
+    one_of("The normalization", asked, NORMALIZATIONS)
+    if ports < 4:
+        obstacle = "counts of all four port pairs"
+    elif calibration is None:
+        obstacle = "a calibration (qpg calibrate, then --calibration)"
+    elif not calibration.covers(dimension):
+        obstacle = f"a calibration on {dimension} modes, not {calibration.dimension}"
+    else:
+        return "diagonal" if asked == "diagonal" else "ports"
+    if asked == "ports":
+        raise InputError(f"Normalization 'ports' needs {obstacle}; 'diagonal' does not.")
+    return "diagonal"

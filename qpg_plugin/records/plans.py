@@ -1,0 +1,86 @@
+"""A plan: which settings to measure, for how long, and which witness they test."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.physics.settings import Setting
+
+if TYPE_CHECKING:
+    from qpg_plugin.certify.certificate import Certificate
+
+LONGEST_WINDOW_S = 10.0  # an abort or a fault never waits for, or costs, more than this
+
+
+@dataclass(frozen=True, eq=False)
+class SweepWitness:
+    """A tailored witness for one sweep, fixed before that sweep's counts are seen.
+
+    `weights[s]` holds setting s's weight on its projector and, with four ports, on the trace.
+    Their operator is non-negative at Schmidt number `rank`, as `certificate` proves. That of
+    `product_weights` is non-negative on product states, by the same certificate divided by `rank`.
+    """
+
+    rank: int
+    weights: Array
+    product_weights: Array
+    certificate: "Certificate"
+
+    def weights_against(self, rank: int) -> Array:
+        """Weights for a rank up to the design's. The proof is linear in the rank."""
+        share = (self.rank - rank) / max(self.rank - 1, 1)
+        return (1 - share) * self.weights + share * self.product_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Distinct settings and the seconds to count at each."""
+
+    settings: tuple[Setting, ...]
+    seconds: Array
+    design: SweepWitness | None = None
+    _projectors: dict[int, Projectors] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def even(cls, settings: tuple[Setting, ...], seconds: float) -> "Plan":
+        """Share `seconds` equally."""
+        return cls(settings, np.full(len(settings), seconds / len(settings)))
+
+    def unit(self, readout: Readout) -> Array:
+        """Weights that give the trace.
+
+        Without the transmitted light, the plan must hold every population.
+        """
+        weights = np.zeros((len(self.settings), 2))
+        if readout.transmitted:
+            weights[:, 1] = self.seconds / self.seconds.sum()
+        else:
+            weights[:, 0] = [setting.is_population for setting in self.settings]
+        return weights
+
+    def projectors(self, dimension: int) -> Projectors:
+        """One for each setting, in their order."""
+        if dimension not in self._projectors:
+            distinct, which = Projectors.from_settings(self.settings, dimension)
+            self._projectors[dimension] = distinct.take(which)
+        return self._projectors[dimension]
+
+    def operator(self, weights: Array, dimension: int) -> Operator:
+        """The operator that weights on this plan's settings stand for."""
+        measured = replace(self.projectors(dimension)).combine(weights[:, 0])  # keeps no entries
+        return measured + Operator.identity(dimension) * weights[:, 1].sum()
+
+    def windows(self, resolution_s: float) -> list[tuple[int, float]]:
+        """One sweep as (row, seconds), with long rows cut into whole numbers of `resolution_s`."""
+        windows = []
+        for row, seconds in enumerate(self.seconds.tolist()):
+            pieces = math.ceil(seconds / LONGEST_WINDOW_S)
+            ticks = max(1, math.floor(seconds / pieces / resolution_s + 1e-6))
+            windows += [(row, round(ticks * resolution_s, 12))] * pieces
+        return windows

@@ -1,0 +1,269 @@
+"""The record of a run: everything that its verdict follows from."""
+
+import platform
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib import metadata
+from itertools import chain
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.instrument import Profile, Reading
+from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.record import Record
+from qpg_plugin.records.tolerances import Tolerances
+
+if TYPE_CHECKING:
+    from qpg_plugin.certify.witness import Witness
+
+_PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
+
+
+def timestamp() -> str:
+    """The present moment in ISO 8601, UTC."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def software_versions() -> dict[str, str]:
+    """The versions that a result may depend on."""
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions
+
+
+class Header(Record):
+    """What was asked for and on which instrument. It never changes after the start."""
+
+    kind: Literal["witness", "tailored", "tomography", "calibration"]
+    dimension: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
+    normalization: Literal["ports", "diagonal"]
+    time_s: float
+    confidence: float
+    seed: int
+    instrument: Profile
+    calibration: Calibration | None = None
+    tolerances: Tolerances = Tolerances()
+    sweeps: int = 0
+    goal: int = 0
+    mode_pairs: str = "auto"
+    tomography: str | None = None
+    expected: dict[str, Any] | None = None
+    connection: dict[str, str] = Field(default_factory=dict)
+    note: str = ""
+    cautious: bool = False  # see `Counts`
+    run_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
+    started: str = Field(default_factory=timestamp)
+    software: dict[str, str] = Field(default_factory=software_versions)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the run chooses its sweeps, and when to stop, from its own counts."""
+        return self.kind == "tailored"
+
+    @property
+    def readout(self) -> Readout:
+        """What the run's normalization uses of each window."""
+        return Readout(True, self.calibration) if self.normalization == "ports" else Readout()
+
+    @property
+    def table_size(self) -> tuple[int, int]:
+        """How many coincidences, and how many singles, each window holds."""
+        return 4, 2
+
+
+class Window(NamedTuple):
+    """One finished counting window: row `row` of sweep `sweep`'s plan.
+
+    `clicks` is its table of coincidences, row by row, and `singles` holds the clicks of A's
+    converted outputs and then of B's. -1 means not counted.
+    """
+
+    sweep: int
+    row: int
+    seconds: float
+    clock_s: float
+    unix_time_s: float
+    clicks: tuple[int, ...]
+    singles: tuple[int, ...]
+
+    @classmethod
+    def of(cls, sweep: int, row: int, reading: Reading, clock_s: float, unix_s: float) -> "Window":
+        """File a reading, with the instrument's clock and the computer's at its end."""
+        return cls(sweep, row, reading.seconds, clock_s, unix_s, reading.clicks, reading.singles)
+
+    @classmethod
+    def from_numbers(cls, numbers: Sequence[Any], header: Header) -> "Window":
+        """The inverse of `numbers`."""
+        cells, singles = header.table_size
+        if len(numbers) != len(STAMPS) + cells + singles:
+            raise ValueError("a window has the wrong number of counts")
+        sweep, row, seconds, clock_s, unix_s, *counted = numbers
+        return cls(
+            sweep, row, seconds, clock_s, unix_s, tuple(counted[:cells]), tuple(counted[cells:])
+        )
+
+    @property
+    def counts(self) -> int:
+        """The coincidences between both gates' first outputs."""
+        return self.clicks[0]
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """All of it in one flat row."""
+        return self[:5] + self.clicks + self.singles
+
+
+STAMPS = Window._fields[:5]
+COUNTED = ("counts", "ct", "tc", "tt", "singles_a", "singles_b")
+"""The names of a window's numbers after its `STAMPS`, where each gate has one converted output."""
+
+
+@dataclass(eq=False)
+class Run:
+    """A header and what has been measured. Sweep `s` follows `plans[sweeps[s]]`.
+
+    `status` is running, finished, aborted or failed; `outcome` says why it ended. `rejected`
+    holds the windows that could not be right, each with the reason. They count for nothing.
+    """
+
+    header: Header
+    witness: "Witness | None" = None
+    plans: list[Plan] = field(default_factory=list)
+    sweeps: list[int] = field(default_factory=list)
+    windows: list[Window] = field(default_factory=list)
+    events: list[str] = field(default_factory=list)
+    status: str = "running"
+    outcome: str = ""
+    verdict: dict[str, Any] | None = None
+    rejected: list[tuple[Window, str]] = field(default_factory=list)
+
+    def plan_of(self, sweep: int) -> Plan:
+        """The plan that a sweep follows."""
+        return self.plans[self.sweeps[sweep]]
+
+    def setting_of(self, window: Window) -> Setting:
+        """The setting that a window was counted at."""
+        return self.plan_of(window.sweep).settings[window.row]
+
+    @property
+    def seconds(self) -> float:
+        """Counting time so far."""
+        return sum(window.seconds for window in self.windows)
+
+    @property
+    def counted(self) -> int:
+        """How many windows were counted, with the rejected ones."""
+        return len(self.windows) + len(self.rejected)
+
+    def begin_sweep(self, plan: Plan) -> None:
+        """Open the next sweep. A plan that repeats the last one is stored once."""
+        if not self.plans or self.plans[-1] is not plan:
+            self.plans.append(plan)
+        self.sweeps.append(len(self.plans) - 1)
+
+    def reject(self, count: int, reason: str) -> None:
+        """Set the last windows aside, so that they are measured again."""
+        if not 0 < count <= len(self.windows):
+            raise ValueError("there are no such windows to reject")
+        self.rejected += [(window, reason) for window in self.windows[-count:]]
+        del self.windows[-count:]
+
+    def pending(self) -> list[tuple[int, float]]:
+        """The (row, seconds) that the last sweep still lacks, in shuffled order."""
+        if not self.sweeps:
+            return []
+        sweep = len(self.sweeps) - 1
+        done: Counter[int] = Counter()
+        for window in reversed(self.windows):
+            if window.sweep != sweep:
+                break
+            done[window.row] += 1
+        windows = self.plan_of(sweep).windows(self.header.instrument.resolution_s)
+        pending = []
+        for place in np.random.default_rng([self.header.seed, 1, sweep]).permutation(len(windows)):
+            row = windows[place][0]
+            done[row] -= 1
+            if done[row] < 0:
+                pending.append(windows[place])
+        return pending
+
+    def table(self) -> Array:
+        """The windows' `numbers`, one row each."""
+        numbers = chain.from_iterable(window.numbers for window in self.windows)
+        return np.fromiter(numbers, float).reshape(-1, len(STAMPS) + sum(self.header.table_size))
+
+    def counts(self) -> Counts:
+        """The windows, with the outputs that the run's normalization uses."""
+        header, table = self.header, self.table()
+        settings = [setting for plan in self.plans for setting in plan.settings]
+        projectors, which = Projectors.from_settings(settings, header.dimension)
+        starts = np.cumsum([0, *(len(plan.settings) for plan in self.plans)])
+        sweep, row = table[:, :2].astype(int).T
+        used, which = np.unique(
+            which[starts[np.array(self.sweeps, int)[sweep]] + row], return_inverse=True
+        )
+        return Counts(
+            projectors.take(used),
+            which,
+            seconds=table[:, 2],
+            clicks=self._clicks(table),
+            group=np.zeros(len(table), int),
+            sweep=sweep,
+            window=np.arange(len(table)),
+            readout=header.readout,
+            tolerances=header.tolerances,
+            simulated=header.instrument.simulated,
+            shuffled=True,
+            singles=table[:, -2:],
+            cautious=header.cautious,
+        )
+
+    def check(self) -> None:
+        """Raise an error if the parts of a run that was read from disk do not fit together."""
+        for plan in self.plans:
+            for setting in plan.settings:
+                setting.check(self.header.dimension)
+            if (
+                len(plan.seconds) != len(plan.settings)
+                or not 0 < plan.seconds.sum() <= 2 * MAX_SECONDS
+            ):
+                raise ValueError("a plan has impossible times")
+        table = self.table()
+        sizes = np.array([len(self.plans[number].settings) for number in self.sweeps], int)
+        sweep, row = table[:, :2].astype(int).T
+        if (table[:, :2] < 0).any() or (row >= sizes[sweep]).any():
+            raise ValueError("a window belongs to no setting")
+        if not (
+            np.isfinite(table).all()
+            and (table[:, 2] > 0).all()
+            and (self._clicks(table) >= 0).all()
+        ):
+            raise ValueError("a window has an impossible time or count")
+
+    def _clicks(self, table: Array) -> Array:
+        return table[:, len(STAMPS) :][:, : self.header.readout.cells]
+
+    def snapshot(self) -> "Run":
+        """A copy that another thread may read while this run goes on."""
+        windows = self.windows[:]  # first, so that every window's sweep is in the copy
+        sweeps = self.sweeps[:]
+        return Run(
+            self.header, self.witness, self.plans[:], sweeps, windows, self.events[:],
+            self.status, self.outcome, self.verdict, self.rejected[:],
+        )  # fmt: skip

@@ -1,0 +1,58 @@
+"""The errors of the apparatus that a bound has to survive."""
+
+import math
+from typing import Annotated
+
+from pydantic import Field
+
+from qpg_plugin.records.record import Record
+
+LARGEST_EFFICIENCY, LARGEST_CROSSTALK, LARGEST_MODE = 0.9, 0.4, 0.4
+_EFFICIENCY_PER_TILT = 1.5  # about what the search for misleading modes ends up charging
+
+
+class Tolerances(Record):
+    """Errors of the apparatus that a bound has to survive.
+
+    Where the product picks the witness, one that is left out takes its value from `DEFAULTS`.
+
+    Args:
+        efficiency: Each row's efficiency may be off by this fraction, in either direction.
+        crosstalk: Each gate may act on any other of the d modes with this probability.
+        mode: Each selected mode may have this infidelity, beyond one linear map for each gate.
+
+    >>> qpg.analyze("examples/james2001.csv", tolerances=Tolerances(mode=0.1)).schmidt_number
+    1
+    """
+
+    efficiency: Annotated[float, Field(ge=0, le=LARGEST_EFFICIENCY)] = 0.0
+    crosstalk: Annotated[float, Field(ge=0, le=LARGEST_CROSSTALK)] = 0.0
+    mode: Annotated[float, Field(ge=0, le=LARGEST_MODE)] = 0.0
+
+    @classmethod
+    def given(cls, **values: float | str | None) -> "Tolerances":
+        """From options, of which None and "" were left out."""
+        return cls.model_validate({name: x for name, x in values.items() if x not in (None, "")})
+
+    def filled_from(self, other: "Tolerances") -> "Tolerances":
+        """With the values of `other` in place of those that were left out here."""
+        return Tolerances(
+            **other.model_dump(exclude_unset=True) | self.model_dump(exclude_unset=True)
+        )
+
+    def widest(self, other: "Tolerances") -> "Tolerances":
+        """The larger of each pair of tolerances."""
+        return Tolerances(**{name: max(value, getattr(other, name)) for name, value in self})
+
+    @property
+    def as_efficiency(self) -> float:
+        """An error of the efficiency that costs about as much as that and the mode's together.
+
+        It guides the choice of a witness, and never enters a test.
+        """
+        return min(
+            self.efficiency + _EFFICIENCY_PER_TILT * math.sqrt(self.mode), LARGEST_EFFICIENCY
+        )
+
+
+DEFAULTS = Tolerances(efficiency=0.02, mode=0.001)

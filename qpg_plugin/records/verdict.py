@@ -1,0 +1,109 @@
+"""The result of an analysis, as a value and as JSON."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qpg_plugin.records.tolerances import Tolerances
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error from shot noise."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class WitnessValue:
+    """A measured witness. `thresholds` pairs ranks with the lowest values that they can reach."""
+
+    name: str
+    value: float | None = None
+    error: float | None = None
+    thresholds: tuple[tuple[int, float], ...] = ()
+
+    @classmethod
+    def of(
+        cls, name: str, found: Estimate | None, thresholds: tuple[tuple[int, float], ...]
+    ) -> "WitnessValue":
+        """Name an estimate, which may be missing."""
+        value, error = (found.value, found.error) if found else (None, None)
+        return cls(name, value, error, thresholds)
+
+
+@dataclass(frozen=True)
+class Element:
+    """`C_ijkl` with standard errors. A part that the rows do not determine is None."""
+
+    index: tuple[int, int, int, int]
+    re: float | None = None
+    im: float | None = None
+    re_error: float | None = None
+    im_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A lower bound on the Schmidt number, with what was measured and what it rests on.
+
+    Args:
+        dimension: Modes per photon.
+        confidence: The bound is too high in at most `1 - confidence` of all experiments.
+        schmidt_number: The bound; 1 if nothing is certified.
+        witness: The name, value and thresholds of the witness that decided.
+        settings, seconds: How many distinct settings were counted, and for how long in all.
+        simulated: Whether the counts are; None if a table does not say.
+        normalization: "ports" or "diagonal".
+        fidelity: To `sum_i |ii> / sqrt(d)`, wherever the rows determine it.
+        paper_witness: The sparse witness, likewise.
+        evidence: The natural log of the evidence against rank 1, 2, and so on.
+        evidence_needed: The level that rules a rank out.
+        efficiency_margin: The largest error of each row's efficiency that the bound survives.
+        assumptions, warnings: Short sentences.
+        elements: The matrix elements `C_ijkl`.
+        tolerances: Those that were applied, after any widening.
+
+    >>> verdict = qpg.analyze("examples/james2001.csv")
+    >>> verdict.evidence[0] > verdict.evidence_needed
+    True
+    """
+
+    dimension: int
+    confidence: float
+    schmidt_number: int
+    witness: WitnessValue
+    settings: int
+    seconds: float | None
+    simulated: bool | None
+    normalization: str
+    fidelity: Estimate | None = None
+    paper_witness: Estimate | None = None
+    evidence: tuple[float, ...] = ()
+    evidence_needed: float | None = None
+    efficiency_margin: float | None = None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    elements: tuple[Element, ...] = ()
+    tolerances: "Tolerances | None" = None
+
+    def warn(self, *warnings: str) -> "Verdict":
+        """The same verdict with more `warnings`."""
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        plain = {name: _plain(value) for name, value in vars(self).items()}
+        plain["witness"]["thresholds"] = [
+            {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds
+        ]
+        plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
+        plain["tolerances"] = self.tolerances and self.tolerances.model_dump()
+        return plain
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, Estimate | WitnessValue):
+        return asdict(value)
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,210 @@
+"""The sentences that go with a bound: what it assumes, and what to beware of."""
+
+import numpy as np
+
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.planning.compiler import witness_settings
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
+from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.safeguards.combined import Safeguards
+
+SIMULATED = "These counts come from a simulator, not from a measurement."
+TOO_FEW = "Too few settings were measured to determine the witness."
+_WORTH_NAMING = 1e-5
+_UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
+
+
+def assumptions(counts: Counts, applied: Tolerances) -> tuple[str, ...]:
+    """What has to be true of the apparatus for the bound to hold."""
+    known = counts.readout.calibration
+    beyond = [f"an infidelity of {_share(applied.mode)}"] * (applied.mode >= _WORTH_NAMING)
+    beyond += [f"a crosstalk of {_share(applied.crosstalk)}"] * bool(applied.crosstalk)
+    apart = f", apart from {' and '.join(beyond)}" if beyond else ""
+    slack = f", to within {_share(applied.efficiency)}" * (applied.efficiency >= _WORTH_NAMING)
+    found = [
+        f"Each gate's errors are linear in the requested mode{apart}.",
+        "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
+        f"The efficiency is otherwise the same for every setting{slack}.",
+    ]
+    if not counts.timed:
+        found.append("Every row was counted for the same time.")
+    if counts.is_grouped:
+        found.append("The state is steady, and so is the brightness within each group.")
+    elif counts.sweep.any():
+        found.append("The source drifts no more than the repeated settings show.")
+    else:
+        found.append("The state and the brightness are the same for every setting.")
+    if known:
+        how = "exactly" if known.is_exact else "within its errors"
+        found.append(f"The calibration of conversion and port efficiencies holds {how}.")
+        if known.dimension:
+            found.append("The shares of light in the modes and of background are as calibrated.")
+        else:
+            found.append("Background clicks in the converted ports are negligible.")
+    found.append(
+        "The allowances for modes, drift and misfit suffice: they are safeguards, not theorems."
+    )
+    return tuple(found)
+
+
+def data_warnings(counts: Counts) -> tuple[str, ...]:
+    """What is amiss with the counts as they were given."""
+    found = [SIMULATED] if counts.simulated else []
+    found += counts.warnings
+    if not counts.clicks.any():
+        found.append("Not one coincidence was counted.")
+    if (counts.clicks != np.floor(counts.clicks)).any():
+        found.append("Some counts are not whole numbers; the confidence holds only for raw counts.")
+    return tuple(found)
+
+
+def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
+    """What the safeguards found, and what they did about it."""
+    found, counts, applied = [], safeguards.counts, safeguards.tolerances
+    if safeguards.scatter.significant:
+        found.append(
+            f"Repeated windows scatter by up to {safeguards.scatter.size:.1%} beyond shot noise, "
+            "as under drift. The bound was widened for it; the error bars show shot noise only."
+        )
+    if safeguards.misfit.mistake:
+        found.append(f"{safeguards.misfit.finding} Nothing is certified.")
+    elif safeguards.misfit.size:
+        found.append(
+            f"{safeguards.misfit.finding} The tolerances were widened to {_both(applied)}."
+        )
+    if safeguards.trend:
+        found.append(
+            "The brightness has a trend, and the order of the rows may have been the same each "
+            f"time. The efficiency tolerance was widened by {_share(safeguards.trend)}."
+        )
+    if safeguards.conversion and safeguards.conversion.contradicted:
+        found.append(
+            "The gates convert more than the calibration allows, as with a stronger pump or "
+            "background in the converted ports. The bound allows for a joint conversion of "
+            f"{safeguards.conversion.limit:.3g}; calibrate again, or use --normalization diagonal."
+        )
+    if counts.rounding > 1e-3:
+        found.append("The settings have few digits. The mode tolerance was widened for that.")
+    is_single_pass = len(counts.which) == len(counts.projectors) and not counts.shuffled
+    if bound > 1 and is_single_pass and not counts.readout.transmitted:
+        found.append(
+            "No setting was repeated, so drift cannot show; only the efficiency tolerance covers "
+            "it. Measure in several shuffled sweeps, as qpg plan --sweeps 5 lists them."
+        )
+    return tuple(found)
+
+
+def some_modes(measured: int, dimension: int) -> str:
+    """For a table whose trace is known on some of the modes only."""
+    return (
+        f"Only {measured} of {dimension} modes have all their populations measured. The bound "
+        "rests on those; measure the other populations to use every row."
+    )
+
+
+def missing_settings(counts: Counts, witness: Witness) -> str:
+    """For a witness that the rows do not determine, naming a setting that they lack."""
+    settings = witness_settings(witness, "ports")
+    needed, which = Projectors.from_settings(settings, witness.dimension)
+    have = counts.projectors
+    advice = "qpg plan lists its settings"
+    for setting, row in list(zip(settings, which, strict=True))[:500]:
+        pair = np.outer(needed.kets_a[needed.a[row]], needed.kets_b[needed.b[row]])
+        if have.probabilities(pair).max() < 1 - 1e-6:
+            numbers = ",".join(f"{number:.4g}" for number in setting)
+            advice += f", such as m,n,p,q,c_a,c_b,phi_a,phi_b = {numbers}"
+            break
+    return (
+        f"The rows do not determine the {witness.name} witness; {advice}. "
+        "With --witness auto, the rows at hand are used."
+    )
+
+
+def fragility(bound: int, sturdy: int) -> list[str]:
+    """For a bound that rests on less than the default tolerances."""
+    return [
+        f"This bound would not survive the default tolerances, {_both(DEFAULTS)}. With them it "
+        f"is {sturdy}."
+    ] * (sturdy < bound)
+
+
+def limited_by_tolerances(bound: int, applied: Tolerances) -> str:
+    """For counts that would rule out one more rank on an exact apparatus."""
+    return (
+        f"The tolerances limit this bound, not the counts: errors of {_both(applied)} could make "
+        f"Schmidt number {bound} look like this. Lower them only if you have measured your gates "
+        "to be better."
+    )
+
+
+def _both(tolerances: Tolerances) -> str:
+    leak = f", with a crosstalk of {_share(tolerances.crosstalk)}" * bool(tolerances.crosstalk)
+    efficiency, mode = _share(tolerances.efficiency), _share(round(tolerances.mode, 7))
+    return f"{efficiency} in efficiency and {mode} in mode{leak}"
+
+
+def _share(fraction: float) -> str:
+    return f"{fraction:.2%}" if fraction >= 1e-4 or not fraction else f"{100 * fraction:.2g}%"
+
+
+def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
+    """What a reader could get wrong about the estimates. `lowest` bounds the witness from below."""
+    found = []
+    fidelity, value = verdict.fidelity, verdict.witness.value
+    if fidelity and fidelity.value > 1 + 1e-9:
+        found.append(
+            f"The linear estimate of the fidelity, {fidelity.value:.4f} +/- {fidelity.error:.4f}, "
+            "is unphysical: no state exceeds 1. qpg reconstruct fits a physical state."
+        )
+    elif value is not None and lowest is not None and value < lowest - 1e-9:
+        found.append(
+            f"The witness value {value:.4f} is unphysical: no state is below {lowest:.4f}."
+        )
+    passed = [k for k, proven in verdict.witness.thresholds if value is not None and value < proven]
+    suggested = min(max(passed, default=0) + 1, verdict.dimension)
+    if suggested > verdict.schmidt_number:
+        found.append(
+            f"The measured value alone suggests {suggested}, but with its uncertainty and the "
+            f"tolerances it supports only {verdict.schmidt_number}."
+        )
+    return tuple(found)
+
+
+def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
+    """How a run's state bears on its verdict."""
+    found, header = [run.outcome] if run.outcome else [], run.header
+    if run.rejected:
+        found.append(
+            f"{len(run.rejected)} of the windows could not be right and were measured again. The "
+            "run file keeps them apart, with the reasons."
+        )
+    if confidence != header.confidence:
+        found.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
+    if len(run.sweeps) - bool(run.pending()) < 2 and run.windows:
+        found.append("With fewer than two whole sweeps, drift cannot show and is not allowed for.")
+    if run.status != "finished":
+        found.append(f"The run {_UNFINISHED.get(run.status, run.status)}; qpg resume finishes it.")
+        if not header.is_adaptive:
+            found.append(
+                "The confidence does not hold if the run is ended because of what its counts "
+                "show. Only a tailored run may stop at will."
+            )
+    return tuple(found)
+
+
+def advice(counts: Counts, *, complete: bool) -> str:
+    """Which measurement would help when nothing was certified."""
+    if complete:
+        return "Nothing was certified although the rows determine the state; only counts can help."
+    if not (counts.projectors.widths > 1).all(axis=1).any():
+        return (
+            "These rows cannot show entanglement: none has a superposition on both photons. "
+            "Measure a second, unbiased basis, or the settings of qpg plan."
+        )
+    return (
+        "Nothing was certified. Measure two-mode superpositions on both photons at four phases, "
+        "as qpg plan --witness standard lists them, or let qpg run find the phases."
+    )

@@ -1,0 +1,86 @@
+"""Find the windows of finished counts in which the counter or the light was out."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import pdtr
+
+from qpg_plugin.errors import UndeterminedError
+from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.safeguards.drift import expected_counts
+
+COLLAPSED = 0.25  # of the usual rate; ordinary drift stays far above it
+_IMPOSSIBLE = 1e-6  # the chance of so few clicks, even at half the usual rate
+_WORTH_DOUBTING = 12  # clicks that silent windows would hold at the run's mean rate
+_LEAST_TIME = 0.1  # of the mean: a rate from less than this is mostly noise
+
+
+def exceeds_singles(coincidences: Any, singles: Any) -> Any:
+    """Whether there are more pairs than clicks. One click may, rarely, have two partners."""
+    return (singles >= 0) & (coincidences > 1.05 * singles + 2)
+
+
+def dead_windows(counts: Counts) -> Array:
+    """Which windows cannot be right, judged by the other windows that saw the same light.
+
+    The singles follow one arm's ket, and the total of four ports follows no setting. So a dark
+    setting is not taken for a dead window.
+    """
+    p, blocks = counts.projectors, counts.blocks
+    channels = [(counts.clicks[:, 0], counts.which)]
+    dead = np.zeros(len(blocks), bool)
+    if counts.readout.transmitted and len(blocks):
+        channels.append((counts.clicks @ counts.readout.response[1], np.zeros_like(counts.which)))
+    if counts.singles is not None:
+        for singles, kets in zip(counts.singles.T, (p.a, p.b), strict=True):
+            if (singles >= 0).all():
+                channels.append((singles, kets[counts.which]))
+                dead |= exceeds_singles(counts.clicks[:, 0], singles)
+    for clicks, rows in channels if len(blocks) else ():
+        expected = expected_counts(clicks * ~dead, counts.seconds * ~dead, rows, blocks)
+        low = (clicks < COLLAPSED * expected) & (pdtr(clicks, expected / 2) < _IMPOSSIBLE)
+        # One burst of noise makes every other window look dim, so the majority decides.
+        outvoted = 2 * np.bincount(rows, low) < np.bincount(rows)
+        dead |= low & ((clicks == 0) | outvoted[rows])
+    return dead
+
+
+def without(counts: Counts, dead: Array) -> Counts:
+    """The other rows, with a warning."""
+    if not dead.any():
+        return counts
+    if dead.all():
+        raise UndeterminedError("Every row has more coincidences than singles.")
+    return counts.take(np.flatnonzero(~dead)).warn(
+        f"{len(np.unique(counts.window[dead]))} of the windows cannot be right and gave no "
+        "evidence: "
+        "their light had collapsed, or their coincidences exceed their singles. Check the counter."
+    )
+
+
+def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
+    """The sets of sweeps that a sequential test has to do without, one set at a time.
+
+    Each holds the sweeps with a `dead` window, and those of one stretch in which nothing clicked.
+    Unless singles or other ports were counted, such a stretch may be dark settings or an outage.
+    """
+    spoiled = frozenset(counts.sweep[dead].tolist())
+    light = counts.clicks.sum(axis=1)
+    if counts.singles is not None:
+        light = light + np.maximum(counts.singles, 0).sum(axis=1)
+    silent = np.flatnonzero(light == 0)
+    if not (counts.cautious and len(silent)):
+        return (spoiled,)
+    # Bright settings get little time, so the mean is over the settings and not over the time.
+    seconds = counts.total(counts.seconds)
+    rate = np.mean(counts.total(light) / (seconds + _LEAST_TIME * seconds.mean()))
+    stretches = (silent[part] for part in members(silent - np.arange(len(silent))))
+    return tuple(
+        {
+            spoiled | frozenset(counts.sweep[windows].tolist())
+            for windows in stretches
+            if rate * counts.seconds[windows].sum() >= _WORTH_DOUBTING
+        }
+        or {spoiled}
+    )

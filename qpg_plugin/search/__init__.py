@@ -1,0 +1,1 @@
+"""Whatever proposes a witness or its proof. It is never trusted: `certify` checks the result."""

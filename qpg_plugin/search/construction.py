@@ -1,0 +1,196 @@
+"""Construct a witness for a target state from what a lab can measure.
+
+All three methods look for the W with `-1 <= W <= 1` that puts the threshold C of the given rank as
+far as possible above the target's value:
+
+- `bisection` is the paper's algorithm: cuts from a see-saw search, inside a bisection on C;
+- `cuts` makes C the objective and keeps every cut;
+- `direct` replaces the cuts by the certificate that W needs in the end, and takes one solve.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.errors import InputError, NoWitnessError, SolverError
+from qpg_plugin.physics.arrays import Array, one_thread
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.physics.states import State
+from qpg_plugin.records.limits import MAX_PROOF_DIMENSION, check_dimension, one_of, whole
+from qpg_plugin.search.blocks import solve, solve_accurately
+from qpg_plugin.search.proofs import Progress, prove
+from qpg_plugin.search.search_space import Constraints, Elements, Problem, SearchSpace
+from qpg_plugin.search.seesaw import search
+
+_SMALLEST_GAP = 1e-6
+_PRECISION = 2e-5  # of C, for the two iterative methods
+_MAX_ROUNDS = 2000
+
+
+@one_thread()
+def construct(
+    dimension: int,
+    rank: int,
+    *,
+    target: Array | None = None,
+    elements: Elements = "star",
+    settings: Sequence[Setting] | None = None,
+    constraints: Constraints | None = None,
+    method: str = "direct",
+    all_ranks: bool = False,
+    progress: Progress = lambda _: None,
+) -> Witness:
+    """A witness with a proven threshold that tells `target` from Schmidt number `rank`.
+
+    Raises `NoWitnessError` if there is none.
+
+    Args:
+        dimension: Modes per photon.
+        rank: The Schmidt number to rule out.
+        target: A ket or a density matrix; by default the maximally entangled state.
+        elements: Those that it may use: "star", "all" or a list of `(i, j, k, l)`.
+        settings: The settings that can be measured, in place of `elements`.
+        constraints: Gets W as a `d^2 x d^2` CVXPY expression, and returns further constraints.
+        method: "direct", "cuts" or the paper's "bisection".
+        all_ranks: Prove the threshold of every rank.
+        progress: Is told in words what is going on.
+
+    >>> round(construct(4, 3).threshold(3), 5)
+    -0.86603
+    """
+    d = check_dimension(dimension, MAX_PROOF_DIMENSION, "a construction")
+    rank = whole("The rank to rule out", rank, 1, MAX_PROOF_DIMENSION)
+    find = _METHODS[one_of("The method", method, list(_METHODS))]
+    state = State.maximal(d) if target is None else State.from_array(target, d)
+    for setting in settings or ():
+        setting.check(d)
+    if settings is not None and not settings:
+        raise InputError("The list of available settings is empty.")
+    highest = max(np.linalg.matrix_rank(ket, tol=1e-9) for ket in state.kets)
+    if highest <= rank:
+        raise NoWitnessError(
+            f"No witness exists: the target's Schmidt number is at most {highest}, so it cannot be "
+            f"told from rank {rank}."
+        )
+
+    space = SearchSpace(Problem(state, rank, elements, settings, constraints))
+    # The paper pins a pure target at -1. Where that is impossible, the gap alone is maximized.
+    for pinned in () if space.is_empty else (True, False)[not state.is_pure :]:
+        progress("Solving")
+        if not find(space, pinned, progress):
+            continue
+        operator = space.operator()
+        value = float(np.vdot(space.target.at(operator.keys), operator.values).real)
+        witness = Witness("constructed", operator, settings=space.settings(), target_value=value)
+        witness = _leanest(prove(witness, ranks=[rank], progress=progress), space)
+        if witness.thresholds[0].proven - value < _SMALLEST_GAP:
+            continue
+        if all_ranks:
+            others = prove(witness, ranks=set(range(1, d + 1)) - {rank}, progress=progress)
+            every = sorted(witness.thresholds + others.thresholds, key=lambda t: t.rank)
+            witness = replace(witness, thresholds=tuple(every))
+        return witness
+    raise NoWitnessError(
+        f"No provable witness exists: what may be measured cannot tell the target from Schmidt "
+        f"number {rank}. Allow more elements or settings, or choose a lower rank."
+    )
+
+
+def _leanest(witness: Witness, space: SearchSpace) -> Witness:
+    """Drop the elements that the target does not touch, if the threshold is as good without.
+
+    A solver gives them arbitrary weights where they do not matter, and each costs a setting.
+    """
+    operator, support, problem = witness.operator, space.target.rows, space.problem
+    touched = np.isin(operator.rows, support) & np.isin(operator.columns, support)
+    if touched.all() or not touched.any() or problem.settings or problem.constraints:
+        return witness
+    lean = prove(replace(witness, operator=operator.only(touched)), ranks=[problem.rank])
+    return lean if lean.thresholds[0].proven > witness.thresholds[0].proven - 1e-7 else witness
+
+
+def _direct(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
+    relaxation, threshold = space.relaxation(), cp.Variable()
+    shifted = space.vector(relaxation.space) - threshold * relaxation.identity
+    constraints = space.constraints(pinned=pinned) + relaxation.non_negative(shifted)
+    problem = cp.Problem(cp.Maximize(threshold - space.target_value()), constraints)
+    return _propose(problem, relaxation.largest) and problem.value > _SMALLEST_GAP
+
+
+class _Cuts:
+    """States of the rank to be ruled out, each of which W must keep at or above the threshold."""
+
+    def __init__(self, space: SearchSpace, pinned: bool) -> None:
+        self._space, self._generator = space, np.random.default_rng(0)
+        self._base = space.constraints(pinned=pinned)
+        self._kets: list[Array] = []
+        self._rounds = 0
+        self._gap_found(space.target * -1, np.inf)
+
+    def propose(self, at_most: float) -> float:
+        """Find the W that keeps every cut above the target by most, up to `at_most`: the gap."""
+        self._rounds += 1
+        if self._rounds > _MAX_ROUNDS:
+            raise SolverError(f"The cuts did not converge in {_MAX_ROUNDS} rounds; use 'direct'.")
+        space, gap = self._space, cp.Variable()
+        cuts = space.expectations(np.array(self._kets)) >= space.target_value() + gap
+        problem = cp.Problem(cp.Maximize(gap), [*self._base, cuts, gap <= at_most])
+        return float(problem.value) if _propose(problem, space.space.largest) else -np.inf
+
+    def test(self, gap: float) -> float:
+        """Search against the last W, keep what undercuts `gap`, and return the gap found."""
+        target = float(self._space.target_value().value)
+        return self._gap_found(self._space.operator(), target + gap) - target
+
+    def _gap_found(self, operator: Operator, threshold: float) -> float:
+        found = search(operator, self._space.problem.rank, self._generator, starts=8)
+        self._kets += [ket for value, ket in found if value < threshold]
+        return found[0][0]
+
+
+def _cutting_planes(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
+    cuts = _Cuts(space, pinned)
+    while (ceiling := cuts.propose(2.0)) > _PRECISION:
+        reached = cuts.test(ceiling)
+        progress(f"The best gap lies between {reached:.5f} and {ceiling:.5f}")
+        if ceiling - reached < _PRECISION:
+            return True
+    return False
+
+
+def _bisection(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
+    cuts, low, high, best = _Cuts(space, pinned), 0.0, 2.0, None
+    while high - low > _PRECISION:
+        gap = (low + high) / 2
+        progress(f"The best gap lies between {low:.5f} and {high:.5f}")
+        # Asking how near the cuts allow W to come is steadier than asking whether they allow it.
+        while feasible := cuts.propose(gap) > gap - _PRECISION / 8:
+            if cuts.test(gap) > gap - _PRECISION / 4:
+                break
+        if feasible:
+            low, best = gap, space.variable.value
+        else:
+            high = gap
+    space.variable.value = best
+    return best is not None
+
+
+def _propose(problem: cp.Problem, largest_block: int) -> bool:
+    """Solve for a candidate. It may be inaccurate, since its threshold is proven separately."""
+    status = solve(problem, largest_block, tolerance=1e-8)
+    if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return True
+    if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        return False
+    return solve_accurately(problem, largest_block, may_be_infeasible=True)
+
+
+_METHODS: dict[str, Callable[[SearchSpace, bool, Progress], bool]] = {
+    "direct": _direct,
+    "cuts": _cutting_planes,
+    "bisection": _bisection,
+}

@@ -1,0 +1,104 @@
+"""Prove thresholds. The solver only proposes a certificate; the checker decides what it proves."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from qpg_plugin.certify.certificate import Certificate, proven_threshold
+from qpg_plugin.certify.witness import Threshold, Witness
+from qpg_plugin.errors import SolverError
+from qpg_plugin.physics.arrays import one_thread
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.records.limits import whole
+from qpg_plugin.search.blocks import solve_accurately
+from qpg_plugin.search.relaxation import Relaxation
+from qpg_plugin.search.seesaw import search
+
+Progress = Callable[[str], None]
+
+_PORTABILITY = 1e-11  # another machine's LAPACK may round the recheck differently
+_LARGEST_SLIP = 1e-3  # between the solver's claim and what its certificate proves
+
+
+@one_thread()
+def prove(
+    witness: Witness,
+    *,
+    ranks: Iterable[int] | None = None,
+    two_sided: bool = True,
+    progress: Progress = lambda _: None,
+) -> Witness:
+    """The witness with certified thresholds, and the values that a search attains.
+
+    Args:
+        witness: Any witness. Its present thresholds are replaced.
+        ranks: Those to prove; by default all.
+        two_sided: False gives the paper's program, which is weaker at ranks 1 and 2.
+        progress: Is told in words what is going on.
+
+    >>> round(prove(qpg.standard_witness(4), ranks=[2]).threshold(2), 4)
+    -0.5
+    """
+    d, operator = witness.dimension, witness.operator
+    chosen = sorted(
+        {whole("A rank", k, 1, d) for k in (range(1, d + 1) if ranks is None else ranks)}
+    )
+    thresholds = []
+    for rank in chosen:
+        progress(f"Proving rank {rank} of {chosen[-1]}")
+        certificate = find_certificate(operator, rank, two_sided=two_sided)
+        thresholds.append(certified_threshold(operator, rank, certificate))
+    return replace(witness, thresholds=tuple(thresholds))
+
+
+def certified_threshold(operator: Operator, rank: int, certificate: Certificate) -> Threshold:
+    """What the certificate proves, beside the lowest value that a search finds."""
+    proven = proven_threshold(operator, rank, certificate) - _PORTABILITY * operator.norm
+    attained = search(operator, rank, np.random.default_rng(rank))[0][0]
+    return Threshold(rank, proven, attained, certificate)
+
+
+def find_certificate(operator: Operator, rank: int, *, two_sided: bool = True) -> Certificate:
+    """The dual program: raise `y` until `W - y` barely has a certificate."""
+    if rank >= operator.dimension:
+        return Certificate()
+    scale = float(abs(operator.values).max())
+    relaxation, floor = _relaxation(operator, rank, two_sided), cp.Variable()
+    shifted = relaxation.space.vector(operator) / scale - floor * relaxation.identity
+    problem = cp.Problem(cp.Maximize(floor), relaxation.non_negative(shifted))
+    solve_accurately(problem, relaxation.largest)
+    certificate = relaxation.certificate().scaled(scale)
+    slip = problem.value - proven_threshold(operator, rank, certificate) / scale
+    if not slip < _LARGEST_SLIP:
+        raise SolverError(f"The solver's certificate misses its own claim by {slip:.2g}.")
+    return certificate
+
+
+def relaxed_minimum(witness: Witness, rank: int, *, two_sided: bool = True) -> float:
+    """The primal program: the lowest value on the relaxed set of states.
+
+    By strong duality it equals the dual's value. It shows that no certificate of this kind can do
+    better, and proves no threshold by itself.
+
+    Args:
+        witness: Any witness.
+        rank: The Schmidt number.
+        two_sided: As for `prove`.
+
+    >>> round(relaxed_minimum(qpg.standard_witness(4), 2), 4)
+    -0.5
+    """
+    operator = witness.operator
+    relaxation = _relaxation(operator, whole("A rank", rank, 1, witness.dimension), two_sided)
+    state = cp.Variable(relaxation.space.size)
+    objective = cp.Minimize(relaxation.space.functional(operator) @ state)
+    problem = cp.Problem(objective, relaxation.contains(state))
+    solve_accurately(problem, relaxation.largest)
+    return float(problem.value)
+
+
+def _relaxation(operator: Operator, rank: int, two_sided: bool) -> Relaxation:
+    real = not operator.values.imag.any()
+    return Relaxation(operator.dimension, operator.keys, rank, real=real, two_sided=two_sided)

@@ -1,0 +1,55 @@
+"""Propose witnesses for arbitrary kets from an eigendecomposition, with no solver."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.certify.proposals import Filtered, Proposal, Spectral
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+
+_FILTER_STRENGTHS = (0.0, 0.5, 1.0)
+_MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
+_WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
+
+
+def near(pooled: PooledCounts, ket: Array) -> Spectral:
+    """The measurable operator that is nearest to `|ket><ket|`."""
+    return Spectral(pooled.span.nearest(Operator.from_dense(np.outer(ket, ket.conj()))).weights)
+
+
+class SpectralProposer:
+    """Starts from the linear estimate of the state on training counts."""
+
+    def __init__(self, training: PooledCounts) -> None:
+        self._pooled = training
+        self._state = training.span.invert(training.rates[:, 0]).dense()
+        d = training.counts.dimension
+        top = np.linalg.eigh(self._state)[1][:, -1].reshape(d, d)
+        self._left, self._schmidt, self._right = np.linalg.svd(top)
+
+    def __call__(self, rank: int) -> list[Proposal]:
+        return [*self._spectral, *([self._filtered(rank)] if self._pooled.span.is_complete else [])]
+
+    @cached_property
+    def _spectral(self) -> list[Spectral]:
+        """The estimate's top eigenvector, with its modes made equal or not; and the bright rows."""
+        pooled, schmidt = self._pooled, self._schmidt
+        sizes = {int((schmidt**2 >= cutoff * schmidt[0] ** 2).sum()) for cutoff in _MODE_CUTOFFS}
+        kets = [self._left[:, :size] @ self._right[:size] for size in sorted(sizes) if size > 1]
+        kets.append(self._left * schmidt @ self._right)
+        found = [near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
+        rates = pooled.rates[:, 0]
+        bright = (rates > (rates.mean() + rates.max()) / 3).astype(float)
+        return [*found, Spectral(bright)] if bright.any() else found
+
+    def _filtered(self, rank: int) -> Filtered:
+        """The local filters that even out the amplitudes best for this rank."""
+        choices = (
+            Filtered(self._left[:, :size] * gains, self._right[:size].T * gains)
+            for size in range(rank + 1, len(self._schmidt) + 1)
+            for strength in _FILTER_STRENGTHS
+            for gains in [np.maximum(self._schmidt[:size], _WEAKEST) ** (-strength / 2)]
+        )
+        return min(choices, key=lambda choice: np.vdot(choice.matrix(rank), self._state).real)

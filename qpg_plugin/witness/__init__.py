@@ -1,1 +1,0 @@
-"""Witnesses, their thresholds, and the certificates that prove them."""
