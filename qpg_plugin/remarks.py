@@ -26,6 +26,7 @@ def assumptions(counts: Counts, applied: Tolerances) -> tuple[str, ...]:
     slack = f", to within {_share(applied.efficiency)}" * (applied.efficiency >= _WORTH_NAMING)
     found = [
         f"Each gate's errors are linear in the requested mode{apart}.",
+        "The mode that one gate selects does not depend on the other gate's setting.",
         "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
         f"The efficiency is otherwise the same for every setting{slack}.",
     ]

@@ -272,9 +272,17 @@ def test_a_sweep_of_long_rows_counts_only_with_its_last_window():
 
 def test_no_bet_can_lose_more_than_everything(tailored):
     counts = tailored.counts()
-    hurried = replace(counts, seconds=counts.seconds / 50)
-    evidence = sequential.SequentialTest(tailored, hurried).evidence(1, EXACT)
-    assert np.isfinite(evidence)
+    hurried = replace(counts, seconds=counts.seconds / 50, clicks=counts.clicks + 1)
+    assert np.isfinite(sequential.SequentialTest(tailored, hurried).evidence(1, EXACT))
+
+
+def test_the_sequential_test_checks_each_proof(tailored):
+    plans = [
+        replace(p, design=p.design and replace(p.design, weights=p.design.weights - [1, 0]))
+        for p in tailored.plans
+    ]
+    with pytest.raises(api.CertificateError):
+        sequential.SequentialTest(replace(tailored, plans=plans), tailored.counts())
 
 
 def test_safeguards_never_raise_the_evidence():

@@ -273,6 +273,35 @@ def test_dead_rows_of_a_table_give_no_evidence():
     assert (verdict.schmidt_number, said(verdict, "2 of the windows cannot")) == (1, True)
 
 
+def test_one_mistyped_count_is_named_and_costs_no_bound():
+    rng, settings = np.random.default_rng(0), settings_of("standard", 3)
+    rows = [
+        row | {"sweep": sweep, "shuffled": 1}
+        for sweep in range(5)
+        for row in setting_rows(rng, GOOD, settings, 1e4)
+    ]
+    rows[0]["counts"] *= 10
+    verdict = api.analyze(write_table("t.csv", rows))
+    assert verdict.schmidt_number == 3
+    assert said(verdict, "the first is number 1)")
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["counts (accidentals subtracted)", "net counts", "Coincidences [corrected]", "counts_net"],
+)
+def test_counts_that_say_they_are_not_raw_are_refused(title):
+    rows = [{"setting": a + b, title: 9} for a in "HV" for b in "HV"]
+    with pytest.raises(api.InputError, match="raw coincidences"):
+        api.analyze(write_table("t.csv", rows))
+    assert (
+        read_table(
+            write_table("u.csv", [r | {"counts (uncorrected)": 1} for r in rows])
+        ).clicks.sum()
+        == 4
+    )
+
+
 def test_a_plan_in_sweeps_withstands_drift_that_one_pass_cannot_show(qpg):
     rho, rng = density(on_sparse_threshold(7, 5)), np.random.default_rng(0)
 

@@ -136,7 +136,7 @@ class ErrorBudget:
         return np.asarray(np.min(logs, axis=0))
 
     def evidence(self, row_witness: RowWitness, totals: RowTotals) -> float:
-        """`log E` averaged over a grid of theta that depends on no count."""
+        """`log E` averaged over a grid of theta that follows from the weights and exposures."""
         bets = self.bets(row_witness, totals.exposure)
         if bets.max() <= 0:
             return 0.0  # a witness with no positive weight would have to vanish
@@ -149,7 +149,10 @@ class RankTest(Protocol):
     """A statistical test: a way to gather evidence against each rank."""
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
-        """The log of an e-value against Schmidt number `rank`."""
+        """The log of an E with `P(E >= 1/alpha) <= alpha` at Schmidt number `rank`.
+
+        Within a mixture it has to be an e-value, which the peak of a sequential test is not.
+        """
 
 
 def ladder(evidence: Callable[[int], float], dimension: int, needed: float) -> list[float]:

@@ -16,7 +16,8 @@ def sparse_witness(dimension: int) -> Witness:
 
     `W = a |00><00| - b sum_i (|00><ii| + |ii><00|) - a sum_i |ii><ii|` with `b = 2/d`, `a = 1 - b`.
     Schmidt number k has `Tr(W rho) >= -sqrt(d^2 - 4d + 4k) / d`, except that a product state
-    reaches -1/2 at d = 2. The paper leaves k = 2 open; docs/theory.md proves it.
+    reaches -1/2 at d = 2. At d = 3, W also holds `|0j><0j| + |j0><j0|` for j = 1 and 2. The paper
+    leaves k = 2 open; docs/theory.md proves it.
 
     Args:
         dimension: Modes per photon, d.

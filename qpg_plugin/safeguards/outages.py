@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import pdtr
+from scipy.special import bdtrc, pdtr
 
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.physics.arrays import Array, members
@@ -37,6 +37,7 @@ def dead_windows(counts: Counts) -> Array:
             if (singles >= 0).all():
                 channels.append((singles, kets[counts.which]))
                 dead |= exceeds_singles(counts.clicks[:, 0], singles)
+    dead |= _bursts(counts)
     for clicks, rows in channels if len(blocks) else ():
         expected = expected_counts(clicks * ~dead, counts.seconds * ~dead, rows, blocks)
         low = (clicks < COLLAPSED * expected) & (pdtr(clicks, expected / 2) < _IMPOSSIBLE)
@@ -46,16 +47,29 @@ def dead_windows(counts: Counts) -> Array:
     return dead
 
 
+def _bursts(counts: Counts) -> Array:
+    """Rows far brighter than two or more repeats of them, as after a typing error or a flash."""
+    clicks, which = np.rint(counts.clicks[:, 0]), counts.which
+    if counts.is_grouped or not len(which) or np.bincount(which).max() < 3:
+        return np.zeros(len(which), bool)
+    boosted = counts.seconds / COLLAPSED
+    share = boosted / (counts.total(counts.seconds)[which] - counts.seconds + boosted)
+    chance = bdtrc(clicks - 1, counts.total(clicks)[which].astype(np.int64), share.clip(0, 1))
+    is_burst = (chance < _IMPOSSIBLE) & (clicks < counts.total(clicks)[which])
+    is_alone = np.bincount(counts.sweep, is_burst)[counts.sweep] <= 2  # else the sweep was bright
+    return np.asarray(is_burst & is_alone & (np.bincount(which)[which] >= 3))
+
+
 def without(counts: Counts, dead: Array) -> Counts:
     """The other rows, with a warning."""
     if not dead.any():
         return counts
     if dead.all():
         raise UndeterminedError("Every row has more coincidences than singles.")
+    numbers = np.unique(counts.window[dead]) + 1
     return counts.take(np.flatnonzero(~dead)).warn(
-        f"{len(np.unique(counts.window[dead]))} of the windows cannot be right and gave no "
-        "evidence: "
-        "their light had collapsed, or their coincidences exceed their singles. Check the counter."
+        f"{len(numbers)} of the windows cannot be right and gave no evidence (the first is number "
+        f"{numbers[0]}): their counts are far from their repeats, or exceed their singles."
     )
 
 

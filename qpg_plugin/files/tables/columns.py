@@ -77,6 +77,9 @@ _UNIT = re.compile(
 _TIME_WORDS = re.compile(
     r"(?i)t[ie]{1,2}m[ep]|zeit|dauer|dur|se[ck]|expos|acq|int|[(\[_/ ]m?s\b|^t(au)?_"
 )
+_PROCESSED = re.compile(
+    r"(?i)subtr|(?<![a-z])net(to)?\b|\bnet_|(?<!un)corr(ected|\b)|korrig|(?<!un)normali[sz]|minus"
+)
 _NOT_TIMES = re.compile(r"(?i)singles|stamp|clock|temperatur|point|intensit")
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
 
@@ -109,7 +112,7 @@ def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
     unused = {name for other in LAYOUTS for name in other} - set(layout)
     chosen = {}
     for name, columns in found.items():
-        if name in unused or (name == "rate" and "counts" in found):
+        if name in (*unused, "processed") or (name == "rate" and "counts" in found):
             continue
         exact = [column for column in columns if _squeeze(column.title) == _squeeze(name)]
         if len(exact or columns) > 1 and name.startswith("singles"):
@@ -143,6 +146,8 @@ def doubt_about_times(title: str, cells: list[str], line: int) -> str | None:
 
 def _name_and_unit(title: str) -> tuple[str, str] | None:
     text = unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip().lstrip("#% ")
+    if _PROCESSED.search(text) and re.search(r"count|coinc|rate|\bcc", text):
+        return "processed", ""
     match = _UNIT.fullmatch(text)
     if match and (name := _NAMES.get(_squeeze(match[1]))):
         unit = (match[2] or match[3] or match[4] or "").replace(" ", "")

@@ -202,6 +202,12 @@ def _no_header(rows: Iterable[Row], needs: tuple[str, ...]) -> InputError:
             "no header was found. A table needs the column counts, and either "
             "m,n,p,q,c_a,c_b,phi_a,phi_b or ket_a,ket_b or setting."
         )
+    if "processed" in found and "counts" not in found:
+        return InputError(
+            f"line {line}: {found['processed'][0].title!r} does not sound like raw coincidences. "
+            "Subtracting or correcting anything can fake entanglement, so give the counts as the "
+            "counter read them, in a column named counts."
+        )
     layout = layout_of(found) or max(LAYOUTS, key=lambda names: len(set(names) & set(found)))
     missing = [name for name in layout if name not in found]
     missing += needs[: not any(name in found for name in needs)]
