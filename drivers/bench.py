@@ -2,21 +2,33 @@
 
 import hashlib
 import json
+import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.files.disk import reason
+from qpg_plugin.physics.kets import Selection, kets_of
 from qpg_plugin.physics.modes import PumpShapes
-from qpg_plugin.physics.settings import Gate
 from qpg_plugin.records.instrument import Profile, Reading
 
+log = logging.getLogger(__name__)
+
+_open: "WeakSet[Bench]" = WeakSet()
 _WIRING = ("host", "http_port", "resource", "timeout_s")  # may change without changing a count
+
+
+def block_every_bench() -> None:
+    """From any thread, at once and for good: for a program that is about to be ended."""
+    for bench in list(_open):
+        bench.block(for_good=True)
 
 
 class _Device:
@@ -54,10 +66,13 @@ class Bench:
         self._file = file
         self._devices = [_Device(name, opener) for name, opener in file.openers.items()]
         self._shapes: dict[int, PumpShapes] = {}
-        self._shown: dict[int, Gate | None] = {}
+        self._shown: dict[int, Selection | None] = {}
         self._began = time.monotonic()
         self._profile = self._describe([], ports=1, switch_s=0.0, resolution_s=1e-9)
-        self.simulated = False
+        self.simulated = self._is_locked_out = False
+        self._dimension, self._in_use, self._showing = 0, (1, 1), threading.RLock()
+        self.may_be_lit: set[int] = set()
+        _open.add(self)
 
     def profile(self) -> Profile:
         """The bench as it was last configured."""
@@ -65,7 +80,7 @@ class Bench:
 
     def configure(self, dimension: int) -> None:
         """Open every device, and work out the pumps."""
-        found = [self.prepare(place, dimension) for place in range(3)]
+        found, self._dimension = [self.prepare(place, dimension) for place in range(3)], dimension
         a, b, counter = (device.handle for device in self._devices)
         self.simulated = any(getattr(device, "simulated", False) for device in (a, b, counter))
         if self._file.calibration:
@@ -74,8 +89,18 @@ class Bench:
             self._profile = self._describe(
                 found, counter.ports, max(a.settle_s, b.settle_s), counter.resolution_s
             )
+            if (counted := tuple(getattr(counter, "outputs", (1, 1)))) != self._profile.outputs:
+                raise InputError(
+                    f"It counts {counted} outputs of A and B, but the pumps have bands for "
+                    f"{self._profile.outputs}."
+                )
 
-    def prepare(self, place: int, dimension: int) -> str:
+    def allow_kets(self) -> None:
+        """Scale the pumps so that no ket asks the shapers for more than they can pass."""
+        for place in (0, 1):
+            self.prepare(place, self._dimension, any_ket=True)
+
+    def prepare(self, place: int, dimension: int, *, any_ket: bool = False) -> str:
         """Open A's shaper (0), B's (1) or the counter (2), and return its identity."""
         with self._devices[place].used() as device:
             if place < 2:
@@ -85,16 +110,19 @@ class Bench:
                 self._shown.pop(place, None)
                 self._shapes[place] = PumpShapes(
                     arm.family(dimension),
-                    frequencies - arm.settings.pump.center_thz,
-                    arm.laser_power(frequencies),
+                    frequencies,
+                    arm.centers_thz,
+                    arm.laser(frequencies),
                     resolution_thz=device.resolution_thz,
                     least_amplitude=getattr(device, "least_amplitude", 0.0),
+                    any_ket=any_ket,
                 )
             return str(device.identity)
 
-    def select(self, a: Gate | None, b: Gate | None) -> None:
+    def select(self, a: Selection | None, b: Selection | None) -> None:
         """Change the arms that differ, and wait once for both. A failure spares the other arm."""
         waits, failures = [0.0], []
+        self._in_use = len(kets_of(a)) if a else 1, len(kets_of(b)) if b else 1
         for place, gate in enumerate((a, b)):
             try:
                 waits.append(self.show(place, gate))
@@ -104,43 +132,77 @@ class Bench:
             raise failures[0]
         time.sleep(max(waits))
 
-    def show(self, place: int, gate: Gate | None) -> float:
+    def show(self, place: int, gate: Selection | None) -> float:
         """Send one arm its pump, and return the time that it needs to settle."""
-        if place not in self._shapes or self._shown.get(place, ()) == gate:
-            return 0.0
-        self._shown.pop(place, None)
-        transmission = self._shapes[place].transmission(gate)
-        flipped = self._file.arms[place].settings.pump.phase_sign < 0
-        with self._devices[place].used() as shaper:
-            shaper.show(transmission.conj() if flipped else transmission)
-            self._shown[place] = gate
-            return float(shaper.settle_s)
+        with self._showing:
+            if gate and self._is_locked_out:
+                raise InstrumentError("The pumps are blocked, because the program is being ended.")
+            if place not in self._shapes or self._shown.get(place, ()) == gate:
+                return 0.0
+            self._shown.pop(place, None)
+            self.may_be_lit.add(place)
+            transmission = self._shapes[place].transmission(gate)
+            flipped = self._file.arms[place].settings.pump.phase_sign < 0
+            with self._devices[place].used() as shaper:
+                shaper.show(transmission.conj() if flipped else transmission)
+                self._shown[place] = gate
+                self.may_be_lit -= set() if gate else {place}
+                return float(shaper.settle_s)
 
     def count(self, seconds: float) -> Reading:
         """Count for the nearest time that the counter can do."""
         with self._devices[2].used() as counter:
-            tick = counter.resolution_s
+            tick, (on_a, on_b) = counter.resolution_s, getattr(counter, "outputs", (1, 1))
             counted_s, clicks, singles = counter.count(
                 round(max(round(seconds / tick), 1) * tick, 12)
             )
+            clicks, singles = np.ravel(clicks), np.ravel(singles)
+            singles = singles if (singles >= 0).any() else np.full(on_a + on_b, -1)
+            size, counted = (4, counter.ports) if on_a * on_b == 1 else (on_a * on_b,) * 2
+            if (len(clicks), len(singles)) != (size, on_a + on_b):
+                raise InstrumentError(
+                    f"it gave {len(clicks)} coincidences and {len(singles)} singles, not {size} "
+                    "and "
+                    f"{on_a + on_b}"
+                )
             if (
                 not all(float(x).is_integer() for x in (*clicks, *singles))
-                or min(clicks[: counter.ports]) < 0
+                or min(clicks[:counted]) < 0
             ):
-                raise InstrumentError(f"{clicks} are not raw counts")
-            cc, ct, tc, tt = map(int, clicks)
-            return Reading(float(counted_s), (cc, ct, tc, tt), (int(singles[0]), int(singles[1])))
+                raise InstrumentError(f"{clicks.tolist()!s:.60} are not raw counts")
+        if self._is_locked_out:
+            raise InstrumentError("The pumps were blocked during the window.")
+        if on_a * on_b > 1:
+            a, b = self._in_use
+            clicks = clicks.reshape(on_a, on_b)[:a, :b].ravel()
+            clicks = clicks if a * b > 1 else np.r_[clicks, -1, -1, -1]
+            singles = np.r_[singles[:a], singles[on_a:][:b]]
+        return Reading(float(counted_s), tuple(map(int, clicks)), tuple(map(int, singles)))
 
     def clock(self) -> float:
         """Seconds since the bench was set up."""
         return time.monotonic() - self._began
 
-    def close(self) -> None:
-        """Block the pumps and release the devices."""
+    def block(self, *, for_good: bool = False) -> None:
+        """Block both pumps, on a fresh connection if need be, and raise the alarm if that fails."""
+        self._is_locked_out |= for_good
         for place in (0, 1):
-            if self._devices[place].handle is not None:
-                with suppress(InstrumentError):
-                    self.show(place, None)
+            failure = None
+            for _ in range(2):
+                try:
+                    if place in self.may_be_lit or self._devices[place].handle is not None:
+                        self.show(place, None)
+                    break
+                except InstrumentError as error:
+                    failure = error
+            else:
+                log.error(
+                    "THE PUMP OF ARM %s MAY STILL BE ON. Block it by hand. %s", "AB"[place], failure
+                )
+
+    def close(self) -> None:
+        """Block the pumps and release the devices. Arms that failed stay in `may_be_lit`."""
+        self.block()
         for device in self._devices:
             device.close()
 
@@ -167,4 +229,6 @@ class Bench:
             calibration=self._file.calibration,
             tolerances=self._file.content.tolerances,
             configuration=json.dumps(content, default=str),
+            outputs=(len(self._file.arms[0].centers_thz), len(self._file.arms[1].centers_thz)),
+            any_ket=True,
         )

@@ -15,19 +15,28 @@ from pydantic import Field, model_validator
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.config import beside, read_toml, validated
-from qpg_plugin.files.disk import reason
-from qpg_plugin.files.spectra import read_columns, read_laser_spectrum
+from qpg_plugin.files.disk import read_bytes, reason
+from qpg_plugin.files.modes_section import ModesSection, Positive
+from qpg_plugin.files.spectra import read_columns, read_laser_spectrum, read_phase
 from qpg_plugin.physics import modes
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.records.limits import MAX_OUTPUTS
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
 
-_Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
+_Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
 _SHAPERS = {
     "slm": ("shapers.slm", "SlmShaper", "SlmOptions"),
     "waveshaper": ("shapers.waveshaper", "WaveShaper", "WaveShaperOptions"),
 }
+_PANEL_KEYS = {  # the option that tells two panels apart, and its default
+    "Santec": ("slm_number", 1),
+    "Meadowlark": ("slm_number", 1),
+    "Holoeye": ("preselect", None),
+    "ScreenMirrored": ("display_number", None),
+}
+_SLM_FILES = ("flatness", "gray_levels")
 _COUNTERS = {
     "swabian": ("counters.swabian", "SwabianCounter", "SwabianOptions"),
     "keysight": ("counters.keysight", "KeysightCounter", "KeysightOptions"),
@@ -35,28 +44,17 @@ _COUNTERS = {
 }
 
 
-class _Modes(Record):
-    kind: Literal["hermite-gauss", "bins", "sampled"]
-    fwhm_thz: _Positive = 0.0
-    spacing_thz: _Positive = 0.0
-    file: str = ""
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        needed = {"bins": ["fwhm_thz", "spacing_thz"], "sampled": ["file"]}.get(
-            self.kind, ["fwhm_thz"]
-        )
-        if self.model_fields_set != {"kind", *needed}:
-            raise ValueError(f"Modes of this kind take {' and '.join(needed)}, and nothing else")
-        return self
-
-
 class _Pump(Record):
-    center_thz: _Positive
-    fwhm_thz: _Positive | None = None
+    center_thz: Positive
+    fwhm_thz: Positive | None = None
     spectrum: str | None = None
     spectrum_unit: Literal["nm", "thz"] = "nm"
     phase_sign: Literal[1, -1] = 1
+    delay_ps: _Signed = 0.0
+    gdd_ps2: _Signed = 0.0
+    tod_ps3: _Signed = 0.0
+    phase: str | None = None
+    bands_thz: Annotated[tuple[Positive, ...], Field(max_length=MAX_OUTPUTS)] = ()
 
     @model_validator(mode="after")
     def _one_spectrum(self) -> Self:
@@ -66,7 +64,7 @@ class _Pump(Record):
 
 
 class _Arm(Record):
-    modes: _Modes
+    modes: ModesSection
     pump: _Pump
     shaper: dict[str, Any]
 
@@ -90,20 +88,27 @@ class ArmDescription:
 
     def family(self, dimension: int) -> tuple[modes.Modes, float]:
         """The first `dimension` modes."""
-        asked = self.settings.modes
-        if asked.kind == "sampled":
-            return modes.sampled_modes(dimension, self.data["modes"])
-        if asked.kind == "bins":
-            return modes.frequency_bins(dimension, asked.fwhm_thz, asked.spacing_thz)
-        return modes.hermite_gauss(dimension, asked.fwhm_thz)
+        return self.settings.modes.family(dimension, self.data.get("modes"))
 
-    def laser_power(self, frequencies_thz: Array) -> Array:
-        """The laser's power per THz before the shaper, on any scale."""
+    @property
+    def centers_thz(self) -> tuple[float, ...]:
+        """The pump frequency that converts the center of the modes, for each output."""
+        return self.settings.pump.bands_thz or (self.settings.pump.center_thz,)
+
+    def laser(self, frequencies_thz: Array) -> Array:
+        """The field that an open shaper would deliver to the gate, on any scale."""
         pump = self.settings.pump
+        detunings = frequencies_thz - pump.center_thz
         if pump.fwhm_thz is None:
-            grid, power = self.data["laser"]
-            return np.asarray(np.interp(frequencies_thz, grid, power, left=0, right=0))
-        return np.asarray(0.5 ** (2 * (frequencies_thz - pump.center_thz) / pump.fwhm_thz) ** 2)
+            grid, measured = self.data["laser"]
+            power = np.interp(frequencies_thz, grid, measured, left=0, right=0)
+        else:
+            power = 0.5 ** (2 * detunings / pump.fwhm_thz) ** 2
+        terms = [pump.tod_ps3 / 6, pump.gdd_ps2 / 2, pump.delay_ps, 0.0]
+        phase = np.polyval(terms, 2 * np.pi * detunings)
+        if "phase" in self.data:
+            phase += np.interp(frequencies_thz, *self.data["phase"])
+        return np.asarray(np.sqrt(power) * np.exp(1j * phase))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +129,7 @@ class BenchFile:
             "b.shaper": _opener(content.b.shaper, _SHAPERS, path, "b.shaper"),
             "counter": _opener(content.counter, _COUNTERS, path, "counter"),
         }
+        _check_shared(content.a.shaper, content.b.shaper, path)
         known = load_calibration(beside(path, content.calibration)) if content.calibration else None
         return cls(
             content, (_described(content.a, path), _described(content.b, path)), openers, known
@@ -138,6 +144,31 @@ class BenchFile:
         )
 
 
+def _check_shared(a: dict[str, Any], b: dict[str, Any], path: str | Path) -> None:
+    """Refuse two arms that would drive one device in ways that undo each other."""
+    if a["driver"] != b["driver"]:
+        return
+    if a["driver"] == "waveshaper" and _address(a) == _address(b):
+        raise InputError(
+            f"{path}: both arms name one WaveShaper, and each upload would erase the other arm's "
+            "pump."
+        )
+    if a["driver"] == "slm" and a["model"] == b["model"] and a.get("options") != b.get("options"):
+        if a["model"] == "Hamamatsu":
+            raise InputError(
+                f"{path}: slmsuite opens only the first Hamamatsu SLM. Give both arms the same "
+                "options and rows of their own, or drive one by DVI as ScreenMirrored."
+            )
+        key, usual = _PANEL_KEYS.get(a["model"], ("", None))
+        if key and a.get("options", {}).get(key, usual) == b.get("options", {}).get(key, usual):
+            raise InputError(f"{path}: both arms name one SLM, so they need the same options.")
+
+
+def _address(keys: dict[str, Any]) -> tuple[str, int]:
+    host = keys["host"].strip().lower().rstrip(".")
+    return "127.0.0.1" if host == "localhost" else host, int(keys.get("http_port", 80))
+
+
 def _described(arm: _Arm, path: str | Path) -> ArmDescription:
     data = {}
     if arm.modes.file:
@@ -145,6 +176,11 @@ def _described(arm: _Arm, path: str | Path) -> ArmDescription:
     if arm.pump.spectrum is not None:
         spectrum = read_laser_spectrum(beside(path, arm.pump.spectrum), arm.pump.spectrum_unit)
         data["laser"] = np.array(spectrum)
+    if arm.pump.phase is not None:
+        data["phase"] = np.array(read_phase(beside(path, arm.pump.phase), arm.pump.spectrum_unit))
+    for key in _SLM_FILES if arm.shaper.get("driver") == "slm" else ():
+        if isinstance(name := arm.shaper.get(key), str):
+            data[key] = np.frombuffer(read_bytes(beside(path, name)), np.uint8)
     return ArmDescription(arm, data)
 
 
@@ -156,6 +192,9 @@ def _opener(
     if isinstance(driver, str) and driver in built_in:
         home, device, model = built_in[driver]
         module = import_module(f"qpg_plugin.drivers.{home}")
+        for key in _SLM_FILES:
+            if isinstance(options.get(key), str):
+                options[key] = str(beside(path, options[key]))
         checked = validated(getattr(module, model), options, path, section)
         return partial(getattr(module, device), checked)
     if not isinstance(driver, str) or ":" not in driver:

@@ -38,7 +38,8 @@ class Shaper(Protocol):
 class Counter(Protocol):
     """A coincidence counter with 1 or 4 `ports`, whose gate is a multiple of `resolution_s`.
 
-    An optional `simulated = True` marks every result as simulated.
+    An optional `simulated = True` marks every result as simulated. For gates with several outputs,
+    an optional `outputs = (A's, B's)` says that each `Reading` holds the table between them.
 
     >>> class MyCounter(Counter):
     ...     identity, ports, resolution_s = "My counter", 1, 0.001

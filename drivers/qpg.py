@@ -1,20 +1,22 @@
 """The PyMeasure driver of a two-arm quantum pulse gate. docs/scpi.md lists the commands."""
 
-import re
+from collections import OrderedDict
 from typing import Any
 
 from pymeasure.instruments import Channel, Instrument, SCPIMixin
 
-from qpg_plugin.drivers.replies import CountReply, number_list
+from qpg_plugin.drivers.dialogue import Dialogue, Refusal, decoded, unquoted
+from qpg_plugin.drivers.replies import CountReply, Expected, number_list
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
+from qpg_plugin.physics.kets import AnySetting, Ket
 from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.records.instrument import MAX_WINDOW_S, Profile
 from qpg_plugin.records.limits import check_dimension, within
 from qpg_plugin.records.tolerances import Tolerances
 
-_REPLY = re.compile(r'(?:(.*?);)??([+-]?\d+),"((?:[^"]|"")*)"')
 _DATA_OUT_OF_RANGE = -222
+_REQUESTS = ("CONF:", "KET:", "GATE1:KETS")  # where that is the fault of what was asked for
 
 
 class Arm(Channel):
@@ -56,7 +58,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         "CONF:DIM %d",
         """Control the number of modes per photon. Setting it blocks the pumps.""",
         validator=lambda value, _: check_dimension(value),
-        cast=int,
+        get_process=int,
     )
     output_enabled = Instrument.control(
         "OUTP?",
@@ -77,28 +79,36 @@ class QuantumPulseGate(SCPIMixin, Instrument):
 
     def __init__(self, adapter: Any, name: str = "Quantum pulse gate", **kwargs: Any) -> None:
         defaults = {"read_termination": "\n", "write_termination": "\n", "timeout": 65_000}
-        super().__init__(adapter, name, **defaults | kwargs)
+        super().__init__(adapter, name, **defaults | {"encoding": "latin-1"} | kwargs)
         self._answer: str | None = None
+        address = str(getattr(self.adapter.connection, "resource_name", ""))
+        is_stream = address.endswith("SOCKET") or address.startswith("ASRL")
+        line_end = self.adapter.connection.write_termination if is_stream else None
+        self._dialogue = Dialogue(super().write, super().read, line_end)
+        self._has_checksums = False
+        self._slots: OrderedDict[Ket, int] = OrderedDict()
+        self._slot_count = 0
+
+    def negotiate(self) -> None:
+        """Find out whether the controller takes several commands on a line. It changes nothing."""
+        self._dialogue.negotiate()
+        self.ask("SYST:SIM?")  # any other kind of instrument fails here
 
     def write(self, command: str, **kwargs: Any) -> None:
         """Send a line and wait for its outcome. That also spares a write the wait for TCP's ACK."""
         self._answer = None
-        asks_for_error = command.upper().lstrip(":").startswith(("SYST:ERR", "SYSTEM:ERR"))
-        super().write(command if asks_for_error else f"{command};*WAI;:SYST:ERR?", **kwargs)
-        line = super().read().strip()
-        if asks_for_error:
-            self._answer = line
+        if command.upper().startswith(("CONF:DIM ", "*RST")):
+            self._slots.clear()
+            self._slot_count = 0
+        if command.upper().lstrip(":").startswith(("SYST:ERR", "SYSTEM:ERR")):
+            self._answer = self._dialogue.exchange(command)
             return
-        if not (match := _REPLY.fullmatch(line)):
-            raise InstrumentError(f"The reply {line[:60]!a} is garbled.")
-        if code := int(match[2]):
-            super().write("*CLS;*OPC?")  # the line may have queued further errors
-            super().read()
-            message = match[3].replace('""', '"').split(";", 1)[-1].rstrip(".")
-            if code == _DATA_OUT_OF_RANGE and command.startswith("CONF:DIM "):
-                raise InputError(f"{message}.")
-            raise InstrumentError(f"The instrument reports error {code}: {message}.")
-        self._answer = match[1]
+        try:
+            self._answer = self._dialogue.ask(command)
+        except Refusal as refusal:
+            if refusal.code == _DATA_OUT_OF_RANGE and command.startswith(_REQUESTS):
+                raise InputError(f"{refusal.cause}.") from None
+            raise
 
     def read(self, **kwargs: Any) -> str:
         """The reply to the last line."""
@@ -109,53 +119,88 @@ class QuantumPulseGate(SCPIMixin, Instrument):
 
     def profile(self) -> Profile:
         """What the instrument says about itself, for the present number of modes."""
-        queries = "SYST:SIM?;PORT?;SWIT?;TOL?;:COUN:RES?;:CAL:DATA?;:SYST:CONF?"
-        identity, answer = self.ask("*IDN?"), self.ask(queries)
         try:
-            simulated, ports, switch_s, stated, tick, known, text = answer.split(";", 6)
-            efficiency, crosstalk = map(float, stated.split(","))
-            mode = float(self._ask_optional("SYST:TOL:MODE?") or 0)
+            efficiency, crosstalk = _numbers(self._dialogue.optional("SYST:TOL?") or "0,0")
+            on_a, on_b = map(int, _numbers(self._dialogue.optional("SYST:OUTP?") or "1,1"))
+            any_ket = bool(float(self._dialogue.optional("KET:COUN?") or 0))
+            mode = float(self._dialogue.optional("SYST:TOL:MODE?") or 0)
+            configuration = unquoted(self._dialogue.optional("SYST:CONF?") or "")
             return Profile(
-                identity=identity,
-                simulated=bool(int(simulated)),
-                ports=int(ports),
-                switch_s=float(switch_s),
-                resolution_s=float(tick),
-                calibration=_calibration([float(number) for number in known.split(",")]),
+                identity=decoded(self.ask("*IDN?")),
+                simulated=bool(float(self.ask("SYST:SIM?"))),
+                ports=int(float(self.ask("SYST:PORT?"))),
+                switch_s=float(self._dialogue.optional("SYST:SWIT?") or 0),
+                resolution_s=float(self.ask("COUN:RES?")),
+                calibration=_calibration(_numbers(self._dialogue.optional("CAL:DATA?") or "0")),
                 tolerances=Tolerances(efficiency=efficiency, crosstalk=crosstalk, mode=mode),
-                configuration=text[1:-1].replace('""', '"'),
+                configuration=configuration,
+                outputs=(on_a, on_b) if any_ket else (1, 1),
+                any_ket=any_ket,
             )
-        except ValueError:
-            raise InstrumentError(f"The description {answer[:60]!a} is garbled.") from None
+        except (ValueError, OverflowError) as error:
+            cause = " ".join(str(error).split()[:20])
+            raise InstrumentError(f"Its description of itself is garbled: {cause!a}.") from None
 
-    def _ask_optional(self, query: str) -> str | None:
-        """The reply, or None from a controller that does not know the query."""
-        try:
-            return str(self.ask(query))
-        except InstrumentError:
-            return None
+    def allow_kets(self) -> None:
+        """Prepare for any ket, after setting `dimension`. A bench then dims all its pumps."""
+        self._slots.clear()
+        self._slot_count = int(float(self._dialogue.optional("KET:COUN?") or 0))
+        if not self._slot_count:
+            raise InputError(
+                "This instrument selects only two modes at a time; it lacks KET:COUNt?."
+            )
+        self.write("CONF:KETS")
 
     def seed(self, seed: int, stream: int = 0, clock_s: float = 0.0) -> None:
         """Restart a simulator's random numbers and set its clock."""
         self.write(f"SIM:SEED {seed},{stream},{clock_s}")
 
-    def count(self, setting: Setting, seconds: float, tag: int = 0) -> CountReply:
-        """Set both gates, open the pumps and count, in one exchange."""
-        reply = CountReply.decode(
-            self.ask(
-                f"GATE1:MODE {number_list(setting.a)};:GATE2:MODE {number_list(setting.b)};"
-                f":OUTP 1;:COUN:TIME {seconds};:MEAS:COUN? {tag}"
-            )
+    def count(self, setting: AnySetting, seconds: float, tag: int = 0) -> CountReply:
+        """Set both gates, open the pumps and count. A `KetSetting` needs `allow_kets` first."""
+        echo: tuple[float, ...]
+        if isinstance(setting, Setting):
+            a, b, echo, word = setting.a, setting.b, (*setting.a, *setting.b), "MODE"
+            gates, query = (number_list(a), number_list(b)), "COUN"
+        else:
+            echo, word, query = self._stored(setting.a + setting.b), "KETS", "TABL"
+            gates = number_list(echo[: len(setting.a)]), number_list(echo[len(setting.a) :])
+        answer = self.ask(
+            f"GATE1:{word} {gates[0]};:GATE2:{word} {gates[1]};"
+            f":OUTP 1;:COUN:TIME {seconds};:MEAS:{query}? {tag}"
         )
-        echoed = zip(reply.setting, setting, strict=True)
-        if reply.tag != tag or not all(abs(got - sent) <= 1e-6 for got, sent in echoed):
-            raise InstrumentError("The reply belongs to another counting window.")
+        reply, self._has_checksums = Expected(tag, setting, echo).decode(
+            answer, needs_checksum=self._has_checksums
+        )
         return reply
 
     def shutdown(self) -> None:
         """Block the pumps."""
         self.write("*CLS;OUTP 0")
         super().shutdown()
+
+    def _stored(self, kets: tuple[Ket, ...]) -> tuple[int, ...]:
+        """The slots of the instrument's memory that hold these kets. The oldest make room."""
+        if len(kets) > self._slot_count:
+            raise InputError(
+                f"The instrument holds {self._slot_count} kets, not {len(kets)}. Any ket needs "
+                "allow_kets() first."
+            )
+        for ket in kets:
+            if ket not in self._slots:
+                is_full = len(self._slots) == self._slot_count
+                oldest = next(iter(self._slots), ket)
+                slot = self._slots[oldest] if is_full else len(self._slots)
+                parts = ",".join(f"{x:.9g}" for x in ket.amplitudes.view(float).round(12).tolist())
+                self.write(f"KET:DATA {slot},{parts}")
+                if is_full:
+                    del self._slots[oldest]
+                self._slots[ket] = slot
+            self._slots.move_to_end(ket)
+        return tuple(self._slots[ket] for ket in kets)
+
+
+def _numbers(reply: str) -> list[float]:
+    return [float(number) for number in reply.split(",")]
 
 
 def _calibration(numbers: list[float]) -> Calibration | None:

@@ -1,53 +1,107 @@
-"""The reply to `MEASure:COUNts?`, as the server writes it and the driver checks it."""
+"""The replies to `MEASure`, as the server writes them and the driver checks them."""
 
 import math
 import zlib
 from typing import NamedTuple
 
+import numpy as np
+
 from qpg_plugin.errors import InstrumentError
-from qpg_plugin.physics.settings import Gate, Setting
+from qpg_plugin.physics.kets import AnySetting
+from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.limits import MAX_COUNT
 
+_DIGITS = 2e-5  # six significant ones, relative to the largest phase
+
 
 class CountReply(NamedTuple):
-    """One window. It repeats the query's tag and the setting, so it cannot be misfiled."""
+    """One window. On the wire it repeats the tag and an `echo` of the setting, so that it cannot
+    be misfiled.
+    """
 
     tag: int
-    setting: Setting
+    setting: AnySetting
     clock_s: float
     reading: Reading
 
-    def encode(self) -> str:
-        """Eighteen numbers; the last is the CRC-32 of the text before its comma."""
+    def encode(self, echo: tuple[float, ...]) -> str:
+        """The last number is the CRC-32 of the text before its comma."""
         reading = self.reading
-        numbers = (self.tag, *self.setting.a, *self.setting.b, reading.seconds, self.clock_s)
-        body = number_list((*numbers, *reading.clicks, *reading.singles))
+        numbers = (
+            self.tag,
+            *echo,
+            reading.seconds,
+            self.clock_s,
+            *reading.clicks,
+            *reading.singles,
+        )
+        body = number_list(numbers)
         return f"{body},{zlib.crc32(body.encode())}"
 
-    @classmethod
-    def decode(cls, text: str) -> "CountReply":
-        """Read a reply, or raise `InstrumentError` if it is garbled or holds no possible count."""
-        body, _, checksum = text.rpartition(",")
-        try:
-            if int(checksum) != zlib.crc32(body.encode()):
-                raise ValueError
-            tag, m, n, c_a, phi_a, p, q, c_b, phi_b, seconds, clock_s, *counted = map(
-                float, body.split(",")
+
+class Expected(NamedTuple):
+    """What the reply to one query has to hold."""
+
+    tag: int
+    setting: AnySetting
+    echo: tuple[float, ...]
+
+    def decode(self, text: str, *, needs_checksum: bool) -> tuple[CountReply, bool]:
+        """The reply, and whether it had a checksum. Raises `InstrumentError` if in any doubt."""
+        on_a, on_b = (1, 1) if isinstance(self.setting, Setting) else self.setting.shape
+        cells, start = on_a * on_b if on_a * on_b > 1 else 4, len(self.echo) + 3
+        size, words = start + cells + on_a + on_b, text.split(",")
+        if len(words) not in (size + needs_checksum, size + 1):
+            raise InstrumentError(
+                f"The reply {text[:60]!a} has {len(words)} numbers, but this setting needs {size} "
+                "and a checksum."
             )
-            a, b = Gate(int(m), int(n), c_a, phi_a), Gate(int(p), int(q), c_b, phi_b)
-            cc, ct, tc, tt, singles_a, singles_b = counted
-            if not (0 < seconds < math.inf and math.isfinite(clock_s) and cc >= 0):
+        try:
+            numbers = list(map(float, words))
+            if words[size:] and not _is_checksum(words[size], text.rpartition(",")[0]):
                 raise ValueError
-            if not all(-1 <= x <= 10 * MAX_COUNT and x.is_integer() for x in counted):
+            _, *echo, seconds, clock_s = numbers[:start]
+            counted = list(map(int, numbers[start:size]))
+            if (
+                not (0 < seconds < math.inf and math.isfinite(clock_s))
+                or counted != numbers[start:size]
+            ):
                 raise ValueError
-            clicks = int(cc), int(ct), int(tc), int(tt)
-            reading = Reading(seconds, clicks, (int(singles_a), int(singles_b)))
-            return cls(int(tag), Setting.of(a, b), clock_s, reading)
+            if (
+                min(counted) < -1
+                or max(counted) > 10 * MAX_COUNT
+                or min(counted[: on_a * on_b]) < 0
+            ):
+                raise ValueError
         except (ValueError, OverflowError):
             raise InstrumentError(f"The reply {text[:60]!a} is garbled or overflowed.") from None
+        if not _is_written(self.tag, words[0]) or not self._is_echo(echo):
+            raise InstrumentError("The reply belongs to another counting window.")
+        reading = Reading(seconds, tuple(counted[:cells]), tuple(counted[cells:]))
+        return CountReply(self.tag, self.setting, clock_s, reading), len(words) > size
+
+    def _is_echo(self, echo: list[float]) -> bool:
+        """A controller may round the gates' numbers, and turn a phase by whole circles."""
+        if tuple(echo) == self.echo or not isinstance(self.setting, Setting):
+            return tuple(echo) == self.echo
+        errors = np.subtract(echo, self.echo)
+        errors[3::4] = (errors[3::4] + math.pi) % math.tau - math.pi
+        return bool((abs(errors) <= _DIGITS * max(*map(abs, self.echo[3::4]), 5)).all())
 
 
 def number_list(numbers: tuple[float, ...] | list[float]) -> str:
     """Numbers with all their digits, separated by commas."""
     return ",".join(map(str, numbers))
+
+
+def _is_checksum(word: str, body: str) -> bool:
+    crc = zlib.crc32(body.encode("latin-1", "replace"))
+    return _is_written(crc, word) or _is_written(crc - 2**32, word)
+
+
+def _is_written(number: int, word: str) -> bool:
+    """Whether `word` is this whole number, to the six or more digits that it is written with."""
+    digits, _, exponent = word.lower().strip().partition("e")
+    step = 10.0 ** (int(exponent) - max(len(digits.partition(".")[2]), 5)) if exponent else 0.0
+    return abs(float(word) - number) <= step / 2

@@ -1,34 +1,55 @@
 """The one measuring loop."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.store import RunStore
-from qpg_plugin.physics.settings import Setting
+from qpg_plugin.physics.kets import AnySetting
+from qpg_plugin.physics.pacing import Stopped, paced
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures import link as patience
 from qpg_plugin.procedures.link import Link, waited
+from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Window
+from qpg_plugin.report.text import time_left
 from qpg_plugin.safeguards.watchdog import Watchdog
 
 _PROGRESS_EVERY_S = 0.1
+_LONG_COMPUTING_S = 0.3
+_COMPUTING_LIMIT_S = 15.0  # for one sweep's plan; after that, the best so far is taken
 _REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
 
 
 class Progress(NamedTuple):
-    """How far a run is, and the wall time that it should still take."""
+    """How far a run is, and the wall time that it should still take.
+
+    `bound` is that of the finished sweeps, `rate_hz` that of the recent coincidences, and
+    `computing_s` the time since the counting paused.
+    """
 
     fraction: float = 0.0
     seconds_left: float | None = None
+    bound: int | None = None
+    rate_hz: float | None = None
+    computing_s: float = 0.0
+
+    def words(self) -> str:
+        """The end of a progress line."""
+        found = [f", Schmidt number at least {self.bound} so far"] * bool(self.bound)
+        if self.computing_s:
+            return "".join([*found, f", computing for {self.computing_s:.0f} s"])
+        found += [f", {self.rate_hz or 0:,.0f} coincidences/s"] * (self.rate_hz is not None)
+        return "".join(found) + time_left(self.seconds_left)
 
 
 class Observer(NamedTuple):
     """Whom the loop asks whether to go on, and tells what happened."""
 
     should_stop: Callable[[], bool]
-    window: Callable[[Setting, Window], None]
+    window: Callable[[AnySetting, Window], None]
     progress: Callable[[Progress], None]
     fault: Callable[[str], None]
 
@@ -36,11 +57,15 @@ class Observer(NamedTuple):
 def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer) -> bool:
     """Measure until the strategy is done (True) or the observer says stop (False)."""
     run = store.run
-    pace, told_at = _Pace(run.seconds), 0.0
+    pace, told_at, progress = _Pace(run.seconds), 0.0, Progress()
     guard = _Guard(store, observer)
     while not observer.should_stop():
         if not (pending := run.pending()):
-            if (plan := strategy.next_plan(run)) is None:
+            try:
+                plan = _planned(store, link, strategy, observer, progress)
+            except Stopped:
+                return False
+            if plan is None:
                 return True
             store.begin_sweep(plan)
             continue
@@ -54,16 +79,43 @@ def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer)
             reply = link.count(run, setting, seconds, observer.fault, observer.should_stop)
             if reply is None:
                 return False
-            window = Window.of(sweep, row, reply.reading, reply.clock_s, time.time())
+            window = run.window_of(row, reply.reading, reply.clock_s, time.time())
             store.add(window)
-            if not guard.accepts(setting, window):
+            if not guard.accepts(window):
                 break
-            pace.add(window.seconds)
+            pace.add(window)
             observer.window(setting, window)
             if time.monotonic() - told_at > _PROGRESS_EVERY_S:
                 told_at = time.monotonic()
-                observer.progress(pace.progress(strategy.expected_s, mean_s))
+                progress = pace.progress(strategy.expected_s, mean_s)
+                observer.progress(progress := progress._replace(bound=strategy.bound))
     return False
+
+
+def computing(
+    observer: Observer, progress: Progress, link: Link | None = None
+) -> Callable[[], bool]:
+    """For `paced`: once computing takes a while, this blocks the pumps and reports the time."""
+    began = told_at = time.monotonic()
+
+    def should_stop() -> bool:
+        nonlocal link, told_at
+        if (now := time.monotonic()) - told_at > _LONG_COMPUTING_S:
+            told_at = now
+            if link:
+                link.pause()
+                link = None
+            observer.progress(progress._replace(computing_s=now - began))
+        return observer.should_stop()
+
+    return should_stop
+
+
+def _planned(
+    store: RunStore, link: Link, strategy: Strategy, observer: Observer, progress: Progress
+) -> Plan | None:
+    with paced(computing(observer, progress, link), _COMPUTING_LIMIT_S):
+        return strategy.next_plan(store.run)
 
 
 class _Guard:
@@ -73,9 +125,9 @@ class _Guard:
         self._store, self._observer, self._watchdog = store, observer, Watchdog(store.run)
         self._faults = 0
 
-    def accepts(self, setting: Setting, window: Window) -> bool:
+    def accepts(self, window: Window) -> bool:
         """Whether the newest window stays. If not, it and any like it are pending again."""
-        fault = self._watchdog.check(setting, window)
+        fault = self._watchdog.check(window)
         if fault is None:
             self._faults *= not self._watchdog.is_calm
             return True
@@ -106,9 +158,11 @@ class _Pace:
     def __init__(self, earlier_s: float) -> None:
         self._earlier_s, self._began = earlier_s, time.monotonic()
         self._counted_s, self._windows = 0.0, 0
+        self._recent: deque[tuple[int, float]] = deque(maxlen=100)
 
-    def add(self, seconds: float) -> None:
-        self._counted_s += seconds
+    def add(self, window: Window) -> None:
+        self._recent.append((window.counts, window.seconds))
+        self._counted_s += window.seconds
         self._windows += 1
 
     def progress(self, expected_s: float, window_s: float) -> Progress:
@@ -116,4 +170,7 @@ class _Pace:
         left = max(expected_s - done, 0.0)
         waits = elapsed >= self._counted_s  # a virtual clock does not
         overhead = (elapsed - waits * self._counted_s) / self._windows
-        return Progress(done / (done + left), left * (waits + overhead / window_s))
+        clicks, seconds = map(sum, zip(*self._recent, strict=True))
+        return Progress(
+            done / (done + left), left * (waits + overhead / window_s), None, clicks / seconds
+        )

@@ -18,8 +18,8 @@ class CalibrationProcedure(NewRun):
 
     Args:
         out: The calibration file. The counts go to a run file beside it.
-        dimension, time_s, sweeps, seed, note, apparatus, resource, bench: As for
-            `WitnessProcedure`.
+        dimension, time_s, sweeps, seed, note: As for `WitnessProcedure`.
+        apparatus, resource, bench, serial: Likewise.
 
     >>> procedure = CalibrationProcedure(dimension=2, seed=1, out="calibration.json")
     >>> _ = procedure.perform()

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from qpg_plugin.drivers.bench import Bench
 from qpg_plugin.drivers.bench_file import BenchFile
-from qpg_plugin.errors import QpgError
+from qpg_plugin.errors import InputError, InstrumentError, QpgError
+from qpg_plugin.physics.bases import unbiased_bases
+from qpg_plugin.physics.kets import Ket, KetSetting
 from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
@@ -14,6 +16,8 @@ from qpg_plugin.records.counts import choose_normalization
 from qpg_plugin.records.instrument import Profile, Reading
 
 _WINDOW_S = 0.2
+_ODD_WINDOW_S = 0.0123457
+_LARGE_TAG = 123_456_700  # as late in a long run
 
 
 class Check(NamedTuple):
@@ -51,14 +55,37 @@ def _check_devices(bench: Bench, dimension: int) -> Iterator[Check]:
 
 
 def _count_once(destination: Destination, dimension: int) -> str:
+    """Every kind of window that a run would ask for."""
     with destination.opened() as address:
         link = Link(*address, dimension)
         try:
-            seconds = max(_WINDOW_S, link.profile.resolution_s)
-            reading = link.count_once(Setting.population(0, 0), seconds).reading
+            profile, tick = link.profile, link.profile.resolution_s
+            reading = link.count_once(Setting.population(0, 0), max(_WINDOW_S, tick)).reading
+            last, shortest = dimension - 1, max(round(_ODD_WINDOW_S / tick), 1) * tick
+            awkward = Setting.of(
+                Gate.balanced(0, last, 1.234567891), Gate(last, 0, 0.123456789, 6.2831)
+            )
+            link.count_once(awkward, round(shortest, 12), _LARGE_TAG)
+            link.pause()
+            kets = _try_kets(link, dimension, round(shortest, 12))
         finally:
-            link.close()
-    return f"{link.profile.identity}; {_rates(reading)}; {_normalization(link.profile, dimension)}"
+            is_blocked = link.close()
+    if not is_blocked:
+        raise InstrumentError("It did not confirm blocking the pumps. THEY MAY STILL BE ON.")
+    return f"{profile.identity}; {_rates(reading)}; {_normalization(profile, dimension)}; {kets}"
+
+
+def _try_kets(link: Link, dimension: int, seconds: float) -> str:
+    if not link.profile.any_ket:
+        return "it selects two modes at a time, so --witness bases is not available"
+    try:
+        link.allow_kets()
+    except InputError as error:
+        return f"--witness bases is not available: {error}"
+    kets = tuple(map(Ket, unbiased_bases(dimension, 2)[1]))
+    on_a, on_b = link.profile.outputs
+    link.count_once(KetSetting(kets[:on_a], kets[:on_b]), seconds, _LARGE_TAG + 1)
+    return f"any ket, on {on_a} and {on_b} outputs" if on_a * on_b > 1 else "any ket"
 
 
 def _tried(name: str, attempt: Callable[[], str]) -> Check:

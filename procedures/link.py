@@ -12,6 +12,7 @@ from qpg_plugin.drivers.qpg import QuantumPulseGate
 from qpg_plugin.drivers.replies import CountReply
 from qpg_plugin.errors import InputError, InstrumentError, QpgError
 from qpg_plugin.files.disk import reason
+from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.instrument import Profile
 from qpg_plugin.records.runs import Run
@@ -26,8 +27,9 @@ TAGS_PER_WINDOW = 100
 class Link:
     """Connects at once. `profile` is what the instrument said about itself then."""
 
-    def __init__(self, resource: str, visa_library: str, dimension: int) -> None:
-        self._resource, self._library, self._dimension = resource, visa_library, dimension
+    def __init__(self, resource: str, options: dict[str, Any], dimension: int) -> None:
+        self._resource, self._options, self._dimension = resource, options, dimension
+        self._any_ket = False
         self._gate: QuantumPulseGate | None = None
         self._seeded = False
         self._timeout_ms = 0
@@ -45,7 +47,7 @@ class Link:
     def count(
         self,
         run: Run,
-        setting: Setting,
+        setting: AnySetting,
         seconds: float,
         report: Callable[[str], None],
         should_stop: Callable[[], bool],
@@ -70,6 +72,25 @@ class Link:
             report(f"Window {number}, attempt {attempt + 1}: {fault}.")
         raise InstrumentError(f"Gave up after {attempt + 1} attempts at one window: {fault}.")
 
+    def allow_kets(self) -> None:
+        """Prepare the instrument for any ket, now and after each fault."""
+        assert self._gate is not None
+        self._any_ket = True
+        self._allow(PATIENCE_S * _CONFIGURE_PATIENCE)
+        try:
+            self._gate.allow_kets()
+        except (VisaIOError, OSError) as error:
+            raise InstrumentError(f"{_cause(error)}.") from error
+
+    def pause(self) -> None:
+        """Block the pumps until the next window. A failure is left for that window to mend."""
+        try:
+            if self._gate:
+                self._allow(2 * self.profile.switch_s)
+                self._gate.output_enabled = False
+        except Exception:
+            self._drop()
+
     def close(self) -> bool:
         """Block the pumps, over a new connection if need be. False if that was not confirmed."""
         for _ in range(2):
@@ -82,7 +103,7 @@ class Link:
             self._drop()
         return False
 
-    def count_once(self, setting: Setting, seconds: float, tag: int = 0) -> CountReply:
+    def count_once(self, setting: AnySetting, seconds: float, tag: int = 0) -> CountReply:
         """One window, with no second attempt."""
         assert self._gate is not None
         self._allow(seconds + 2 * self.profile.switch_s)
@@ -90,9 +111,12 @@ class Link:
             reply = self._gate.count(setting, seconds, tag)
         except (VisaIOError, OSError, UnicodeError) as error:
             raise InstrumentError(f"{_cause(error)}.") from error
+        except KeyboardInterrupt:
+            self._drop()  # its reply would answer the next query
+            raise
         if abs(reply.reading.seconds - seconds) > 0.05 * seconds + self.profile.resolution_s:
             raise InstrumentError(f"It counted for {reply.reading.seconds:g} s, not {seconds:g} s.")
-        if min(reply.reading.clicks[: self.profile.ports]) < 0:
+        if isinstance(setting, Setting) and min(reply.reading.clicks[: self.profile.ports]) < 0:
             raise InstrumentError("A port pair was not counted.")
         return reply
 
@@ -104,16 +128,18 @@ class Link:
             self._seeded = True
 
     def _open(self) -> QuantumPulseGate:
-        self._gate = QuantumPulseGate(self._resource, visa_library=self._library, open_timeout=3000)
+        self._gate = QuantumPulseGate(self._resource, open_timeout=3000, **self._options)
         self._seeded, self._timeout_ms = False, 0
+        self._allow(PATIENCE_S * _GREETING_PATIENCE)
+        self._gate.negotiate()
         return self._gate
 
     def _connect(self) -> Profile:
         gate = self._open()
-        self._allow(PATIENCE_S * _GREETING_PATIENCE)
-        gate.ask("*CLS;SYST:SIM?")  # any other kind of instrument fails here, with nothing changed
         self._allow(PATIENCE_S * _CONFIGURE_PATIENCE)
         gate.dimension = self._dimension
+        if self._any_ket:
+            gate.allow_kets()
         self._allow(0.0)
         return gate.profile()
 
@@ -131,7 +157,7 @@ class Link:
 
 def difference(before: Profile, now: Profile) -> str | None:
     """The first thing in which two profiles differ beyond rounding."""
-    old, new = (_rounded(profile.model_dump()) for profile in (before, now))
+    old, new = (_rounded(profile.model_dump(exclude={"any_ket"})) for profile in (before, now))
     order = ("identity", "configuration", *old)
     return next((name for name in order if old[name] != new[name]), None)
 

@@ -1,6 +1,8 @@
 """What every procedure does: connect, keep the run on disk, measure, and end safely."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -13,19 +15,25 @@ from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.store import RunStore
 from qpg_plugin.files.tables.writer import caveats
-from qpg_plugin.judge import judge_run
+from qpg_plugin.judge import judge_run, unjudged
+from qpg_plugin.physics.kets import AnySetting
+from qpg_plugin.physics.pacing import Stopped, paced
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.strategy import Strategy
-from qpg_plugin.procedures.acquisition import Observer, Progress, acquire
+from qpg_plugin.procedures.acquisition import Observer, Progress, acquire, computing
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records.runs import COUNTED, Run, Window
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.report.text import sentence
 
 log = logging.getLogger(__name__)
 
+_LAST_VERDICT_S = 4.0  # of computing, for a run that was stopped
+_NO_GATES = (-1, -1, -1, -1, math.nan, math.nan, math.nan, math.nan)
 _COUNTED = ("sweep", "seconds", *COUNTED)
 _CAVEATS = (
     "simulated",
@@ -36,13 +44,17 @@ _CAVEATS = (
 
 
 class Measurement(Procedure):
-    """Afterwards, `verdict` holds the result, `path` the run file and `error` any failure."""
+    """Afterwards, `verdict` holds the result, `path` the run file and `error` any failure.
+
+    `pumps_blocked` is false if the instrument did not confirm that.
+    """
 
     DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED, *_CAVEATS]
 
     apparatus = optional("Apparatus file", "A simulated lab; empty for the built-in one")
     resource = optional("VISA address", "A running instrument")
     bench = optional("Bench file", "Real devices")
+    serial = optional("Serial settings", "For a serial address, such as 115200,8N1")
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__()
@@ -55,7 +67,7 @@ class Measurement(Procedure):
         self.verdict: Verdict | None = None
         self.error: Exception | None = None
         self.saved: tuple[CalibrationFile, Path] | None = None  # by a calibration
-        self.progress = Progress()
+        self.progress, self.pumps_blocked = Progress(), True
         self._connection = ExitStack()
         self._link: Link | None = None
         self._store: RunStore | None = None
@@ -86,16 +98,15 @@ class Measurement(Procedure):
         """Measure, block the pumps and reach the verdict."""
         assert self._store is not None
         store = self._store
+        observer = Observer(self.should_stop, self._emit_window, self._emit_progress, self._note)
         try:
             if self._link and self._strategy:
-                observer = Observer(
-                    self.should_stop, self._emit_window, self._emit_progress, self._note
-                )
                 if not acquire(store, self._link, self._strategy, observer):
                     return
                 store.end("finished", self._strategy.outcome)
                 self._disconnect()
-            self.verdict = judge_run(store.run, store.run.header.confidence)
+            with suppress(Stopped), paced(computing(observer, Progress(1.0))):
+                self.verdict = judge_run(store.run, store.run.header.confidence)
             self._conclude(store.run, store.path)
         except Exception as error:
             self._fail(error)
@@ -104,9 +115,10 @@ class Measurement(Procedure):
     def shutdown(self) -> None:
         """Block the pumps and complete the file, however the run ended. Never raises."""
         try:
-            self._disconnect()
-            if self._store and self.run is self._store.run:
-                self._seal(self._store)
+            with handling(lambda *_: None):  # no further Ctrl-C may cut this short
+                self._disconnect()
+                if self._store and self.run is self._store.run:
+                    self._seal(self._store)
         except Exception as error:
             log.warning(
                 "The run file could not be completed (%s); its journal stays.", reason(error)
@@ -139,11 +151,12 @@ class Measurement(Procedure):
         self._caveats = [caveats(store.run.header)[name] for name in _CAVEATS]
 
     def _disconnect(self) -> None:
-        link, self._link = self._link, None
-        with self._connection:
+        with handling(lambda *_: None), self._connection:
+            link, self._link = self._link, None
             if link and not link.close():
-                log.warning(
-                    "The instrument did not confirm that the pumps are blocked. Check them."
+                self.pumps_blocked = False
+                log.error(
+                    "THE PUMPS MAY STILL BE ON: the instrument did not confirm blocking them."
                 )
 
     def _seal(self, store: RunStore) -> None:
@@ -152,9 +165,16 @@ class Measurement(Procedure):
             outcome = f"{reason(self.error)}." if self.error else ""
             store.end("failed" if self.error else "aborted", outcome)
         if self.verdict is None:
-            with suppress(QpgError):
+            deadline = time.monotonic() + _LAST_VERDICT_S
+            with suppress(QpgError, Stopped), paced(lambda: time.monotonic() > deadline):
                 self.verdict = judge_run(run, run.header.confidence)
-        if run.verdict is None and not store.seal(self.verdict.to_dict() if self.verdict else None):
+        stored, self.verdict = (
+            self.verdict.to_dict() if self.verdict else None,
+            self.verdict or unjudged(run),
+        )
+        if run.header.kind != "calibration":
+            log.info("%s Run file: %s", sentence(self.verdict), store.path)
+        if run.verdict is None and not store.seal(stored):
             log.warning(
                 "%s could not be rewritten. Every count is in the .journal file beside it; keep "
                 "the two together, and run qpg resume to merge them.",
@@ -166,10 +186,25 @@ class Measurement(Procedure):
         log.warning("%s", fault)
         self._store.note(fault)
 
-    def _emit_window(self, setting: Setting, window: Window) -> None:
+    def _emit_window(self, setting: AnySetting, window: Window) -> None:
         assert self.run is not None
-        counted = window.sweep, window.seconds, *window.clicks, *window.singles
-        values = (len(self.run.windows) - 1, *setting, *counted, *self._caveats)
+        counted = window.clicks + window.singles
+        if self.run.header.has_outputs:  # the totals; the run file has the table
+            on_a = self.run.header.outputs[0]
+            singles = (
+                sum(x for x in own if x > 0)
+                for own in (window.singles[:on_a], window.singles[on_a:])
+            )
+            counted = (window.counts, -1, -1, -1, *singles)
+        gates = setting if isinstance(setting, Setting) else _NO_GATES
+        values = (
+            len(self.run.windows) - 1,
+            *gates,
+            window.sweep,
+            window.seconds,
+            *counted,
+            *self._caveats,
+        )
         self.emit("results", dict(zip(self.DATA_COLUMNS, values, strict=True)))
 
     def _emit_progress(self, progress: Progress) -> None:

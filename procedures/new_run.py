@@ -10,13 +10,14 @@ from pymeasure.experiment import ListParameter
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
-from qpg_plugin.files.store import RunStore, check_new, free_name
+from qpg_plugin.files.store import NameTaken, RunStore, check_new, free_name
 from qpg_plugin.physics.calibration import NORMALIZATIONS
 from qpg_plugin.planning.request import Request, strategy_for
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import Real, Tolerance, Whole, optional
 from qpg_plugin.records import limits
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import (
     DEFAULTS,
     LARGEST_CROSSTALK,
@@ -49,7 +50,7 @@ class NewRun(Measurement):
     out = optional("Run file", "Never overwritten; empty for a name with the date")
 
     def _prepare(self) -> None:
-        destination = Destination.of(self.apparatus, self.resource, self.bench)
+        destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
         seed = secrets.randbelow(10**9) if self.seed == "" else self.seed
         request = self._request(
             destination.dimension,
@@ -65,14 +66,27 @@ class NewRun(Measurement):
         request = replace(
             request, tolerances=request.tolerances.filled_from(destination.tolerances)
         )
-        path = check_new(self._run_path())
+        if self.out:
+            check_new(self._run_path())
         link = self._connect(destination, request.dimension)
         run = request.begin(link.profile, destination.record)
         known = run.header.calibration
         if request.normalization == "auto" and known and not known.covers(request.dimension):
             log.warning("The calibration is for %s modes only, so it is not used.", known.dimension)
+        if run.header.has_kets:
+            link.allow_kets()
         strategy = strategy_for(run)
-        self._record(RunStore(path, run), strategy)
+        self._record(self._claim(run), strategy)
+
+    def _claim(self, run: Run) -> RunStore:
+        """Another run may take a name that was free a moment ago."""
+        while True:
+            path = self._run_path()
+            try:
+                return RunStore(path, run)
+            except NameTaken:
+                if path == self._run_path():
+                    raise
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         return Request(dimension=self._dimension(source_dimension), **common)

@@ -21,7 +21,7 @@ class ResumeProcedure(Measurement):
 
     Args:
         run_file: The run to finish.
-        apparatus, resource, bench: Where to go on; by default on the run's own instrument.
+        apparatus, resource, bench, serial: Where to go on; by default on the run's own instrument.
 
     >>> from qpg_plugin.procedures import WitnessProcedure
     >>> _ = WitnessProcedure(dimension=2, seed=1, out="run.h5").perform(should_stop=lambda: True)
@@ -40,10 +40,12 @@ class ResumeProcedure(Measurement):
             self.path, self.run = store.path, run
             return
         if self.apparatus or self.resource or self.bench:
-            destination = Destination.of(self.apparatus, self.resource, self.bench)
+            destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
         else:
             destination = Destination.recorded(run.header.connection)
-        require_same(run, self._connect(destination, run.header.dimension))
+        require_same(run, link := self._connect(destination, run.header.dimension))
+        if run.header.has_kets:
+            link.allow_kets()
         if run.outcome == JOURNAL_MISSING:
             log.warning("The run's .journal file is missing; any windows in it are measured again.")
         self._record(store, strategy_for(run))

@@ -6,7 +6,7 @@ from pymeasure.experiment import ListParameter, Parameter
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.planning.request import MODE_PAIRS, Request
+from qpg_plugin.planning.request import ADAPTIVE, MODE_PAIRS, Request
 from qpg_plugin.procedures.new_run import CertifyingRun
 from qpg_plugin.procedures.parameters import Whole, optional
 from qpg_plugin.records.limits import MAX_DIMENSION, check_dimension
@@ -17,10 +17,12 @@ class WitnessProcedure(CertifyingRun):
     """Measure a witness and certify a Schmidt number, as `qpg run` does.
 
     Args:
-        witness: "tailored", "sparse", "standard" or a witness file.
-        goal: The Schmidt number at which a tailored run stops; 0 for the dimension.
+        witness: "tailored", "bases", "sparse", "standard" or a witness file.
+        goal: The Schmidt number at which a tailored run, or one in bases, stops; 0 for the
+            dimension.
         expect: What it starts from: an apparatus file, a .npy state or an earlier run.
         mode_pairs: "star" tailors on the paper's O(d) settings, and "all" on all pairs of modes.
+        basis_count: The number of unbiased bases; 0 for whatever takes least lab time.
         confidence, normalization, calibration: As for `analyze`.
         efficiency_tolerance, mode_tolerance, crosstalk_tolerance: The fields of `Tolerances`.
         dimension: Modes per photon; 0 for that of the files, or 4.
@@ -30,6 +32,7 @@ class WitnessProcedure(CertifyingRun):
         note: Kept in the run file.
         apparatus, resource, bench: An apparatus file, a VISA address or a bench file to measure on.
             With none, the built-in simulator.
+        serial: Settings of a serial `resource`, such as "115200,8N1".
         out: The run file. It is never overwritten.
 
     >>> WitnessProcedure(dimension=3, seed=1, out="three.h5").perform().schmidt_number
@@ -37,31 +40,51 @@ class WitnessProcedure(CertifyingRun):
     """
 
     witness = Parameter(
-        "Witness", default="tailored", description="tailored, sparse, standard or a witness file"
+        "Witness",
+        default="tailored",
+        description="tailored, bases, sparse, standard or a witness file",
     )
     goal = Whole(
         "Goal",
         default=0,
         minimum=0,
         maximum=MAX_DIMENSION,
-        description="The Schmidt number at which a tailored run stops; 0 for the dimension",
+        description="The Schmidt number at which a tailored run, or one in bases, stops; 0 for the "
+        "dimension",
     )
     expect = optional("Expected source", "An apparatus file, a .npy state or an earlier run")
     mode_pairs = ListParameter("Mode pairs", list(MODE_PAIRS), default="auto")
+    basis_count = Whole(
+        "Bases",
+        default=0,
+        minimum=0,
+        maximum=MAX_DIMENSION + 1,
+        description="The number of unbiased bases; 0 for whatever takes least lab time",
+    )
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         common |= self._standards()
-        if self.witness in ("tailored", "auto"):
+        kind = "tailored" if self.witness == "auto" else self.witness
+        if self.mode_pairs != "auto" and kind != "tailored":
+            raise InputError("--mode-pairs applies only to --witness tailored.")
+        if self.basis_count and kind != "bases":
+            raise InputError("--basis-count applies only to --witness bases.")
+        if kind in ADAPTIVE:
             hinted = expected_dimension(self.expect) if self.expect and not self.dimension else None
             d = self._dimension(source_dimension, hinted)
-            expected = expected_model(self.expect, d) if self.expect else None
             if self.sweeps:
-                raise InputError("A tailored run chooses its own sweeps; leave out --sweeps.")
+                raise InputError(f"--witness {kind} chooses its own sweeps; leave out --sweeps.")
             return Request(
-                dimension=d, goal=self.goal, expected=expected, mode_pairs=self.mode_pairs, **common
+                dimension=d,
+                goal=self.goal,
+                expected=expected_model(self.expect, d, kind) if self.expect else None,
+                mode_pairs=self.mode_pairs,
+                bases=kind == "bases",
+                basis_count=self.basis_count,
+                **common,
             )
-        if self.expect or self.mode_pairs != "auto":
-            raise InputError("--expect and --mode-pairs apply only to --witness tailored.")
+        if self.expect:
+            raise InputError("--expect applies only to --witness tailored and bases.")
         witness = resolve_witness(self.witness, check_dimension(self._dimension(source_dimension)))
         d = self._dimension(witness.dimension)
         return Request(dimension=d, witness=witness, goal=self.goal, **common)

@@ -1,4 +1,13 @@
-from .api import analyze, export, figures, linear_inversion, plan, reconstruct, write_report
+from .api import (
+    analyze,
+    characterize,
+    export,
+    figures,
+    linear_inversion,
+    plan,
+    reconstruct,
+    write_report,
+)
 from .certify.thresholds import sparse_witness, standard_witness
 from .certify.witness import Witness
 from .errors import (
@@ -10,10 +19,12 @@ from .errors import (
     SolverError,
     UndeterminedError,
 )
+from .estimation.characterizing import GateResponse
 from .estimation.tomography import Reconstruction
 from .files.tables.options import TableOptions
 from .files.witness_file import load_witness, save_witness
 from .physics.calibration import Calibration
+from .physics.kets import Ket, KetSetting
 from .physics.settings import Gate, Setting
 from .planning.compiler import compile_witness
 from .records.tolerances import Tolerances
@@ -27,8 +38,11 @@ __all__ = [
     "CertificateError",
     "Forecast",
     "Gate",
+    "GateResponse",
     "InputError",
     "InstrumentError",
+    "Ket",
+    "KetSetting",
     "NoWitnessError",
     "QpgError",
     "Reconstruction",
@@ -40,6 +54,7 @@ __all__ = [
     "Verdict",
     "Witness",
     "analyze",
+    "characterize",
     "compile_witness",
     "construct",
     "export",

@@ -1,5 +1,6 @@
 """What the commands do with files, as functions."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 from qpg_plugin import remarks
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
+from qpg_plugin.estimation.characterizing import GateResponse, fit_gate
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state, invert_linearly
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.files.npy import read_state
-from qpg_plugin.files.store import is_run_file, load_run
+from qpg_plugin.files.store import JOURNAL_MISSING, is_run_file, load_run
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
@@ -21,6 +23,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.compiler import witness_settings
+from qpg_plugin.planning.request import ADAPTIVE
 from qpg_plugin.records.counts import ADAPTIVE_TIMES, Counts, choose_normalization
 from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
 from qpg_plugin.records.plans import Plan
@@ -29,9 +32,12 @@ from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.safeguards.combined import Safeguards
+from qpg_plugin.simulation.expectation import expected_bases, expected_plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
 
 PathLike = str | Path
 
@@ -75,7 +81,7 @@ def examine(
 ) -> Findings:
     """What `analyze` does, keeping the counts and the run beside the verdict."""
     check_confidence(confidence)
-    automatic = witness in ("auto", "tailored")
+    automatic = witness in ("auto", *ADAPTIVE)
     if not is_run_file(path):
         stated = tolerances or Tolerances()
         stated = stated.filled_from(DEFAULTS) if automatic else stated
@@ -93,8 +99,25 @@ def examine(
     else:
         warnings = [ADAPTIVE_TIMES] * (run.header.is_adaptive)
         verdict = judge(counts.warn(*warnings), chosen, confidence)
+    verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
     sequential = as_planned and run.header.is_adaptive
     return Findings(Path(path), verdict, counts, run, chosen, sequential)
+
+
+def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
+    """Compared with the stored verdict. A damaged file gets no higher bound than that."""
+    if run.damaged and not is_repeat:
+        verdict = verdict.warn(remarks.run_warnings(run, verdict.confidence)[0])
+    stored = (run.verdict or {}).get("schmidt_number", verdict.schmidt_number)
+    if (
+        is_repeat
+        and verdict.confidence == run.header.confidence
+        and stored != verdict.schmidt_number
+    ):
+        verdict = verdict.warn(remarks.differs_from_stored(stored))
+    if run.damaged:
+        return replace(verdict, schmidt_number=min(verdict.schmidt_number, stored))
+    return verdict
 
 
 def write_report(
@@ -206,28 +229,43 @@ def plan(
     time_s: float = 60.0,
     expect: PathLike | None = None,
     goal: int | None = None,
+    basis_count: int | None = None,
 ) -> Plan:
     """The distinct `settings` that measure a witness, and the `seconds` for each.
 
     Args:
         witness: "sparse", "standard", a witness file or a `Witness`, which get equal times; or
-            "tailored", for the settings and times that certify `goal` fastest.
+            "tailored" or "bases", for the settings and times that certify `goal` fastest.
         dimension: Modes per photon.
         normalization: "ports", or "diagonal", which adds all populations.
         time_s: The counting time to share out.
         expect: The source to tailor for: an apparatus file, a .npy state or a run file.
         goal: The Schmidt number to tailor for; by default the dimension.
+        basis_count: The number of bases; by default 3.
 
     >>> len(plan("sparse", dimension=7).settings)
     31
     """
     one_of("The normalization", normalization, ("ports", "diagonal"))
+    if witness == "bases":
+        return expected_bases(expect, dimension, goal, basis_count or 0, check_seconds(time_s))
     if witness == "tailored":
-        from qpg_plugin.simulation.expectation import expected_plan  # loads CVXPY
-
         return expected_plan(expect, dimension, goal, normalization, check_seconds(time_s))
     chosen = resolve_witness(witness, check_dimension(dimension))
     return Plan.even(witness_settings(chosen, normalization), check_seconds(time_s))
+
+
+def characterize(path: PathLike, *, table: TableOptions | None = None) -> GateResponse:
+    """Fit one gate's linear map.
+
+    Args:
+        path: A table with the kets `probe` and `gate`, and `counts`.
+        table: `TableOptions` that settle what it leaves open.
+
+    >>> round(characterize("examples/gate-probes.csv").crosstalk, 2)
+    0.04
+    """
+    return fit_gate(read_table(path, table or TableOptions(), of_gate=True))
 
 
 def export(path: PathLike, out: PathLike) -> int:
@@ -243,6 +281,10 @@ def export(path: PathLike, out: PathLike) -> int:
     48
     """
     run = load_run(path)
+    if run.outcome == JOURNAL_MISSING and not run.windows:
+        raise InputError(f"{path} holds no window. {JOURNAL_MISSING}")
+    if run.outcome == JOURNAL_MISSING or run.damaged:
+        log.warning("%s", remarks.run_warnings(run, run.header.confidence)[0])
     write_output(out, counts_csv(run), ".csv")
     return len(run.windows)
 
@@ -258,7 +300,7 @@ def _any_counts(
     run = _reinterpreted(load_run(path), normalization, calibration, None, table)
     if not run.windows:
         raise InputError(f"{path} holds no finished window yet.")
-    return run.counts()
+    return run.counts().warn(*remarks.run_warnings(run, run.header.confidence)[: bool(run.damaged)])
 
 
 def _table_counts(
@@ -291,7 +333,7 @@ def _reinterpreted(
     changes = {
         "calibration": known,
         "normalization": choose_normalization(
-            asked, header.instrument.ports, known, header.dimension
+            asked, 1 if header.has_outputs else header.instrument.ports, known, header.dimension
         ),
         "tolerances": header.tolerances.widest(tolerances or Tolerances()),
     }

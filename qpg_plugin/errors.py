@@ -52,7 +52,7 @@ class InstrumentError(QpgError):
     >>> with serve() as server, QuantumPulseGate(server.resource) as gates:
     ...     gates.output_enabled = True
     Traceback (most recent call last):
-    qpg_plugin.errors.InstrumentError: ... send CONFigure:DIMension first.
+    qpg_plugin.drivers.dialogue.Refusal: ... send CONFigure:DIMension first.
     """
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from qpg_plugin import remarks
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified
 from qpg_plugin.certify.fixed import FixedTest
@@ -16,9 +18,11 @@ from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.linear import estimate
+from qpg_plugin.estimation.schmidt import fit_source
 from qpg_plugin.estimation.witness_values import describe
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import check_confidence
+from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
@@ -26,6 +30,8 @@ from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import measure_trend
 from qpg_plugin.safeguards.outages import dead_windows, without
 from qpg_plugin.search.candidates import candidates
+
+_MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
 
 BuiltIn = dict[str, FixedTest | None]
 """The tests of the built-in witnesses by name, or None where the rows do not determine one."""
@@ -81,24 +87,56 @@ def judge_run(
             verdict = _judge_adaptive(run, counts, confidence, brief=brief)
         elif run.windows:
             verdict = judge(counts, run.witness, confidence, brief=brief)
-    name = run.witness.name if run.witness else header.kind
-    verdict = verdict or Verdict(
-        header.dimension, confidence, 1, WitnessValue(name), len(counts.projectors),
-        run.seconds, counts.simulated, header.normalization,
+    verdict = verdict or _nothing(run, counts, confidence, remarks.TOO_FEW)
+    return verdict.warn(*remarks.run_warnings(run, confidence))
+
+
+def unjudged(run: Run) -> Verdict:
+    """What can be said of a run whose analysis was stopped, or failed."""
+    return _nothing(run, run.counts(), run.header.confidence, remarks.NOT_ANALYZED)
+
+
+def _nothing(run: Run, counts: Counts, confidence: float, cause: str) -> Verdict:
+    header, name = run.header, run.witness.name if run.witness else run.header.kind
+    return Verdict(
+        header.dimension, confidence, 1, WitnessValue(name),
+        len(counts.projectors), run.seconds, counts.simulated, header.normalization,
         assumptions=remarks.assumptions(counts, counts.tolerances),
-        warnings=(*[remarks.SIMULATED] * bool(counts.simulated), remarks.TOO_FEW),
+        warnings=(*[remarks.SIMULATED] * bool(counts.simulated), cause),
         tolerances=counts.tolerances,
     )  # fmt: skip
-    return verdict.warn(*remarks.run_warnings(run, confidence))
 
 
 def _judge_adaptive(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
     test, safeguards = SequentialTest(run, counts), Safeguards.sequential(counts).fitted()
     verdict = _bound(counts, safeguards, lambda _: test, confidence, brief=brief)
-    if brief:
+    if run.header.kind == "bases":
+        verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
+        brief |= len(counts.projectors) > _MOST_ROWS_TO_INVERT
+    with suppress(UndeterminedError):
+        if not brief:
+            pooled = PooledCounts(safeguards.counts)
+            return _with_estimates(verdict, pooled, _built_in(pooled, None), None)
+    return verdict
+
+
+def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
+    """Those of the last test or, if it never came to one, of a fit."""
+    designs = [plan.design for plan in run.plans if isinstance(plan.design, BasesWitness)]
+    if designs:
+        spectrum, modes = designs[-1].spectrum, (designs[-1].filter_a, designs[-1].filter_b)
+    elif len(counts.projectors) >= 4 * counts.dimension**2 and counts.clicks.any():
+        fit = fit_source(counts)
+        spectrum, modes = fit.spectrum, (fit.modes_a, fit.modes_b)
+    else:
         return verdict
-    pooled = PooledCounts(safeguards.counts)
-    return _with_estimates(verdict, pooled, _built_in(pooled, None), None)
+    kept = min((design.size for design in designs), default=counts.dimension)
+    return replace(
+        verdict,
+        schmidt_spectrum=tuple(spectrum.tolist()),
+        schmidt_modes=tuple((own / np.linalg.norm(own, axis=0)).T.tolist() for own in modes),
+        assumptions=verdict.assumptions + (remarks.MODES_LEFT_OUT,) * (kept < counts.dimension),
+    )
 
 
 def _bound(

@@ -13,6 +13,8 @@ from qpg_plugin.safeguards.combined import Safeguards
 
 SIMULATED = "These counts come from a simulator, not from a measurement."
 TOO_FEW = "Too few settings were measured to determine the witness."
+NOT_ANALYZED = "The counts are saved, but were not analyzed. qpg analyze gives their bound."
+MODES_LEFT_OUT = "The Schmidt modes that were left out are too weak to leak into the others."
 _WORTH_NAMING = 1e-5
 _UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
@@ -30,6 +32,11 @@ def assumptions(counts: Counts, applied: Tolerances) -> tuple[str, ...]:
         "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
         f"The efficiency is otherwise the same for every setting{slack}.",
     ]
+    if counts.outputs is not None:
+        found.append(
+            "That holds for each output by itself, whatever the others are set to. The "
+            "outputs differ by at most 20% rms, or as much as the repeated settings show."
+        )
     if not counts.timed:
         found.append("Every row was counted for the same time.")
     if counts.is_grouped:
@@ -66,9 +73,10 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
     """What the safeguards found, and what they did about it."""
     found, counts, applied = [], safeguards.counts, safeguards.tolerances
     if safeguards.scatter.significant:
+        cause = "under drift" if counts.outputs is None else "from unequal outputs, or drift"
         found.append(
             f"Repeated windows scatter by up to {safeguards.scatter.size:.1%} beyond shot noise, "
-            "as under drift. The bound was widened for it; the error bars show shot noise only."
+            f"as {cause}. The bound was widened for it; the error bars show shot noise only."
         )
     if safeguards.misfit.mistake:
         found.append(f"{safeguards.misfit.finding} Nothing is certified.")
@@ -177,6 +185,13 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
 def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
     """How a run's state bears on its verdict."""
     found, header = [run.outcome] if run.outcome else [], run.header
+    if run.damaged:
+        found.insert(
+            0,
+            f"The file is damaged, or was edited: {', '.join(run.damaged[:5])} no longer matches "
+            "its "
+            "checksum. Do not publish this result; use a backup.",
+        )
     if run.rejected:
         found.append(
             f"{len(run.rejected)} of the windows could not be right and were measured again. The "
@@ -191,9 +206,17 @@ def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
         if not header.is_adaptive:
             found.append(
                 "The confidence does not hold if the run is ended because of what its counts "
-                "show. Only a tailored run may stop at will."
+                "show. Only --witness tailored or bases may stop at will."
             )
     return tuple(found)
+
+
+def differs_from_stored(stored: int) -> str:
+    """For a run whose file holds another bound than its counts give now."""
+    return (
+        f"The verdict stored in the file was {stored}, which these counts no longer give. Either "
+        "the file has changed, or this release analyzes it more carefully."
+    )
 
 
 def advice(counts: Counts, *, complete: bool) -> str:

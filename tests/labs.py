@@ -47,7 +47,8 @@ def simulate(state, apparatus=None, *, expect=None, **request):
     """A run in memory and its brief verdict. `expect` is the state that a tailored run is told."""
     state, apparatus = State.from_array(np.asarray(state)), apparatus or lab()
     if expect is not None:
-        request["expected"] = model_of(apparatus, State.from_array(np.asarray(expect)))
+        kind = "bases" if request.get("bases") else "tailored"
+        request["expected"] = model_of(apparatus, State.from_array(np.asarray(expect)), kind)
     asked = Request(dimension=state.dimension, **request)
     run = rehearse(asked, apparatus, state)
     return run, judge_run(run, asked.confidence, brief=True)

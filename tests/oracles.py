@@ -13,6 +13,10 @@ def random_matrix(rng, rows, columns):
     return rng.normal(size=(rows, columns)) + 1j * rng.normal(size=(rows, columns))
 
 
+def random_unitary(rng, d):
+    return np.linalg.qr(random_matrix(rng, d, d))[0]
+
+
 def random_density(rng, d, rank=3):
     """Complex, mixed, and not symmetric between the photons."""
     root = random_matrix(rng, d * d, rank)
@@ -87,6 +91,13 @@ def on_sparse_threshold(d, rank):
 def isotropic(d, rank):
     """Fidelity rank/d: its Schmidt number is `rank`, and any less noise makes it higher."""
     return with_noise(np.eye(d), (1 - rank / d) / (1 - 1 / d**2))
+
+
+def turned(rng, rho):
+    """The same state in random bases."""
+    d = math.isqrt(len(rho))
+    turn = np.kron(random_unitary(rng, d), random_unitary(rng, d))
+    return turn @ rho @ turn.conj().T
 
 
 def uniform_product(d):

@@ -9,6 +9,7 @@ from oracles import PLAN_COLUMNS, gate_ket, random_matrix, write_table
 
 import qpg_plugin as api
 from qpg_plugin.drivers.server.launch import serve_backend
+from qpg_plugin.physics.settings import Gate
 from qpg_plugin.procedures import WitnessProcedure
 from qpg_plugin.records.instrument import Profile, Reading
 
@@ -17,7 +18,8 @@ class RealLab:
     """`infidelity` and `efficiency` are random but fixed for each ket; `distortion` is linear.
 
     `chosen` maps (arm, ket's bytes) to the ket that is made in its place. `fault(n, reading)` may
-    replace the n-th reading.
+    replace the n-th reading. `outputs` lists each output's efficiency and its share of white noise;
+    with None, the lab knows only two-mode settings. The brightness swings by `drift`.
     """
 
     simulated = False
@@ -25,7 +27,7 @@ class RealLab:
     def __init__(
         self, rho, seed=0, *, rate_hz=1e4, infidelity=0.0, efficiency=0.0, distortion=0.0,
         conversion=1.0, calibrated=None, ports=1, singles=True, conjugate=False, dead_time=0.0,
-        chosen=None, fault=lambda number, reading: reading,
+        outputs=None, drift=0.0, chosen=None, fault=lambda number, reading: reading,
     ):  # fmt: skip
         self.d = d = math.isqrt(len(rho))
         self.rho, self.rng = rho.reshape(d, d, d, d), np.random.default_rng(seed)
@@ -38,6 +40,9 @@ class RealLab:
         ]
         self.maps = [m / np.linalg.norm(m, 2) for m in maps]
         self.readings, self.time, self.kets = [], 0.0, None
+        self.outputs, self.drift = outputs, drift
+        if outputs:
+            self.allow_kets = lambda: None
 
     def effect(self, arm, ket):
         key = name_of(arm, ket)
@@ -69,11 +74,11 @@ class RealLab:
     def draw(self, pairs, a, b):
         return self.rng.poisson(pairs * self.chances(a, b)).tolist()
 
-    def run(self, **options):
+    def run(self, kind=WitnessProcedure, **options):
         """The finished procedure of a run over VISA."""
         with serve_backend(self) as server, tempfile.TemporaryDirectory() as folder:
             options = {"out": Path(folder) / "run.h5", "seed": 0, **options}
-            procedure = WitnessProcedure(dimension=self.d, resource=server.resource, **options)
+            procedure = kind(dimension=self.d, resource=server.resource, **options)
             procedure.perform()
         return procedure
 
@@ -82,18 +87,37 @@ class RealLab:
         return Profile(
             identity="Real lab", simulated=False, ports=self.ports, switch_s=0.0,
             resolution_s=1e-6, calibration=known if self.ports == 4 else None,
+            outputs=(len(self.outputs or [1]),) * 2, any_ket=bool(self.outputs),
         )  # fmt: skip
 
     def configure(self, dimension):
         assert dimension == self.d
 
     def select(self, a, b):
-        self.kets = a and b and [gate_ket(self.d, *gate) for gate in (a, b)]
+        self.kets = a and b and [
+            [gate_ket(self.d, *gate)] if isinstance(gate, Gate) else [k.amplitudes for k in gate]
+            for gate in (a, b)
+        ]  # fmt: skip
+
+    def table_reading(self, pairs, seconds):
+        a, b = (
+            np.array([
+                gain * ((1 - blur) * self.effect(arm, ket) + blur * np.eye(self.d) / self.d)
+                for ket, (gain, blur) in zip(kets, self.outputs, strict=False)
+            ])
+            for arm, kets in enumerate(self.kets)
+        )  # fmt: skip
+        table = self.rng.poisson(pairs * np.einsum("ijkl,aki,blj->ab", self.rho, a, b).real.clip(0))
+        return Reading(seconds, tuple(table.ravel().tolist()), (-1,) * (len(a) + len(b)))
 
     def count(self, seconds):
-        cc, ct, tc, tt = self.draw(self.rate_hz * seconds, *self.kets)
-        clicks = (cc, ct, tc, tt) if self.ports == 4 else (cc, -1, -1, -1)
-        reading = Reading(seconds, clicks, (cc + ct, cc + tc) if self.singles else (-1, -1))
+        pairs = self.rate_hz * seconds * (1 + self.drift * math.sin(len(self.readings) / 3))
+        if len(self.kets[0]) * len(self.kets[1]) > 1:
+            reading = self.table_reading(pairs, seconds)
+        else:
+            cc, ct, tc, tt = self.draw(pairs, self.kets[0][0], self.kets[1][0])
+            clicks = (cc, ct, tc, tt) if self.ports == 4 else (cc, -1, -1, -1)
+            reading = Reading(seconds, clicks, (cc + ct, cc + tc) if self.singles else (-1, -1))
         self.readings.append(self.fault(len(self.readings), reading))
         self.time += seconds
         return self.readings[-1]

@@ -149,6 +149,8 @@ class Keysight(LineDevice):
                 self.level = float(value)
             elif header == "SYST:TIM":
                 self.timeout = float(value)
+            elif header == "SYST:TIM?":
+                reply = f"{self.timeout:+.8E}"
             elif header == "READ?":
                 reply = self.read()
             elif header in ("*IDN?", "SYST:ERR?"):
@@ -189,6 +191,8 @@ class Tdc1(LineDevice):
                 cc, ct, tc, tt = pairs = self.optics.counts(self.milliseconds / 1000)
                 numbers = [2 * (cc + ct), 2 * (tc + tt), 2 * (cc + tc), 2 * (ct + tt), *pairs]
                 reply = self.faults.pop() if self.faults else " ".join(map(str, numbers))
+            elif re.fullmatch(r"POS [\d.]+|NEG -[\d.]+", command):
+                self.threshold = float(command[4:])
             elif command != "TTL":
                 self.breaches.append(command)
         return reply

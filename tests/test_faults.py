@@ -184,7 +184,7 @@ def test_resume_refuses_another_instrument_and_changes_nothing(qpg, keys):
 
 def test_resume_refuses_another_calibration_of_the_same_instrument(qpg, instrument, monkeypatch):
     stopped_after(5, resource=instrument.resource)
-    simulator = instrument.server._backend
+    simulator = instrument.server.backend
     changed = simulator.profile().calibration.model_copy(update={"conversion_a": 0.9})
     profile = simulator.profile().model_copy(update={"calibration": changed})
     monkeypatch.setattr(simulator, "profile", lambda: profile)

@@ -70,14 +70,12 @@ def test_example_scripts(capsys, script, line):
     assert list(Path().iterdir())
 
 
-def test_the_example_apparatus_names_every_key(qpg):
+def test_the_example_apparatus_files_name_every_key(qpg):
     from qpg_plugin.simulation.apparatus import Apparatus
 
-    example = ROOT / "examples" / "apparatus.toml"
-    assert (
-        Apparatus.load(example).model_dump(exclude_unset=True).keys()
-        == Apparatus.model_fields.keys()
-    )
-    for _, section in list(Apparatus.load(example))[1:]:
-        assert section.model_fields_set == set(type(section).model_fields)
+    example, spectral = (ROOT / "examples" / f"{n}.toml" for n in ("apparatus", "published-gate"))
+    first, second = map(Apparatus.load, (example, spectral))
+    for name in ("source", "gates", "detectors", "timing"):
+        named = getattr(first, name).model_fields_set | getattr(second, name).model_fields_set
+        assert named == set(type(getattr(first, name)).model_fields)
     assert qpg("run --dim 5 --seed 1 --json --apparatus", example).json["schmidt_number"] == 5

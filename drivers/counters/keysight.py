@@ -1,16 +1,21 @@
 """A Keysight 53220A or 53230A, totalizing the output of an external AND gate."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from pymeasure.instruments import Instrument, SCPIMixin
 
 from qpg_plugin.errors import InstrumentError
-from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.instrument import MAX_WINDOW_S, Reading
 from qpg_plugin.records.limits import MAX_COUNT
 from qpg_plugin.records.record import Record
 
 _SPARE_S = 2.0
+_LEAST_SPARE_S = 0.2
+
+_found: dict[str | None, float] = {}
+"""Each counter's timeout before it was changed. It outlives a connection that fails."""
 
 
 class Keysight53220A(SCPIMixin, Instrument):
@@ -30,14 +35,29 @@ class Keysight53220A(SCPIMixin, Instrument):
     def __init__(self, adapter: Any, name: str = "Keysight 53220A", **kwargs: Any) -> None:
         defaults = {"read_termination": "\n", "write_termination": "\n"}
         super().__init__(adapter, name, **defaults | kwargs)
+        self._address = getattr(self.adapter.connection, "resource_name", None)
+        self._timeout_s: float | None = None
+
+    measurement_timeout_s = Instrument.control(
+        "SYST:TIM?",
+        "SYST:TIM %g",
+        """Control how long a reading may take. It outlasts a power cycle, so put it back.""",
+    )
 
     def configure_totalize(
         self, seconds: float, *, level_v: float, channel: int = 1, impedance_ohm: int = 50
     ) -> None:
-        """Prepare a gate. `CONF` turns auto-level back on, so the level has to follow it."""
+        """Prepare a gate. `CONF` turns auto-level back on, so the level has to follow it.
+
+        A long gate raises `measurement_timeout_s`, and `shutdown` puts that back.
+        """
+        self._timeout_s = self._timeout_s or float(self.measurement_timeout_s)
+        if seconds + _LEAST_SPARE_S > self._timeout_s:  # seldom, to spare its non-volatile memory
+            _found.setdefault(self._address, self._timeout_s)
+            self._timeout_s = self.measurement_timeout_s = max(seconds, MAX_WINDOW_S) + _SPARE_S
         outcome = self.ask(
             f"CONF:TOT:TIM {seconds:.6f},(@{channel});:INP{channel}:IMP {impedance_ohm};COUP DC;"
-            f"RANG 5;SLOP POS;LEV {level_v:g};:SYST:TIM {seconds + _SPARE_S:.3f};:SYST:ERR?"
+            f"RANG 5;SLOP POS;LEV {level_v:g};:SYST:ERR?"
         )
         if outcome.partition(",")[0].strip() not in ("0", "+0"):
             raise InstrumentError(f"it refused its settings: {outcome[:80]!a}")
@@ -48,6 +68,14 @@ class Keysight53220A(SCPIMixin, Instrument):
         if not (0 <= total <= MAX_COUNT and total.is_integer()):
             raise InstrumentError(f"its reading {total:g} is no count; 9.91e37 means a timeout")
         return int(total)
+
+    def shutdown(self) -> None:
+        """Put the counter's own timeout back."""
+        if (before := _found.get(self._address)) is not None:
+            self.measurement_timeout_s, self._timeout_s = before, None
+            if math.isclose(self.measurement_timeout_s, before, rel_tol=1e-4):
+                del _found[self._address]
+        super().shutdown()
 
 
 class KeysightOptions(Record):
@@ -86,5 +114,8 @@ class KeysightCounter:
         return Reading(seconds, (self._device.read_total(), -1, -1, -1))
 
     def close(self) -> None:
-        """Close the connection."""
-        self._device.adapter.close()
+        """Put the counter's own timeout back, and close the connection."""
+        try:
+            self._device.shutdown()
+        finally:
+            self._device.adapter.close()

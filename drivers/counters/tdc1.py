@@ -1,8 +1,8 @@
 """An S-Fifteen TDC1. Inputs 1 and 2 are A's converted and transmitted port, 3 and 4 are B's."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pymeasure.instruments import Instrument
 from pymeasure.instruments.validators import strict_discrete_set, strict_range
 
@@ -50,6 +50,12 @@ class TDC1(Instrument):
         values=("TTL", "NIM"),
     )
 
+    threshold_v = Instrument.setting(
+        "%s",
+        """Set the voltage that a pulse has to pass, in place of `level`. Below 0, it falls.""",
+        set_process=lambda volts: f"{'NEG' if volts < 0 else 'POS'} {volts:g}",
+    )
+
     def __init__(self, adapter: Any, name: str = "S-Fifteen TDC1", **kwargs: Any) -> None:
         defaults = {"read_termination": "\n", "write_termination": "\r\n"}
         super().__init__(adapter, name, includeSCPI=False, **defaults | kwargs)
@@ -66,9 +72,16 @@ class Tdc1Options(Record):
     """With `ports = 1`, only inputs 1 and 3 are connected."""
 
     resource: Annotated[str, Field(min_length=1)]
-    level: Literal["TTL", "NIM"]
+    level: Literal["TTL", "NIM"] | None = None
+    threshold_v: Annotated[float, Field(ge=-5, le=5)] | None = None
     ports: Literal[1, 4] = 4
     timeout_s: Annotated[float, Field(gt=0, le=60)] = 2.0
+
+    @model_validator(mode="after")
+    def _has_level(self) -> Self:
+        if self.level is None and self.threshold_v is None:
+            raise ValueError('Give level = "TTL" or "NIM", or threshold_v')
+        return self
 
 
 class Tdc1Counter:
@@ -82,7 +95,10 @@ class Tdc1Counter:
         self._timeout_s = options.timeout_s
         self._device = TDC1(options.resource, timeout=1000 * options.timeout_s)
         try:
-            self._device.level = options.level
+            if options.level:
+                self._device.level = options.level
+            if options.threshold_v is not None:
+                self._device.threshold_v = options.threshold_v
             self._device.mode = "pairs"
             if self._device.mode != "pairs":
                 raise InstrumentError("it does not answer like a TDC1")

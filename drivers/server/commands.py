@@ -3,14 +3,19 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from qpg_plugin.drivers.replies import CountReply, number_list
 from qpg_plugin.drivers.server.scpi import Interpreter, ScpiError, boolean, integer, quoted, real
+from qpg_plugin.errors import InputError
+from qpg_plugin.physics.kets import Ket, KetSetting, Selection
 from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.records.instrument import MAX_WINDOW_S, Backend, Profile
 from qpg_plugin.records.limits import MAX_SEED, check_dimension, whole, within
 from qpg_plugin.simulation.simulator import Simulator
 
 _UNKNOWN = (-1, -1, -1, -1)  # equal to no pair of gates
+_KET_SLOTS = 8192
 
 
 class CommandSet:
@@ -55,7 +60,7 @@ class CommandSet:
         add("CONFigure:DIMension?", lambda: self._dimension)
         for arm in (0, 1):
             add(f"GATE{arm + 1}:MODE", partial(self._set_gate, arm), integer, integer, real, real)
-            add(f"GATE{arm + 1}:MODE?", lambda arm=arm: number_list(self._gates[arm]))
+            add(f"GATE{arm + 1}:MODE?", lambda arm=arm: number_list(self._echo(arm, Gate)))
         add("OUTPut[:STATe]", self._set_output, boolean)
         add("OUTPut[:STATe]?", lambda: int(self._output))
         add("COUNt:TIME", self._set_time, real)
@@ -63,9 +68,21 @@ class CommandSet:
         add("COUNt:RESolution?", lambda: self._profile.resolution_s)
         add("MEASure:COUNts?", self._count, integer)
         add("SIMulation:SEED", self._reseed, integer, integer, real)
+        if not hasattr(self._backend, "allow_kets"):
+            return
+        add("SYSTem:OUTPuts?", lambda: number_list(self._profile.outputs))
+        add("KET:COUNt?", lambda: _KET_SLOTS)
+        add("CONFigure:KETS", self._allow_kets)
+        add("KET:DATA", self._store_ket, integer, real, ...)
+        for arm in (0, 1):
+            add(f"GATE{arm + 1}:KETS", partial(self._set_kets, arm), integer, ...)
+            add(f"GATE{arm + 1}:KETS?", lambda arm=arm: number_list(self._echo(arm, Ket)))
+        add("MEASure:TABLe?", partial(self._count, kind=Ket), integer)
 
     def _reset(self) -> None:
-        self._gates = [Gate.mode(0), Gate.mode(0)]
+        self._gates: list[Selection] = [Gate.mode(0), Gate.mode(0)]
+        self._slots: list[tuple[int, ...]] = [(), ()]
+        self._kets: dict[int, Ket] | None = None
         self._output, self._seconds = False, 1.0
 
     def _configure(self, dimension: int) -> None:
@@ -85,6 +102,40 @@ class CommandSet:
         gate.check(self._dimension)
         self._gates[arm] = gate
 
+    def _allow_kets(self) -> None:
+        self._require_modes()
+        self._output, self._applied = False, _UNKNOWN
+        self._backend.allow_kets()  # type: ignore[attr-defined]
+        self._kets = {}
+
+    def _memory(self) -> dict[int, Ket]:
+        if self._kets is None:
+            raise ScpiError(-221, "send CONFigure:KETS first")
+        return self._kets
+
+    def _store_ket(self, slot: int, *parts: float) -> None:
+        memory = self._memory()
+        if len(parts) != 2 * self._dimension:
+            raise InputError(f"A ket needs {2 * self._dimension} numbers, not {len(parts)}.")
+        memory[whole("The slot", slot, 0, _KET_SLOTS - 1)] = Ket(np.array(parts).view(complex))
+
+    def _set_kets(self, arm: int, *slots: int) -> None:
+        memory, outputs = self._memory(), self._profile.outputs[arm]
+        if len(slots) > outputs:
+            raise InputError(
+                f"Gate {arm + 1} got {len(slots)} kets, but has outputs for {outputs}."
+            )
+        if empty := set(slots) - memory.keys():
+            raise InputError(f"Slot {min(empty)} holds no ket.")
+        self._gates[arm], self._slots[arm] = tuple(memory[slot] for slot in slots), slots
+
+    def _echo(self, arm: int, kind: type) -> tuple[float, ...]:
+        """The numbers that set this gate, if they were of this kind."""
+        gate = self._gates[arm]
+        if isinstance(gate, Gate) != (kind is Gate):
+            raise ScpiError(-221, "GATE:MODE goes with MEAS:COUN?, and GATE:KETS with MEAS:TABL?")
+        return gate if isinstance(gate, Gate) else self._slots[arm]
+
     def _set_output(self, on: bool) -> None:
         if on:
             self._require_modes()
@@ -94,18 +145,21 @@ class CommandSet:
         shortest = self._profile.resolution_s * (1 - 1e-9)
         self._seconds = within("The counting time", seconds, shortest, MAX_WINDOW_S)
 
-    def _count(self, tag: int) -> str:
+    def _count(self, tag: int, kind: type = Gate) -> str:
         if self.interpreter.failed:
             raise ScpiError(-221, "an earlier command on this line failed")
         if not self._output:
             raise ScpiError(-221, "the output is off")
         whole("The tag", tag, 0, 2**53)
+        echo = (*self._echo(0, kind), *self._echo(1, kind))
         self._apply()
         reading = self._backend.count(self._seconds)
-        reply = CountReply(tag, Setting.of(*self._gates), self._backend.clock(), reading)
+        a, b = self._gates
+        setting = Setting.of(a, b) if kind is Gate else KetSetting(a, b)  # type: ignore[arg-type]
+        reply = CountReply(tag, setting, self._backend.clock(), reading)
         if self._log:
             self._log(reply)
-        return reply.encode()
+        return reply.encode(echo)
 
     def _reseed(self, seed: int, stream: int, clock_s: float) -> None:
         seed, stream = (whole("A seed", number, 0, MAX_SEED) for number in (seed, stream))

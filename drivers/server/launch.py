@@ -1,6 +1,7 @@
 """Put a simulator or a bench behind a VISA address."""
 
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 from qpg_plugin.drivers.bench import Bench
@@ -10,6 +11,7 @@ from qpg_plugin.drivers.server.commands import CommandSet
 from qpg_plugin.drivers.server.tcp import Server
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason, starts_with
+from qpg_plugin.files.tables.writer import csv_text
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.instrument import Backend
 from qpg_plugin.records.limits import whole
@@ -17,6 +19,7 @@ from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 
 LOOPBACK = "127.0.0.1"
+_KET_LOG_COLUMNS = ("ket_a", "ket_b", "seconds", "counts", "tag", "simulated")
 _LOG_HEADER = ",".join([*Setting._fields, "seconds,counts,tag,simulated\n"])
 
 
@@ -37,7 +40,8 @@ def serve(
         host: Where to listen. There is no password.
         port: The TCP port; 0 takes a free one.
         seed: Repeats a simulation.
-        log: A counts table to which the instrument itself adds every window.
+        log: A counts table to which the instrument itself adds every window. Windows with any
+            ket go to NAME.kets.csv beside it.
 
     >>> with serve() as server:
     ...     server.resource
@@ -63,19 +67,28 @@ def serve_backend(
 
 
 def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
-    def append(line: str) -> None:
-        with open(path, "a", encoding="utf-8", newline="") as file:
+    def append(table: Path, line: str) -> None:
+        with open(table, "a", encoding="utf-8", newline="") as file:
             file.write(line)
 
     def log(reply: CountReply) -> None:
         reading, simulated = reply.reading, int(backend.simulated)
-        numbers = (*reply.setting, reading.seconds, reading.clicks[0], reply.tag, simulated)
-        append(",".join(map(str, numbers)) + "\n")
+        if isinstance(reply.setting, Setting):
+            numbers = (*reply.setting, reading.seconds, reading.clicks[0], reply.tag, simulated)
+            append(path, ",".join(map(str, numbers)) + "\n")
+            return
+        rows = (
+            (*kets, reading.seconds, clicks, reply.tag, simulated)
+            for kets, clicks in zip(product(*reply.setting), reading.clicks, strict=False)
+        )
+        of_kets = path.with_suffix(".kets.csv")
+        header, _, lines = csv_text(_KET_LOG_COLUMNS, rows).partition("\n")
+        append(of_kets, lines if of_kets.exists() else f"{header}\n{lines}")
 
     if path.exists() and not starts_with(path, _LOG_HEADER.encode()):
         raise InputError(f"{path} exists and is not a log of qpg serve. Choose another name.")
     try:
-        append("" if path.exists() else _LOG_HEADER)
+        append(path, "" if path.exists() else _LOG_HEADER)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {reason(error)}.") from None
     return log

@@ -5,6 +5,7 @@ import re
 from collections import deque
 from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 from qpg_plugin.errors import InputError, QpgError
 
@@ -76,7 +77,7 @@ class Interpreter:
 
     def __init__(self) -> None:
         self.failed = False
-        self._commands: dict[str, tuple[Handler, tuple[Callable[[str], object], ...]]] = {}
+        self._commands: dict[str, tuple[Handler, tuple[Any, ...]]] = {}
         self._errors: deque[str] = deque()
         self._events = _POWER_ON
         self._masks = {"*ESE": 0, "*SRE": 0}
@@ -90,8 +91,11 @@ class Interpreter:
             self.add(name, lambda mask, name=name: self._set_mask(name, mask), integer)
             self.add(f"{name}?", lambda name=name: self._masks[name])
 
-    def add(self, header: str, handler: Handler, *parameters: Callable[[str], object]) -> None:
-        """Register a header, written as in a manual: capitals are the short form, [] optional."""
+    def add(self, header: str, handler: Handler, *parameters: Any) -> None:
+        """Register a header, written as in a manual: capitals are the short form, [] optional.
+
+        A last parameter of `...` repeats the one before it as often as needed.
+        """
         choices = []
         for optional, short, rest, suffix in _KEYWORD.findall(header):
             suffixes = {suffix, ""} if suffix == "1" else {suffix}
@@ -145,6 +149,8 @@ class Interpreter:
         if header not in self._commands:
             raise ScpiError(-113 if re.fullmatch(r"[*\w:]+\??", header) else -102, header[:40])
         handler, parameters = self._commands[header]
+        if parameters[-1:] == (...,):
+            parameters = parameters[:-1] + parameters[-2:-1] * (len(texts) - len(parameters) + 1)
         if len(texts) != len(parameters):
             raise ScpiError(-109 if len(texts) < len(parameters) else -108, header)
         return handler(*(read(text.strip()) for read, text in zip(parameters, texts, strict=True)))

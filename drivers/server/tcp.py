@@ -32,7 +32,7 @@ class Server:
                 f"Cannot listen on {host}, port {port}: {reason(error)}. Choose another port."
             ) from None
         self._listener.settimeout(_POLL_S)
-        self._backend, self._commands = backend, commands
+        self.backend, self._commands = backend, commands
         self._address = self._listener.getsockname()
         self._control = threading.Lock()
         self._seats = threading.BoundedSemaphore(_MAX_WAITING)
@@ -56,7 +56,7 @@ class Server:
         self._acceptor.join()
         self._listener.close()
         with self._control:
-            self._backend.close()
+            self.backend.close()
 
     def __enter__(self) -> Self:
         return self

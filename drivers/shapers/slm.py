@@ -5,14 +5,20 @@ first diffraction order, the grating's depth sets the amplitude and its offset t
 """
 
 import json
+import sys
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from qpg_plugin.errors import InstrumentError
-from qpg_plugin.files.spectra import LIGHT_NM_THZ
+from qpg_plugin.errors import InputError, InstrumentError
+from qpg_plugin.files.disk import reason
+from qpg_plugin.files.npy import read_array
+from qpg_plugin.files.number_rows import number_rows
+from qpg_plugin.files.spectra import LIGHT_NM_THZ, read_columns
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Record
 
@@ -20,7 +26,11 @@ _Pixel = Annotated[int, Field(ge=0, le=100_000)]
 
 
 class SlmOptions(Record):
-    """`options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points."""
+    """`options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points.
+
+    The files `flatness` and `gray_levels` hold a phase to add at each pixel, and the phase that
+    each gray level gives.
+    """
 
     model: Literal["Hamamatsu", "Holoeye", "Meadowlark", "Santec", "ScreenMirrored", "SimulatedSLM"]
     options: dict[str, Any] = Field(default_factory=dict)
@@ -29,11 +39,21 @@ class SlmOptions(Record):
     rows: tuple[_Pixel, _Pixel] | None = None
     grating_period_px: Annotated[int, Field(ge=4, le=1000)] = 16
     resolution_thz: Annotated[float, Field(ge=0)] = 0.0
+    flatness: str | None = None
+    gray_levels: str | None = None
 
     @model_validator(mode="after")
     def _paired(self) -> Self:
         if not len(set(self.columns)) == len(self.columns) == len(self.wavelengths_nm):
             raise ValueError("Give one wavelength for each of several different columns")
+        if self.model != "SimulatedSLM":
+            low, high = min(self.wavelengths_nm) / 1000, max(self.wavelengths_nm) / 1000
+            given = self.options.get("wav_um")
+            if not (isinstance(given, int | float) and 0.9 * low <= given <= 1.1 * high):
+                raise ValueError(
+                    f"Set options.wav_um to the pump's wavelength, about {(low + high) / 2:.3f}. "
+                    "slmsuite would take 1 um, and a Santec would store a phase table for that"
+                )
         return self
 
 
@@ -44,15 +64,16 @@ class _Panel:
 
     def __init__(self, key: str, options: SlmOptions) -> None:
         module = options.model.lower().removesuffix("slm")
-        try:
-            kind = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
-        except ImportError:
-            raise InstrumentError(
-                'slmsuite is missing; install it with pip install ".[slm]"'
-            ) from None
+        needed = ["slmsuite", *["pyglet"] * (options.model == "ScreenMirrored")]
+        if missing := [name for name in needed if not find_spec(name)]:
+            raise InstrumentError(f'{missing[0]} is missing; install it with pip install ".[slm]"')
+        if "slmsuite" not in sys.modules:  # it would log to standard output
+            import_module("slmsuite").configure_logging("WARNING", stream=sys.stderr)
+        kind = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
         self.device, self._key = kind(**options.options), key
         self.phase = np.zeros(self.device.shape, np.float32)
         self.regions: list[tuple[slice, slice]] = []
+        self.gray_levels: str | None = None
 
     @classmethod
     def of(cls, options: SlmOptions) -> "_Panel":
@@ -82,9 +103,19 @@ class SlmShaper:
         first, last = options.rows or (0, len(panel.phase) - 1)
         height = (last + 1 - first) // period * period
         self._region = slice(first, first + height), slice(columns[0], columns[-1] + 1)
-        if obstacle := self._obstacle(height, len(columns)):
+        try:
+            if obstacle := self._obstacle(height, len(columns)):
+                raise InstrumentError(obstacle)
+            self._flatness = _flatness(options.flatness, panel.phase.shape)[self._region]
+            if panel.regions and options.gray_levels != panel.gray_levels:
+                raise InputError("Both arms on one panel need the same gray_levels.")
+            if options.gray_levels:
+                levels, turns = _gray_levels(options.gray_levels, panel.device.bitresolution)
+                panel.device.set_gamma(turns, levels)
+            panel.gray_levels = options.gray_levels
+        except BaseException:
             panel.close_if_unused()
-            raise InstrumentError(obstacle)
+            raise
         panel.regions.append(self._region)
         self.settle_s = float(panel.device.settle_time_s)
         self.identity = f"{options.model} {panel.device.name}".strip()
@@ -94,6 +125,7 @@ class SlmShaper:
         """Write this arm's gratings, and leave the rest of the panel as it is."""
         area = self._panel.phase[self._region]
         area[:] = np.tile(grating(transmission, self._period), (len(area) // self._period, 1))
+        area += self._flatness
         self._panel.device.set_phase(self._panel.phase, settle=False)  # the bench waits, once
 
     def close(self) -> None:
@@ -113,6 +145,41 @@ class SlmShaper:
             if all(one.start < two.stop and two.start < one.stop for one, two in pairs):
                 return "both arms use the same pixels of one panel; give each its own rows"
         return None
+
+
+def _flatness(path: str | None, shape: tuple[int, ...]) -> Array:
+    """In radians from an array or a table, or from a maker's image in which 256 is 2 pi."""
+    if path is None:
+        return np.zeros(shape, np.float32)
+    suffix = Path(path).suffix.lower()
+    if suffix in (".bmp", ".png", ".tif", ".tiff"):
+        from PIL import Image
+
+        try:
+            with Image.open(path) as image:  # in slmsuite, a higher gray level is a lower phase
+                phase = np.asarray(image.convert("L")) * (-2 * np.pi / 256)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read {path}: {reason(error)}.") from None
+    else:
+        phase = (read_array(path) if suffix == ".npy" else np.array(number_rows(path)[1])).real
+    if phase.shape != shape or not np.isfinite(phase).all():
+        raise InputError(
+            f"{path} needs a finite phase for each of {shape} pixels, not {phase.shape}."
+        )
+    return np.asarray(phase, np.float32)
+
+
+def _gray_levels(path: str, size: int) -> tuple[Array, Array]:
+    """The levels in a file, and the size of their phases in turns."""
+    levels, phases = read_columns(path).real[:, :2].T
+    turns = np.unwrap(phases[np.argsort(levels)]) / (2 * np.pi)
+    turns = (turns - turns[0]) * np.sign(turns[-1] - turns[0])
+    if levels.min() < 0 or levels.max() >= size or not 0.9 < np.ptp(turns) < 4:
+        raise InputError(
+            f"{path} needs gray levels from 0 to {size - 1} and their phases in radians, which "
+            "have to span about 2 pi or more."
+        )
+    return np.sort(levels), turns
 
 
 def grating(transmission: Array, period: int) -> Array:

@@ -8,6 +8,7 @@ import typer
 
 from qpg_plugin import __version__
 from qpg_plugin.errors import QpgError
+from qpg_plugin.files.disk import reason
 from qpg_plugin.procedures.cli import console, instruments, measuring, planning, results, witnesses
 
 app = typer.Typer(
@@ -32,6 +33,8 @@ for _command in (
     witnesses.verify,
     instruments.serve,
     instruments.check,
+    instruments.monitor,
+    instruments.characterize,
     measuring.calibrate,
     planning.forecast,
     instruments.gui,
@@ -59,6 +62,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with console.prepared():
         try:
             app(arguments, prog_name="qpg")
+        except SystemExit as end:
+            if end.code or not console.lost:
+                raise
+            console.tell(
+                f"Error: The job is done, but its result could not be printed: {console.lost[0]}."
+            )
+            sys.exit(1)
+        except OSError as error:  # from printing the help, for one
+            console.silence(sys.stdout)
+            console.tell(f"Error: {reason(error)}.")
+            sys.exit(1)
         except QpgError as error:
             console.tell(f"Error: {error}")
             sys.exit(error.exit_status)

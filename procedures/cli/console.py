@@ -1,30 +1,75 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
+import errno
 import io
 import json
 import logging
+import os
 import re
-import signal
+import select
+import shutil
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Any, TextIO
+
+from qpg_plugin.files.disk import reason
 
 INTERRUPTED = 130
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _LOG_LINE_EVERY_S = 5.0
+_PATIENCE_S = 0.2
+
+_results: list[TextIO | None] = []  # standard output, while it is kept from other libraries
+lost: list[str] = []
+"""Why results could not be printed."""
 
 
 def show(text: str) -> None:
-    """Print a result."""
-    print(_CONTROL.sub(" ", text), flush=True)
+    """Print a result. If that fails, the job goes on."""
+    if (
+        failure := _printed(text, _results[-1] if _results else sys.stdout)
+    ) and failure.errno != errno.EPIPE:
+        lost.append(reason(failure))
 
 
 def tell(text: str) -> None:
-    """Print anything else."""
-    print(_CONTROL.sub(" ", text), file=sys.stderr, flush=True)
+    """Print anything else, unless nobody is reading."""
+    with suppress(OSError, ValueError, AttributeError):  # only POSIX can ask that of a pipe
+        if not select.select([], [sys.stderr.fileno()], [], _PATIENCE_S)[1]:
+            return
+    _printed(text, sys.stderr)
+
+
+def _printed(text: str, stream: TextIO | None) -> OSError | None:
+    try:
+        if stream:
+            print(_CONTROL.sub(" ", text), file=stream, flush=True)
+    except OSError as error:
+        silence(stream)
+        return error
+    except ValueError:  # it is closed
+        pass
+    return None
+
+
+def silence(stream: TextIO | None) -> None:
+    """Send the rest of a stream that has failed nowhere, so that it cannot fail again at exit."""
+    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        if stream:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextmanager
+def only_results() -> Iterator[None]:
+    """Whatever a device's library prints goes to standard error."""
+    _results.append(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _results.pop()
 
 
 def finish(
@@ -38,7 +83,7 @@ def finish(
 
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell(f"Warning: {record.getMessage()}")
+        tell(f"{'Error' if record.levelno >= logging.ERROR else 'Warning'}: {record.getMessage()}")
 
 
 @contextmanager
@@ -49,6 +94,7 @@ def prepared() -> Iterator[None]:
             stream.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("qpg_plugin"), _Warnings(logging.WARNING)
     logger.addHandler(handler)
+    lost.clear()
     try:
         yield
     finally:
@@ -58,12 +104,17 @@ def prepared() -> Iterator[None]:
 @contextmanager
 def status_line() -> Iterator[Callable[[str], None]]:
     """A line that says what is going on. Without a terminal, it is printed every few seconds."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.text import Text
+    if sys.stderr and sys.stderr.isatty():
+        width = shutil.get_terminal_size().columns - 1
 
-        with Console(stderr=True).status("", spinner="line") as status:
-            yield lambda text: status.update(Text(text))
+        def rewrite(text: str) -> None:
+            with suppress(OSError, ValueError):
+                print(f"\r{text[:width]:{width}}\r", end="", file=sys.stderr, flush=True)
+
+        try:
+            yield rewrite
+        finally:
+            rewrite("")
         return
     printed = time.monotonic()
 
@@ -74,24 +125,3 @@ def status_line() -> Iterator[Callable[[str], None]]:
             tell(text)
 
     yield update
-
-
-@contextmanager
-def stop_requests() -> Iterator[Callable[[], bool]]:
-    """The first Ctrl-C or termination signal asks for a stop; a second one insists."""
-    asked: list[int] = []
-
-    def handle(number: int, _: object) -> None:
-        asked.append(number)
-        if len(asked) > 1:
-            raise KeyboardInterrupt
-
-    names = ("SIGINT", "SIGTERM", "SIGBREAK")
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    in_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, handle) for number in numbers if in_main}
-    try:
-        yield lambda: bool(asked)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -1,15 +1,25 @@
-"""The commands that serve an instrument, check one, or open the window."""
+"""The commands that serve, check, watch or characterize an instrument, or open the window."""
 
+import math
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from qpg_plugin.errors import InstrumentError, QpgError
+from qpg_plugin.errors import InputError, InstrumentError, QpgError
+from qpg_plugin.files.disk import check_output, write_output
+from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
-from qpg_plugin.records.limits import DEFAULT_DIMENSION
+from qpg_plugin.procedures.signals import stop_requests
+from qpg_plugin.records.limits import (
+    DEFAULT_DIMENSION,
+    MAX_TOMOGRAPHY_DIMENSION,
+    check_dimension,
+    check_seconds,
+)
 from qpg_plugin.report.text import aligned
 
 
@@ -30,7 +40,8 @@ def serve(
     from qpg_plugin.drivers.server import launch
 
     with (
-        console.stop_requests() as asked,
+        stop_requests(may_insist=False) as asked,
+        console.only_results(),
         launch.serve(
             apparatus=apparatus, bench=bench, host=host, port=port, seed=seed, log=log
         ) as server,
@@ -40,6 +51,8 @@ def serve(
         console.tell("Ctrl-C stops it.")
         while not asked():
             time.sleep(0.1)
+    if getattr(server.backend, "may_be_lit", None):
+        raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
     raise typer.Exit(console.INTERRUPTED)
 
 
@@ -48,14 +61,18 @@ def check(
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
+    serial: o.Serial = None,
     as_json: o.Json = False,
 ) -> None:
     """Try every connection, and say what to fix."""
     from qpg_plugin.procedures.checks import run_checks
     from qpg_plugin.procedures.destination import Destination
 
-    destination = Destination.of(apparatus, resource, bench)
-    checks = list(run_checks(destination, dimension or destination.dimension or DEFAULT_DIMENSION))
+    destination = Destination.of(apparatus, resource, bench, serial)
+    with stop_requests(may_insist=False), console.only_results():
+        checks = list(
+            run_checks(destination, dimension or destination.dimension or DEFAULT_DIMENSION)
+        )
     failed = [one.name for one in checks if not one.ok]
     console.finish(
         {"ok": not failed, "checks": [one._asdict() for one in checks]},
@@ -64,6 +81,113 @@ def check(
     )
     if failed:
         raise InstrumentError(f"The check failed for: {', '.join(failed)}.")
+
+
+def monitor(
+    setting: Annotated[
+        list[str] | None,
+        o.option(
+            "--setting",
+            "S",
+            "May be repeated: populations, fringe, two modes such as 0,1, or "
+            "m,n,p,q,c_a,c_b,phi_a,phi_b. By default a bright and a dark one.",
+        ),
+    ] = None,
+    window_s: Annotated[float, o.option("--window", "S", "Seconds to count at each.")] = 0.5,
+    time_s: Annotated[
+        float | None, o.option("--time", "S", "Stop by itself after so long.", check_seconds)
+    ] = None,
+    dimension: o.Dimension = None,
+    apparatus: o.Apparatus = None,
+    resource: o.Resource = None,
+    bench: o.Bench = None,
+    serial: o.Serial = None,
+    as_json: o.Json = False,
+) -> None:
+    """Keep the pumps on, and show live rates and contrast until stopped."""
+    from qpg_plugin.procedures import monitor as live
+    from qpg_plugin.procedures.destination import Destination
+
+    destination, last = Destination.of(apparatus, resource, bench, serial), list[live.Round]()
+    d, deadline = dimension or destination.dimension or DEFAULT_DIMENSION, math.inf
+
+    def show(found: live.Round) -> None:
+        nonlocal deadline
+        if not last:
+            console.tell(
+                f"Settings: {' | '.join(own.setting for own in found.rates)}. Ctrl-C stops."
+            )
+            deadline = time.monotonic() + (time_s or math.inf) - window_s * len(found.rates)
+        last[:] = [found]
+        (console.tell if as_json else console.show)(found.text())
+
+    with stop_requests() as asked, console.only_results(), suppress(KeyboardInterrupt):
+        live.monitor(
+            destination,
+            d,
+            setting or (),
+            window_s,
+            show,
+            lambda: asked() or time.monotonic() > deadline,
+        )
+    if as_json and last:
+        console.finish(last[0].to_dict(), "", as_json=True)
+    if asked():
+        raise typer.Exit(console.INTERRUPTED)
+
+
+def characterize(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[TABLE]", help="Rows of probe, gate and counts.")
+    ] = None,
+    out: Annotated[Path | None, o.option("--out", "FILE.npy", "For gates.response.")] = None,
+    plan: Annotated[
+        Path | None, o.option("--plan", "FILE.csv", "Write the probes and settings to measure.")
+    ] = None,
+    dimension: o.Dimension = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    seed: o.Seed = None,
+    as_json: o.Json = False,
+) -> None:
+    """Fit one gate's linear map to the counts of a probe laser."""
+    from qpg_plugin import api
+    from qpg_plugin.files.npy import write_array
+    from qpg_plugin.files.tables.writer import probes_csv
+
+    if bool(file) == bool(plan):
+        raise InputError("Give a table to fit, or --plan FILE.csv for the list of what to measure.")
+    if plan:
+        d = check_dimension(
+            dimension or DEFAULT_DIMENSION, MAX_TOMOGRAPHY_DIMENSION, "a gate's plan"
+        )
+        write_output(plan, table := probes_csv(d, seed), ".csv")
+        rows = table.count("\n") - 1
+        summary = f"{plan} lists {rows} probes and settings. Fill in the counts, in equal times."
+        console.finish({"dimension": d, "rows": rows, "file": str(plan)}, summary, as_json=as_json)
+        return
+    if out:
+        check_output(out, file, suffix=".npy")
+    options = TableOptions(dimension=dimension, decimal=decimal, sheet=sheet)
+    found = api.characterize(str(file), table=options)
+    if out:
+        write_array(out, found.response)
+    modes = zip(range(found.dimension), found.fidelities, found.efficiencies, strict=True)
+    lines = [
+        aligned(
+            [
+                ("Mode", "Fidelity", "Efficiency"),
+                *((n, f"{f:.3f}", f"{e:.3f}") for n, f, e in modes),
+            ]
+        ),
+        f"Crosstalk is {found.crosstalk:.1%}. It is linear, so it can only lower a bound.",
+        f"Beyond that, the modes are off by {found.mode_error:.2%} and the efficiencies by "
+        f"{found.efficiency_error:.1%}, rms. State at least:",
+        f"  --mode-tolerance {found.tolerances.mode:g} --efficiency-tolerance "
+        f"{found.tolerances.efficiency:g}",
+        *[f"Saved {out}; name it as gates.response in an apparatus file."] * bool(out),
+    ]
+    console.finish(found.to_dict(), "\n".join(lines), as_json=as_json, warnings=found.warnings)
 
 
 def gui(

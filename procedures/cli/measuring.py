@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qpg_plugin.errors import QpgError
+from qpg_plugin.errors import InstrumentError, QpgError
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.procedures.signals import stop_requests
 from qpg_plugin.report import text
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ def run(
             "--mode-pairs", "auto|star|all", "Tailor on the paper's O(d) settings, or on all."
         ),
     ] = "auto",
+    basis_count: o.BasisCount = None,
     sweeps: o.Sweeps = None,
     confidence: o.Confidence = 0.999,
     normalization: o.Normalization = "auto",
@@ -35,6 +37,7 @@ def run(
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
+    serial: o.Serial = None,
     seed: o.Seed = None,
     note: o.Note = None,
     out: o.Out = None,
@@ -63,6 +66,7 @@ def tomography(
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
+    serial: o.Serial = None,
     seed: o.Seed = None,
     note: o.Note = None,
     out: o.Out = None,
@@ -80,6 +84,7 @@ def resume(
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
+    serial: o.Serial = None,
     as_json: o.Json = False,
 ) -> None:
     """Finish an interrupted run."""
@@ -96,6 +101,7 @@ def calibrate(
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
+    serial: o.Serial = None,
     seed: o.Seed = None,
     note: o.Note = None,
     out: o.Out = None,
@@ -128,27 +134,30 @@ def _carry_out(procedure: "Measurement", as_json: bool) -> None:
             as_json=as_json,
             warnings=verdict.warnings,
         )
+    if not procedure.pumps_blocked:
+        raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
     if procedure.run.status != "finished":
         console.tell(f"Interrupted. {_how_to_go_on(procedure)}")
         raise typer.Exit(console.INTERRUPTED)
 
 
 def _perform(procedure: "Measurement") -> None:
-    with console.stop_requests() as asked, console.status_line() as update:
+    with stop_requests() as asked, console.only_results(), console.status_line() as update:
         shown = None
 
         def should_stop() -> bool:
             nonlocal shown
             if procedure.progress is not shown and procedure.run:
                 shown = procedure.progress
-                windows = len(procedure.run.windows)
-                update(
-                    f"{shown.fraction:.0%}, {windows} windows{text.time_left(shown.seconds_left)}"
-                )
+                update(f"{shown.fraction:.0%}, {len(procedure.run.windows)} windows{shown.words()}")
             return asked()
 
         try:
             procedure.perform(should_stop)
+        except KeyboardInterrupt:
+            procedure.shutdown()  # in case that is what it cut short
+            if not procedure.run:
+                raise
         except QpgError as error:
             if procedure.run and procedure.run.status != "finished":
                 kept = f"{len(procedure.run.windows)} windows are kept. {_how_to_go_on(procedure)}"

@@ -35,7 +35,9 @@ Dimension = Annotated[
         "--dim", "D", "Modes per photon; by default from the files, or 4.", limits.check_dimension
     ),
 ]
-Witness = Annotated[str, option("--witness", "W", "sparse, standard, tailored or a witness file.")]
+Witness = Annotated[
+    str, option("--witness", "W", "tailored, bases, sparse, standard or a witness file.")
+]
 Normalization = Annotated[
     str, choice("--normalization", "auto|ports|diagonal", "Where the trace comes from.")
 ]
@@ -51,7 +53,7 @@ Time = Annotated[
 Goal = Annotated[
     int | None,
     option(
-        "--goal", "K", "Schmidt number at which a tailored run stops; by default D.",
+        "--goal", "K", "Schmidt number at which tailored or bases stops; by default D.",
         _at_least("The goal", 2, limits.MAX_DIMENSION),
     ),
 ]  # fmt: skip
@@ -61,6 +63,13 @@ Expect = Annotated[
         "--expect", "FILE", "The source to tailor for: an apparatus file, a .npy state or a run."
     ),
 ]
+BasisCount = Annotated[
+    int | None,
+    option(
+        "--basis-count", "N", "Unbiased bases; by default whatever takes least lab time.",
+        _at_least("The number of bases", 2, limits.MAX_DIMENSION + 1),
+    ),
+]  # fmt: skip
 Confidence = Annotated[
     float, option("--confidence", "C", "Confidence of the bound.", limits.check_confidence)
 ]
@@ -84,6 +93,7 @@ Note = Annotated[str | None, option("--note", "TEXT", "A note to keep with the c
 
 Apparatus = Annotated[Path | None, option("--apparatus", "FILE.toml", "A simulated lab.")]
 Resource = Annotated[str | None, option("--resource", "VISA", "A running instrument.")]
+Serial = Annotated[str | None, option("--serial", "BAUD[,8N1]", "Settings of a serial --resource.")]
 Bench = Annotated[Path | None, option("--bench", "FILE.toml", "Real devices.")]
 
 Calibration = Annotated[Path | None, option("--calibration", "FILE", "From qpg calibrate.")]

@@ -28,6 +28,7 @@ def plan(
     time_s: o.Time = 60.0,
     goal: o.Goal = None,
     expect: o.Expect = None,
+    basis_count: o.BasisCount = None,
     sweeps: o.Sweeps = None,
     seed: o.Seed = None,
     out: o.Out = None,
@@ -37,12 +38,13 @@ def plan(
     from qpg_plugin import api
     from qpg_plugin.files.tables.writer import plan_csv
     from qpg_plugin.files.witness_file import resolve_witness
+    from qpg_plugin.planning.request import ADAPTIVE
     from qpg_plugin.simulation.expectation import expected_dimension
 
     if out:
         check_output(out, witness, expect, suffix=".csv")
     d = dimension or (expect and expected_dimension(expect)) or DEFAULT_DIMENSION
-    fixed = None if witness == "tailored" else resolve_witness(witness, d)
+    fixed = None if witness in ADAPTIVE else resolve_witness(witness, d)
     if fixed and dimension not in (None, d := fixed.dimension):
         raise InputError(f"The witness is for {d} modes, not {dimension}.")
     plans = {
@@ -53,10 +55,11 @@ def plan(
             time_s=time_s,
             expect=expect,
             goal=goal,
+            basis_count=basis_count,
         )
-        for name in _NEEDS
+        for name in (["diagonal"] if witness == "bases" else _NEEDS)
     }
-    chosen = "ports" if normalization == "auto" else normalization
+    chosen = normalization if normalization in plans else next(iter(plans))
     if out:
         write_output(out, plan_csv(plans[chosen], sweeps, seed))
     sizes = {name: len(found.settings) for name, found in plans.items()}
@@ -78,11 +81,12 @@ def forecast(
     dimension: o.Dimension = None,
     witness: Annotated[
         list[str] | None,
-        o.option("--witness", "W", "May be repeated; by default tailored, sparse and standard."),
+        o.option("--witness", "W", "May be repeated; by default all four built-in ones."),
     ] = None,
     time_s: o.Time = 60.0,
     goal: o.Goal = None,
     expect: o.Expect = None,
+    basis_count: o.BasisCount = None,
     confidence: o.Confidence = 0.999,
     normalization: o.Normalization = "auto",
     efficiency_tolerance: o.EfficiencyTolerance = None,
@@ -106,7 +110,7 @@ def forecast(
     with console.status_line() as update:
         found = forecasting.forecast(
             apparatus, dimension=dimension, witnesses=witness or forecasting.WITNESSES,
-            time_s=time_s, goal=goal, expect=expect, confidence=confidence,
+            time_s=time_s, goal=goal, expect=expect, basis_count=basis_count, confidence=confidence,
             normalization=normalization, vary=_sweep(vary) if vary else None, runs=runs,
             seed=seed or 0, progress=update,
             tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
@@ -124,7 +128,7 @@ def forecast(
             },
         ),
     ]
-    if any(p.witness != "tailored" for p in found.predictions):
+    if any(p.witness not in ("tailored", "bases") for p in found.predictions):
         lines.append(
             "A fixed witness needs its --time in advance; in the time shown, half the runs succeed."
         )

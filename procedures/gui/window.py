@@ -1,8 +1,8 @@
 """The window: a queue of procedures, and a live view of the selected one."""
 
 import logging
-import signal
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,8 @@ from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel, View
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
+from qpg_plugin.procedures.signals import stop_requests
 from qpg_plugin.records.runs import Run
-from qpg_plugin.report.text import time_left
 
 _TICK_MS = 200
 _REST = 4  # times as long as an analysis took, so that the measuring loop keeps its pace
@@ -58,6 +58,7 @@ class Window(ManagedWindowBase):
         self._drawn: tuple[object, ...] = ()
         self._next_analysis_at = 0.0
         self._closing = False
+        self.asked_to_close: Callable[[], bool] = lambda: False
         self._message = ""
         self._arrange()
         self._timer = QtCore.QTimer(self, interval=_TICK_MS)
@@ -173,7 +174,7 @@ class Window(ManagedWindowBase):
 
     def _tick(self) -> None:
         running = self.manager.is_running()
-        if self._closing:
+        if self._closing or self.asked_to_close():
             self._tell("Stopping the run safely before closing.")
             self.close()
             return
@@ -238,7 +239,7 @@ def _state(procedure: Measurement) -> str:
     if procedure.run:
         words += f", {len(procedure.run.windows):,} windows"
     if procedure.status == Procedure.RUNNING:
-        words += time_left(procedure.progress.seconds_left)
+        words += procedure.progress.words()
     return f"{words}, in {procedure.path}" if procedure.path else words
 
 
@@ -246,9 +247,9 @@ def show_window(path: Path | None = None) -> None:
     """Open the window, and return when it has been closed."""
     application = QtWidgets.QApplication.instance() or QtWidgets.QApplication(["qpg"])
     window = Window()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: window.close())
     window.show()
     if path:
         window.open_run(path)
-    application.exec()
+    with stop_requests(may_insist=False) as asked:
+        window.asked_to_close = asked
+        application.exec()

@@ -36,22 +36,32 @@ class RowTotals:
     """The `exposure` and the `clicks` of each projector, with one column for each of its cells.
 
     `by_window` holds the same clicks apart, with a row for each window and a column for each cell.
+    `by_output` does so for each window and output, once for A's outputs and once for B's.
     """
 
     exposure: Array
     clicks: Array
     by_window: sparse.csr_array
+    by_output: tuple[sparse.csr_array, ...] = ()
 
     @classmethod
     def of(
-        cls, which: Array, exposure: Array, clicks: Array, window: Array, size: int
+        cls, counts: Counts, rows: Array, which: Array, exposure: Array, size: int
     ) -> "RowTotals":
-        """Add up the rows that measured each of `size` projectors."""
+        """Add up some `rows` of the counts. They measured the projectors `which`, out of `size`."""
+        clicks, window = counts.clicks[rows], counts.window[rows]
         cells = clicks.shape[1]
-        windows, place = np.unique(window, return_inverse=True)
-        where = np.repeat(place, cells), (which[:, None] * cells + np.arange(cells)).ravel()
-        by_window = sparse.csr_array((clicks.ravel(), where), (len(windows), size * cells))
-        return cls(sum_by(which, exposure, size), sum_by(which, clicks, size), by_window)
+        columns = (which[:, None] * cells + np.arange(cells)).ravel()
+
+        def apart(labels: Array) -> sparse.csr_array:
+            distinct, place = np.unique(labels, return_inverse=True)
+            where = np.repeat(place, cells), columns
+            return sparse.csr_array((clicks.ravel(), where), (len(distinct), size * cells))
+
+        outputs = () if counts.outputs is None else counts.outputs[rows].T
+        by_output = tuple(apart(window * (own.max() + 1) + own) for own in outputs)
+        totals = sum_by(which, exposure, size), sum_by(which, clicks, size)
+        return cls(*totals, apart(window), by_output)
 
 
 class RowWitness(NamedTuple):
@@ -63,7 +73,7 @@ class RowWitness(NamedTuple):
     projectors: Projectors
     weights: Array
     unit: Array
-    rank: int
+    rank: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

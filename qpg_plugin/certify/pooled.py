@@ -27,9 +27,8 @@ class PooledCounts:
         size = len(counts.projectors)
         # A group without a click has no exposure; the floor makes its rows useless, not infinite.
         floor = 1e-9 * (self._exposures.max() or 1.0)
-        self.totals = RowTotals.of(
-            counts.which, np.maximum(self._exposures, floor), counts.clicks, counts.window, size
-        )
+        rows, exposure = np.arange(len(counts.which)), np.maximum(self._exposures, floor)
+        self.totals = RowTotals.of(counts, rows, counts.which, exposure, size)
         self.span = span or Span(counts.projectors, self.totals.exposure)
         self.rates = self.totals.clicks / self.totals.exposure[:, None] @ counts.readout.response.T
 

@@ -13,13 +13,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from qpg_plugin.certify.bases import ProvenBases
 from qpg_plugin.certify.certificate import proven_threshold
 from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness
 from qpg_plugin.errors import CertificateError
 from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
 from qpg_plugin.records.runs import Run
 
 # A witness that expected too little noise bets too much, so the average includes smaller bets.
@@ -28,7 +29,54 @@ _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.05, 0.03, 0.02])
 _LARGEST_BET = 0.98
 _RESERVE = 0.1  # of the average starts at later sweeps, so that a bad start is not carried for ever
 
-_verified: "WeakKeyDictionary[Plan, tuple[int, bool]]" = WeakKeyDictionary()
+
+class ProvenWeights:
+    """Rebuilds a tailored sweep's operator from its settings, and checks its certificate.
+
+    `rows[setting, 0, 0]` is the witness's row that is counted there.
+    """
+
+    def __init__(self, plan: Plan, design: SweepWitness, dimension: int, readout: Readout) -> None:
+        checks = (
+            (design.rank, design.weights, design.certificate),
+            (1, design.product_weights, design.certificate.scaled(1 / max(design.rank, 1))),
+        )
+        for rank, weights, certificate in checks:
+            # Light outside the d modes sees only the trace weights, so their sum must not be
+            # negative.
+            on_trace = weights[:, 1]
+            trace_is_safe = on_trace.sum() >= 0 if readout.transmitted else not on_trace.any()
+            operator = plan.operator(weights, dimension)
+            if not (trace_is_safe and proven_threshold(operator, rank, certificate) >= 0):
+                raise CertificateError(f"A sweep's witness is not proven for rank {rank}.")
+        self.size = len(plan.settings)
+        self.rows = np.arange(self.size)[:, None, None]
+        self._design, self._unit = design, plan.unit(readout)
+        self._projectors = plan.projectors(dimension)
+
+    def against(self, rank: float) -> RowWitness:
+        """The sweep's weights, for a rank up to its own."""
+        return RowWitness(self._projectors, self._design.weights_against(rank), self._unit, rank)
+
+
+Proven = ProvenWeights | ProvenBases
+
+_verified: "WeakKeyDictionary[Plan, tuple[object, Proven]]" = WeakKeyDictionary()
+
+
+def verify_design(
+    plan: Plan, dimension: int, readout: Readout, outputs: tuple[int, int] = (1, 1)
+) -> Proven:
+    """The plan's witness, once it is proven for the settings as they were measured."""
+    design, conditions = plan.design, (dimension, readout.transmitted, outputs)
+    if plan not in _verified or _verified[plan][0] != conditions:
+        if isinstance(design, SweepWitness) and outputs == (1, 1):
+            _verified[plan] = conditions, ProvenWeights(plan, design, dimension, readout)
+        elif isinstance(design, BasesWitness) and not readout.transmitted:
+            _verified[plan] = conditions, ProvenBases(design, plan.ket_table(dimension, outputs))
+        else:
+            raise CertificateError("A sweep's witness does not suit the outputs that were counted.")
+    return _verified[plan][1]
 
 
 class Sweep(NamedTuple):
@@ -37,6 +85,7 @@ class Sweep(NamedTuple):
     number: int
     rank: int
     plan: Plan
+    witness: Proven
     totals: RowTotals
 
 
@@ -44,25 +93,25 @@ class SequentialTest:
     """The run's complete sweeps. Each one's witness is proven before it is used."""
 
     def __init__(self, run: Run, counts: Counts) -> None:
-        self.counts = counts
+        self.counts, self.kind = counts, run.header.kind
         self._sweeps: list[Sweep] = []
-        rows = np.array([window.row for window in run.windows], int)
+        setting = np.array([window.row for window in run.windows], int)[counts.window]
+        outputs = np.zeros((len(setting), 2), int) if counts.outputs is None else counts.outputs
         unfinished = len(run.sweeps) - 1 if run.pending() else -1
         for part in members(counts.sweep):
             number = int(counts.sweep[part[0]])
             plan = run.plan_of(number)
             if plan.design is None or number == unfinished:
                 continue
-            measured = rows[part], counts.seconds[part], counts.clicks[part], counts.window[part]
-            totals = RowTotals.of(*measured, len(plan.settings))
+            witness = verify_design(plan, counts.dimension, counts.readout, run.header.outputs)
+            which = witness.rows[setting[part], *outputs[part].T]
+            totals = RowTotals.of(counts, part, which, counts.seconds[part], witness.size)
             if totals.exposure.all():
-                verify_design(plan, counts.dimension, counts.readout)
-                self._sweeps.append(Sweep(number, plan.design.rank, plan, totals))
+                self._sweeps.append(Sweep(number, plan.design.rank, plan, witness, totals))
 
-    def tested(self, rank: int) -> list[tuple[Sweep, RowWitness]]:
+    def tested(self, rank: float) -> list[tuple[Sweep, RowWitness]]:
         """The sweeps that tested `rank`, with their weights against it."""
-        d, readout = self.counts.dimension, self.counts.readout
-        return [(s, row_witness(s.plan, d, readout, rank)) for s in self._sweeps if s.rank >= rank]
+        return [(s, s.witness.against(rank)) for s in self._sweeps if s.rank >= rank]
 
     def history(self, rank: int, budget: ErrorBudget) -> dict[int, float]:
         """The log evidence against `rank` after each sweep that tested it, in the worst outage."""
@@ -93,29 +142,3 @@ def _decisive(history: dict[int, float], needed: float) -> float:
     """The highest value if that rules out the rank, and otherwise the last."""
     values = [*history.values()] or [0.0]
     return max(values) if max(values) >= needed else values[-1]
-
-
-def row_witness(plan: Plan, dimension: int, readout: Readout, rank: int) -> RowWitness:
-    """The weights of a plan's witness against a rank up to its own."""
-    assert plan.design is not None
-    weights = plan.design.weights_against(rank)
-    return RowWitness(plan.projectors(dimension), weights, plan.unit(readout), rank)
-
-
-def verify_design(plan: Plan, dimension: int, readout: Readout) -> None:
-    """Rebuild the operator from the settings as they were measured, and check its certificate."""
-    design = plan.design
-    if design is None or _verified.get(plan) == (dimension, readout.transmitted):
-        return
-    checks = (
-        (design.rank, design.weights, design.certificate),
-        (1, design.product_weights, design.certificate.scaled(1 / max(design.rank, 1))),
-    )
-    for rank, weights, certificate in checks:
-        # Light outside the d modes sees only the trace weights, so their sum must not be negative.
-        on_trace = weights[:, 1]
-        trace_is_safe = on_trace.sum() >= 0 if readout.transmitted else not on_trace.any()
-        operator = plan.operator(weights, dimension)
-        if not (trace_is_safe and proven_threshold(operator, rank, certificate) >= 0):
-            raise CertificateError(f"A sweep's witness is not proven for rank {rank}.")
-    _verified[plan] = dimension, readout.transmitted

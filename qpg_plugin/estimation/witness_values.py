@@ -4,11 +4,12 @@ from functools import singledispatch
 
 import numpy as np
 
+from qpg_plugin.certify.bases import ProvenBases, least_unmatched
 from qpg_plugin.certify.evalue import ErrorBudget
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
-from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.sequential import SequentialTest, Sweep
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.records.verdict import Estimate, WitnessValue
@@ -57,6 +58,8 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
 def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> WitnessValue:
     """The mean of the sweeps that tested `rank`, scaled in the same way."""
     counts, tested = test.counts, test.tested(rank)
+    if test.kind == "bases":
+        return _unmatched_share([sweep for sweep, _ in tested])
     brightness = PooledCounts(counts).brightness if tested else 0.0
     if brightness <= 0:
         return WitnessValue("tailored")
@@ -68,3 +71,23 @@ def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> Witness
         size += abs(sweep.plan.operator(witness.weights, counts.dimension).values).max()
     found = Estimate(float(total / size / brightness), float(variance**0.5 / size / brightness))
     return WitnessValue.of("tailored", found, ((rank, 0.0),))
+
+
+def _unmatched_share(sweeps: list[Sweep]) -> WitnessValue:
+    """Over the sweeps that had as many modes and bases as the last."""
+    own = [(s.witness, s.totals) for s in sweeps if isinstance(s.witness, ProvenBases)]
+    if not own:
+        return WitnessValue("bases")
+    size, count = own[-1][0].bases.size, own[-1][0].bases.count
+    parts = [
+        (w.scale * w.bases.norms / totals.exposure, totals.clicks[:, 0], w.bases.unmatched)
+        for w, totals in own
+        if (w.bases.size, w.bases.count) == (size, count)
+    ]
+    weights, clicks, unmatched = map(np.concatenate, zip(*parts, strict=True))
+    thresholds = tuple((k, least_unmatched(size, count, k)) for k in range(1, size))
+    if not (total := weights @ clicks):
+        return WitnessValue.of("bases", None, thresholds)
+    share = float(weights * unmatched @ clicks / total)
+    variance = (weights * (unmatched - share)) ** 2 @ clicks or np.median(weights[unmatched]) ** 2
+    return WitnessValue.of("bases", Estimate(share, float(variance**0.5 / total)), thresholds)

@@ -2,8 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator
-from itertools import chain
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,13 @@ import numpy as np
 
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.config import validated
-from qpg_plugin.files.disk import HDF5_SIGNATURE, reason, starts_with
-from qpg_plugin.files.witness_file import (
-    certificate_from_dict,
-    certificate_to_dict,
-    witness_from_dict,
-    witness_to_dict,
-)
+from qpg_plugin.files.disk import HDF5_SIGNATURE, read_bytes, reason, starts_with
+from qpg_plugin.files.hdf5_tables import UNITS, Reader, check_heaps, write_dataset, write_table
+from qpg_plugin.files.plan_records import design_from_dict, design_to_dict
+from qpg_plugin.files.witness_file import witness_from_dict, witness_to_dict
 from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.physics.kets import KetTable
 from qpg_plugin.physics.settings import Setting
-from qpg_plugin.records.limits import MAX_WINDOWS
 from qpg_plugin.records.plans import Plan, SweepWitness
 from qpg_plugin.records.runs import COUNTED, STAMPS, Header, Run, Window
 
@@ -29,7 +25,16 @@ FORMAT_VERSION = 2
 
 _WEIGHTS = ("weight", "trace_weight", "product_weight", "product_trace_weight")
 _ELEMENT_PARTS = ("re", "im", "re_error", "im_error")
-_UNITS = {"phi_a": "rad", "phi_b": "rad", "seconds": "s", "clock_s": "s", "unix_time_s": "s"}
+_DOCUMENTS = {
+    "header": "The request, the instrument and the software",
+    "witness": "The fixed witness",
+    "designs": "The witness of each plan",
+    "events": "Faults and resumptions",
+    "rejections": "Why each rejected window could not be right",
+    "outcome": "Why the run ended",
+    "verdict": "The verdict when the run ended",
+}
+_MAX_BYTES = 2**31
 _ATTRIBUTE_CHARACTERS = 8000  # HDF5 refuses attributes over 64 kB; the header holds the whole note
 
 
@@ -40,6 +45,7 @@ def run_to_bytes(run: Run) -> bytes:
         file.attrs.update(
             format="qpg-run",
             format_version=FORMAT_VERSION,
+            checksums=1,
             status=run.status,
             instrument=_attribute(header.instrument.identity),
             simulated=int(header.instrument.simulated),
@@ -50,11 +56,13 @@ def run_to_bytes(run: Run) -> bytes:
         )
         if run.verdict:
             file.attrs["schmidt_number"] = run.verdict["schmidt_number"]
-        _write_table(file, "window", _window_columns(run, run.windows))
+        settings, starts = _setting_columns(run)
+        write_table(file, "window", _window_columns(run, settings, starts))
         if run.rejected:
-            rejected = _window_columns(run, [window for window, _ in run.rejected])
-            _write_table(file.create_group("rejected", track_order=True), "attempt", rejected)
-        _write_plans(file, run)
+            rejected = replace(run, windows=[window for window, _ in run.rejected])
+            columns = _window_columns(rejected, settings, starts)
+            write_table(file.create_group("rejected", track_order=True), "attempt", columns)
+        _write_plans(file, run, settings)
         if run.verdict and run.verdict["elements"]:
             _write_elements(
                 file.create_group("elements", track_order=True), run.verdict["elements"]
@@ -63,136 +71,158 @@ def run_to_bytes(run: Run) -> bytes:
         documents = {
             "header": header.model_dump(),
             "witness": run.witness and witness_to_dict(run.witness),
-            "designs": [
-                p.design
-                and {
-                    "rank": p.design.rank,
-                    "certificate": certificate_to_dict(p.design.certificate),
-                }
-                for p in run.plans
-            ],
+            "designs": [plan.design and design_to_dict(plan.design) for plan in run.plans],
             "events": run.events,
             "rejections": [reason for _, reason in run.rejected],
             "outcome": run.outcome,
             "verdict": run.verdict,
         }
         for name, document in documents.items():
-            record[name] = json.dumps(document)
+            write_dataset(record, name, json.dumps(document), f"{_DOCUMENTS[name]}, as JSON")
     return buffer.getvalue()
 
 
 def read_hdf5(path: Path) -> Run:
-    """The run in an HDF5 file. It is read through a Python file object, which takes no lock."""
+    """The run in an HDF5 file. It is read from memory, which takes no lock."""
     if not starts_with(path, HDF5_SIGNATURE):
         raise InputError(f"{path} is not a readable run file.")
     try:
-        with open(path, "rb") as handle, h5py.File(handle, "r") as file:
+        check_heaps(content := read_bytes(path, _MAX_BYTES))
+        with h5py.File(io.BytesIO(content), "r") as file:
             if file.attrs.get("format") != "qpg-run":
                 raise InputError(f"{path} is an HDF5 file, but not a run file of qpg-plugin.")
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has a newer format than this qpg-plugin reads. Upgrade it."
                 )
-            record = {name: json.loads(text[()]) for name, text in file["record"].items()}
+            read = Reader(has_checksums="checksums" in file.attrs)
+            texts = {
+                name: read(text) for name, text in file["record"].items() if name in _DOCUMENTS
+            }
+            record = {name: json.loads(bytes(text)) for name, text in texts.items()}
             header = validated(Header, record["header"], path)
             reasons = record.get("rejections", [])
-            rejected = _read_windows(file["rejected"], header) if reasons else []
-            return Run(
+            rejected = _read_windows(file["rejected"], header, read) if reasons else []
+            run = Run(
                 header,
                 record["witness"] and witness_from_dict(record["witness"], path, built_in=True),
-                _read_plans(file["plans"], record["designs"]),
-                _column(file["sweeps"], "plan").tolist(),
-                _read_windows(file, header),
+                _read_plans(file, header, record["designs"], read),
+                read(file["sweeps/plan"]).tolist(),
+                _read_windows(file, header, read),
                 record["events"],
                 str(file.attrs["status"]),
                 record["outcome"],
                 record["verdict"],
                 list(zip(rejected, reasons, strict=True)),
             )
+            for name in ("ket_a", "ket_b") if header.has_kets else Setting._fields:
+                read(file[name])  # these repeat the plans, for people
+            run.damaged = tuple(read.damaged)
+            return run
     except QpgError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
-        raise InputError(f"{path} is not a readable run file: {reason(error)}.") from error
+    except Exception as error:  # a damaged file fails in many ways
+        raise InputError(f"{path} is damaged, or not a run file: {reason(error)}.") from error
 
 
 def _attribute(text: str) -> str:
     return text[:_ATTRIBUTE_CHARACTERS].replace("\0", " ").encode(errors="replace").decode()
 
 
-def _window_columns(run: Run, windows: list[Window]) -> dict[str, Array]:
-    numbers = chain.from_iterable(window.numbers for window in windows)
-    table = np.fromiter(numbers, float).reshape(-1, len(STAMPS + COUNTED))
-    return _setting_columns([run.setting_of(window) for window in windows]) | {
-        name: column if name in _UNITS else column.astype(np.int64)
-        for name, column in zip(STAMPS + COUNTED, table.T, strict=True)
+def _setting_columns(run: Run) -> tuple[dict[str, Array], Array]:
+    """The settings of all plans, and each sweep's first line among them."""
+    if run.header.has_kets:
+        table, starts = run.ket_table()
+        a, b = (own if run.header.has_outputs else own[:, 0] for own in (table.a, table.b))
+        return {"ket_a": a, "ket_b": b}, starts
+    numbers = np.array([s for plan in run.plans for s in plan.settings]).reshape(-1, 8).T
+    columns = {
+        name: column.astype(np.int64 if kind is int else float)
+        for column, (name, kind) in zip(numbers, Setting.__annotations__.items(), strict=True)
+    }
+    starts = np.cumsum([0, *(len(plan.settings) for plan in run.plans)])
+    return columns, starts[np.array(run.sweeps, int)]
+
+
+def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
+    """Of what one window holds."""
+    if not header.has_outputs:
+        return dict.fromkeys(STAMPS + COUNTED, ())
+    tables = {
+        "counts": header.outputs,
+        "singles_a": header.outputs[:1],
+        "singles_b": header.outputs[1:],
+    }
+    return dict.fromkeys(STAMPS, ()) | tables
+
+
+def _window_columns(run: Run, settings: dict[str, Array], starts: Array) -> dict[str, Array]:
+    table, shapes = run.table(), _shapes(run.header)
+    lines = starts[table[:, 0].astype(int)] + table[:, 1].astype(int)
+    parts = np.split(table, np.cumsum([np.prod(s, dtype=int) for s in shapes.values()]), axis=1)
+    return {name: column[lines] for name, column in settings.items()} | {
+        name: part.reshape(-1, *shape).astype(float if name in UNITS else np.int64)
+        for (name, shape), part in zip(shapes.items(), parts, strict=False)
     }
 
 
-def _read_windows(group: h5py.Group, header: Header) -> list[Window]:
-    return [Window.from_numbers(row, header) for row in _rows(group, STAMPS + COUNTED)]
+def _read_windows(group: h5py.Group, header: Header, read: Reader) -> list[Window]:
+    shapes = _shapes(header)
+    stamps = (read(group[name]).tolist() for name in STAMPS)
+    *clicks, on_a, on_b = (
+        read(group[name]).reshape(-1, np.prod(shape, dtype=int))
+        for name, shape in shapes.items()
+        if name not in STAMPS
+    )
+    counted = (map(tuple, np.hstack(parts).tolist()) for parts in (clicks, (on_a, on_b)))
+    return [Window(*numbers) for numbers in zip(*stamps, *counted, strict=True)]
 
 
-def _setting_columns(settings: list[Setting]) -> dict[str, Array]:
-    return {
-        name: np.fromiter(
-            (s[place] for s in settings), np.int64 if dtype is int else float, len(settings)
-        )
-        for place, (name, dtype) in enumerate(Setting.__annotations__.items())
-    }
-
-
-def _rows(group: h5py.Group, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
-    return zip(*(_column(group, name).tolist() for name in names), strict=True)
-
-
-def _column(group: h5py.Group, name: str) -> Array:
-    if group[name].size > 2 * MAX_WINDOWS:
-        raise ValueError(f"the column {name} is past the limit of {2 * MAX_WINDOWS} rows")
-    return np.asarray(group[name])
-
-
-def _write_table(group: h5py.Group, axis: str, columns: dict[str, Array]) -> None:
-    """Columns along one dimension scale, which is what xarray needs."""
-    scale = group.create_dataset(axis, data=np.arange(len(next(iter(columns.values())))))
-    scale.make_scale(axis)
-    for name, values in columns.items():
-        dataset = group.create_dataset(name, data=values)
-        dataset.dims[0].attach_scale(scale)
-        if name in _UNITS:
-            dataset.attrs["units"] = _UNITS[name]
-
-
-def _write_plans(file: h5py.File, run: Run) -> None:
+def _write_plans(file: h5py.File, run: Run, settings: dict[str, Array]) -> None:
     numbers = np.concatenate(
         [np.zeros((0, 5))]
         + [
             np.c_[p.seconds, p.design.weights, p.design.product_weights]
-            if p.design
+            if isinstance(p.design, SweepWitness)
             else np.pad(p.seconds[:, None], ((0, 0), (0, 4)))
             for p in run.plans
         ]
     )
+    names = ("seconds",) if run.header.has_kets else ("seconds", *_WEIGHTS)
     columns = {
         "plan": np.repeat(np.arange(len(run.plans)), [len(p.settings) for p in run.plans] or 0),
-        **_setting_columns([setting for plan in run.plans for setting in plan.settings]),
-        **dict(zip(("seconds", *_WEIGHTS), numbers.T, strict=True)),
+        **settings,
+        **dict(zip(names, numbers.T, strict=False)),
     }
-    _write_table(file.create_group("plans", track_order=True), "entry", columns)
+    write_table(file.create_group("plans", track_order=True), "entry", columns)
     sweeps = file.create_group("sweeps", track_order=True)
-    _write_table(sweeps, "number", {"plan": np.array(run.sweeps, np.int64)})
+    write_table(sweeps, "number", {"plan": np.array(run.sweeps, np.int64)})
+    if run.header.has_kets:
+        kets = run.ket_table()[0].kets
+        parts = {"re": kets.real, "im": kets.imag}
+        write_table(file.create_group("kets", track_order=True), "ket", parts)
 
 
-def _read_plans(group: h5py.Group, designs: list[Any]) -> list[Plan]:
-    settings = [Setting(*row) for row in _rows(group, Setting._fields)]
-    seconds = _column(group, "seconds")
-    weights = np.stack([_column(group, name) for name in _WEIGHTS], axis=1)
+def _read_plans(file: h5py.File, header: Header, designs: list[Any], read: Reader) -> list[Plan]:
+    group, settings = file["plans"], list[Any]()
+    seconds = read(group["seconds"])
+    if header.has_kets:
+        kets = np.stack([read(file[f"kets/{part}"]) for part in ("re", "im")], axis=-1)
+        a, b = (
+            read(group[name]).reshape(-1, size)
+            for name, size in zip(("ket_a", "ket_b"), header.outputs, strict=True)
+        )
+        settings += KetTable(kets.view(complex)[..., 0], a, b).settings()
+    else:
+        columns = (read(group[name]).tolist() for name in Setting._fields)
+        settings += (Setting(*row) for row in zip(*columns, strict=True))
+        weights = np.stack([read(group[name]) for name in _WEIGHTS], axis=1)
     plans = []
-    for rows, stored in zip(members(_column(group, "plan")), designs, strict=True):
-        design = None
-        if stored:
-            certificate = certificate_from_dict(stored["certificate"])
-            design = SweepWitness(stored["rank"], weights[rows, :2], weights[rows, 2:], certificate)
-        plans.append(Plan(tuple(settings[row] for row in rows), seconds[rows], design))
+    for rows, stored in zip(members(read(group["plan"])), designs, strict=True):
+        if stored and not header.has_kets:
+            stored.update(weights=weights[rows, :2], product_weights=weights[rows, 2:])
+        own = tuple(settings[row] for row in rows)
+        plans.append(Plan(own, seconds[rows], design_from_dict(stored)))
     return plans
 
 
@@ -200,4 +230,4 @@ def _write_elements(group: h5py.Group, elements: list[dict[str, Any]]) -> None:
     """NaN marks a part that is undetermined."""
     indices = np.array([element["index"] for element in elements]).T
     parts = {name: np.array([e[name] for e in elements], float) for name in _ELEMENT_PARTS}
-    _write_table(group, "element", dict(zip("ijkl", indices, strict=True)) | parts)
+    write_table(group, "element", dict(zip("ijkl", indices, strict=True)) | parts)

@@ -8,22 +8,18 @@ import json
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import read_bytes, replace_file
+from qpg_plugin.files.plan_records import plan_from_dict, plan_to_dict
 from qpg_plugin.files.witness_file import (
-    certificate_from_dict,
-    certificate_to_dict,
     witness_from_dict,
     witness_to_dict,
 )
-from qpg_plugin.physics.settings import Setting
-from qpg_plugin.records.plans import Plan, SweepWitness
 from qpg_plugin.records.runs import Header, Run, Window
 
 FORMAT_VERSION = 2
@@ -67,16 +63,7 @@ def sweep_record(run: Run, sweep: int) -> dict[str, Any]:
     """The opening of a sweep, with its plan unless that repeats the one before."""
     if sweep and run.sweeps[sweep] == run.sweeps[sweep - 1]:
         return {"sweep": sweep}
-    plan = run.plan_of(sweep)
-    record = {"sweep": sweep, "settings": plan.settings, "seconds": plan.seconds.tolist()}
-    if design := plan.design:
-        record["design"] = {
-            "rank": design.rank,
-            "weights": design.weights.tolist(),
-            "product_weights": design.product_weights.tolist(),
-            "certificate": certificate_to_dict(design.certificate),
-        }
-    return record
+    return {"sweep": sweep, **plan_to_dict(run.plan_of(sweep), run.header)}
 
 
 def status_record(run: Run) -> dict[str, Any]:
@@ -84,12 +71,18 @@ def status_record(run: Run) -> dict[str, Any]:
     return {"status": run.status, "outcome": run.outcome}
 
 
-def read_journal(path: Path) -> Run:
-    """The run in a journal. What follows the last line end was in flight, and is dropped."""
+def read_journal(path: Path, known: Run | None = None) -> Run:
+    """The run in a journal. What follows the last line end was in flight, and is dropped.
+
+    If the first line is lost, the header of the `known` run takes its place.
+    """
     run, number = None, 0
     try:
-        for number, line in enumerate(read_bytes(path, _MAX_BYTES).split(b"\n")[:-1], start=1):  # noqa: B007
-            run = _replay(run, json.loads(line), path)
+        for number, line in enumerate(read_bytes(path, _MAX_BYTES).split(b"\n")[:-1], start=1):
+            if number == 1 and known and not _is_whole(line):
+                run = Run(known.header, known.witness)
+            else:
+                run = _replay(run, json.loads(line), path)
     except InputError:
         raise
     except (ValueError, LookupError, TypeError) as error:
@@ -100,6 +93,12 @@ def read_journal(path: Path) -> Run:
     if run is None:
         raise InputError(f"{path} is empty.")
     return run
+
+
+def _is_whole(line: bytes) -> bool:
+    with suppress(ValueError, TypeError):
+        return "header" in json.loads(line)
+    return False
 
 
 def _records(run: Run) -> Iterator[object]:
@@ -134,15 +133,7 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
     elif "settings" not in record:
         run.begin_sweep(run.plans[-1])
     else:
-        design = record.get("design")
-        design = design and SweepWitness(
-            design["rank"],
-            np.array(design["weights"]),
-            np.array(design["product_weights"]),
-            certificate_from_dict(design["certificate"]),
-        )
-        settings = tuple(Setting(*setting) for setting in record["settings"])
-        run.begin_sweep(Plan(settings, np.array(record["seconds"]), design))
+        run.begin_sweep(plan_from_dict(record))
     return run
 
 

@@ -33,3 +33,13 @@ def read_laser_spectrum(path: str | Path, unit: str) -> tuple[Array, Array]:
         axis, power = LIGHT_NM_THZ / axis, power * axis**2
     order = np.argsort(axis)
     return axis[order], power[order].clip(0)
+
+
+def read_phase(path: str | Path, unit: str) -> tuple[Array, Array]:
+    """Rising frequencies in THz, and the unwrapped phase in radians."""
+    axis, phase = read_columns(path).real[:, :2].T
+    if axis.min() <= 0:
+        raise InputError(f"{path} needs positive wavelengths or frequencies.")
+    axis = LIGHT_NM_THZ / axis if unit == "nm" else axis
+    order = np.argsort(axis)
+    return axis[order], np.unwrap(phase[order])

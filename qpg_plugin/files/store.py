@@ -14,7 +14,6 @@ from filelock import FileLock, Timeout
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.disk import (
     HDF5_SIGNATURE,
-    JOURNAL_SIGNATURE,
     check_output,
     reason,
     replace_file,
@@ -32,11 +31,15 @@ from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run, Window, timestamp
 
 JOURNAL_MISSING = (
-    "This file was copied or moved without its .journal file, which may hold further windows. "
-    "Put the two side by side."
+    "This file was copied or moved without its .journal file, or that is empty. It may have "
+    "held further windows; put the two side by side."
 )
 _CHECKPOINT_S = 60.0
 _CHECKPOINT_SHARE = 0.02  # of the wall time at most, so that long runs stay linear
+
+
+class NameTaken(InputError):
+    """Another run has this file name."""
 
 
 def is_run_file(path: str | Path) -> bool:
@@ -54,16 +57,19 @@ def load_run(path: str | Path) -> Run:
     path = _run_path(path)
     if not os.path.exists(path) and not os.path.exists(journal_path(path)):
         raise InputError(f"Cannot read {path}: No such file or directory.")
-    journal = read_journal(journal_path(path)) if os.path.exists(journal_path(path)) else None
+    journal: Run | None
     try:
         run = read_hdf5(path)
     except InputError:
-        if journal is None:
+        if not _holds_a_line(journal_path(path)):
             raise
-        run = journal
+        journal = run = read_journal(journal_path(path))
+    else:
+        journal = _journal_of(run, journal_path(path))
     if journal and journal.header.run_id == run.header.run_id:
         ahead = journal.counted - run.counted
-        run = journal if ahead > 0 or (ahead == 0 and run.status != "finished") else run
+        is_sound = run.status == "finished" and not run.damaged
+        run = journal if ahead > 0 or (ahead == 0 and not is_sound) else run
     elif run.status == "running":  # such a file always had a journal
         run = _stray_journal(path, run) or replace(run, outcome=JOURNAL_MISSING)
     try:
@@ -71,6 +77,22 @@ def load_run(path: str | Path) -> Run:
     except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is damaged: {reason(error)}.") from error
     return run
+
+
+def _holds_a_line(journal: Path) -> bool:
+    with suppress(OSError), open(journal, "rb") as file:
+        return file.readline().endswith(b"\n")
+    return False
+
+
+def _journal_of(run: Run, path: Path) -> Run | None:
+    """What a journal beside an intact run file holds. A finished run needs nothing from it."""
+    try:
+        return read_journal(path, run) if _holds_a_line(path) else None
+    except InputError:
+        if run.status == "finished":
+            return None
+        raise
 
 
 def _stray_journal(path: Path, run: Run) -> Run | None:
@@ -89,7 +111,7 @@ def check_new(path: str | Path) -> Path:
     if path.suffix == ".journal":
         raise InputError("A run file's name cannot end in .journal.")
     if os.path.lexists(path) or os.path.lexists(journal_path(path)):
-        raise InputError(f"{path} exists and is never overwritten. Choose another name.")
+        raise NameTaken(f"{path} exists and is never overwritten. Choose another name.")
     return check_output(path, suffix=".h5")
 
 
@@ -97,7 +119,8 @@ def free_name(stem: str, folder: str | Path = ".") -> Path:
     """A name for a new run file, with the date and time in it."""
     stem = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = (Path(folder) / f"{stem}{f'-{n}' if n > 1 else ''}.h5" for n in count(1))
-    return next(name for name in names if not os.path.lexists(name))
+    endings = ("", ".journal", ".lock")
+    return next(name for name in names if not any(os.path.lexists(f"{name}{x}") for x in endings))
 
 
 class RunStore:
@@ -120,7 +143,7 @@ class RunStore:
             try:
                 self._lock.acquire()
             except Timeout:
-                raise InputError(
+                raise NameTaken(
                     f"Another process is writing {self.path}. Let it end first."
                 ) from None
         try:
@@ -134,7 +157,11 @@ class RunStore:
     def start(self) -> None:
         """Begin, or take up, the journal and write a first HDF5 file."""
         journal = journal_path(self.path)
-        earlier = read_journal(journal) if starts_with(journal, JOURNAL_SIGNATURE) else self.run
+        earlier = _journal_of(self.run, journal) or self.run
+        if self.run.damaged:
+            raise InputError(
+                f"{self.path} no longer matches its checksum, so nothing is added to it."
+            )
         if earlier.header.run_id != self.run.header.run_id:
             raise InputError(f"{journal} belongs to another run. Move it away first.")
         self.run.status, self.run.outcome, self.run.verdict = "running", "", None

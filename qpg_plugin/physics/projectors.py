@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from qpg_plugin.physics.arrays import Array, members
+from qpg_plugin.physics.kets import AnySetting, KetTable
 from qpg_plugin.physics.operators import Operator
-from qpg_plugin.physics.settings import Gate, Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +35,11 @@ class Projectors:
 
     @classmethod
     def from_settings(
-        cls, settings: Sequence[Setting], dimension: int
+        cls, settings: Sequence[AnySetting], dimension: int
     ) -> tuple["Projectors", Array]:
-        """The distinct projectors, and which of them each setting is."""
-        kets, which = [], []
-        for gates in ([s.a for s in settings], [s.b for s in settings]):
-            numbers: dict[Gate, int] = {}
-            which.append(np.array([numbers.setdefault(gate, len(numbers)) for gate in gates], int))
-            kets.append(np.array([gate.ket(dimension) for gate in numbers]).reshape(-1, dimension))
-        return cls.from_kets(kets[0], kets[1], which[0], which[1])
+        """The distinct projectors, and which of them each setting's first outputs measure."""
+        table = KetTable.of(settings, dimension)
+        return cls.from_kets(table.kets, table.kets, table.a[:, 0], table.b[:, 0])
 
     def __len__(self) -> int:
         return len(self.a)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import outer, row_map
 from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.physics.projectors import Projectors
 
 ROUNDED_KETS = 2e-3  # the relative residual, and the singular value, that rounding can explain
@@ -137,4 +138,5 @@ def _gram_spectrum(p: Projectors) -> tuple[Array, Array]:
 
 
 def _solve(linear: LinearOperator, target: Array, tolerance: float = 1e-12) -> Array:
+    checkpoint()
     return np.asarray(lsqr(linear, target, atol=tolerance, btol=tolerance, iter_lim=2000)[0])

@@ -2,13 +2,17 @@
 
 import secrets
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
+from qpg_plugin.physics.bases import most_bases
 from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
-from qpg_plugin.physics.settings import Setting
+from qpg_plugin.physics.kets import AnySetting
+from qpg_plugin.planning.bases.strategy import BasesStrategy
 from qpg_plugin.planning.compiler import populations, tomography_settings, witness_settings
+from qpg_plugin.planning.outputs import tomography_in_bases
 from qpg_plugin.planning.strategy import FixedStrategy, Strategy
 from qpg_plugin.records import limits
 from qpg_plugin.records.counts import choose_normalization
@@ -16,6 +20,11 @@ from qpg_plugin.records.instrument import Profile
 from qpg_plugin.records.runs import Header, Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 
+ADAPTIVE = ("tailored", "bases")
+NO_KETS = (
+    "This instrument selects only two modes at a time, so it cannot measure unbiased bases. Use "
+    "--witness tailored, or give its controller the KET commands of docs/scpi.md."
+)
 MODE_PAIRS = ("auto", "star", "all")
 TOMOGRAPHY_PLANS = ("overcomplete", "minimal")
 _MOST_SWEEPS, _FEWEST_SWEEPS = 10, 3
@@ -25,15 +34,18 @@ _MOST_WINDOWS = 100_000  # beyond which more sweeps cost more in software than t
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """A fixed `witness`, a `tomography` plan, a calibration, or else a tailored run.
+    """A fixed `witness`, a `tomography` plan, a calibration, a run in `bases`, or else a tailored
+    run.
 
-    A `goal` or a number of `sweeps` of 0 means automatic.
+    A `goal`, a `basis_count` or a number of `sweeps` of 0 means automatic.
     """
 
     dimension: int
     witness: Witness | None = None
     tomography: str | None = None
     calibrating: bool = False
+    bases: bool = False
+    basis_count: int = 0
     time_s: float = 60.0
     goal: int = 0
     expected: dict[str, Any] | None = None
@@ -51,6 +63,9 @@ class Request:
             "witness": (limits.MAX_DIMENSION, ""),
             "calibration": (limits.MAX_DIMENSION, ""),
             "tailored": (limits.MAX_TAILORED_DIMENSION, "a tailored run (else: --witness sparse)"),
+            "bases": (limits.MAX_BASES_DIMENSION, "a run in bases")
+            if self.expected
+            else (limits.MAX_LEARNED_DIMENSION, "a run in bases without --expect"),
             "tomography": (limits.MAX_TOMOGRAPHY_DIMENSION, "tomography"),
         }[self.kind]
         limits.check_dimension(self.dimension, limit, job)
@@ -58,6 +73,9 @@ class Request:
         limits.check_confidence(self.confidence)
         limits.whole("The goal", self.goal or self.dimension, 2, self.dimension)
         limits.whole("The number of sweeps", self.sweeps, 0, limits.MAX_WINDOWS)
+        limits.whole("The number of bases", self.basis_count or 2, 2, most_bases(self.dimension))
+        if self.bases and self.normalization == "ports":
+            raise InputError("Unbiased bases measure the trace themselves; leave out 'ports'.")
         limits.whole("The seed", self.seed, 0, limits.MAX_SEED)
         limits.one_of("The normalization", self.normalization, NORMALIZATIONS)
         limits.one_of("The mode pairs", self.mode_pairs, MODE_PAIRS)
@@ -69,9 +87,9 @@ class Request:
 
     @property
     def kind(self) -> Any:
-        """`witness`, `tomography`, `calibration` or `tailored`."""
-        if self.calibrating:
-            return "calibration"
+        """`witness`, `tomography`, `calibration`, `bases` or `tailored`."""
+        if self.calibrating or self.bases:
+            return "calibration" if self.calibrating else "bases"
         return "witness" if self.witness else "tomography" if self.tomography else "tailored"
 
     def begin(self, instrument: Profile, connection: dict[str, str] | None = None) -> Run:
@@ -84,8 +102,17 @@ class Request:
                 "A calibration needs all four port pairs. With one, runs use 'diagonal' "
                 "normalization, which needs none."
             )
+        if self.bases and not instrument.any_ket:
+            raise InputError(NO_KETS)
+        outputs = 1, 1
+        if instrument.any_ket and (
+            self.bases or (self.tomography and self.normalization != "ports")
+        ):
+            on_a, on_b = (min(own, self.dimension) for own in instrument.outputs)
+            outputs = on_a, on_b
+        ports = 1 if self.bases or outputs != (1, 1) else instrument.ports
         normalization: Any = choose_normalization(
-            self.normalization, instrument.ports, calibration, self.dimension
+            self.normalization, ports, calibration, self.dimension
         )
         stated = self.tolerances if self.witness else self.tolerances.filled_from(DEFAULTS)
         header = Header(
@@ -100,6 +127,8 @@ class Request:
             tolerances=stated.widest(instrument.tolerances),
             goal=self.goal or self.dimension,
             mode_pairs=self.mode_pairs,
+            basis_count=self.basis_count,
+            outputs=outputs,
             tomography=self.tomography,
             expected=self.expected,
             connection=connection or {},
@@ -109,7 +138,7 @@ class Request:
         run = Run(header, self.witness)
         if not header.is_adaptive:
             # More sweeps average drift better, but each one pays for every switch again.
-            size = len(_settings(run))
+            size = len(_settings(run, 0))
             per_sweep = size * max(instrument.switch_s, _FEWEST_TICKS * instrument.resolution_s)
             affordable = min(self.time_s / per_sweep, _MOST_WINDOWS / size, _MOST_SWEEPS)
             sweeps = self.sweeps or max(int(affordable), _FEWEST_SWEEPS)
@@ -120,14 +149,20 @@ class Request:
 def strategy_for(run: Run) -> Strategy:
     """The strategy that starts or continues this run."""
     if not run.header.is_adaptive:
-        return FixedStrategy(run.header, run.plans[0].settings if run.plans else _settings(run))
+        return FixedStrategy(run.header, partial(_settings, run))
+    if run.header.kind == "bases":
+        return BasesStrategy(run.header)
     from qpg_plugin.planning.tailored.strategy import TailoredStrategy  # loads CVXPY
 
     return TailoredStrategy(run.header)
 
 
-def _settings(run: Run) -> tuple[Setting, ...]:
+def _settings(run: Run, sweep: int) -> tuple[AnySetting, ...]:
     header = run.header
+    if header.has_outputs:
+        return tomography_in_bases(header, sweep)
+    if run.plans:
+        return run.plans[0].settings
     if run.witness:
         return witness_settings(run.witness, header.normalization)
     if header.kind == "calibration":

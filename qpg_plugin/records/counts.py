@@ -25,6 +25,7 @@ class Counts:
 
     A row is one pair of converted outputs in the window `window[r]`, and `clicks[r]` holds its
     cells of the `readout`. `singles[r]` holds both outputs' own clicks, with -1 for not counted.
+    With several outputs, `outputs[r]` says which of A's and which of B's the row's kets were on.
     Brightness may differ between the labels of `group`, and between those of `sweep`.
 
     If `timed` is false, the rows are equally long but nobody said how long. `shuffled` says that
@@ -47,6 +48,7 @@ class Counts:
     shuffled: bool = False
     rounding: float = 0.0
     singles: Array | None = None
+    outputs: Array | None = None
     cautious: bool = True
     warnings: tuple[str, ...] = ()
 
@@ -58,7 +60,7 @@ class Counts:
     @property
     def duration_s(self) -> float:
         """The counting time. Rows of one window were counted at once."""
-        return float(self.seconds[np.unique(self.window, return_index=True)[1]].sum())
+        return float(self.seconds[self.windows()[0]].sum())
 
     @property
     def is_grouped(self) -> bool:
@@ -69,6 +71,18 @@ class Counts:
     def blocks(self) -> Array:
         """Labels for the rows that share a brightness: the groups, or else the sweeps."""
         return self.group if self.is_grouped else self.sweep
+
+    def windows(self) -> tuple[Array, Array]:
+        """Each window's first row, and each row's place among the windows."""
+        return np.unique(self.window, return_index=True, return_inverse=True)[1:]
+
+    def repeats(self, labels: Array) -> Array:
+        """A label for each window, the same wherever its rows have the same `labels`."""
+        first, window = self.windows()
+        if len(first) == len(window):
+            return np.asarray(labels[first])
+        marks = np.random.default_rng(0).integers(2**36, size=labels.max() + 1)
+        return np.unique(np.bincount(window, marks[labels]), return_inverse=True)[1]
 
     def total(self, values: Array) -> Array:
         """Add up a quantity over the rows of each projector."""
@@ -83,7 +97,7 @@ class Counts:
         used, which = np.unique(self.which[rows], return_inverse=True)
         columns = {
             name: getattr(self, name)[rows]
-            for name in ("seconds", "clicks", "group", "sweep", "window", "singles")
+            for name in ("seconds", "clicks", "group", "sweep", "window", "singles", "outputs")
             if getattr(self, name) is not None
         }
         return replace(self, projectors=self.projectors.take(used), which=which, **columns)

@@ -5,11 +5,14 @@ from typing import Annotated, NamedTuple, Protocol
 from pydantic import Field
 
 from qpg_plugin.physics.calibration import Calibration
-from qpg_plugin.physics.settings import Gate
+from qpg_plugin.physics.kets import Selection
+from qpg_plugin.records.limits import MAX_OUTPUTS
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
 
 MAX_WINDOW_S = 60.0
+
+_Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
 
 
 class Reading(NamedTuple):
@@ -18,15 +21,16 @@ class Reading(NamedTuple):
     Args:
         seconds: The time that it counted for.
         clicks: The coincidences cc, ct, tc and tt of converted and transmitted ports, A first.
-        singles: The clicks of A's and of B's converted port.
+            With several outputs, the table between A's and B's converted outputs, row by row.
+        singles: The clicks of A's converted outputs, and then of B's.
 
     >>> Reading(0.5, (120, -1, -1, -1)).singles
     (-1, -1)
     """
 
     seconds: float
-    clicks: tuple[int, int, int, int]
-    singles: tuple[int, int] = (-1, -1)
+    clicks: tuple[int, ...]
+    singles: tuple[int, ...] = (-1, -1)
 
 
 class Profile(Record):
@@ -40,10 +44,15 @@ class Profile(Record):
     calibration: Calibration | None = None
     tolerances: Tolerances = Tolerances()
     configuration: str = ""
+    outputs: tuple[_Outputs, _Outputs] = (1, 1)
+    any_ket: bool = False
 
 
 class Backend(Protocol):
-    """Two gates and a counter: the simulator, or a bench of real devices."""
+    """Two gates and a counter: the simulator, or a bench of real devices.
+
+    One whose profile has `any_ket` also has `allow_kets()`, which prepares it for those.
+    """
 
     simulated: bool
 
@@ -53,11 +62,11 @@ class Backend(Protocol):
     def configure(self, dimension: int) -> None:
         """Prepare for this many modes per photon, or raise `InputError`."""
 
-    def select(self, a: Gate | None, b: Gate | None) -> None:
+    def select(self, a: Selection | None, b: Selection | None) -> None:
         """Set both gates and wait until they have settled. None blocks that arm's pump."""
 
     def count(self, seconds: float) -> Reading:
-        """Count for this long, or raise `InstrumentError`."""
+        """Count the outputs in use for this long, or raise `InstrumentError`."""
 
     def clock(self) -> float:
         """Seconds on the instrument's own clock."""

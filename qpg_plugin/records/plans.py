@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, Self
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.kets import AnySetting, KetTable
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
@@ -32,23 +34,55 @@ class SweepWitness:
     product_weights: Array
     certificate: "Certificate"
 
-    def weights_against(self, rank: int) -> Array:
+    def weights_against(self, rank: float) -> Array:
         """Weights for a rank up to the design's. The proof is linear in the rank."""
         share = (self.rank - rank) / max(self.rank - 1, 1)
         return (1 - share) * self.weights + share * self.product_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class BasesWitness:
+    """The witness of a sweep in `count` unbiased bases, for the ranks up to `rank`.
+
+    The filters have a column for each Schmidt mode that is kept: that mode, times its gain.
+    `scale` multiplies all weights. `spectrum` is only for people: the squared Schmidt coefficients
+    that the sweep was planned for.
+    """
+
+    rank: int
+    count: int
+    filter_a: Array
+    filter_b: Array
+    scale: float
+    spectrum: Array
+
+    @property
+    def size(self) -> int:
+        """The number of modes that are kept."""
+        return int(self.filter_a.shape[1])
+
+
+_Setting = TypeVar("_Setting", bound=AnySetting, default=AnySetting, covariant=True)
+_Witness = TypeVar(
+    "_Witness",
+    bound=SweepWitness | BasesWitness,
+    default=SweepWitness | BasesWitness,
+    covariant=True,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Generic[_Setting, _Witness]):
     """Distinct settings and the seconds to count at each."""
 
-    settings: tuple[Setting, ...]
+    settings: tuple[_Setting, ...]
     seconds: Array
-    design: SweepWitness | None = None
+    design: _Witness | None = None
     _projectors: dict[int, Projectors] = field(default_factory=dict, init=False, repr=False)
+    _tables: dict[object, KetTable] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def even(cls, settings: tuple[Setting, ...], seconds: float) -> "Plan":
+    def even(cls, settings: tuple[_Setting, ...], seconds: float) -> Self:
         """Share `seconds` equally."""
         return cls(settings, np.full(len(settings), seconds / len(settings)))
 
@@ -61,8 +95,14 @@ class Plan:
         if readout.transmitted:
             weights[:, 1] = self.seconds / self.seconds.sum()
         else:
-            weights[:, 0] = [setting.is_population for setting in self.settings]
+            weights[:, 0] = [isinstance(s, Setting) and s.is_population for s in self.settings]
         return weights
+
+    def ket_table(self, dimension: int, outputs: tuple[int, int]) -> KetTable:
+        """The settings as arrays."""
+        if (dimension, outputs) not in self._tables:
+            self._tables[dimension, outputs] = KetTable.of(self.settings, dimension, outputs)
+        return self._tables[dimension, outputs]
 
     def projectors(self, dimension: int) -> Projectors:
         """One for each setting, in their order."""
@@ -84,3 +124,6 @@ class Plan:
             ticks = max(1, math.floor(seconds / pieces / resolution_s + 1e-6))
             windows += [(row, round(ticks * resolution_s, 12))] * pieces
         return windows
+
+
+TailoredPlan = Plan[Setting, SweepWitness]

@@ -1,5 +1,6 @@
 """The record of a run: everything that its verdict follows from."""
 
+import math
 import platform
 import uuid
 from collections import Counter
@@ -15,9 +16,9 @@ from pydantic import Field
 
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.kets import AnySetting, KetTable, kets_of
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
-from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.instrument import Profile, Reading
 from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS
@@ -50,7 +51,7 @@ def software_versions() -> dict[str, str]:
 class Header(Record):
     """What was asked for and on which instrument. It never changes after the start."""
 
-    kind: Literal["witness", "tailored", "tomography", "calibration"]
+    kind: Literal["witness", "tailored", "bases", "tomography", "calibration"]
     dimension: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
     normalization: Literal["ports", "diagonal"]
     time_s: float
@@ -62,6 +63,8 @@ class Header(Record):
     sweeps: int = 0
     goal: int = 0
     mode_pairs: str = "auto"
+    basis_count: int = 0
+    outputs: tuple[int, int] = (1, 1)  # of each gate, that the run uses
     tomography: str | None = None
     expected: dict[str, Any] | None = None
     connection: dict[str, str] = Field(default_factory=dict)
@@ -74,7 +77,17 @@ class Header(Record):
     @property
     def is_adaptive(self) -> bool:
         """Whether the run chooses its sweeps, and when to stop, from its own counts."""
-        return self.kind == "tailored"
+        return self.kind in ("tailored", "bases")
+
+    @property
+    def has_outputs(self) -> bool:
+        """Whether the run uses several outputs of a gate."""
+        return self.outputs != (1, 1)
+
+    @property
+    def has_kets(self) -> bool:
+        """Whether its settings name any ket, and not two modes."""
+        return self.kind == "bases" or self.has_outputs
 
     @property
     def readout(self) -> Readout:
@@ -84,7 +97,7 @@ class Header(Record):
     @property
     def table_size(self) -> tuple[int, int]:
         """How many coincidences, and how many singles, each window holds."""
-        return 4, 2
+        return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
 
 
 class Window(NamedTuple):
@@ -103,11 +116,6 @@ class Window(NamedTuple):
     singles: tuple[int, ...]
 
     @classmethod
-    def of(cls, sweep: int, row: int, reading: Reading, clock_s: float, unix_s: float) -> "Window":
-        """File a reading, with the instrument's clock and the computer's at its end."""
-        return cls(sweep, row, reading.seconds, clock_s, unix_s, reading.clicks, reading.singles)
-
-    @classmethod
     def from_numbers(cls, numbers: Sequence[Any], header: Header) -> "Window":
         """The inverse of `numbers`."""
         cells, singles = header.table_size
@@ -120,8 +128,8 @@ class Window(NamedTuple):
 
     @property
     def counts(self) -> int:
-        """The coincidences between both gates' first outputs."""
-        return self.clicks[0]
+        """The coincidences between converted outputs."""
+        return self.clicks[0] if len(self.singles) == 2 else sum(x for x in self.clicks if x > 0)
 
     @property
     def numbers(self) -> tuple[float, ...]:
@@ -140,6 +148,7 @@ class Run:
 
     `status` is running, finished, aborted or failed; `outcome` says why it ended. `rejected`
     holds the windows that could not be right, each with the reason. They count for nothing.
+    `damaged` names the parts of its file that no longer match their checksums.
     """
 
     header: Header
@@ -152,12 +161,13 @@ class Run:
     outcome: str = ""
     verdict: dict[str, Any] | None = None
     rejected: list[tuple[Window, str]] = field(default_factory=list)
+    damaged: tuple[str, ...] = ()
 
     def plan_of(self, sweep: int) -> Plan:
         """The plan that a sweep follows."""
         return self.plans[self.sweeps[sweep]]
 
-    def setting_of(self, window: Window) -> Setting:
+    def setting_of(self, window: Window) -> AnySetting:
         """The setting that a window was counted at."""
         return self.plan_of(window.sweep).settings[window.row]
 
@@ -170,6 +180,18 @@ class Run:
     def counted(self) -> int:
         """How many windows were counted, with the rejected ones."""
         return len(self.windows) + len(self.rejected)
+
+    def window_of(self, row: int, reading: Reading, clock_s: float, unix_s: float) -> Window:
+        """A reading at a row of the last sweep, with -1 for the outputs that were not in use."""
+        sweep, (seconds, clicks, singles) = len(self.sweeps) - 1, reading
+        setting, outputs = self.plan_of(sweep).settings[row], self.header.outputs
+        if self.header.has_outputs and (used := (len(setting.a), len(setting.b))) != outputs:
+            table = np.full(outputs, -1)
+            table[: used[0], : used[1]] = np.reshape(clicks[: math.prod(used)], used)
+            gap_a, gap_b = ((-1,) * (size - own) for size, own in zip(outputs, used, strict=True))
+            clicks = tuple(table.ravel().tolist())
+            singles = singles[: used[0]] + gap_a + singles[used[0] :] + gap_b
+        return Window(sweep, row, seconds, clock_s, unix_s, clicks, singles)
 
     def begin_sweep(self, plan: Plan) -> None:
         """Open the next sweep. A plan that repeats the last one is stored once."""
@@ -208,37 +230,55 @@ class Run:
         numbers = chain.from_iterable(window.numbers for window in self.windows)
         return np.fromiter(numbers, float).reshape(-1, len(STAMPS) + sum(self.header.table_size))
 
-    def counts(self) -> Counts:
-        """The windows, with the outputs that the run's normalization uses."""
-        header, table = self.header, self.table()
-        settings = [setting for plan in self.plans for setting in plan.settings]
-        projectors, which = Projectors.from_settings(settings, header.dimension)
-        starts = np.cumsum([0, *(len(plan.settings) for plan in self.plans)])
-        sweep, row = table[:, :2].astype(int).T
-        used, which = np.unique(
-            which[starts[np.array(self.sweeps, int)[sweep]] + row], return_inverse=True
+    def ket_table(self) -> tuple[KetTable, Array]:
+        """The settings of all plans in one table, and each sweep's first line in it."""
+        d, outputs = self.header.dimension, self.header.outputs
+        tables = [KetTable.of([], d, outputs), *(p.ket_table(d, outputs) for p in self.plans)]
+        offsets = np.cumsum([0, *(len(table.kets) for table in tables[:-1])])
+        a, b = (
+            np.concatenate(
+                [t[arm] + n * (t[arm] >= 0) for t, n in zip(tables, offsets, strict=True)]
+            )
+            for arm in (1, 2)
         )
+        starts = np.cumsum([len(table.a) for table in tables])[np.array(self.sweeps, int)]
+        return KetTable(np.concatenate([table.kets for table in tables]), a, b), starts
+
+    def counts(self) -> Counts:
+        """A row for each window and pair of outputs, with what the run's normalization uses."""
+        header, table, (kets, starts) = self.header, self.table(), self.ket_table()
+        sweep, row = table[:, :2].astype(int).T
+        lines, (on_a, on_b) = starts[sweep] + row, header.outputs
+        window, a, b = kets.cells(lines)
+        projectors, which = Projectors.from_kets(
+            kets.kets, kets.kets, kets.a[lines[window], a], kets.b[lines[window], b]
+        )
+        cells = (len(STAMPS) + a * on_b + b)[:, None] + np.arange(header.readout.cells)
         return Counts(
-            projectors.take(used),
+            projectors,
             which,
-            seconds=table[:, 2],
-            clicks=self._clicks(table),
-            group=np.zeros(len(table), int),
-            sweep=sweep,
-            window=np.arange(len(table)),
+            seconds=table[window, 2],
+            clicks=table[window[:, None], cells],
+            group=np.zeros(len(window), int),
+            sweep=sweep[window],
+            window=window,
             readout=header.readout,
             tolerances=header.tolerances,
             simulated=header.instrument.simulated,
             shuffled=True,
-            singles=table[:, -2:],
+            singles=table[window[:, None], np.c_[a - on_a - on_b, b - on_b]],
+            outputs=np.c_[a, b] if header.has_outputs else None,
             cautious=header.cautious,
         )
 
     def check(self) -> None:
         """Raise an error if the parts of a run that was read from disk do not fit together."""
+        on_a, on_b = self.header.outputs
         for plan in self.plans:
             for setting in plan.settings:
                 setting.check(self.header.dimension)
+                if len(kets_of(setting.a)) > on_a or len(kets_of(setting.b)) > on_b:
+                    raise ValueError("a setting has more kets than the gate has outputs")
             if (
                 len(plan.seconds) != len(plan.settings)
                 or not 0 < plan.seconds.sum() <= 2 * MAX_SECONDS
@@ -249,15 +289,12 @@ class Run:
         sweep, row = table[:, :2].astype(int).T
         if (table[:, :2] < 0).any() or (row >= sizes[sweep]).any():
             raise ValueError("a window belongs to no setting")
-        if not (
-            np.isfinite(table).all()
-            and (table[:, 2] > 0).all()
-            and (self._clicks(table) >= 0).all()
-        ):
+        kets, starts = self.ket_table()
+        window, a, b = kets.cells(starts[sweep] + row)
+        cells = (len(STAMPS) + a * on_b + b)[:, None] + np.arange(self.header.readout.cells)
+        is_counted = (table[window[:, None], cells] >= 0).all()
+        if not (np.isfinite(table).all() and (table[:, 2] > 0).all() and is_counted):
             raise ValueError("a window has an impossible time or count")
-
-    def _clicks(self, table: Array) -> Array:
-        return table[:, len(STAMPS) :][:, : self.header.readout.cells]
 
     def snapshot(self) -> "Run":
         """A copy that another thread may read while this run goes on."""
@@ -265,5 +302,5 @@ class Run:
         sweeps = self.sweeps[:]
         return Run(
             self.header, self.witness, self.plans[:], sweeps, windows, self.events[:],
-            self.status, self.outcome, self.verdict, self.rejected[:],
+            self.status, self.outcome, self.verdict, self.rejected[:], self.damaged,
         )  # fmt: skip

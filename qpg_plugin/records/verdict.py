@@ -64,6 +64,8 @@ class Verdict:
         assumptions, warnings: Short sentences.
         elements: The matrix elements `C_ijkl`.
         tolerances: Those that were applied, after any widening.
+        schmidt_spectrum: The squared Schmidt coefficients that a `bases` run found or was given.
+        schmidt_modes: The modes that it kept, as `[photon][mode]` lists of amplitudes.
 
     >>> verdict = qpg.analyze("examples/james2001.csv")
     >>> verdict.evidence[0] > verdict.evidence_needed
@@ -87,6 +89,8 @@ class Verdict:
     warnings: tuple[str, ...] = ()
     elements: tuple[Element, ...] = ()
     tolerances: "Tolerances | None" = None
+    schmidt_spectrum: tuple[float, ...] | None = None
+    schmidt_modes: tuple[list[list[complex]], ...] | None = None
 
     def warn(self, *warnings: str) -> "Verdict":
         """The same verdict with more `warnings`."""
@@ -100,6 +104,10 @@ class Verdict:
         ]
         plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
         plain["tolerances"] = self.tolerances and self.tolerances.model_dump()
+        plain["schmidt_modes"] = self.schmidt_modes and {
+            arm: [{"re": [x.real for x in mode], "im": [x.imag for x in mode]} for mode in modes]
+            for arm, modes in zip("ab", self.schmidt_modes, strict=True)
+        }
         return plain
 
 

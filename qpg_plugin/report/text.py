@@ -56,6 +56,9 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
     if verdict.seconds is not None:
         measured += f", {duration(verdict.seconds)} of counting"
     found = [("Modes", f"{verdict.dimension} per photon"), ("Witness", value)]
+    if verdict.schmidt_spectrum:
+        shares = " ".join(f"{share:.3f}" for share in verdict.schmidt_spectrum[:10])
+        found.append(("Schmidt spectrum", shares + " ..." * (verdict.dimension > 10)))
     if verdict.paper_witness and witness.name != "sparse":
         found.append(("Sparse witness", with_error(verdict.paper_witness)))
     if verdict.fidelity:

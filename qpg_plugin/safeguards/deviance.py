@@ -1,19 +1,19 @@
 """How closely a density matrix can reproduce the counts.
 
 The state is `T T^dagger` plus a diagonal, so it is positive. T starts with few columns and gains
-more only while the counts are not met. The search stops as soon as they are, and it touches only
-the matrix elements that some row measures. So it is quick at any dimension where a state fits.
+more only while the counts are not met. The search stops as soon as they are, so it is quick at
+any dimension where a state fits.
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import OptimizeResult, minimize
 from scipy.special import chdtri, gammaln, xlogy
 
 from qpg_plugin.physics.arrays import Array, one_thread, sum_by
-from qpg_plugin.physics.maps import row_map
+from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.safeguards.drift import Scatter
+from qpg_plugin.safeguards.factored import FactoredRows
 
 _FALSE_ALARMS = 1e-3  # at most; the fit itself absorbs much of the noise
 _FIRST_COLUMNS, _MOST_ENTRIES = 4, 2**17  # of T
@@ -52,10 +52,10 @@ class _Fit:
 
     def __init__(self, counts: Counts, scatter: Scatter, conversion: float | None) -> None:
         size, self._size = len(counts.projectors), counts.dimension**2
-        self._rows, clicks = row_map(counts.projectors), counts.clicks[:, 0]
+        self._rows, clicks = FactoredRows(counts.projectors), counts.clicks[:, 0]
         self._generator, self._is_bounded = np.random.default_rng(0), conversion is not None
         if conversion is None:
-            exposure, drift = counts.seconds, scatter.brightness
+            exposure, drift = counts.seconds, scatter.brightness + scatter.port
             block = np.unique(counts.blocks, return_inverse=True)[1]
         else:
             exposure, drift = counts.clicks @ counts.readout.response[1] * conversion, scatter.port
@@ -74,13 +74,8 @@ class _Fit:
         self._cell_clicks = sum_by(where, clicks, len(cells)) * self._cell_worth
         self._totals = np.bincount(self._block, self._cell_clicks)
         self._exposure *= self._cell_worth
-
-        self._left, self._right = np.divmod(self._rows.keys, self._size)
-        self._is_dense = len(self._left) > self._size**2 / 16
-        self._on_diagonal = np.flatnonzero(self._left == self._right)
-        self._pointers = np.searchsorted(self._left, np.arange(self._size + 1))
         # Basis states that are counted longer take smaller steps.
-        seen = self._diagonal(self._rows.combine(np.bincount(self._which, self._exposure, size)))
+        seen = self._rows.diagonal(np.bincount(self._which, self._exposure, size))
         self._scale = np.where(seen > 0, 1 / np.sqrt(seen / seen.max() + 1e-3), 0)[:, None]
         self._scale /= np.sqrt(np.mean(self._scale**2))
 
@@ -96,6 +91,7 @@ class _Fit:
         share, span = _STALLED
 
         def watch(intermediate_result: OptimizeResult) -> None:
+            checkpoint()
             history.append(self._excess())
             stalled = len(history) > span and history[-1] > (1 - share) * history[-span]
             if history[-1] <= negligible or stalled:
@@ -112,29 +108,16 @@ class _Fit:
     def _objective(self, flat: Array) -> tuple[float, Array]:
         """Half the deviance per count, and its gradient."""
         factor = flat.view(complex).reshape(self._size, -1) * self._scale
-        diagonal, t = abs(factor[:, 0]) ** 2, factor[:, 1:]
-        if self._is_dense:
-            entries = (t @ t.conj().T).ravel()[self._rows.keys]
-        else:
-            entries = np.einsum("kr,kr->k", t[self._left], t.conj()[self._right])
-        entries[self._on_diagonal] += diagonal[self._left[self._on_diagonal]]
+        chances, slope_for = self._rows.probabilities(factor)
         trace = np.vdot(factor, factor).real
-        probabilities = np.maximum(self._rows.probabilities(entries), 1e-30 * trace)[self._which]
+        probabilities = np.maximum(chances, 1e-30 * trace)[self._which]
         brightness = self._totals / np.bincount(self._block, self._exposure * probabilities)
         is_capped = self._is_bounded and brightness[0] * trace > 1
         gains = self._exposure * (1 / trace if is_capped else brightness[self._block])
         self._expected = expected = gains * probabilities
         clicks, total = self._cell_clicks, self._totals.sum()
         pulls = np.bincount(self._which, gains - clicks / probabilities, len(self._clicks))
-        combined = self._rows.combine(pulls)
-        if self._is_dense:
-            matrix = np.zeros(self._size**2, complex)
-            matrix[self._rows.keys] = combined
-            slope = matrix.reshape(self._size, -1) @ factor
-        else:
-            shape = self._size, self._size
-            slope = sparse.csr_array((combined, self._right, self._pointers), shape) @ factor
-        slope[:, 0] = self._diagonal(combined) * factor[:, 0]
+        slope = slope_for(pulls)
         if is_capped:
             slope -= (expected.sum() - total) / trace * factor
         value = _deviances(clicks, expected).sum() / 2
@@ -148,10 +131,6 @@ class _Fit:
         mean, square = self._share @ typical + 1, self._share**2 @ typical + 1
         allowed = square / mean * chdtri(mean**2 / square, _FALSE_ALARMS)
         return float((deviance - allowed) / self._totals.sum())
-
-    def _diagonal(self, entries: Array) -> Array:
-        states = self._left[self._on_diagonal]
-        return np.bincount(states, entries[self._on_diagonal].real, self._size)
 
 
 def _deviances(clicks: Array, expected: Array) -> Array:

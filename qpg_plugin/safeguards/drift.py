@@ -14,9 +14,9 @@ from qpg_plugin.records.counts import Counts
 _WIDEN_BELOW = 0.1
 _WARN_BELOW = 1e-3
 _UPPER_LIMIT = 0.05
-_UNSEEN = (
-    0.03  # the relative variance that a sequential test allows for until the repeats rule it out
-)
+# Relative variances that are allowed for until the repeats rule them out.
+_UNSEEN = 0.03  # of the brightness, in a sequential test
+_UNSEEN_OUTPUTS = 0.08  # of a pair of outputs: each gate's may differ by 20% rms
 
 
 class Scatter(NamedTuple):
@@ -41,6 +41,8 @@ class Scatter(NamedTuple):
             return 0.0
         together = np.sum((totals.by_window @ bets.ravel()) ** 2)
         alone = np.sum(totals.by_window.power(2) @ bets.ravel() ** 2)
+        # An output's efficiency moves a whole row or column of the window's table.
+        alone = max([alone, *(np.sum((own @ bets.ravel()) ** 2) for own in totals.by_output)])
         return float(self.brightness * together + self.port * alone) / 2
 
 
@@ -48,18 +50,14 @@ def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> S
     """Compare the windows of each projector, allowing each block a brightness of its own.
 
     A run that stops by itself has few and unequal repeats. With `unseen`, it allows for as
-    much scatter of the brightness as they could have missed.
+    much scatter of the brightness as they could have missed. Kets change outputs at random, so
+    differences between outputs are scatter too, and always get that allowance.
     """
     if not len(counts.which):
         return Scatter()
-    _, first, window = np.unique(counts.window, return_index=True, return_inverse=True)
+    first, window = counts.windows()
     totals, cells = np.bincount(window, counts.clicks.sum(axis=1)), counts.readout.cells
-    # Windows are repeats if they hold the same projectors, on whichever outputs.
-    names = counts.which[first]
-    if len(first) < len(window):
-        marks = np.random.default_rng(0).integers(2**30, size=len(counts.projectors))
-        names = np.bincount(window, marks[counts.which])
-    setting = np.unique(names, return_inverse=True)[1]
+    setting = counts.repeats(counts.which)
     overall = _excess(
         totals, counts.seconds[first], setting, blocks[first], np.ones(len(first), bool)
     )
@@ -70,7 +68,10 @@ def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> S
         within = _excess(counts.clicks.ravel(), np.ones(len(row)), labels, window[row], cell == 0)
     chance = min(overall.chance, within.chance)
     brightness = max(overall.shown, min(overall.possible, _UNSEEN) if unseen else 0.0)
-    return Scatter(brightness, within.shown, chance < _WARN_BELOW, chance < _WIDEN_BELOW)
+    hidden = 0.0 if counts.outputs is None else min(within.possible, _UNSEEN_OUTPUTS)
+    return Scatter(
+        brightness, max(within.shown, hidden), chance < _WARN_BELOW, chance < _WIDEN_BELOW
+    )
 
 
 def measure_trend(counts: Counts) -> float:

@@ -27,30 +27,35 @@ def dead_windows(counts: Counts) -> Array:
     The singles follow one arm's ket, and the total of four ports follows no setting. So a dark
     setting is not taken for a dead window.
     """
-    p, blocks = counts.projectors, counts.blocks
+    if not len(counts.which):
+        return np.zeros(0, bool)
+    p, (first, window) = counts.projectors, counts.windows()
     channels = [(counts.clicks[:, 0], counts.which)]
-    dead = np.zeros(len(blocks), bool)
-    if counts.readout.transmitted and len(blocks):
+    faulty = _bursts(counts)
+    if counts.readout.transmitted:
         channels.append((counts.clicks @ counts.readout.response[1], np.zeros_like(counts.which)))
     if counts.singles is not None:
         for singles, kets in zip(counts.singles.T, (p.a, p.b), strict=True):
             if (singles >= 0).all():
                 channels.append((singles, kets[counts.which]))
-                dead |= exceeds_singles(counts.clicks[:, 0], singles)
-    dead |= _bursts(counts)
-    for clicks, rows in channels if len(blocks) else ():
-        expected = expected_counts(clicks * ~dead, counts.seconds * ~dead, rows, blocks)
+                faulty |= exceeds_singles(counts.clicks[:, 0], singles)
+    dead, seconds, blocks = np.bincount(window, faulty) > 0, counts.seconds[first], counts.blocks
+    for own, labels in channels:
+        # A window's rows list each output's singles once for every output of the other gate.
+        shares = np.bincount(window) ** (0.5 * (labels is not counts.which))
+        clicks, rows = np.bincount(window, own) / shares, counts.repeats(labels)
+        expected = expected_counts(clicks * ~dead, seconds * ~dead, rows, blocks[first])
         low = (clicks < COLLAPSED * expected) & (pdtr(clicks, expected / 2) < _IMPOSSIBLE)
         # One burst of noise makes every other window look dim, so the majority decides.
         outvoted = 2 * np.bincount(rows, low) < np.bincount(rows)
         dead |= low & ((clicks == 0) | outvoted[rows])
-    return dead
+    return np.asarray(dead[window])
 
 
 def _bursts(counts: Counts) -> Array:
     """Rows far brighter than two or more repeats of them, as after a typing error or a flash."""
     clicks, which = np.rint(counts.clicks[:, 0]), counts.which
-    if counts.is_grouped or not len(which) or np.bincount(which).max() < 3:
+    if counts.is_grouped or counts.outputs is not None or np.bincount(which).max() < 3:
         return np.zeros(len(which), bool)
     boosted = counts.seconds / COLLAPSED
     share = boosted / (counts.total(counts.seconds)[which] - counts.seconds + boosted)
@@ -80,21 +85,24 @@ def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
     Unless singles or other ports were counted, such a stretch may be dark settings or an outage.
     """
     spoiled = frozenset(counts.sweep[dead].tolist())
-    light = counts.clicks.sum(axis=1)
-    if counts.singles is not None:
-        light = light + np.maximum(counts.singles, 0).sum(axis=1)
-    silent = np.flatnonzero(light == 0)
-    if not (counts.cautious and len(silent)):
+    if not (counts.cautious and len(dead)):
         return (spoiled,)
+    (first, window), light = counts.windows(), counts.clicks.sum(axis=1)
+    if counts.singles is not None:
+        light = (
+            light + np.maximum(counts.singles, 0).sum(axis=1) / np.bincount(window)[window] ** 0.5
+        )
+    light, seconds, sweep = np.bincount(window, light), counts.seconds[first], counts.sweep[first]
+    silent, setting = np.flatnonzero(light == 0), counts.repeats(counts.which)
     # Bright settings get little time, so the mean is over the settings and not over the time.
-    seconds = counts.total(counts.seconds)
-    rate = np.mean(counts.total(light) / (seconds + _LEAST_TIME * seconds.mean()))
+    times = np.bincount(setting, seconds)
+    rate = np.mean(np.bincount(setting, light) / (times + _LEAST_TIME * times.mean()))
     stretches = (silent[part] for part in members(silent - np.arange(len(silent))))
     return tuple(
         {
-            spoiled | frozenset(counts.sweep[windows].tolist())
+            spoiled | frozenset(sweep[windows].tolist())
             for windows in stretches
-            if rate * counts.seconds[windows].sum() >= _WORTH_DOUBTING
+            if rate * seconds[windows].sum() >= _WORTH_DOUBTING
         }
         or {spoiled}
     )

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from qpg_plugin.certify.evalue import RowWitness
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.physics.projectors import Projectors
 
 _SAFETY = 1.1  # on the padding that the search calls for, since it may end short of the worst case
@@ -51,7 +52,7 @@ def padding(row_witness: RowWitness, *, infidelity: float) -> Array:
     direction[:, 0] += abs(own)
     used = np.flatnonzero(direction[:, 0])
     rows, traces = np.stack([own, direction[:, 0]]), np.r_[trace, _single(direction[:, 1].sum())]
-    share = _remembered(projectors.take(used), rows[:, used], traces, rank, tilt)
+    share = _remembered(projectors.take(used), rows[:, used], traces, math.ceil(rank), tilt)
     return np.asarray(direction * size * _SAFETY * share)
 
 
@@ -60,7 +61,8 @@ def _single(values: Array) -> Array:
 
 
 def _remembered(p: Projectors, weights: Array, traces: Array, rank: int, tilt: float) -> float:
-    parts = (p.kets_a, p.kets_b, p.a, p.b, weights, np.r_[traces, rank, tilt])
+    kets = ((kets.round(9) + 0) for kets in (p.kets_a, p.kets_b))
+    parts = (*kets, p.a, p.b, weights, np.r_[traces, rank, tilt])
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:
         if key in _found:
@@ -104,6 +106,7 @@ class _Search:
         previous, speed = state, np.zeros(self._starts)
         last, lowest = np.full(self._starts, np.inf), [np.inf, np.inf]
         for step in range(self._steps):
+            checkpoint()
             tilting = step >= self._steps // 4
             a, b = map(_tilted, self._bras, tilts)
             halves = a @ state

@@ -1,12 +1,12 @@
 """Check each window as it arrives, so that one that cannot be right is measured again."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from scipy.special import pdtr
 
-from qpg_plugin.physics.settings import Setting
+from qpg_plugin.physics.kets import kets_of
 from qpg_plugin.records.runs import Run, Window
 from qpg_plugin.safeguards.outages import COLLAPSED, exceeds_singles
 
@@ -34,6 +34,34 @@ class _Spell(NamedTuple):
     expected: float = 0.0
 
 
+class _Seen(NamedTuple):
+    """`channels` are the counts that have a usual rate, each with what that rate depends on."""
+
+    window: Window
+    channels: list[tuple[str, Hashable, int]]
+    is_lit: bool  # the counter works, and both arms have light
+    exceeds_singles: bool
+
+    @classmethod
+    def of(cls, run: Run, window: Window) -> "_Seen":
+        setting, (on_a, on_b) = run.setting_of(window), run.header.outputs
+        a, b = kets_of(setting.a), kets_of(setting.b)
+        kets = frozenset(a), frozenset(b)  # on whichever outputs
+        singles = sum(window.singles[: len(a)]), sum(window.singles[on_a:][: len(b)])
+        channels: list[tuple[str, Hashable, int]] = [
+            (f"singles of {arm}", own, clicks)
+            for arm, own, clicks in zip("AB", kets, singles, strict=True)
+            if clicks >= 0
+        ]
+        channels.append(("coincidences", kets, both := window.counts))
+        pairs = both, both
+        if on_a == on_b == 1 and min(window.clicks) >= 0:
+            channels.append(("total of all ports", None, sum(window.clicks)))
+            pairs = both + window.clicks[1], both + window.clicks[2]
+        too_many = any(map(exceeds_singles, pairs, singles))
+        return cls(window, channels, min(singles) > 0 or both > 0, too_many)
+
+
 class Watchdog:
     """Compares a window with earlier ones that saw the same light.
 
@@ -42,20 +70,22 @@ class Watchdog:
     """
 
     def __init__(self, run: Run) -> None:
+        self._run = run
         self._usual: dict[Hashable, tuple[float, float]] = {}
         self._spells: dict[str, _Spell] = {}
         self._last: Window | None = None
         self._repeats, self._repeat_chance, self._has_varied = 0, 1.0, False
         for window in run.windows:
-            self._learn(run.setting_of(window), window, _AFTER_A_PAUSE)
+            self._learn(_Seen.of(run, window), _AFTER_A_PAUSE)
 
-    def check(self, setting: Setting, window: Window) -> Fault | None:
+    def check(self, window: Window) -> Fault | None:
         """What is wrong with the newest window and those just before it, if anything."""
-        found = self._collapsed(setting, window), self._stuck(window), _impossible(window)
+        seen = _Seen.of(self._run, window)
+        found = self._collapsed(seen), self._stuck(window), _impossible(seen)
         fault = max(filter(None, found), key=lambda one: one.windows, default=None)
         if fault is None:
-            if not self._spells or _is_lit(window):  # what may yet prove dead is no guide
-                self._learn(setting, window)
+            if not self._spells or seen.is_lit:  # what may yet prove dead is no guide
+                self._learn(seen)
         else:
             self._spells.clear()
             self._repeats = 0
@@ -70,24 +100,25 @@ class Watchdog:
         """Take the present brightness for the usual one."""
         self._usual.clear()
 
-    def _learn(self, setting: Setting, window: Window, trust: float = 1.0) -> None:
-        for name, key, clicks in _channels(setting, window):
+    def _learn(self, seen: _Seen, trust: float = 1.0) -> None:
+        counted_s = seen.window.seconds / trust
+        for name, key, clicks in seen.channels:
             before, seconds = self._usual.get((name, key), (0.0, 0.0))
             kept = _MEMORY / max(before, _MEMORY)
-            self._usual[name, key] = before * kept + clicks, seconds * kept + window.seconds / trust
+            self._usual[name, key] = before * kept + clicks, seconds * kept + counted_s
 
-    def _collapsed(self, setting: Setting, window: Window) -> Fault | None:
+    def _collapsed(self, seen: _Seen) -> Fault | None:
         fault = None
-        for name, key, clicks in _channels(setting, window):
+        for name, key, clicks in seen.channels:
             before, seconds = self._usual.get((name, key), (0.0, 1.0))
-            expected = max(before - 2 * math.sqrt(before), 0) * window.seconds / seconds
+            expected = max(before - 2 * math.sqrt(before), 0) * seen.window.seconds / seconds
             spell = self._spells.pop(name, None)
             if clicks > COLLAPSED * expected:
                 continue
-            windows, seen, wanted = spell or _Spell()
-            spell = self._spells[name] = _Spell(windows + 1, seen + clicks, wanted + expected)
+            windows, got, wanted = spell or _Spell()
+            spell = self._spells[name] = _Spell(windows + 1, got + clicks, wanted + expected)
             if fault is None and pdtr(spell.clicks, _DIM_SPELL * spell.expected) < _IMPOSSIBLE:
-                fault = Fault(spell.windows, f"the {name} collapsed", dim=_is_lit(window))
+                fault = Fault(spell.windows, f"the {name} collapsed", dim=seen.is_lit)
         return fault
 
     def _stuck(self, window: Window) -> Fault | None:
@@ -106,26 +137,9 @@ class Watchdog:
         return None
 
 
-def _channels(setting: Setting, window: Window) -> Iterator[tuple[str, Hashable, int]]:
-    """Each count that has a usual rate, with what that rate depends on."""
-    for arm, gate, singles in zip("AB", (setting.a, setting.b), window.singles, strict=True):
-        if singles >= 0:
-            yield f"singles of {arm}", gate, singles
-    yield "coincidences", setting, window.clicks[0]
-    if min(window.clicks) >= 0:
-        yield "total of all ports", None, sum(window.clicks)
-
-
-def _is_lit(window: Window) -> bool:
-    """Whether the counter works and both arms have light."""
-    return min(window.singles) > 0 or window.clicks[0] > 0
-
-
-def _impossible(window: Window) -> Fault | None:
-    both, only_a, only_b, _ = window.clicks
-    for other, singles in zip((only_a, only_b), window.singles, strict=True):
-        if exceeds_singles(both + max(other, 0), singles):
-            return Fault(1, "there were more coincidences than singles")
-    if not _FULL_REGISTERS.isdisjoint(window.clicks + window.singles):
+def _impossible(seen: _Seen) -> Fault | None:
+    if seen.exceeds_singles:
+        return Fault(1, "there were more coincidences than singles")
+    if not _FULL_REGISTERS.isdisjoint(seen.window.clicks + seen.window.singles):
         return Fault(1, "a counter was full; lower the count rate")
     return None

@@ -6,25 +6,55 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from qpg_plugin.files.config import beside, read_toml, validated
+from qpg_plugin.files.modes_section import ModesSection
+from qpg_plugin.records.limits import MAX_OUTPUTS
 from qpg_plugin.records.record import Efficiency, Fraction, Record
 
 _Seconds = Annotated[float, Field(ge=0, le=60)]
+_Width = Annotated[float, Field(ge=0, le=1e3)]
+_Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
+_Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
+_FILES = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("modes", "file"))
 
 
 class Source(Record):
-    """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state."""
+    """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state.
+
+    In their place, a joint spectral amplitude comes from the file `jsa`, or from the two widths.
+    """
 
     state: Annotated[str, Field(pattern=r"^maximal$|\.(npy|NPY)$")] = "maximal"
     schmidt_decay: Efficiency = 1.0
     phases_rad: tuple[float, ...] = ()
     phase_step_rad: float = 0.0
     anticorrelated: bool = False
+    jsa: str = ""
+    jsa_unit: Literal["", "thz", "nm"] = ""
+    pump_fwhm_thz: _Width = 0.0
+    phase_matching_fwhm_thz: _Width = 0.0
+    phase_matching_angle_deg: Annotated[float, Field(gt=-45, lt=135)] = 45.0
+    chirp_ps2: _Signed = 0.0
+    delay_ps: _Signed | tuple[_Signed, _Signed] = 0.0
+    detuning_thz: _Signed | tuple[_Signed, _Signed] = 0.0
     white_noise: Fraction = 0.0
     dephasing: Fraction = 0.0
     outside_fraction: Fraction = 0.0
     pair_rate_hz: Annotated[float, Field(ge=0, le=1e12)] = 10_000.0
     drift: Fraction = 0.0
     drift_period_s: Annotated[float, Field(ge=1e-6)] = 100.0
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether it is given as a joint spectral amplitude."""
+        return bool(self.jsa or self.pump_fwhm_thz or self.phase_matching_fwhm_thz)
+
+
+class Modes(ModesSection):
+    """The modes of both gates."""
+
+    kind: Literal["hermite-gauss", "bins", "sampled"] = "hermite-gauss"
+    fwhm_thz: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    spacing_thz: Annotated[float, Field(ge=0, le=1e6)] = 0.0
 
 
 class Gates(Record):
@@ -39,6 +69,21 @@ class Gates(Record):
     crosstalk: Fraction = 0.0
     mode_error: Fraction = 0.0
     efficiency_spread: Fraction = 0.0
+    phase_matching_fwhm_thz: _Width | Annotated[tuple[_Width, ...], Field(min_length=1)] = 0.0
+    response: str = ""
+    outputs: _Outputs | tuple[_Outputs, _Outputs] = 1
+    output_efficiencies: Annotated[tuple[Efficiency, ...], Field(min_length=1)] = (1.0,)
+    shared_pump: bool = False
+
+    @property
+    def output_counts(self) -> tuple[int, int]:
+        """Of A's gate and of B's."""
+        return self.outputs if isinstance(self.outputs, tuple) else (self.outputs, self.outputs)
+
+    def phase_matching_of(self, output: int) -> float:
+        """One output's width. A list that is too short repeats."""
+        widths = self.phase_matching_fwhm_thz
+        return widths[output % len(widths)] if isinstance(widths, tuple) else widths
 
 
 class Detectors(Record):
@@ -65,6 +110,7 @@ class Apparatus(Record):
 
     format_version: Literal[1, 2] = 2
     source: Source = Source()
+    modes: Modes | None = None
     gates: Gates = Gates()
     detectors: Detectors = Detectors()
     timing: Timing = Timing()
@@ -75,9 +121,11 @@ class Apparatus(Record):
         if path is None:
             return _BUILT_IN
         apparatus = validated(cls, read_toml(path), path)
-        if apparatus.source.state == "maximal":
-            return apparatus
-        return apparatus.with_value("source.state", str(beside(path, apparatus.source.state)))
+        content = apparatus.model_dump(exclude_unset=True)
+        for section, name in _FILES:
+            if (file := content.get(section, {}).get(name, "")) not in ("", "maximal"):
+                content[section][name] = str(beside(path, file))
+        return cls.model_validate(content)
 
     def description(self) -> dict[str, dict[str, Any]]:
         """The keys that differ from an ideal lab's, by section."""
@@ -89,7 +137,8 @@ class Apparatus(Record):
         section, _, name = key.rpartition(".")
         content = self.model_dump()
         owners = [part for part, keys in content.items() if isinstance(keys, dict) and name in keys]
-        section = section or (owners[0] if owners else "source")
+        in_use = [part for part in owners if content[part][name]]
+        section = section or next(iter(in_use or owners[::-1]), "source")
         keys = content.get(section)
         content[section] = {**(keys if isinstance(keys, dict) else {}), name: value}
         return validated(Apparatus, content, "The apparatus")

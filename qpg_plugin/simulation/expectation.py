@@ -1,18 +1,33 @@
-"""What `--expect` tells a tailored run about its source."""
+"""What `--expect` tells a run about its source."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from qpg_plugin.certify.evalue import ErrorBudget
 from qpg_plugin.errors import InputError, NoWitnessError
+from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel, fit_source
 from qpg_plugin.files.npy import read_state
 from qpg_plugin.files.store import is_run_file, load_run
+from qpg_plugin.physics.bases import most_bases, unbiased_bases
 from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.kets import Ket
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.states import State
+from qpg_plugin.planning.bases import design as bases
+from qpg_plugin.planning.bases.design import quickest
 from qpg_plugin.planning.tailored.learning import SettingTotals, learn
 from qpg_plugin.planning.tailored.source_model import SourceModel
-from qpg_plugin.records.limits import MAX_TAILORED_DIMENSION, check_dimension, whole
-from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.limits import (
+    MAX_BASES_DIMENSION,
+    MAX_TAILORED_DIMENSION,
+    check_dimension,
+    whole,
+)
+from qpg_plugin.records.plans import BasesWitness, Plan
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
@@ -28,29 +43,77 @@ def expected_dimension(path: str | Path) -> int | None:
     return fixed_dimension(Apparatus.load(path))
 
 
-def expected_model(path: str | Path | None, dimension: int) -> dict[str, Any]:
-    """The model of the source from an earlier run, a state, or an apparatus file (None: the
-    built-in lab).
+def expected_model(
+    path: str | Path | None, dimension: int, kind: str = "tailored"
+) -> dict[str, Any]:
+    """What a run of this kind takes from an earlier run, a state or an apparatus file.
+
+    None stands for the built-in lab.
     """
-    check_dimension(dimension, MAX_TAILORED_DIMENSION, "a tailored run")
+    limit = MAX_TAILORED_DIMENSION if kind == "tailored" else MAX_BASES_DIMENSION
+    check_dimension(dimension, limit, "a tailored run" if kind == "tailored" else "a run in bases")
     if path and _is_state(path):
-        return model_of(Apparatus(), read_state(path, dimension))
+        return model_of(Apparatus(), read_state(path, dimension), kind)
     if not (path and is_run_file(path)):
         apparatus = Apparatus.load(path)
-        return model_of(apparatus, source_state(apparatus.source, dimension))
+        return model_of(apparatus, source_state(apparatus, dimension), kind)
     run = load_run(path)
     if run.header.dimension != dimension:
         raise InputError(f"{path} has {run.header.dimension} modes, not {dimension}.")
-    seen = SettingTotals(run)
-    if not seen.clicks.any():
+    if not any(window.counts for window in run.windows):
         raise InputError(f"{path} holds too few counts to say anything about the source.")
-    return learn(seen)[0].to_dict()
+    if kind == "tailored" and not run.header.has_kets:
+        return learn(SettingTotals(run))[0].to_dict()
+    fit = fit_source(run.counts(), _last_model(run), tries=3)
+    if kind == "bases":
+        return fit.to_dict()
+    noisy = Apparatus().with_value("white_noise", float(fit.noise.sum()))
+    return model_of(noisy, State.from_array(fit.ket.ravel()))
 
 
-def model_of(apparatus: Apparatus, state: State) -> dict[str, Any]:
+def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict[str, Any]:
     """The model of the source that is right for this simulated lab."""
-    probability = Optics(apparatus, state).both_converted
-    return SourceModel.from_probabilities(state.dimension, probability).to_dict()
+    optics = Optics(apparatus, state)
+    if kind == "tailored":
+        return SourceModel.from_probabilities(state.dimension, optics.both_converted).to_dict()
+    model = SchmidtModel.of(optics.seen_ket(), 0.0)
+    a, b = ([Ket(mode) for mode in modes.T] for modes in (model.modes_a, model.modes_b))
+    table = np.array([[optics.probabilities(i, j)[0] for j in b] for i in a])
+    # The ket's share follows from its fringes, in a basis that is unbiased to the Schmidt modes.
+    fourier = unbiased_bases(state.dimension, 2)[1]
+    kets = zip(fourier @ model.modes_a.T, fourier.conj() @ model.modes_b.T, strict=True)
+    matched = sum(optics.probabilities(Ket(i), Ket(j))[0] for i, j in kets) / table.sum()
+    sizes, d = model.amplitudes / np.linalg.norm(model.amplitudes), state.dimension
+    table = table / table.sum()
+    share = (matched * d - 1) / max(sizes.sum() ** 2 - 1, 1e-9)
+    sizes = sizes * np.sqrt(np.clip(share, 1e-9, table.trace()))
+    noise = np.maximum(table - np.diag(sizes**2), LEAST_NOISE / d**2)
+    return replace(model, amplitudes=sizes, noise=noise).to_dict()
+
+
+def _last_model(run: Run) -> SchmidtModel | None:
+    """The ket that the run's last sweep in bases was planned for."""
+    design = run.plans[-1].design
+    if not isinstance(design, BasesWitness):
+        return None
+    a, b = (own / np.linalg.norm(own, axis=0) for own in (design.filter_a, design.filter_b))
+    return SchmidtModel.of(a * np.sqrt(design.spectrum[: design.size]) @ b.T, 0.02)
+
+
+def expected_bases(
+    path: str | Path | None, dimension: int, goal: int | None, count: int, time_s: float
+) -> Plan:
+    """The kets and times of unbiased bases for an expected source, under the default tolerances."""
+    model = SchmidtModel.from_dict(expected_model(path, dimension, "bases"))
+    goal = whole("The goal", dimension if goal is None else goal, 2, dimension)
+    count = whole("The number of bases", count or 3, 2, most_bases(dimension))
+    budget = ErrorBudget(
+        efficiency=DEFAULTS.efficiency, crosstalk=0.0, responses=Readout().responses(), needed=1.0
+    )
+    design = quickest(model, goal - 1, bases.Conditions(budget, DEFAULTS.mode, count=count), 1.0)
+    if design is None:
+        raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")
+    return replace(design.plan(time_s, np.random.default_rng(0)), design=None)
 
 
 def expected_plan(

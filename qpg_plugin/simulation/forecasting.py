@@ -16,7 +16,7 @@ from qpg_plugin.files.witness_file import resolve_witness
 from qpg_plugin.judge import judge_run
 from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.physics.states import State
-from qpg_plugin.planning.request import Request
+from qpg_plugin.planning.request import ADAPTIVE, Request
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
@@ -25,10 +25,14 @@ from qpg_plugin.simulation.optics import source_state
 from qpg_plugin.simulation.rehearsal import rehearse
 from qpg_plugin.simulation.simulator import fixed_dimension
 
-WITNESSES = ("tailored", "sparse", "standard")
+WITNESSES = ("tailored", "bases", "sparse", "standard")
 _MAX_RUNS = 100_000
 _TIME_PRECISION = 1.2  # the factor to which a fixed witness's shortest time is found
-_NOT_FLAWS = ("state", "pair_rate_hz", "drift_period_s", "anticorrelated", "real_time")
+_OF_OUTPUTS = ("gates.shared_pump", "gates.output_efficiencies")
+_NOT_FLAWS = (
+    "state", "jsa", "jsa_unit", "pump_fwhm_thz", "phase_matching_angle_deg", "pair_rate_hz",
+    "drift_period_s", "anticorrelated", "outputs", "real_time",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ def forecast(
     time_s: float = 60.0,
     goal: int | None = None,
     expect: str | Path | None = None,
+    basis_count: int | None = None,
     confidence: float = 0.999,
     normalization: str = "auto",
     tolerances: Tolerances | None = None,
@@ -106,7 +111,7 @@ def forecast(
         dimension: Modes per photon; by default from the files, or 4.
         witnesses: Names or files of the witnesses to compare.
         time_s: The most seconds that a run may count for.
-        goal, expect, confidence, normalization, tolerances: As for `WitnessProcedure`.
+        goal, expect, basis_count, confidence, normalization, tolerances: As for `WitnessProcedure`.
         vary: An apparatus key and its values, in place of the list of imperfections.
         runs: How many runs each prediction is the median of.
         seed: Run n has the seed `seed + n`, on any executor.
@@ -130,12 +135,14 @@ def forecast(
     requests = [
         Request(
             dimension=d,
-            witness=None if name == "tailored" else resolve_witness(name, d),
-            expected=expected_model(expect, d) if expect and name == "tailored" else None,
+            bases=name == "bases",
+            basis_count=(basis_count or 0) * (name == "bases"),
+            witness=None if name in ADAPTIVE else resolve_witness(name, d),
+            expected=expected_model(expect, d, str(name)) if expect and name in ADAPTIVE else None,
             time_s=time_s,
             goal=goal or 0,
             confidence=confidence,
-            normalization=normalization,
+            normalization="diagonal" if name == "bases" else normalization,
             tolerances=tolerances or Tolerances(),
         )
         for name in witnesses
@@ -147,12 +154,21 @@ def forecast(
         cases = [_Case(r, lab.with_value(key, x), key, x) for r in requests for x in values]
     else:
         cases = [_Case(request, lab) for request in requests]
-    mended = (
-        [] if vary else [_Case(requests[0], lab.with_value(*flaw), *flaw) for flaw in _flaws(lab)]
-    )
+    mended = [] if vary else _mended(requests, lab)
     found = _predict(cases + mended, range(seed, seed + runs), executor, progress)
     ranked = sorted(found[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
     return Forecast(d, confidence, runs, tuple(found[: len(cases)]), tuple(ranked))
+
+
+def _mended(requests: list[Request], lab: Apparatus) -> list[_Case]:
+    """The first witness without each flaw in turn. Only unbiased bases use the further outputs."""
+    in_bases = next((request for request in requests if request.bases), requests[0])
+    return [
+        _Case(
+            in_bases if key in _OF_OUTPUTS else requests[0], lab.with_value(key, value), key, value
+        )
+        for key, value in _flaws(lab)
+    ]
 
 
 def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
@@ -162,7 +178,8 @@ def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
         (f"{section}.{name}", getattr(getattr(ideal, section), name))
         for section, keys in lab.description().items()
         for name in keys
-        if name not in _NOT_FLAWS
+        if section != "modes" and name not in _NOT_FLAWS
+        if (section, name) != ("source", "phase_matching_fwhm_thz")
     ]
 
 
@@ -171,7 +188,7 @@ def _predict(
 ) -> list[Prediction]:
     if len(cases) * len(seeds) > _MAX_RUNS:
         raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
-    states = [source_state(case.apparatus.source, case.request.dimension) for case in cases]
+    states = [source_state(case.apparatus, case.request.dimension) for case in cases]
     with ExitStack() as stack:
         pool = executor or stack.enter_context(
             ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
@@ -222,7 +239,7 @@ def _summary(case: _Case, table: Any) -> Prediction:
     bound = int(np.sort(bounds)[(len(bounds) - 1) // 2])
     _, counting_s, lab_s = table[bounds == bound].T
     low, middle, high = np.quantile(lab_s, [0.25, 0.5, 0.75]).tolist()
-    name = case.request.witness.name if case.request.witness else "tailored"
+    name = case.request.witness.name if case.request.witness else case.request.kind
     success = float(np.mean(bounds >= bound))
     return Prediction(
         name, case.key, case.value, bound, success, float(np.median(counting_s)), middle, low, high

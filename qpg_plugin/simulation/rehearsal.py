@@ -2,7 +2,7 @@
 
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import Request, strategy_for
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 
@@ -17,10 +17,9 @@ def rehearse(request: Request, apparatus: Apparatus, state: State | None = None)
     strategy = strategy_for(run)
     while plan := strategy.next_plan(run):
         run.begin_sweep(plan)
-        sweep = len(run.sweeps) - 1
         for row, seconds in run.pending():
             simulator.select(plan.settings[row].a, plan.settings[row].b)
             reading = simulator.count(seconds)
-            run.windows.append(Window.of(sweep, row, reading, simulator.clock(), 0.0))
+            run.windows.append(run.window_of(row, reading, simulator.clock(), 0.0))
     run.status, run.outcome = "finished", strategy.outcome
     return run

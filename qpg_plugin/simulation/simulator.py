@@ -7,9 +7,11 @@ import time
 
 import numpy as np
 
+from qpg_plugin.files.disk import read_bytes
 from qpg_plugin.files.npy import read_state
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
-from qpg_plugin.physics.settings import Gate
+from qpg_plugin.physics.kets import Selection, kets_of
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.instrument import Profile, Reading
 from qpg_plugin.records.limits import check_dimension
@@ -36,7 +38,8 @@ class Simulator:
         self, apparatus: Apparatus, *, seed: int | None = None, state: State | None = None
     ) -> None:
         self.apparatus, self._state = apparatus, state
-        self._gates: tuple[Gate | None, Gate | None] = None, None
+        self._gates: tuple[Selection | None, Selection | None] = None, None
+        self._lit: tuple[Selection | None, Selection | None]
         self.reseed(seed, 0, 0.0)
         self.configure(state.dimension if state else fixed_dimension(apparatus) or 2)
 
@@ -44,12 +47,15 @@ class Simulator:
         """Start independent random numbers for each `stream` of a seed, and set the clock."""
         self._generator = np.random.default_rng(None if seed is None else [seed, 0, stream])
         self._drift_phase = np.random.default_rng(seed).uniform(0, math.tau)
-        self._clock_s = clock_s
+        self._clock_s, self._lit = clock_s, (None, None)
 
     def configure(self, dimension: int) -> None:
         """Build the source for this many modes."""
-        state = self._state or source_state(self.apparatus.source, check_dimension(dimension))
+        state = self._state or source_state(self.apparatus, check_dimension(dimension))
         self.optics = Optics(self.apparatus, state)
+
+    def allow_kets(self) -> None:
+        """It needs no preparing."""
 
     def profile(self) -> Profile:
         """The simulator knows its own calibration, with an error only for its dark counts."""
@@ -80,6 +86,11 @@ class Simulator:
             digest = hashlib.sha256(np.round(abs(self.optics.state.kets), 6).tobytes())
             digest.update((np.round(self.optics.state.kets[0], 6) + 0).tobytes())
             description["source"]["state"] = f"sha256 {digest.hexdigest()[:16]}"
+        for section, key in (("source", "jsa"), ("gates", "response"), ("modes", "file")):
+            if file := description.get(section, {}).get(key):
+                description[section][key] = (
+                    f"sha256 {hashlib.sha256(read_bytes(file)).hexdigest()[:16]}"
+                )
         return Profile(
             identity="qpg-plugin,Simulator,0,1",
             simulated=True,
@@ -89,11 +100,14 @@ class Simulator:
             calibration=calibration if calibrated else None,
             tolerances=Tolerances(efficiency=min(unevenness - 1, 0.9)),
             configuration=json.dumps(description),
+            outputs=apparatus.gates.output_counts,
+            any_ket=True,
         )
 
-    def select(self, a: Gate | None, b: Gate | None) -> None:
-        """Change the setting, which takes the switching time."""
-        if (a, b) != self._gates and (a or b):
+    def select(self, a: Selection | None, b: Selection | None) -> None:
+        """Change the setting, which takes the switching time. Blocking the pumps takes none."""
+        if (a or b) and (a, b) != self._lit:
+            self._lit = a, b
             self._pass(self.apparatus.timing.switch_s)
         self._gates = a, b
 
@@ -101,7 +115,7 @@ class Simulator:
         """Per second at the present setting: cc, ct, tc, tt, and each arm's converted singles."""
         detectors = self.apparatus.detectors
         pairs = self.apparatus.source.pair_rate_hz * brightness
-        both, on_a, on_b = self.optics.probabilities(*self._gates)
+        both, on_a, on_b = self.optics.probabilities(*(g and kets_of(g)[0] for g in self._gates))
         joint = both, on_a - both, on_b - both, 1 - on_a - on_b + both
         efficiencies = detectors.converted_efficiency, detectors.transmitted_efficiency
         singles_a, singles_b = self._singles(on_a, brightness), self._singles(on_b, brightness)
@@ -123,9 +137,11 @@ class Simulator:
         source = self.apparatus.source
         turn = math.pi * seconds / source.drift_period_s
         phase = self._drift_phase + math.tau * self._clock_s / source.drift_period_s + turn
-        *pairs, on_a, on_b = self.mean_rates(
-            1 + source.drift * math.sin(phase) * math.sin(turn) / turn
-        )
+        brightness = 1 + source.drift * math.sin(phase) * math.sin(turn) / turn
+        a, b = (kets_of(gate) if gate else () for gate in self._gates)
+        if len(a) * len(b) > 1:
+            return self._count_table(*self.optics.table(a, b), brightness, seconds)
+        *pairs, on_a, on_b = self.mean_rates(brightness)
         lone = max(on_a - pairs[0] - pairs[1], 0), max(on_b - pairs[0] - pairs[2], 0)
         draw = self._generator.poisson
         cc, ct, tc, tt, lone_a, lone_b = (
@@ -141,6 +157,27 @@ class Simulator:
 
     def close(self) -> None:
         """There is nothing to release."""
+
+    def _count_table(
+        self, both: Array, on_a: Array, on_b: Array, brightness: float, seconds: float
+    ) -> Reading:
+        """The same for several converted outputs, each with a detector of its own."""
+        detectors = self.apparatus.detectors
+        pairs, efficiency = (
+            self.apparatus.source.pair_rate_hz * brightness,
+            detectors.converted_efficiency,
+        )
+        singles = [pairs * efficiency * own + detectors.dark_rate_hz for own in (on_a, on_b)]
+        live_a, live_b = (1 / (1 + own * detectors.dead_time_s) for own in singles)
+        rates = pairs * efficiency**2 * both + np.outer(*singles) * detectors.coincidence_window_s
+        rates *= np.outer(live_a, live_b)
+        lone = np.r_[
+            singles[0] * live_a - rates.sum(axis=1), singles[1] * live_b - rates.sum(axis=0)
+        ]
+        table, alone = (self._generator.poisson((x * seconds).clip(0, 1e15)) for x in (rates, lone))
+        self._pass(seconds)
+        clicks = alone + np.r_[table.sum(axis=1), table.sum(axis=0)]
+        return Reading(seconds, tuple(table.ravel().tolist()), tuple(clicks.tolist()))
 
     def _background(self) -> float:
         """What dark counts add to the sum of all populations, which four ports do not see."""

@@ -20,6 +20,7 @@ METADATA = (
     "shuffled",
     "tailored",
 )
+OUTPUTS = ("window", "output_a", "output_b")
 SECONDS_PER = {
     "s": 1.0,
     "sec": 1.0,
@@ -55,8 +56,8 @@ _ALIASES = {
     "phi_b": "phaseb phi2 phase2",
     "c_a": "c1",
     "c_b": "c2",
-    "ket_a": "ket1 vectora",
-    "ket_b": "ket2 vectorb",
+    "ket_a": "ket1 vectora probe",
+    "ket_b": "ket2 vectorb gate",
     "setting": "settings state states projection projector measurement basis label polarization",
     "letter_a": "a alice statea settinga basisa pola projectiona",
     "letter_b": "b bob stateb settingb basisb polb projectionb",
@@ -68,7 +69,7 @@ _NAMES = {
     **{alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()},
     **{
         name.replace("_", ""): name
-        for name in (*_ALIASES, *Setting._fields, *METADATA, "ct", "tc", "tt", "sweep")
+        for name in (*_ALIASES, *Setting._fields, *METADATA, "ct", "tc", "tt", "sweep", *OUTPUTS)
     },
 }
 _UNIT = re.compile(
@@ -110,6 +111,7 @@ def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
     """One column for each name. The name itself wins over an alias; otherwise it is an error."""
     layout = layout_of(found) or ()
     unused = {name for other in LAYOUTS for name in other} - set(layout)
+    unused |= set() if set(OUTPUTS) <= set(found) else set(OUTPUTS)
     chosen = {}
     for name, columns in found.items():
         if name in (*unused, "processed") or (name == "rate" and "counts" in found):

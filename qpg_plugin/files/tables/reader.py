@@ -31,14 +31,25 @@ _LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def read_table(path: str | Path, options: TableOptions = TableOptions()) -> Counts:  # noqa: B008
+def read_table(
+    path: str | Path, options: TableOptions = TableOptions(), *, of_gate: bool = False
+) -> Counts:
     """The counts in a CSV, TSV or xlsx file, or in one of Quantum-Tomography's text formats."""
     content, text = _load(path)
     with _naming(path):
         if text is not None and kwiat.recognizes(text):
             counts = kwiat.read(text, Path(path))
         else:
-            counts = _counts(Fields(_sheet(content, text, options, _COUNTED), options))
+            sheet = _sheet(content, text, options, _COUNTED)
+            if of_gate != (
+                "ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()
+            ):
+                raise InputError(
+                    "a gate's table needs the columns probe, gate and counts."
+                    if of_gate
+                    else "this table probes one gate; qpg characterize reads it."
+                )
+            counts = _counts(Fields(sheet, options))
         if options.dimension not in (None, counts.dimension):
             raise InputError(f"the kets have {counts.dimension} modes, not {options.dimension}.")
         return unscaled(counts)
@@ -100,6 +111,9 @@ def _counts(fields: Fields) -> Counts:
         singles=_singles(fields, clicks[0]),
         warnings=(*fields.sheet.warnings, *_doubts_about_units(fields)),
     )
+    if "output_a" in fields:
+        outputs = np.stack([fields.modes(name) for name in ("output_a", "output_b")], axis=1)
+        counts = replace(counts, window=fields.labels("window"), outputs=outputs)
     if 0 < len(others) < 3:
         counts = counts.warn(f"{' and '.join(others)} cannot be used without all of ct, tc and tt.")
     return _with_metadata(counts, fields)

@@ -83,10 +83,19 @@ def read_text_sheet(text: str, needs: tuple[str, ...]) -> Sheet:
             cells = next(text_rows(line[:MAX_CELL_CHARACTERS], delimiter), (0, []))[1]
             if _is_header(cells, needs):
                 body = "\n" * number + text.split("\n", number)[number]
+                _refuse_if_long(body, number)
                 return _gather(text_rows(body, delimiter), "." if delimiter == "," else None)
             if number < 30:
                 seen.append((number + 1, cells))
     raise _no_header(seen, needs)
+
+
+def _refuse_if_long(body: str, header: int) -> None:
+    """Count the lines with a digit, which is far quicker than reading them."""
+    if body.count("\n") > MAX_WINDOWS:
+        lines = re.compile(r"\n[^#%\n\d]*\d").finditer(body, header)
+        if next(islice(lines, MAX_WINDOWS, None), None):
+            raise _too_many_rows()
 
 
 def read_workbook(content: bytes, sheet: str | None, needs: tuple[str, ...]) -> Sheet:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qpg_plugin.physics.pacing import is_overdue
 from qpg_plugin.planning.tailored.design import Conditions, RatedPlan, tailor
 from qpg_plugin.planning.tailored.learning import idealized, mean_visibility
 from qpg_plugin.planning.tailored.source_model import SourceModel
@@ -42,7 +43,7 @@ class TimeBudget:
             choices = ["star", "all"] if self.switch_s else ["all"]
         for mode_pairs in choices:
             # A design on all pairs may leave some out, but one that leaves out most gains little.
-            if best and self.lab_s(best) < _SWEEPS_AHEAD * d * d * self.switch_s:
+            if best and (is_overdue() or self.lab_s(best) < _SWEEPS_AHEAD * d * d * self.switch_s):
                 break
             design = tailor(model, rank, mode_pairs, self.conditions)
             in_time = design and self.counting_s(design) <= self.seconds_left
@@ -60,6 +61,8 @@ class TimeBudget:
         next_step = lowest
         high, best, step = min(goal, math.ceil(model.reach())) - 1, None, 0
         while lowest <= high:  # steps down from the top, faster and faster, then bisects
+            if is_overdue():  # settle for the best so far, or for the next step
+                return best or self.cheapest(model, next_step)
             rank = (lowest + high + 1) // 2 if best else max(lowest, high - step)
             if design := (self if rank == next_step else careful).cheapest(model, rank):
                 best, lowest = design, rank + 1
@@ -70,6 +73,8 @@ class TimeBudget:
     def obstacle(self, model: SourceModel, rank: int) -> str:
         """What keeps the run from ruling out `rank`."""
         flaw, unhurried = _main_flaw(model, rank), replace(self, seconds_left=np.inf)
+        if is_overdue():
+            return f"{flaw}, as far as could be computed in time"
         if model.reach() > rank:
             if design := unhurried.cheapest(model, rank):
                 return (

@@ -12,15 +12,14 @@ from qpg_plugin.certify.certificate import (
     positive_operator,
     proven_threshold,
 )
-from qpg_plugin.certify.evalue import ErrorBudget
-from qpg_plugin.certify.sequential import row_witness
+from qpg_plugin.certify.evalue import ErrorBudget, RowWitness
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import SparseMap
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.settings import Setting, bright_and_dark
 from qpg_plugin.planning.tailored.source_model import SourceModel
-from qpg_plugin.records.plans import Plan, SweepWitness
+from qpg_plugin.records.plans import SweepWitness, TailoredPlan
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.safeguards.tilts import padding
 from qpg_plugin.search.growth import LARGEST_DESIGNED_BET, DesignProblem, Solution, fastest_growth
@@ -55,7 +54,7 @@ class RatedPlan:
     takes off `v * sensitivity / 2` per square second of a sweep.
     """
 
-    plan: Plan
+    plan: TailoredPlan
     rank: int
     mode_pairs: str
     growth: float
@@ -97,7 +96,9 @@ def tailor(
     return RatedPlan(plan, rank, mode_pairs, float(growth), float(sensitivity))
 
 
-def _sturdy(plan: Plan, dimension: int, rates: Array, conditions: Conditions) -> tuple[Plan, Array]:
+def _sturdy(
+    plan: TailoredPlan, dimension: int, rates: Array, conditions: Conditions
+) -> tuple[TailoredPlan, Array]:
     """Fit the times to the padding that the test will add to them."""
     design, stated, response = plan.design, conditions.tolerances, conditions.readout.response
     assert design is not None
@@ -110,7 +111,8 @@ def _sturdy(plan: Plan, dimension: int, rates: Array, conditions: Conditions) ->
         needed=0.0,
         padding=partial(padding, infidelity=stated.mode),
     )
-    witness = row_witness(plan, dimension, conditions.readout, design.rank)
+    unit = plan.unit(conditions.readout)
+    witness = RowWitness(plan.projectors(dimension), design.weights, unit, design.rank)
     weights = budget.bets(witness, np.ones(len(rates)))[0]
     seconds = _best_times(weights, rates, _IDLE * plan.seconds.mean())
     fitted = stretched(replace(plan, seconds=seconds), 1 / seconds.sum())
@@ -197,7 +199,7 @@ def _proven_plan(
     solution: Solution,
     problem: DesignProblem,
     readout: Readout,
-) -> Plan:
+) -> TailoredPlan:
     """Carry the solver's proposal into the lab's frame, and repair it until the checker agrees."""
     d, ports = model.dimension, readout.transmitted
     least = _IDLE * solution.seconds.mean()
@@ -208,7 +210,7 @@ def _proven_plan(
         for setting in row.lab
     ]
     settings, seconds, weights = zip(*kept, strict=True)
-    plan = Plan(settings, np.array(seconds))
+    plan = TailoredPlan(settings, np.array(seconds))
     states = (np.arange(d)[:, None] * d + model.pairing).ravel()
     certificate = solution.certificate.moved(states, np.repeat(np.exp(1j * model.phases), d))
     unit = plan.unit(readout)
@@ -227,7 +229,9 @@ def _proven_plan(
     return stretched(replace(plan, design=design), 1 / plan.seconds.sum())
 
 
-def _relief(plan: Plan, weights: Array, certificate: Certificate, unit: Array, d: int) -> Array:
+def _relief(
+    plan: TailoredPlan, weights: Array, certificate: Certificate, unit: Array, d: int
+) -> Array:
     """Weights for as much of the certificate's marginals as the plan measures.
 
     Against rank j, the certificate times `j/k` needs only that share of its marginals.
@@ -240,7 +244,7 @@ def _relief(plan: Plan, weights: Array, certificate: Certificate, unit: Array, d
     return np.asarray(relief)
 
 
-def stretched(plan: Plan, factor: float) -> Plan:
+def stretched(plan: TailoredPlan, factor: float) -> TailoredPlan:
     """The same bets over a sweep that is `factor` times as long."""
     design = plan.design and SweepWitness(
         plan.design.rank,
@@ -248,10 +252,10 @@ def stretched(plan: Plan, factor: float) -> Plan:
         plan.design.product_weights * factor,
         plan.design.certificate.scaled(factor),
     )
-    return Plan(plan.settings, plan.seconds * factor, design)
+    return TailoredPlan(plan.settings, plan.seconds * factor, design)
 
 
-def joined(plan: Plan, extra: dict[Setting, float]) -> Plan:
+def joined(plan: TailoredPlan, extra: dict[Setting, float]) -> TailoredPlan:
     """The plan with more seconds on some settings. New ones carry no weight."""
     seconds = dict(zip(plan.settings, plan.seconds.tolist(), strict=True))
     for setting, more in extra.items():
@@ -262,4 +266,4 @@ def joined(plan: Plan, extra: dict[Setting, float]) -> Plan:
         weights=np.pad(plan.design.weights, padding),
         product_weights=np.pad(plan.design.product_weights, padding),
     )
-    return Plan(tuple(seconds), np.array(list(seconds.values())), design)
+    return TailoredPlan(tuple(seconds), np.array(list(seconds.values())), design)

@@ -1,13 +1,14 @@
 """Learn the pairing, amplitudes, phases and noise of a source from a run's counts so far."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import gammaln, softmax
 
 from qpg_plugin.physics.arrays import Array, sum_by
-from qpg_plugin.physics.settings import BALANCED, Setting
+from qpg_plugin.physics.settings import BALANCED
 from qpg_plugin.planning.tailored.source_model import SourceModel, strongest
 from qpg_plugin.records.runs import COUNTED, STAMPS, Run
 
@@ -36,7 +37,7 @@ class SettingTotals:
 
     def __init__(self, run: Run) -> None:
         self.dimension = d = run.header.dimension
-        numbers: dict[Setting, int] = {}
+        numbers: dict[Any, int] = {}
         places = [
             [numbers.setdefault(s, len(numbers)) for s in plan.settings] for plan in run.plans
         ]

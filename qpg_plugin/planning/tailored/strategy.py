@@ -1,23 +1,19 @@
 """Decide the next sweep of a tailored run, from its finished sweeps alone."""
 
 import math
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
-from qpg_plugin.certify.evalue import certified
-from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.planning.standing import NO_FIT, TOO_DIM, Standing, affordable, in_ticks
 from qpg_plugin.planning.tailored import surveys, tuning
 from qpg_plugin.planning.tailored.budget import LEAP_SHARE, TimeBudget
 from qpg_plugin.planning.tailored.design import Conditions, RatedPlan, joined, stretched
 from qpg_plugin.planning.tailored.learning import SettingTotals, idealized, learn, mean_visibility
 from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.plans import TailoredPlan
 from qpg_plugin.records.runs import Header, Run
 from qpg_plugin.safeguards.combined import Safeguards
-from qpg_plugin.safeguards.misfit import Misfit
 
 
 class TailoredStrategy:
@@ -29,35 +25,33 @@ class TailoredStrategy:
         self._design: RatedPlan | None = None
         self._model: SourceModel | None = None
         self._designed_at = 0.0
-        self._misfit, self._fitted_at = Misfit(), 0.0
-        self.bound = 1
+        self.standing = Standing(header, tuning.FEWEST_TESTS)
         self.expected_s = header.time_s
         self.outcome = ""
 
-    def next_plan(self, run: Run) -> Plan | None:
+    @property
+    def bound(self) -> int:
+        """That of the finished sweeps."""
+        return self.standing.bound
+
+    def next_plan(self, run: Run) -> TailoredPlan | None:
         """The next sweep, or None when the run is over."""
         header, counts, seen, spent = self._header, run.counts(), SettingTotals(run), run.seconds
-        test = SequentialTest(run, counts)
-        may_stop = sum(plan.design is not None for plan in run.plans) >= tuning.FEWEST_TESTS
-        safeguards = self._assess(test, counts, may_stop=may_stop)
-        budget = safeguards.budget(header.confidence)
-        if safeguards.misfit.mistake:
-            self.outcome = "The run ended early, because no state fits its counts."
+        standing, misfit = self.standing, self.standing.misfit
+        standing.update(run, counts)
+        safeguards = standing.safeguards
+        if standing.misfit.mistake:
+            self.outcome = NO_FIT
+        if standing.misfit.mistake or standing.is_done:
             return None
-        if self.bound >= header.goal and may_stop:
-            return None
-
-        def lacking(rank: int) -> float:
-            return tuning.HEDGE + max(
-                budget.needed - max(test.evidence(rank, budget), -tuning.WORST_DEFICIT), 0
-            )
-
+        if standing.misfit.size > tuning.REDESIGN_AT * misfit.size:
+            self._design = None
         if self._expected and seen.contradict(self._expected):
             self._expected = self._design = None
         if pilot := self._pilot(run, seen, counts):
             if plan := self._timed(*pilot, spent):
                 return plan
-            self.outcome = "The time ran out before enough coincidences were counted to begin."
+            self.outcome = TOO_DIM
             return None
 
         def time_budget_for(model: SourceModel) -> TimeBudget:
@@ -65,13 +59,13 @@ class TailoredStrategy:
             return TimeBudget(
                 self._conditions(safeguards, brightness),
                 brightness,
-                cache(lacking),
+                standing.lacking,
                 header.time_s - spent,
                 header.instrument.switch_s,
                 header.mode_pairs,
             )
 
-        lowest = min(self.bound, header.goal - 1)
+        lowest = min(self.standing.bound, header.goal - 1)
         if self._expected:
             time_budget = time_budget_for(self._expected)
             self._redesign(time_budget, self._expected, lowest, spent)
@@ -94,21 +88,9 @@ class TailoredStrategy:
         plan = self._test(self._design, self._model, time_budget, spent, scatter)
         return self._explained(plan, time_budget, self._model)
 
-    def _assess(self, test: SequentialTest, counts: Counts, *, may_stop: bool) -> Safeguards:
-        """Update the bound. The fit is slow, so it is repeated only now and then, and to stop."""
-        header, clicks = self._header, counts.clicks[:, 0].sum()
-        safeguards = replace(Safeguards.sequential(counts), misfit=self._misfit)
-        needed = safeguards.budget(header.confidence).needed
-        self.bound = certified(safeguards.ladder(test, header.confidence), needed)
-        if (self.bound >= header.goal and may_stop) or clicks > tuning.REFIT_AT * self._fitted_at:
-            safeguards = safeguards.fitted()
-            if safeguards.misfit.size > tuning.REDESIGN_AT * self._misfit.size:
-                self._design = None
-            self._misfit, self._fitted_at = safeguards.misfit, clicks
-            self.bound = certified(safeguards.ladder(test, header.confidence), needed)
-        return safeguards
-
-    def _pilot(self, run: Run, seen: SettingTotals, counts: Counts) -> tuple[Plan, float] | None:
+    def _pilot(
+        self, run: Run, seen: SettingTotals, counts: Counts
+    ) -> tuple[TailoredPlan, float] | None:
         """Populations for longer and longer, until they show the brightness and the pairing."""
         header, d = self._header, self._header.dimension
         if self._expected:
@@ -164,7 +146,7 @@ class TailoredStrategy:
 
     def _survey(
         self, seen: SettingTotals, model: SourceModel, time_budget: TimeBudget, spent: float
-    ) -> Plan | None:
+    ) -> TailoredPlan | None:
         d, header = model.dimension, self._header
         scan = surveys.population_scan(d, usual_only=not seen.seconds.all())
         plan = surveys.full_survey(model, scan)
@@ -184,7 +166,7 @@ class TailoredStrategy:
         time_budget: TimeBudget,
         spent: float,
         scatter: float,
-    ) -> Plan | None:
+    ) -> TailoredPlan | None:
         needed, budget = time_budget.counting_s(design), self._header.time_s
         whole = -math.log(1 - self._header.confidence) / (design.growth * time_budget.brightness)
         length = max(
@@ -220,25 +202,32 @@ class TailoredStrategy:
         share = min(tuning.PROBES_PER_BLUR * blur / max(1 - rank / reach, 1e-3), tuning.MOST_PROBES)
         return share if share > tuning.FEWEST_PROBES else 0.0
 
-    def _timed(self, plan: Plan, length: float, spent: float) -> Plan | None:
+    def _timed(self, plan: TailoredPlan, length: float, spent: float) -> TailoredPlan | None:
         """Stretch a one-second plan within the time left, in whole ticks of the counter."""
-        tick = self._header.instrument.resolution_s
-        left = self._header.time_s - spent - len(plan.settings) * tick
-        if left < tuning.LAST_OF_TIME * self._header.time_s:
-            return None
-        plan = stretched(plan, min(length, left))
-        return replace(plan, seconds=np.ceil(plan.seconds / tick).clip(1) * tick)
+        allowed = affordable(self._header, len(plan.settings), length, spent)
+        return in_ticks(stretched(plan, allowed), self._header) if allowed else None
 
     def _explained(
-        self, plan: Plan | None, time_budget: TimeBudget, model: SourceModel
-    ) -> Plan | None:
+        self, plan: TailoredPlan | None, time_budget: TimeBudget, model: SourceModel
+    ) -> TailoredPlan | None:
         """Pass the plan on. If there is none, say what kept the run from its goal."""
-        if plan is None and self.bound < self._header.goal:
+        if plan is None and self.standing.bound < self._header.goal:
             self.outcome = (
                 f"The goal of {self._header.goal} was not reached. "
                 f"The limit was {time_budget.obstacle(model, self.bound)}."
+                f"{_hint_at_bases(model)}"
             )
         return plan
+
+
+def _hint_at_bases(model: SourceModel) -> str:
+    matched = model.populations.diagonal()
+    if matched.sum() > tuning.WELL_MATCHED and matched.min() > tuning.WEAK * matched.max():
+        return ""
+    return (
+        " If the source's modes are mixtures of the gates' modes, or some are weak, "
+        "--witness bases can do better."
+    )
 
 
 def _usual_pairing_fits(seen: SettingTotals, counts: Counts) -> bool:

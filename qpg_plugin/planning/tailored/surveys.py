@@ -6,25 +6,25 @@ from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.compiler import populations
 from qpg_plugin.planning.tailored.design import joined, stretched
 from qpg_plugin.planning.tailored.source_model import SourceModel
-from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.plans import TailoredPlan
 
 _DITHER = np.pi / 3  # beside the dark fringe, where a count says most about the phase
 
 
-def matched_populations(pairing: list[int]) -> Plan:
+def matched_populations(pairing: list[int]) -> TailoredPlan:
     """Enough to find the brightness when the state is known."""
-    return Plan.even(tuple(Setting.population(i, j) for i, j in enumerate(pairing)), 1.0)
+    return TailoredPlan.even(tuple(Setting.population(i, j) for i, j in enumerate(pairing)), 1.0)
 
 
-def population_scan(dimension: int, *, usual_only: bool) -> Plan:
+def population_scan(dimension: int, *, usual_only: bool) -> TailoredPlan:
     """All populations, or those of equal and of mirrored mode numbers."""
     usual = [
         s for s in populations(dimension) if not usual_only or s.p in (s.m, dimension - 1 - s.m)
     ]
-    return Plan.even(tuple(usual), 1.0)
+    return TailoredPlan.even(tuple(usual), 1.0)
 
 
-def full_survey(model: SourceModel, scan: Plan) -> Plan:
+def full_survey(model: SourceModel, scan: TailoredPlan) -> TailoredPlan:
     """Populations, and the real and imaginary parts of the reference mode's coherences."""
     fringes = [
         setting

@@ -25,8 +25,6 @@ FEWEST_PROBES, MOST_PROBES = 0.15, 0.6  # of a sweep; fewer are not worth their 
 
 # Sweeps gather the evidence. A run can stop only at the end of one.
 FEWEST_TESTS = 3  # sweeps before a stop, so that drift has a chance to show
-HEDGE = 1.0  # nats that the average over theta costs
-WORST_DEFICIT = 3  # nats; from further down, the test's later starts take over
 SWEEP_OF_NEEDED = 0.4  # of the time that the missing evidence should take, to overshoot little
 SLOW_SWEEP_OF_NEEDED = 0.7  # the same where switching takes as long as counting
 MOST_SWEEPS = 7  # for the whole evidence; shorter ones would mostly switch
@@ -34,9 +32,11 @@ SWEEPS_TO_DOUBLE = 16  # the time spent, so that an unlucky run ends in few swee
 DRIFTING_SWEEPS_TO_DOUBLE = 30  # the same under drift, which favors short sweeps
 LEARNING_STEP = 0.6  # of the time spent, so that no sweep rests on too old an estimate
 SWEEP_OF_TIME = 0.125
-LAST_OF_TIME = 1e-3  # less than this is not worth another sweep
 
 # Solving and fitting are slow.
 REDESIGN_AT = 1.4  # times the counting time, or the misfit, that the last design knew
-REFIT_AT = 3.0  # times the coincidences that a state was last fitted to
 PATIENCE = 1.5  # times its allotted time that a design may need before it is replaced
+
+# A run that falls short points to unbiased bases, unless its modes are matched and strong.
+WELL_MATCHED = 0.97  # of the coincidences
+WEAK = 0.3  # of the strongest pair's population

@@ -1,0 +1,121 @@
+"""One exchange with a SCPI controller, which always ends with a look at its error queue."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+from pyvisa.errors import VisaIOError
+
+from qpg_plugin.errors import InstrumentError
+
+_ERROR = re.compile(
+    r'([+-]?\d[\d.]*(?:[eE][+-]?\d+)?)\s*,\s*("(?:[^"]|"")*"|[A-Za-z][a-z ][^,;"]*)'
+)
+_REPLY = re.compile(rf"(?:(.*?);\s*)??{_ERROR.pattern}")
+_MOST_LINES = 30  # that are read to get back in step
+_CHECKED = ";*WAI;:SYST:ERR?"
+
+
+class Refusal(InstrumentError):
+    """An entry of the instrument's error queue."""
+
+    def __init__(self, code: str, quoted: str) -> None:
+        self.code, self.cause = round(float(code)), unquoted(quoted).split(";", 1)[-1].rstrip(".")
+        super().__init__(f"The instrument reports error {self.code}: {self.cause}.")
+
+
+class Dialogue:
+    """`line_end` is given for a socket or a serial line, which take a line before the last is
+    answered."""
+
+    def __init__(
+        self, write: Callable[[str], None], read: Callable[[], str], line_end: str | None
+    ) -> None:
+        self._write, self._read, self._line_end = write, read, line_end
+        self.one_by_one = False
+
+    @cached_property
+    def identity(self) -> str:
+        """The reply to `*IDN?`."""
+        reply = self.exchange("*IDN?")
+        if refusal := _ERROR.fullmatch(reply):
+            raise Refusal(refusal[1], refusal[2])
+        return reply
+
+    def negotiate(self) -> None:
+        """Find out whether the controller takes several commands on a line."""
+        replies = self._replies_to(f"*CLS;SYST:SIM?{_CHECKED}")
+        match = _REPLY.fullmatch(replies[0]) if len(replies) == 1 else None
+        self.one_by_one = not (match and match[1] and not float(match[2]))
+        self._drain()
+
+    def ask(self, line: str) -> str | None:
+        """The line's replies, if any. An error on it raises `Refusal`."""
+        if self.one_by_one:
+            answers = [self._single(unit.lstrip(":")) for unit in line.split(";")]
+            return ";".join(answer for answer in answers if answer is not None) or None
+        return self._checked(self.exchange(line + _CHECKED))
+
+    def optional(self, query: str) -> str | None:
+        """The reply, or None from a controller that does not know the query."""
+        with suppress(Refusal):
+            if self.one_by_one:
+                return self._single(query)
+            if replies := self._replies_to(query + _CHECKED):
+                return self._checked(replies[0])
+            self._drain()  # it dropped the rest of the line
+        return None
+
+    def exchange(self, line: str) -> str:
+        """Write a line and read one."""
+        self._write(line)
+        return self._read().strip()
+
+    def _checked(self, reply: str) -> str | None:
+        if not (match := _REPLY.fullmatch(reply)):
+            raise InstrumentError(f"The reply {reply[:60]!a} is garbled.")
+        if float(match[2]):
+            self._drain()  # the line may have queued further errors
+            raise Refusal(match[2], match[3])
+        return match[1]
+
+    def _single(self, command: str) -> str | None:
+        if "?" in command:
+            replies = self._replies_to(command)
+            self._checked(self.exchange("SYST:ERR?"))
+            return replies[0] if replies else None
+        if self._line_end:  # in one packet, which spares a wait for TCP's ACK
+            return self._checked(self.exchange(f"{command}{self._line_end}SYST:ERR?"))
+        self._write(command)
+        return self._checked(self.exchange("SYST:ERR?"))
+
+    def _replies_to(self, line: str) -> list[str]:
+        """For a line that may get none. On a stream, the identity marks their end."""
+        if not self._line_end or line == "*IDN?":
+            with suppress(VisaIOError):
+                return [self.exchange(line)]
+            return []
+        identity = self.identity
+        replies = [self.exchange(f"{line}{self._line_end}*IDN?")]
+        while replies[-1] != identity and len(replies) < _MOST_LINES:
+            replies.append(self._read().strip())
+        return replies[:-1]
+
+    def _drain(self) -> None:
+        for _ in range(_MOST_LINES):
+            match = _ERROR.fullmatch(self.exchange("SYST:ERR?"))
+            if not (match and float(match[1])):
+                return
+
+
+def decoded(reply: str) -> str:
+    """Text that was read as Latin-1, but may be UTF-8."""
+    with suppress(UnicodeError):
+        return reply.encode("latin-1").decode()
+    return reply
+
+
+def unquoted(reply: str) -> str:
+    """A string reply as plain text."""
+    return decoded(reply[1:-1].replace('""', '"') if reply.startswith('"') else reply)

@@ -1,0 +1,130 @@
+"""Fit one gate's linear map to the rates that probe light gives.
+
+A probe x and a setting a give the rate `<x, a*|J|x, a*>`, where J is the gate's Choi matrix. That
+is a state fit, with the conjugated setting in the place of the second photon.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from qpg_plugin.errors import InputError, UndeterminedError
+from qpg_plugin.estimation.likelihood import Likelihood
+from qpg_plugin.physics.arrays import Array, one_thread
+from qpg_plugin.physics.maps import ProductMap
+from qpg_plugin.physics.span import Span
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension
+from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
+
+_GAP = 0.05
+_RESOLVED = 3e-5  # below this, an infidelity may be a fit that has not quite converged
+_SIGMAS = 3  # of shot noise that a misfit has to exceed
+# A tolerance has to cover the worst setting, not the typical one.
+_EFFICIENCY_MARGIN = 4.0  # twice the rms, on each of two gates
+_MODE_MARGIN = 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class GateResponse:
+    """What `characterize` returns.
+
+    Args:
+        response: The Choi matrix J, with `|x, a*>` at `x d + a` and a trace of 1.
+        dimension: The number of modes.
+        fidelities: For the gate set to each mode, that mode's share of all that it converts.
+        efficiencies: How much it converts at each mode, relative to the best.
+        crosstalk: The mean share that is not the mode. It is linear, so it needs no tolerance.
+        mode_error: The rms infidelity of the settings beyond the linear map.
+        efficiency_error: Likewise, of their efficiency.
+        tolerances: Those that cover the two errors.
+        warnings: What to beware of.
+
+    >>> found = qpg.characterize("examples/gate-probes.csv")
+    >>> round(found.fidelities[0], 2), found.response.shape
+    (0.98, (9, 9))
+    """
+
+    response: Array
+    dimension: int
+    fidelities: tuple[float, ...]
+    efficiencies: tuple[float, ...]
+    crosstalk: float
+    mode_error: float
+    efficiency_error: float
+    tolerances: Tolerances
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints: everything but the matrix."""
+        plain = {name: value for name, value in vars(self).items() if name != "response"}
+        return plain | {"tolerances": self.tolerances.model_dump()}
+
+
+@one_thread()
+def fit_gate(counts: Counts) -> GateResponse:
+    """From counts whose first kets are the probes, and whose second are the settings."""
+    d = check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a gate's fit")
+    p = replace(counts.projectors, kets_b=counts.projectors.kets_b.conj())
+    clicks, seconds = counts.total(counts.clicks[:, 0]), counts.total(counts.seconds)
+    if not clicks.any():
+        raise InputError("Not one count is above zero, so there is nothing to fit.")
+    span = Span(p, seconds)
+    if not span.is_complete:
+        raise UndeterminedError(
+            "These probes and settings do not determine the gate. qpg characterize --dim D --plan "
+            "FILE lists some that do."
+        )
+    fit = Likelihood(ProductMap.of(p), seconds, clicks, np.zeros(len(p), int)).maximize(_GAP)
+    table = fit.state.diagonal().real.reshape(d, d)
+    converted = table.sum(axis=0)
+    fidelities = table.diagonal() / converted
+    warnings = [*counts.warnings]
+    mode, efficiency = _errors(counts, clicks, seconds, fit.expected, span.redundancy)
+    if span.redundancy < 1:
+        warnings.append("No row is redundant, so errors that are not linear could not show.")
+    if fidelities.mean() < 0.5:
+        warnings.append(
+            "The gate seldom selects the mode asked for. Check the modes' order and width."
+        )
+    return GateResponse(
+        fit.state, d, tuple(fidelities.tolist()), tuple((converted / converted.max()).tolist()),
+        float(1 - fidelities.mean()), mode, efficiency,
+        Tolerances(
+            efficiency=float(f"{min(_EFFICIENCY_MARGIN * efficiency, LARGEST_EFFICIENCY):.2g}"),
+            mode=float(f"{min(_MODE_MARGIN * mode, LARGEST_MODE):.2g}"),
+        ),
+        tuple(warnings),
+    )  # fmt: skip
+
+
+def _errors(
+    counts: Counts, clicks: Array, seconds: Array, expected: Array, redundancy: float
+) -> tuple[float, float]:
+    """The typical errors of mode and efficiency that would leave this misfit.
+
+    Each setting's residuals are split into a change of its brightness, and the rest. A tilt of
+    infidelity e moves the root of a probability by `sqrt(e / 2d)` rms, which adds `2 e N / d` to
+    the deviance of a row that would count N at a probability of 1.
+    """
+    p, d = counts.projectors, counts.dimension
+    settings = len(p.kets_b)
+    free = 1 - min(d * d, settings) / settings  # of the efficiencies; the map absorbs the rest
+    if not free or redundancy < 1:
+        return 0.0, 0.0
+    seen, wanted = (np.bincount(p.b, own, settings) for own in (clicks, expected))
+    rescaled = expected * (seen / wanted)[p.b]
+    deviance = 2 * (xlogy(clicks, clicks) - xlogy(clicks, rescaled)).sum()
+    excess = deviance - redundancy - _SIGMAS * np.sqrt(2 * redundancy)
+    # Dark rows respond less: only their coherent part follows the amplitude.
+    light = (wanted / np.bincount(p.b, seconds, settings) * d)[p.b] * seconds
+    overlap = abs(np.einsum("ri,ri->r", p.kets_a[p.a].conj(), p.kets_b[p.b])) ** 2
+    coherent = np.minimum(light * overlap / np.maximum(expected, 1e-300), 1)
+    response = 2 * (light * coherent * (1 - overlap)).sum() / (d - 1)
+    spread = np.mean(
+        (seen / wanted - 1) ** 2 - free * (1 + _SIGMAS * np.sqrt(2 / settings)) / wanted
+    )
+    mode = excess / response / (1 - d / settings)  # a coherent map absorbs d settings' tilts
+    return float(mode * (mode > _RESOLVED)), float(np.sqrt(max(spread, 0) / free))

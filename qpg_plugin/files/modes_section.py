@@ -1,0 +1,41 @@
+"""The section of a bench or apparatus file that says which modes the gates work in."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from qpg_plugin.physics import modes
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.record import Record
+
+Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
+
+
+class ModesSection(Record):
+    """`reverse` counts the modes from the last, and `alternate_signs` negates every second one."""
+
+    kind: Literal["hermite-gauss", "bins", "sampled"]
+    fwhm_thz: Positive = 0.0
+    spacing_thz: Positive = 0.0
+    file: str = ""
+    reverse: bool = False
+    alternate_signs: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = {"bins": ["fwhm_thz", "spacing_thz"], "sampled": ["file"]}.get(
+            self.kind, ["fwhm_thz"]
+        )
+        if [name for name in ("fwhm_thz", "spacing_thz", "file") if getattr(self, name)] != needed:
+            raise ValueError(f"Modes of this kind take {' and '.join(needed)}, and nothing else")
+        return self
+
+    def family(self, dimension: int, table: Array | None) -> tuple[modes.Modes, float]:
+        """The first `dimension` modes. `table` is the content of `file`."""
+        if table is not None:
+            family = modes.sampled_modes(dimension, table)
+        elif self.kind == "bins":
+            family = modes.frequency_bins(dimension, self.fwhm_thz, self.spacing_thz)
+        else:
+            family = modes.hermite_gauss(dimension, self.fwhm_thz)
+        return modes.relabeled(family, reverse=self.reverse, alternate=self.alternate_signs)

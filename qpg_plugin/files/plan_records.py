@@ -1,0 +1,66 @@
+"""Plans as JSON values, for the journal and the run file."""
+
+from typing import Any
+
+import numpy as np
+
+from qpg_plugin.files.witness_file import certificate_from_dict, certificate_to_dict
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.kets import KetTable
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
+from qpg_plugin.records.runs import Header
+
+
+def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
+    """Its settings, times and witness."""
+    record: dict[str, Any] = {"settings": plan.settings, "seconds": plan.seconds.tolist()}
+    if header.has_kets:
+        kets, a, b = plan.ket_table(header.dimension, header.outputs)
+        record["settings"] = {"kets": _pairs(kets), "a": a.tolist(), "b": b.tolist()}
+    if design := plan.design:
+        record["design"] = design_to_dict(design)
+    if isinstance(design, SweepWitness):
+        record["design"]["weights"] = design.weights.tolist()
+        record["design"]["product_weights"] = design.product_weights.tolist()
+    return record
+
+
+def plan_from_dict(record: dict[str, Any]) -> Plan:
+    """The inverse of `plan_to_dict`."""
+    stored, design = record["settings"], record.get("design")
+    if isinstance(stored, dict):
+        table = KetTable(_complex(stored["kets"]), np.array(stored["a"]), np.array(stored["b"]))
+        return Plan(table.settings(), np.array(record["seconds"]), design_from_dict(design))
+    settings = tuple(Setting(*setting) for setting in stored)
+    return Plan(settings, np.array(record["seconds"]), design_from_dict(design))
+
+
+def design_to_dict(design: SweepWitness | BasesWitness) -> dict[str, Any]:
+    """A sweep's witness, without any weights of single settings."""
+    if isinstance(design, SweepWitness):
+        return {"rank": design.rank, "certificate": certificate_to_dict(design.certificate)}
+    filters = {"filter_a": _pairs(design.filter_a), "filter_b": _pairs(design.filter_b)}
+    return vars(design) | filters | {"spectrum": design.spectrum.tolist()}
+
+
+def design_from_dict(record: dict[str, Any] | None) -> SweepWitness | BasesWitness | None:
+    """The inverse, for a record that has the weights too."""
+    if not record:
+        return None
+    if "certificate" in record:
+        weights = np.array(record["weights"]), np.array(record["product_weights"])
+        return SweepWitness(record["rank"], *weights, certificate_from_dict(record["certificate"]))
+    return BasesWitness(
+        int(record["rank"]), int(record["count"]), _complex(record["filter_a"]),
+        _complex(record["filter_b"]), float(record["scale"]), np.array(record["spectrum"], float),
+    )  # fmt: skip
+
+
+def _pairs(matrix: Array) -> Any:
+    """Rows of real and imaginary parts in turn."""
+    return np.ascontiguousarray(matrix, complex).view(float).tolist()
+
+
+def _complex(rows: Any) -> Array:
+    return np.array(rows, float).view(complex)

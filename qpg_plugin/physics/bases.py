@@ -1,0 +1,65 @@
+"""Mutually unbiased bases in any dimension.
+
+For `d = p^n`, number the modes by the vectors j of n digits modulo p. A symmetric matrix S gives
+the basis with the amplitudes `exp(2 pi i (k.j + j.S.j) / p)`, and two such bases are unbiased if
+their matrices differ by an invertible one. For p = 2 the quadratic term counts half. The Hankel
+matrices of a linear recurrence over a field are d such matrices (Wootters and Fields, Ann. Phys.
+191, 363). Other dimensions take tensor products.
+"""
+
+import math
+from functools import cache, reduce
+from itertools import product
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array
+
+
+def most_bases(dimension: int) -> int:
+    """How many `unbiased_bases` there are: at least 3, and `d + 1` for a prime power."""
+    return min(p**n for p, n in _prime_powers(dimension)) + 1
+
+
+@cache
+def unbiased_bases(dimension: int, count: int) -> Array:
+    """`[basis, ket, mode]`. The first is the standard basis."""
+    factors = [_of_prime_power(p, n)[:count] for p, n in _prime_powers(dimension)]
+    return np.array([reduce(np.kron, parts) for parts in zip(*factors, strict=False)])
+
+
+def complete_bases(dimension: int) -> Array:
+    """Bases that determine any state of one photon, in the same form."""
+    factors = (_of_prime_power(p, n) for p, n in _prime_powers(dimension))
+    return np.array([reduce(np.kron, parts) for parts in product(*factors)])
+
+
+def random_bases(dimension: int, count: int, generator: np.random.Generator) -> Array:
+    """Bases drawn uniformly, in the same form."""
+    noise = generator.normal(size=(count, dimension, 2 * dimension)).view(complex)
+    return np.asarray(np.linalg.qr(noise)[0].mT)
+
+
+@cache
+def _of_prime_power(p: int, n: int) -> Array:
+    digits = np.array(list(product(range(p), repeat=n)))
+    for recurrence in digits:
+        terms = digits
+        for _ in range(n - 1):
+            terms = np.c_[terms, terms[:, -n:] @ recurrence % p]
+        matrices = terms[:, np.add.outer(range(n), range(n))]
+        if (np.rint(np.linalg.det(matrices[1:])) % p).all():
+            break
+    quadratic = np.einsum("ja,gab,jb->gj", digits, matrices, digits) / (2 if p == 2 else 1)
+    turns = (digits @ digits.T + quadratic[:, None, :]) % p / p
+    return np.concatenate([np.eye(p**n)[None], np.exp(2j * np.pi * turns) / math.sqrt(p**n)])
+
+
+def _prime_powers(number: int) -> list[tuple[int, int]]:
+    found = []
+    for p in range(2, number + 1):
+        n = 0
+        while number % p == 0:
+            number, n = number // p, n + 1
+        found += [(p, n)] * bool(n)
+    return found

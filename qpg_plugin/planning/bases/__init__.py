@@ -1,0 +1,1 @@
+"""Runs that find the Schmidt modes, and test them in unbiased bases."""

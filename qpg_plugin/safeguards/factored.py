@@ -1,0 +1,91 @@
+"""The probabilities of rows for a state `T T^dagger` plus a diagonal, and their gradient."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qpg_plugin.physics.amplitudes import AmplitudeMap
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.maps import RowMap, is_sparse, row_map
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
+
+Slope = Callable[[Array], Array]
+"""From a weight for each row to `sum weight E`, applied to the factor."""
+
+
+class FactoredRows:
+    """A factor's first column holds the square root of the diagonal, and the others are T.
+
+    It goes through the matrix elements that the rows touch, or through the amplitudes of T's
+    columns, whichever takes less work.
+    """
+
+    def __init__(self, projectors: Projectors) -> None:
+        self._projectors, self._d = projectors, projectors.dimension
+        self._kets = None if is_sparse(projectors) else AmplitudeMap(projectors)
+
+    def probabilities(self, factor: Array) -> tuple[Array, Slope]:
+        """With the function that gives the gradient."""
+        p, d = self._projectors, self._d
+        by_elements = d**4 * (len(p.kets_a) + factor.shape[1])
+        if self._kets and (
+            d > MAX_DENSE_DIMENSION or self._kets.cost * factor.shape[1] < by_elements
+        ):
+            return self._by_amplitudes(self._kets, factor)
+        return self._by_elements(factor)
+
+    def diagonal(self, weights: Array) -> Array:
+        """That of `sum weight E`."""
+        if self._kets:
+            return self._kets.combine_incoherent(weights).ravel()
+        return self._diagonal_of(self._rows.combine(weights))
+
+    def _by_amplitudes(self, kets: AmplitudeMap, factor: Array) -> tuple[Array, Slope]:
+        d = self._d
+        amplitudes = kets.amplitudes(factor[:, 1:].T.reshape(-1, d, d))
+        chances = kets.incoherent(abs(factor[:, 0].reshape(d, d)) ** 2)
+
+        def slope(weights: Array) -> Array:
+            columns = kets.combine(weights * amplitudes).reshape(-1, d * d).T
+            return np.asarray(np.c_[self.diagonal(weights) * factor[:, 0], columns])
+
+        return chances + (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0), slope
+
+    def _by_elements(self, factor: Array) -> tuple[Array, Slope]:
+        (left, right, on_diagonal, pointers), size = self._pattern, self._d**2
+        keys, t, is_dense = self._rows.keys, factor[:, 1:], len(left) > size**2 / 16
+        if is_dense:
+            entries = (t @ t.conj().T).ravel()[keys]
+        else:
+            entries = np.einsum("kr,kr->k", t[left], t.conj()[right])
+        entries[on_diagonal] += abs(factor[left[on_diagonal], 0]) ** 2
+
+        def slope(weights: Array) -> Array:
+            combined = self._rows.combine(weights)
+            if is_dense:
+                matrix = np.zeros(size**2, complex)
+                matrix[keys] = combined
+                found = matrix.reshape(size, -1) @ factor
+            else:
+                found = sparse.csr_array((combined, right, pointers), (size, size)) @ factor
+            found[:, 0] = self._diagonal_of(combined) * factor[:, 0]
+            return np.asarray(found)
+
+        return self._rows.probabilities(entries), slope
+
+    @cached_property
+    def _rows(self) -> RowMap:
+        return row_map(self._projectors)
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array, Array, Array]:
+        left, right = np.divmod(self._rows.keys, self._d**2)
+        pointers = np.searchsorted(left, np.arange(self._d**2 + 1))
+        return left, right, np.flatnonzero(left == right), pointers
+
+    def _diagonal_of(self, entries: Array) -> Array:
+        left, _, on_diagonal, _ = self._pattern
+        return np.bincount(left[on_diagonal], entries[on_diagonal].real, self._d**2)
