@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import in_parallel
-from oracles import random_matrix, unbiased_bases, with_noise
+from oracles import entangled_fraction, random_matrix, turned, unbiased_bases, with_noise
 from real_lab import RealLab, kets_of, outage
 
 import qpg_plugin as api
@@ -50,7 +50,7 @@ def table_bound(rho, d, flaws, rng, good):
     bench, ramp = RealLab(rho, rng, **flaws or {}), rng.choice([-0.1, 0.1]) * (flaws is None)
     with tempfile.TemporaryDirectory() as folder:
         table = bench.table(Path(folder) / "t.csv", kets, 10 ** rng.uniform(3.5, 7), ramp)
-        return api.analyze(table).schmidt_number
+        return api.analyze(table)
 
 
 def run_bound(rho, d, flaws, rng, good):
@@ -61,39 +61,51 @@ def run_bound(rho, d, flaws, rng, good):
         }
     ports = 1 if "distortion" in flaws else rng.choice([1, 4])
     bench = RealLab(rho, rng, ports=ports, conversion=0.8, rate_hz=10 ** rng.uniform(4, 6), **flaws)
-    return bench.run(time_s=10, seed=rng.integers(1000)).verdict.schmidt_number
+    return bench.run(time_s=10, seed=rng.integers(1000)).verdict
+
+
+def bases_bound(rho, d, flaws, rng, good):
+    flaws = {"fault": outage(rng.integers(80), rng.integers(3, 11))} if flaws is None else flaws
+    outputs = [(1, 0), (0.7, 0.01), (0.85, 0)][: rng.integers(1, 4)]
+    options = {"rate_hz": 10 ** rng.uniform(4, 6), "outputs": outputs, "drift": 0.1, **flaws}
+    bench = RealLab(turned(rng, rho), rng, **options)
+    return bench.run(witness="bases", time_s=10, seed=rng.integers(1000)).verdict
 
 
 def trial(case):
-    bound_of, flaws, good, seed = case
+    """Whether the bound is wrong or full, and whether the fidelity's limit is too high."""
+    verdict_of, flaws, good, seed = case
     rng = np.random.default_rng(seed)
     d = int(rng.choice([2, 3, 3, 4]))
     rank = d if good else int(rng.integers(1, d))
-    bound = bound_of(source(d, rank, rng), d, flaws, rng, good)
-    return bound == d if good else bound > rank
+    rho = source(d, rank, rng)
+    verdict = verdict_of(rho, d, flaws, rng, good)
+    is_counted = verdict.schmidt_number == d if good else verdict.schmidt_number > rank
+    return is_counted, (verdict.fidelity_bound or 0) > entangled_fraction(rho)
 
 
 def main(sources=30, seed=0):
-    totals = np.zeros(4, int)
-    for path, bound_of in (("tables", table_bound), ("tailored runs", run_bound)):
+    paths = {"tables": table_bound, "tailored runs": run_bound, "runs in bases": bases_bound}
+    for path, verdict_of in paths.items():
+        totals = np.zeros(3, int)
         for place, (name, flaws) in enumerate(LABS.items()):
-            (high, poor), (full, good) = (
-                (
-                    sum(
-                        in_parallel(
-                            trial,
-                            [(bound_of, flaws, good, [seed, place, good, n]) for n in range(size)],
-                        )
+            poor, good = (
+                np.sum(
+                    in_parallel(
+                        trial, [(verdict_of, flaws, n < 0, [seed, place, n + sources]) for n in own]
                     ),
-                    size,
+                    0,
                 )
-                for good, size in ((0, sources), (1, sources // 5))
+                for own in (range(sources), range(-(sources // 5), 0))
             )
-            totals += high, poor, full, good
-            print(
-                f"{path}, {name}: {high} of {poor} too high; {full} of {good} in full", flush=True
-            )
-    print("{} of {} too high; {} of {} good sources in full".format(*totals))
+            totals += (found := np.array([poor[0], good[0], poor[1] + good[1]]))
+            print(f"  {name}: {found}", flush=True)
+        size = sources * len(LABS)
+        print(
+            f"{path}: {totals[0]} of {size} too high; {totals[1]} of {size // 5} good sources in "
+            "full; "
+            f"{totals[2]} of all have too high a fidelity_bound"
+        )
 
 
 if __name__ == "__main__":

@@ -26,9 +26,9 @@ from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records.runs import COUNTED, Run, Window
+from qpg_plugin.records.text import sentence
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
-from qpg_plugin.report.text import sentence
 
 log = logging.getLogger(__name__)
 

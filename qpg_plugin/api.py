@@ -10,10 +10,8 @@ from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
 from qpg_plugin.estimation.characterizing import GateResponse, fit_gate
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state, invert_linearly
-from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.disk import check_output, write_output
-from qpg_plugin.files.npy import read_state
-from qpg_plugin.files.store import JOURNAL_MISSING, is_run_file, load_run
+from qpg_plugin.files.store import JOURNAL_MISSING, load_run
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
@@ -21,10 +19,9 @@ from qpg_plugin.files.witness_file import resolve_witness
 from qpg_plugin.judge import judge, judge_run
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
-from qpg_plugin.physics.states import State
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.planning.request import ADAPTIVE
-from qpg_plugin.records.counts import ADAPTIVE_TIMES, Counts, choose_normalization
+from qpg_plugin.records.counts import ADAPTIVE_TIMES
 from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
@@ -33,17 +30,16 @@ from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.simulation.expectation import expected_bases, expected_plan
+from qpg_plugin.sources import Data, PathLike, Source, target_state
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
 
-PathLike = str | Path
-
 
 def analyze(
-    path: PathLike,
+    path: Data,
     *,
     witness: PathLike | Witness = "auto",
     confidence: float = 0.999,
@@ -51,63 +47,71 @@ def analyze(
     calibration: PathLike | Calibration | None = None,
     tolerances: Tolerances | None = None,
     table: TableOptions | None = None,
+    target: PathLike | Array | None = None,
+    bases: Any = None,
+    partner: str | None = None,
 ) -> Verdict:
     """The verdict on a run file or a counts table.
 
     Args:
-        path: A run file or a counts table.
+        path: A run file, a counts table, a list of files with one basis each, an array of
+            matrices, a mapping of columns, or a DataFrame.
         witness: "sparse", "standard", a witness file or a `Witness`. With "auto", a run gets the
             test that it was planned for, and a table the best valid one that its rows allow.
         confidence: The bound is too high in at most `1 - confidence` of all experiments.
         tolerances: The errors of the apparatus that the bound has to survive.
+        target: The ket, density matrix or .npy file that `fidelity` refers to.
         normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
         calibration: A `Calibration` or its file, in place of the one that comes with the counts.
         table: `TableOptions` that settle what a table leaves open.
+        bases, partner: For one matrix of counts for each basis; see `TableOptions`.
 
     >>> analyze("examples/james2001.csv").schmidt_number
     2
     """
-    return examine(path, witness, confidence, normalization, calibration, tolerances, table).verdict
+    return examine(**locals()).verdict
 
 
 def examine(
-    path: PathLike,
+    path: Data,
+    *,
     witness: PathLike | Witness = "auto",
     confidence: float = 0.999,
     normalization: str = "auto",
     calibration: PathLike | Calibration | None = None,
     tolerances: Tolerances | None = None,
     table: TableOptions | None = None,
+    target: PathLike | Array | None = None,
+    bases: Any = None,
+    partner: str | None = None,
 ) -> Findings:
     """What `analyze` does, keeping the counts and the run beside the verdict."""
     check_confidence(confidence)
-    automatic = witness in ("auto", *ADAPTIVE)
-    if not is_run_file(path):
-        stated = tolerances or Tolerances()
-        stated = stated.filled_from(DEFAULTS) if automatic else stated
-        counts = _table_counts(path, normalization, calibration, stated, table)
+    source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
+    automatic, stated = witness in ("auto", *ADAPTIVE), tolerances or Tolerances()
+    if not source.is_run:
+        counts = source.counts(stated.filled_from(DEFAULTS) if automatic else stated)
         chosen = None if automatic else resolve_witness(witness, counts.dimension)
-        return Findings(Path(path), judge(counts, chosen, confidence), counts, None, chosen)
-    stored = load_run(path)
-    run = _reinterpreted(stored, normalization, calibration, tolerances, table)
-    counts = run.counts()
+        verdict = judge(counts, chosen, confidence, target=target_state(target, counts.dimension))
+        return Findings(source.paths, verdict, counts, None, chosen)
+    stored, run = source.run(stated)
+    counts, state = run.counts(), target_state(target, run.header.dimension)
     same_ports = run.header.normalization == stored.header.normalization
     chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
     as_planned = (automatic and same_ports) or not run.windows
     if as_planned:
-        verdict = judge_run(run, confidence, counts=counts)
+        verdict = judge_run(run, confidence, counts=counts, target=state)
     else:
-        warnings = [ADAPTIVE_TIMES] * (run.header.is_adaptive)
-        verdict = judge(counts.warn(*warnings), chosen, confidence)
+        warnings = [*remarks.damage(run), *[ADAPTIVE_TIMES] * run.header.is_adaptive]
+        verdict = judge(counts.warn(*warnings), chosen, confidence, target=state)
     verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
-    sequential = as_planned and run.header.is_adaptive
-    return Findings(Path(path), verdict, counts, run, chosen, sequential)
+    return Findings(
+        source.paths, verdict, counts, run, chosen, as_planned and run.header.is_adaptive
+    )
 
 
 def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
     """Compared with the stored verdict. A damaged file gets no higher bound than that."""
-    if run.damaged and not is_repeat:
-        verdict = verdict.warn(remarks.run_warnings(run, verdict.confidence)[0])
     stored = (run.verdict or {}).get("schmidt_number", verdict.schmidt_number)
     if (
         is_repeat
@@ -116,17 +120,23 @@ def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
     ):
         verdict = verdict.warn(remarks.differs_from_stored(stored))
     if run.damaged:
-        return replace(verdict, schmidt_number=min(verdict.schmidt_number, stored))
+        return replace(
+            verdict,
+            schmidt_number=min(verdict.schmidt_number, stored),
+            fidelity_bound=None,
+            ebits=None,
+        )
     return verdict
 
 
 def write_report(
-    path: PathLike, out: PathLike, *, figures: PathLike | None = None, **options: Any
+    path: Data, out: PathLike, *, figures: PathLike | None = None, **options: Any
 ) -> Verdict:
     """Write the HTML report, and return its verdict.
 
     Args:
-        path: A run file or a counts table.
+        path: A run file, a counts table, a list of files with one basis each, an array of
+            matrices, a mapping of columns, or a DataFrame.
         out: The HTML file to write.
         figures: A folder in which to save each figure too, as PDF and SVG.
         **options: Those of `analyze`.
@@ -138,7 +148,8 @@ def write_report(
     from qpg_plugin.report.figures import draw_all, save_figures
 
     named = (options.get(name) for name in ("witness", "calibration", "target"))
-    check_output(out, path, *(x for x in named if isinstance(x, str | Path)), suffix=".html")
+    inputs = (*(path if isinstance(path, list) else [path]), *named)
+    check_output(out, *(x for x in inputs if isinstance(x, str | Path)), suffix=".html")
     findings = examine(path, **options)
     drawn = draw_all(findings)
     write_output(out, render(findings, drawn))
@@ -147,11 +158,12 @@ def write_report(
     return findings.verdict
 
 
-def figures(path: PathLike, **options: Any) -> "dict[str, Figure]":
+def figures(path: Data, **options: Any) -> "dict[str, Figure]":
     """The report's Matplotlib figures, by name.
 
     Args:
-        path: A run file or a counts table.
+        path: A run file, a counts table, a list of files with one basis each, an array of
+            matrices, a mapping of columns, or a DataFrame.
         **options: Those of `analyze`.
 
     >>> figures("examples/james2001.csv")["elements"].savefig("elements.pdf")
@@ -162,7 +174,7 @@ def figures(path: PathLike, **options: Any) -> "dict[str, Figure]":
 
 
 def reconstruct(
-    path: PathLike,
+    path: Data,
     *,
     target: PathLike | Array | None = None,
     gap: float = 0.1,
@@ -171,11 +183,14 @@ def reconstruct(
     normalization: str = "auto",
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
+    bases: Any = None,
+    partner: str | None = None,
 ) -> Reconstruction:
     """The maximum-likelihood state. It certifies nothing.
 
     Args:
-        path: A run file or a counts table.
+        path: A run file, a counts table, a list of files with one basis each, an array of
+            matrices, a mapping of columns, or a DataFrame.
         target: The ket, density matrix or .npy file that the fidelity refers to; by default the
             maximally entangled state.
         gap: The fit stops once no state can have a log-likelihood that is higher by this much.
@@ -184,16 +199,15 @@ def reconstruct(
         normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
         calibration: A `Calibration` or its file, in place of the one that comes with the counts.
         table: `TableOptions` that settle what a table leaves open.
+        bases, partner: For one matrix of counts for each basis; see `TableOptions`.
 
     >>> round(reconstruct("examples/james2001.csv").purity, 1)
     0.9
     """
-    counts = _any_counts(path, normalization, calibration, table)
-    state = None
-    if isinstance(target, str | Path):
-        state = read_state(target, counts.dimension)
-    elif target is not None:
-        state = State.from_array(target, counts.dimension)
+    counts = Source.of(
+        path, normalization, calibration, table, bases=bases, partner=partner
+    ).counts()
+    state = target_state(target, counts.dimension)
     fit = fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
     misfit = Safeguards.about(counts).fitted().misfit
     warnings = (*remarks.data_warnings(counts), *[misfit.finding] * bool(misfit.size))
@@ -201,24 +215,29 @@ def reconstruct(
 
 
 def linear_inversion(
-    path: PathLike,
+    path: Data,
     *,
     normalization: str = "auto",
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
+    bases: Any = None,
+    partner: str | None = None,
 ) -> Array:
     """The `d^2 x d^2` matrix that complete counts give by least squares. It may not be positive.
 
     Args:
-        path: A run file or a counts table.
+        path: A run file, a counts table, a list of files with one basis each, an array of
+            matrices, a mapping of columns, or a DataFrame.
         normalization: "ports", "diagonal", or "auto" for the best that the counts allow.
         calibration: A `Calibration` or its file, in place of the one that comes with the counts.
         table: `TableOptions` that settle what a table leaves open.
+        bases, partner: For one matrix of counts for each basis; see `TableOptions`.
 
     >>> linear_inversion("examples/james2001.csv").shape
     (4, 4)
     """
-    return invert_linearly(_any_counts(path, normalization, calibration, table))
+    source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
+    return invert_linearly(source.counts())
 
 
 def plan(
@@ -283,67 +302,7 @@ def export(path: PathLike, out: PathLike) -> int:
     run = load_run(path)
     if run.outcome == JOURNAL_MISSING and not run.windows:
         raise InputError(f"{path} holds no window. {JOURNAL_MISSING}")
-    if run.outcome == JOURNAL_MISSING or run.damaged:
-        log.warning("%s", remarks.run_warnings(run, run.header.confidence)[0])
+    for warning in (*remarks.damage(run), *[JOURNAL_MISSING] * (run.outcome == JOURNAL_MISSING)):
+        log.warning("%s", warning)
     write_output(out, counts_csv(run), ".csv")
     return len(run.windows)
-
-
-def _any_counts(
-    path: PathLike,
-    normalization: str,
-    calibration: PathLike | Calibration | None,
-    table: TableOptions | None,
-) -> Counts:
-    if not is_run_file(path):
-        return _table_counts(path, normalization, calibration, None, table)
-    run = _reinterpreted(load_run(path), normalization, calibration, None, table)
-    if not run.windows:
-        raise InputError(f"{path} holds no finished window yet.")
-    return run.counts().warn(*remarks.run_warnings(run, run.header.confidence)[: bool(run.damaged)])
-
-
-def _table_counts(
-    path: PathLike,
-    normalization: str,
-    calibration: PathLike | Calibration | None,
-    tolerances: Tolerances | None,
-    table: TableOptions | None,
-) -> Counts:
-    counts = read_table(path, table or TableOptions())
-    counts = replace(counts, tolerances=counts.tolerances.widest(tolerances or Tolerances()))
-    return counts.normalized_by(
-        normalization, _calibration(calibration, simulated=counts.simulated)
-    )
-
-
-def _reinterpreted(
-    run: Run,
-    normalization: str,
-    calibration: PathLike | Calibration | None,
-    tolerances: Tolerances | None,
-    table: TableOptions | None,
-) -> Run:
-    """The run, read with another calibration or normalization, or with wider tolerances."""
-    header = run.header
-    if table and table.dimension not in (None, header.dimension):
-        raise InputError(f"The run has {header.dimension} modes, not {table.dimension}.")
-    known = _calibration(calibration, simulated=header.instrument.simulated) or header.calibration
-    asked = header.normalization if normalization == "auto" else normalization
-    changes = {
-        "calibration": known,
-        "normalization": choose_normalization(
-            asked, 1 if header.has_outputs else header.instrument.ports, known, header.dimension
-        ),
-        "tolerances": header.tolerances.widest(tolerances or Tolerances()),
-    }
-    return replace(run, header=header.model_copy(update=changes))
-
-
-def _calibration(
-    source: PathLike | Calibration | None, *, simulated: bool | None
-) -> Calibration | None:
-    known = load_calibration(source) if isinstance(source, str | Path) else source
-    if known:
-        known.check_origin(simulated=bool(simulated))
-    return known

@@ -8,6 +8,7 @@ import numpy as np
 
 from qpg_plugin import remarks
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified
+from qpg_plugin.certify.fidelity import FidelityTest, SequentialFidelity, ebits
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.groups import normalizable_part, settle_groups
 from qpg_plugin.certify.mixture import MixtureTest
@@ -17,11 +18,13 @@ from qpg_plugin.certify.thresholds import CATALOG
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
+from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.estimation.schmidt import fit_source
 from qpg_plugin.estimation.witness_values import describe
-from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.limits import check_confidence
+from qpg_plugin.physics.states import State
+from qpg_plugin.records.counts import ADAPTIVE_TIMES, Counts
+from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
 from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
@@ -29,7 +32,7 @@ from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import measure_trend
 from qpg_plugin.safeguards.outages import dead_windows, without
-from qpg_plugin.search.candidates import candidates
+from qpg_plugin.search.candidates import candidates, fidelity_candidates
 
 _MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
 
@@ -38,11 +41,16 @@ BuiltIn = dict[str, FixedTest | None]
 
 
 def judge(
-    counts: Counts, witness: Witness | None, confidence: float, *, brief: bool = False
+    counts: Counts,
+    witness: Witness | None,
+    confidence: float,
+    *,
+    brief: bool = False,
+    target: State | None = None,
 ) -> Verdict:
     """Test a witness that was chosen beforehand or, with None, find the best valid one.
 
-    `brief` leaves out everything that the bound does not need.
+    `brief` leaves out everything that the bound does not need. The fidelity refers to `target`.
     """
     check_confidence(confidence)
     if witness and witness.dimension != counts.dimension:
@@ -59,6 +67,10 @@ def judge(
             return verdict.warn(remarks.some_modes(part.dimension, counts.dimension))
         raise UndeterminedError(" ".join([str(error), *pooled.counts.warnings])) from None
 
+    if witness and pooled.is_large and counts.dimension > MAX_DENSE_DIMENSION:
+        raise InputError(
+            f"Above {MAX_DENSE_DIMENSION} modes, a table of bases takes --witness auto."
+        )
     fixed = FixedTest.attempt(pooled, witness) if witness else None
     if witness and not fixed:
         raise UndeterminedError(remarks.missing_settings(pooled.counts, witness))
@@ -72,23 +84,40 @@ def judge(
 
     verdict = _bound(counts, safeguards, test_for, confidence, brief=brief)
     if witness is None and verdict.schmidt_number == 1 and not safeguards.misfit.mistake:
-        verdict = verdict.warn(remarks.advice(pooled.counts, complete=pooled.span.is_complete))
-    return verdict if brief else _with_estimates(verdict, pooled, built_in, fixed)
+        is_complete = not pooled.is_large and pooled.span.is_complete
+        verdict = verdict.warn(remarks.advice(verdict, counts, pooled.counts, complete=is_complete))
+    if brief:
+        return verdict
+    verdict = _with_estimates(verdict, pooled, built_in, fixed, target)
+    # Times that were chosen from the counts would spoil the confidence.
+    tests = (
+        []
+        if ADAPTIVE_TIMES in counts.warnings
+        else fidelity_candidates(pooled, built_in["standard"])
+    )
+    return _with_fidelity_bound(verdict, safeguards, tests)
 
 
 def judge_run(
-    run: Run, confidence: float, *, brief: bool = False, counts: Counts | None = None
+    run: Run,
+    confidence: float,
+    *,
+    brief: bool = False,
+    counts: Counts | None = None,
+    target: State | None = None,
 ) -> Verdict:
     """The verdict that the run was planned for, on its `counts`, whatever it has measured."""
     check_confidence(confidence)
     counts, header, verdict = counts or run.counts(), run.header, None
     with suppress(UndeterminedError):
         if run.windows and header.is_adaptive:
-            verdict = _judge_adaptive(run, counts, confidence, brief=brief)
+            verdict = _judge_adaptive(run, counts, confidence, brief=brief, target=target)
         elif run.windows:
-            verdict = judge(counts, run.witness, confidence, brief=brief)
+            verdict = judge(counts, run.witness, confidence, brief=brief, target=target)
     verdict = verdict or _nothing(run, counts, confidence, remarks.TOO_FEW)
-    return verdict.warn(*remarks.run_warnings(run, confidence))
+    return replace(verdict, lab_seconds=run.lab_seconds).warn(
+        *remarks.run_warnings(run, confidence)
+    )
 
 
 def unjudged(run: Run) -> Verdict:
@@ -107,16 +136,20 @@ def _nothing(run: Run, counts: Counts, confidence: float, cause: str) -> Verdict
     )  # fmt: skip
 
 
-def _judge_adaptive(run: Run, counts: Counts, confidence: float, *, brief: bool) -> Verdict:
+def _judge_adaptive(
+    run: Run, counts: Counts, confidence: float, *, brief: bool, target: State | None
+) -> Verdict:
     test, safeguards = SequentialTest(run, counts), Safeguards.sequential(counts).fitted()
     verdict = _bound(counts, safeguards, lambda _: test, confidence, brief=brief)
     if run.header.kind == "bases":
         verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
+        if not brief:
+            verdict = _with_fidelity_bound(verdict, safeguards, [(1.0, SequentialFidelity(test))])
         brief |= len(counts.projectors) > _MOST_ROWS_TO_INVERT
     with suppress(UndeterminedError):
         if not brief:
             pooled = PooledCounts(safeguards.counts)
-            return _with_estimates(verdict, pooled, _built_in(pooled, None), None)
+            return _with_estimates(verdict, pooled, _built_in(pooled, None), None, target)
     return verdict
 
 
@@ -179,11 +212,14 @@ def _bound(
         assumptions=remarks.assumptions(safeguards.counts, safeguards.tolerances),
         warnings=tuple(warnings),
         tolerances=safeguards.tolerances,
+        coincidences=round(float(counts.clicks[:, 0].sum())),
     )
 
 
 def _built_in(pooled: PooledCounts, fixed: FixedTest | None) -> BuiltIn:
     known = {fixed.witness.name: fixed} if fixed and fixed.witness.is_built_in else {}
+    if pooled.is_large:
+        return {name: known.get(name) for name in CATALOG}
     return {
         name: known.get(name) or FixedTest.attempt(pooled, make(pooled.counts.dimension))
         for name, make in CATALOG.items()
@@ -191,14 +227,39 @@ def _built_in(pooled: PooledCounts, fixed: FixedTest | None) -> BuiltIn:
 
 
 def _with_estimates(
-    verdict: Verdict, pooled: PooledCounts, built_in: BuiltIn, fixed: FixedTest | None
+    verdict: Verdict,
+    pooled: PooledCounts,
+    built_in: BuiltIn,
+    fixed: FixedTest | None,
+    target: State | None,
 ) -> Verdict:
     values = {name: estimate(pooled, t.weights) if t else None for name, t in built_in.items()}
     wanted = (fixed.witness if fixed else CATALOG["standard"](verdict.dimension)).operator
+    if target:
+        fidelity = fidelity_to(pooled, target)
+    elif found := values["standard"]:
+        fidelity = Estimate(-found.value, found.error)
+    else:
+        fidelity = fidelity_in_all_bases(pooled)
     verdict = replace(
         verdict,
-        fidelity=Estimate(-found.value, found.error) if (found := values["standard"]) else None,
+        fidelity=fidelity,
+        fidelity_target="target" if target else "maximal",
+        nearest_fidelity=nearest_fidelity(pooled),
         paper_witness=values["sparse"],
         elements=tuple(reconstruct_elements(pooled, wanted)),
     )
     return verdict.warn(*remarks.result_warnings(verdict, fixed.lowest if fixed else None))
+
+
+def _with_fidelity_bound(
+    verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]]
+) -> Verdict:
+    """Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing."""
+    if not tests or safeguards.misfit.mistake:
+        return verdict
+    limit, d = safeguards.fidelity_limit(tests, verdict.confidence), verdict.dimension
+    if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
+        return verdict
+    limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
+    return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d))

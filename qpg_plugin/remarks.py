@@ -3,6 +3,7 @@
 import numpy as np
 
 from qpg_plugin.certify.witness import Witness
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.records.counts import Counts
@@ -174,7 +175,7 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
         )
     passed = [k for k, proven in verdict.witness.thresholds if value is not None and value < proven]
     suggested = min(max(passed, default=0) + 1, verdict.dimension)
-    if suggested > verdict.schmidt_number:
+    if suggested > verdict.schmidt_number and verdict.evidence != (0.0,):
         found.append(
             f"The measured value alone suggests {suggested}, but with its uncertainty and the "
             f"tolerances it supports only {verdict.schmidt_number}."
@@ -182,16 +183,17 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
     return tuple(found)
 
 
+def damage(run: Run) -> list[str]:
+    """For a run whose file fails its checksums."""
+    return [
+        f"The file is damaged, or was edited: {', '.join(run.damaged[:5])} no longer matches its "
+        "checksum. Do not publish this result; use a backup."
+    ] * bool(run.damaged)
+
+
 def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
     """How a run's state bears on its verdict."""
-    found, header = [run.outcome] if run.outcome else [], run.header
-    if run.damaged:
-        found.insert(
-            0,
-            f"The file is damaged, or was edited: {', '.join(run.damaged[:5])} no longer matches "
-            "its "
-            "checksum. Do not publish this result; use a backup.",
-        )
+    found, header = [*damage(run), *[run.outcome] * bool(run.outcome)], run.header
     if run.rejected:
         found.append(
             f"{len(run.rejected)} of the windows could not be right and were measured again. The "
@@ -219,16 +221,33 @@ def differs_from_stored(stored: int) -> str:
     )
 
 
-def advice(counts: Counts, *, complete: bool) -> str:
+def _are_orthogonal(kets: Array) -> bool:
+    size, d = kets.shape
+    return size <= d and bool(abs(kets.conj() @ kets.T - np.eye(size)).max() < 1e-3)
+
+
+def advice(verdict: Verdict, given: Counts, used: Counts, *, complete: bool) -> str:
     """Which measurement would help when nothing was certified."""
-    if complete:
-        return "Nothing was certified although the rows determine the state; only counts can help."
-    if not (counts.projectors.widths > 1).all(axis=1).any():
+    p, witness = given.projectors, verdict.witness
+    if len(used.projectors) < len(p) / 2:
+        return "Nothing was certified from the rows that could be used; most were left out."
+    if any(_are_orthogonal(kets) for kets in (p.kets_a, p.kets_b)):
         return (
-            "These rows cannot show entanglement: none has a superposition on both photons. "
-            "Measure a second, unbiased basis, or the settings of qpg plan."
+            "One basis on a photon cannot show entanglement. Measure a second, unbiased basis "
+            "on both, such as the Fourier basis, or the settings of qpg plan."
+        )
+    floor = max((proven for _, proven in witness.thresholds), default=-np.inf)
+    if witness.value is not None and witness.value < floor:
+        return (
+            "The witness is past its threshold, but not by more than shot noise and the tolerances "
+            "allow. More counts help only against the shot noise."
+        )
+    if complete:
+        return (
+            "The rows determine the state, and it shows no entanglement. More counts help only if "
+            "some is hidden in the present shot noise."
         )
     return (
-        "Nothing was certified. Measure two-mode superpositions on both photons at four phases, "
-        "as qpg plan --witness standard lists them, or let qpg run find the phases."
+        "No witness on these rows shows entanglement. If the source's phases or modes may differ "
+        "from those measured, measure a full tomography, or let qpg run --witness bases find them."
     )

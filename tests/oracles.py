@@ -93,6 +93,13 @@ def isotropic(d, rank):
     return with_noise(np.eye(d), (1 - rank / d) / (1 - 1 / d**2))
 
 
+def entangled_fraction(rho):
+    """The highest fidelity to a maximally entangled state, for one ket with white noise."""
+    d, (values, vectors) = math.isqrt(len(rho)), np.linalg.eigh(rho)
+    sizes = np.linalg.svd(vectors[:, -1].reshape(d, d), compute_uv=False)
+    return values[0] + (values[-1] - values[0]) * sizes.sum() ** 2 / d
+
+
 def turned(rng, rho):
     """The same state in random bases."""
     d = math.isqrt(len(rho))

@@ -43,10 +43,9 @@ def test_a_gaussian_source_has_the_closed_form_schmidt_spectrum():
 
 
 def test_gates_and_source_agree_with_overlap_integrals():
-    apparatus = lab(
-        **MODES, pump_fwhm_thz=0.2, chirp_ps2=0.8, delay_ps=(0.2, -0.1), detuning_thz=0.03, outputs=2,
-        **{"source.phase_matching_fwhm_thz": 1.2, "gates.phase_matching_fwhm_thz": (0.1, 0.2)},
-    )  # fmt: skip
+    widths = {"source.phase_matching_fwhm_thz": 1.2, "gates.phase_matching_fwhm_thz": (0.1, 0.2)}
+    flaws = {"chirp_ps2": 0.8, "delay_ps": (0.2, -0.1), "detuning_thz": 0.03}
+    apparatus = lab(**MODES, **widths, **flaws, pump_fwhm_thz=0.2, outputs=2)
     a, b = (
         kets / np.linalg.norm(kets, axis=1, keepdims=True)
         for kets in random_matrix(np.random.default_rng(0), 4, 4).reshape(2, 2, 4)

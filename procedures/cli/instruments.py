@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +21,7 @@ from qpg_plugin.records.limits import (
     check_dimension,
     check_seconds,
 )
-from qpg_plugin.report.text import aligned
+from qpg_plugin.records.summary import aligned
 
 
 def serve(
@@ -172,22 +173,9 @@ def characterize(
     found = api.characterize(str(file), table=options)
     if out:
         write_array(out, found.response)
-    modes = zip(range(found.dimension), found.fidelities, found.efficiencies, strict=True)
-    lines = [
-        aligned(
-            [
-                ("Mode", "Fidelity", "Efficiency"),
-                *((n, f"{f:.3f}", f"{e:.3f}") for n, f, e in modes),
-            ]
-        ),
-        f"Crosstalk is {found.crosstalk:.1%}. It is linear, so it can only lower a bound.",
-        f"Beyond that, the modes are off by {found.mode_error:.2%} and the efficiencies by "
-        f"{found.efficiency_error:.1%}, rms. State at least:",
-        f"  --mode-tolerance {found.tolerances.mode:g} --efficiency-tolerance "
-        f"{found.tolerances.efficiency:g}",
-        *[f"Saved {out}; name it as gates.response in an apparatus file."] * bool(out),
-    ]
-    console.finish(found.to_dict(), "\n".join(lines), as_json=as_json, warnings=found.warnings)
+    saved = f"\nSaved {out}; name it as gates.response in an apparatus file." * bool(out)
+    summary = f"{replace(found, warnings=())}{saved}"
+    console.finish(found.to_dict(), summary, as_json=as_json, warnings=found.warnings)
 
 
 def gui(

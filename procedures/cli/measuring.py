@@ -8,7 +8,8 @@ from qpg_plugin.errors import InstrumentError, QpgError
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.procedures.signals import stop_requests
-from qpg_plugin.report import text
+from qpg_plugin.records import text
+from qpg_plugin.records.summary import aligned
 
 if TYPE_CHECKING:
     from qpg_plugin.procedures.measurement import Measurement
@@ -126,7 +127,7 @@ def _carry_out(procedure: "Measurement", as_json: bool) -> None:
         found, path = procedure.saved
         title = f"Calibration on {found.dimension} modes{' (simulated)' * found.simulated}:"
         rows = [*text.calibration_facts(found), ("Saved", path), ("Run file", procedure.path)]
-        console.finish(found.model_dump(), f"{title}\n{text.aligned(rows)}", as_json=as_json)
+        console.finish(found.model_dump(), f"{title}\n{aligned(rows)}", as_json=as_json)
     elif (verdict := procedure.verdict) and procedure.run.header.kind != "calibration":
         console.finish(
             verdict.to_dict() | {"run_file": str(procedure.path)},

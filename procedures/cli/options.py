@@ -24,7 +24,10 @@ def _at_least(name: str, low: int, high: int) -> Callable[[int], int]:
     return lambda value: limits.whole(name, value, low, high)
 
 
-Input = Annotated[Path, typer.Argument(metavar="FILE", help="A run file or a counts table.")]
+Input = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="A run file, a counts table, or a file for each basis."),
+]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN.h5", help="A run file.")]
 Out = Annotated[Path | None, option("--out", "FILE", "The file to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
@@ -121,3 +124,21 @@ Angles = Annotated[str | None, choice("--angles", "radians|degrees|pi", "A table
 FirstMode = Annotated[int | None, option("--first-mode", "0|1", "Where a table's modes start.")]
 RightCircular = Annotated[str, choice("--right-circular", "H+iV|H-iV", "What a table's R means.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
+Columns = Annotated[
+    list[str] | None,
+    option("--column", "NAME=THEIRS", "A table's own title for a column; may be repeated."),
+]
+Seconds = Annotated[
+    float | None, option("--seconds", "S", "One counting time for every row.", limits.check_seconds)
+]
+Bases = Annotated[
+    str | None, option("--bases", "mub|fourier|FILE", "For one matrix of counts for each basis.")
+]
+Partner = Annotated[str | None, choice("--partner", "conjugate|same", "B's kets, with --bases.")]
+Variable = Annotated[str | None, option("--variable", "NAME", "The array of a .npz or .mat file.")]
+BasisAxis = Annotated[
+    str | None, choice("--basis-axis", "first|last", "Where an array's shape leaves that open.")
+]
+Target = Annotated[
+    Path | None, option("--target", "FILE.npy", "The state that the fidelity refers to.")
+]

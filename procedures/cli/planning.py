@@ -9,7 +9,8 @@ from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records.limits import DEFAULT_DIMENSION
-from qpg_plugin.report.text import aligned, duration, percent
+from qpg_plugin.records.summary import aligned
+from qpg_plugin.records.text import duration, percent
 
 if TYPE_CHECKING:
     from qpg_plugin.simulation.forecasting import Prediction

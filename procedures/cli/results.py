@@ -1,5 +1,6 @@
 """The commands that read a run file or a counts table."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +11,7 @@ from qpg_plugin.files.disk import check_output
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
-from qpg_plugin.records.verdict import Estimate
-from qpg_plugin.report import text
+from qpg_plugin.records import text
 
 _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
 
@@ -25,12 +25,19 @@ def analyze(
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
     crosstalk_tolerance: o.CrosstalkTolerance = None,
+    target: o.Target = None,
     dimension: o.Dimension = None,
     decimal: o.Decimal = None,
     angles: o.Angles = None,
     first_mode: o.FirstMode = None,
     right_circular: o.RightCircular = "H+iV",
     sheet: o.Sheet = None,
+    columns: o.Columns = None,
+    seconds: o.Seconds = None,
+    bases: o.Bases = None,
+    partner: o.Partner = None,
+    variable: o.Variable = None,
+    basis_axis: o.BasisAxis = None,
     as_json: o.Json = False,
 ) -> None:
     """Give the verdict on a run file or a counts table."""
@@ -55,18 +62,25 @@ def report(
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
     crosstalk_tolerance: o.CrosstalkTolerance = None,
+    target: o.Target = None,
     dimension: o.Dimension = None,
     decimal: o.Decimal = None,
     angles: o.Angles = None,
     first_mode: o.FirstMode = None,
     right_circular: o.RightCircular = "H+iV",
     sheet: o.Sheet = None,
+    columns: o.Columns = None,
+    seconds: o.Seconds = None,
+    bases: o.Bases = None,
+    partner: o.Partner = None,
+    variable: o.Variable = None,
+    basis_axis: o.BasisAxis = None,
     as_json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report."""
     from qpg_plugin import api
 
-    out = out or _named_after(file, ".html")
+    out = out or _named_after(file[0], ".html")
     verdict = api.write_report(file, out, figures=figures, **_analysis(locals()))
     console.finish(
         verdict.to_dict(),
@@ -79,9 +93,7 @@ def report(
 def reconstruct(
     file: o.Input,
     out: o.Out = None,
-    target: Annotated[
-        Path | None, o.option("--target", "FILE.npy", "The state that the fidelity refers to.")
-    ] = None,
+    target: o.Target = None,
     linear: Annotated[
         bool, typer.Option("--linear", help="Save the linear inversion in place of the fit.")
     ] = False,
@@ -96,6 +108,12 @@ def reconstruct(
     first_mode: o.FirstMode = None,
     right_circular: o.RightCircular = "H+iV",
     sheet: o.Sheet = None,
+    columns: o.Columns = None,
+    seconds: o.Seconds = None,
+    bases: o.Bases = None,
+    partner: o.Partner = None,
+    variable: o.Variable = None,
+    basis_axis: o.BasisAxis = None,
     as_json: o.Json = False,
 ) -> None:
     """Fit the density matrix by maximum likelihood."""
@@ -104,7 +122,7 @@ def reconstruct(
 
     reading = _reading(locals())
     if out:
-        check_output(out, file, target, calibration, suffix=".npy")
+        check_output(out, *file, target, calibration, suffix=".npy")
     elif linear:
         raise InputError("--linear needs --out, for the matrix.")
     inverted = api.linear_inversion(file, **reading) if linear else None
@@ -114,25 +132,9 @@ def reconstruct(
     if out:
         write_array(out, fit.rho if inverted is None else inverted)
 
-    def figure(value: float, error: float | None) -> str:
-        return f"{value:.4f}" if error is None else text.with_error(Estimate(value, error))
-
-    chance = "" if fit.p_value is None else f", p = {fit.p_value:.2g}"
-    rows = [
-        ("Purity", figure(fit.purity, fit.purity_error)),
-        (
-            "Fidelity",
-            f"{figure(fit.fidelity, fit.fidelity_error)} to {target or 'the maximal state'}",
-        ),
-        ("Schmidt spectrum", " ".join(f"{weight:.3f}" for weight in fit.schmidt_spectrum)),
-        ("Deviance", f"{fit.deviance:.1f} for {fit.degrees_of_freedom} degrees of freedom{chance}"),
-        ("Likelihood gap", f"{fit.likelihood_gap:.2g}"),
-        *([("Saved", f"{out}{' (the linear inversion)' * linear}")] if out else []),
-    ]
-    origin = " (simulated)" if fit.simulated else ""
-    title = f"Maximum-likelihood state of {fit.dimension} modes per photon{origin}:"
+    saved = f"\nSaved {out}{' (the linear inversion)' * linear}." if out else ""
     summary = (
-        f"{title}\n{text.aligned(rows)}\nA fit certifies nothing; qpg analyze gives the bound."
+        f"{replace(fit, warnings=())}{saved}\nA fit certifies nothing; qpg analyze gives the bound."
     )
     console.finish(fit.to_dict(), summary, as_json=as_json, warnings=fit.warnings)
 
@@ -154,7 +156,11 @@ def _named_after(file: Path, suffix: str) -> Path:
 
 def _reading(given: dict[str, Any]) -> dict[str, Any]:
     """The options that say how to read the counts, from a command's arguments."""
-    table = TableOptions(**{name: given[name] for name in TableOptions.__dataclass_fields__})
+    pairs = [column.partition("=") for column in given["columns"] or ()]
+    if not all(name and title for name, _, title in pairs):
+        raise InputError("--column takes NAME=THEIRS, as in --column counts=CountsAB.")
+    own: dict[str, Any] = given | {"columns": {name: title for name, _, title in pairs}}
+    table = TableOptions(**{name: own[name] for name in TableOptions.__dataclass_fields__})
     return {
         "normalization": given["normalization"],
         "calibration": given["calibration"],
@@ -171,4 +177,5 @@ def _analysis(given: dict[str, Any]) -> dict[str, Any]:
         "witness": given["witness"],
         "confidence": given["confidence"],
         "tolerances": stated,
+        "target": given["target"],
     }

@@ -11,7 +11,7 @@ from qpg_plugin.files.disk import check_output
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, check_dimension
-from qpg_plugin.report.text import aligned
+from qpg_plugin.records.summary import aligned
 
 if TYPE_CHECKING:
     from qpg_plugin.certify.witness import Witness

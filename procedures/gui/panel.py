@@ -9,9 +9,9 @@ from PySide6 import QtCore, QtWidgets
 
 from qpg_plugin.judge import judge_run
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records import text
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.verdict import Verdict
-from qpg_plugin.report import text
 from qpg_plugin.report.findings import population_rates
 
 _PASSED, _OPEN, _INK = "#2166ac", "#8c8c8c", "#b2182b"

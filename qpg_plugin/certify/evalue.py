@@ -68,12 +68,15 @@ class RowWitness(NamedTuple):
     """Weights whose operator is non-negative at Schmidt number `rank`, and those of the trace.
 
     Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
+    With an `overlap`, they are non-negative instead wherever the fidelity to their lowest
+    eigenvector is at most that.
     """
 
     projectors: Projectors
     weights: Array
     unit: Array
     rank: float
+    overlap: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,6 +3,7 @@
 from qpg_plugin.certify.evalue import ErrorBudget
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.witness import Witness
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.span import Expansion
 
 
@@ -28,5 +29,8 @@ class FixedTest:
         threshold, pooled = self.witness.threshold(rank), self.pooled
         if threshold is None:
             return 0.0
-        weights = pooled.shifted(Expansion(self.weights, self._residual), threshold)
-        return budget.evidence(pooled.row_witness(weights, rank), pooled.totals)
+        return budget.evidence(pooled.row_witness(self.above(threshold), rank), pooled.totals)
+
+    def above(self, threshold: float) -> Array:
+        """Weights for `W - threshold`."""
+        return self.pooled.shifted(Expansion(self.weights, self._residual), threshold)

@@ -10,16 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from qpg_plugin.physics.arrays import Array, members, sum_by
+from qpg_plugin.physics.blocks import COMPLETE_WITHIN, incompleteness
 from qpg_plugin.physics.maps import row_map
 from qpg_plugin.physics.operators import Operator
-from qpg_plugin.physics.span import ROUNDED_KETS
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
 
 _THINNING_SEED = 20221011
 _ROUNDING = 1e-12
 _RATIO_SIGMAS = 5  # errors of the port ratios by which the thinning may be off
-_COMPLETE_WITHIN = 10 * ROUNDED_KETS  # of the identity; the rest is charged as an efficiency error
 
 
 def settle_groups(counts: Counts) -> Counts:
@@ -40,7 +39,7 @@ def settle_groups(counts: Counts) -> Counts:
         return _equalize_ports(counts)
 
     errors = np.array([_incompleteness(counts.take(windows)) for windows in groups])
-    complete = errors <= _COMPLETE_WITHIN
+    complete = errors <= COMPLETE_WITHIN
     kept = [windows for windows, ok in zip(groups, complete, strict=True) if ok]
     largest = max(groups, key=len)
     if len(kept) < 2 or len(largest) > sum(map(len, kept)):
@@ -60,7 +59,7 @@ def groups_are_complete(counts: Counts) -> bool:
     """Whether each group's total count measures the trace, with nothing thinned or left out."""
     groups = [counts.take(windows) for windows in members(counts.group)]
     return all(
-        _incompleteness(group) <= _COMPLETE_WITHIN and np.ptp(group.total(group.seconds)) < 1e-9
+        _incompleteness(group) <= COMPLETE_WITHIN and np.ptp(group.total(group.seconds)) < 1e-9
         for group in groups
     )
 
@@ -96,6 +95,8 @@ def _incompleteness(group: Counts) -> float:
     d, size = group.dimension, len(group.projectors)
     if size < d * d:
         return np.inf
+    if size == len(group.projectors.kets_a) * len(group.projectors.kets_b):
+        return incompleteness(group.projectors.kets_a, group.projectors.kets_b)
     rows = row_map(group.projectors)
     excess = Operator(d, rows.keys, rows.combine(np.full(size, d * d / size)))
     excess -= Operator.identity(d)
@@ -139,9 +140,18 @@ def _widened(counts: Counts, efficiency: float) -> Counts:
 def normalizable_part(counts: Counts) -> Counts | None:
     """The rows within a block of modes whose populations were all measured, renumbered.
 
+    Kets that span fewer than d dimensions are written in those.
+
     Projecting on those modes is local, so a bound for the block holds for the whole state.
     """
     p = counts.projectors
+    (left, on_a), (right, on_b) = (
+        np.linalg.eigh(k.T @ k.conj())[::-1] for k in (p.kets_a, p.kets_b)
+    )
+    size = int((on_a > _ROUNDING).sum())
+    if 1 < size == (on_b > _ROUNDING).sum() < p.dimension and (p.widths > 2).any():
+        kets_a, kets_b = p.kets_a @ left[:, -size:].conj(), p.kets_b @ right[:, -size:].conj()
+        return replace(counts, projectors=replace(p, kets_a=kets_a, kets_b=kets_b))
     measured = p.populations >= 0
     modes = [np.arange(p.dimension), np.arange(p.dimension)]
     while not (block := measured[np.ix_(*modes)]).all():

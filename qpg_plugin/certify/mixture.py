@@ -76,11 +76,11 @@ def halves(pooled: PooledCounts) -> list[PooledCounts]:
         order = np.lexsort((counts.window, counts.which))
         turn = np.arange(len(order)) - np.searchsorted(counts.which[order], counts.which[order])
         if np.bincount(counts.which).min() < 2:
-            return [PooledCounts(replace(counts, clicks=0 * counts.clicks), pooled.span)] * 2
-        return [PooledCounts(counts.take(order[turn % 2 == n]), pooled.span) for n in (0, 1)]
+            return [PooledCounts(replace(counts, clicks=0 * counts.clicks), pooled)] * 2
+        return [PooledCounts(counts.take(order[turn % 2 == n]), pooled) for n in (0, 1)]
     first = thin(counts.clicks, 0.5, np.random.default_rng(_SPLIT_SEED))
     parts = (replace(counts, clicks=clicks) for clicks in (first, counts.clicks - first))
-    return [PooledCounts(part, pooled.span) for part in parts]
+    return [PooledCounts(part, pooled) for part in parts]
 
 
 class MixtureTest:

@@ -13,15 +13,21 @@ from qpg_plugin.certify.evalue import RowTotals, RowWitness
 from qpg_plugin.certify.groups import exposures
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import COMPLETE_WITHIN, Blocks, incompleteness
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.span import Expansion, Span
 from qpg_plugin.records.counts import Counts
 
+_LARGEST_DENSE_BLOCKS = 17  # modes
+
 
 class PooledCounts:
-    """Settled counts. Weights have shape `(projectors, 2)`: on each projector, and on the trace."""
+    """Settled counts. Weights have shape `(projectors, 2)`: on each projector, and on the trace.
 
-    def __init__(self, counts: Counts, span: Span | None = None) -> None:
+    A part of the counts shares the work on its projectors with the `whole`.
+    """
+
+    def __init__(self, counts: Counts, whole: "PooledCounts | None" = None) -> None:
         self.counts = counts
         self._exposures = exposures(counts)
         size = len(counts.projectors)
@@ -29,12 +35,41 @@ class PooledCounts:
         floor = 1e-9 * (self._exposures.max() or 1.0)
         rows, exposure = np.arange(len(counts.which)), np.maximum(self._exposures, floor)
         self.totals = RowTotals.of(counts, rows, counts.which, exposure, size)
-        self.span = span or Span(counts.projectors, self.totals.exposure)
+        self._whole = whole
         self.rates = self.totals.clicks / self.totals.exposure[:, None] @ counts.readout.response.T
+
+    @cached_property
+    def span(self) -> Span:
+        """What the projectors determine."""
+        return (
+            self._whole.span if self._whole else Span(self.counts.projectors, self.totals.exposure)
+        )
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        """The table's structure, if it has one matrix for each basis."""
+        return self._whole.blocks if self._whole else Blocks.of(self.counts.projectors)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether to make do with the `blocks`, and never form a `d^2 x d^2` matrix."""
+        is_plain = self.counts.dimension > _LARGEST_DENSE_BLOCKS and self.blocks is not None
+        return is_plain and not self.counts.readout.transmitted
 
     @cached_property
     def inner_unit(self) -> Expansion | None:
         """Weights for the identity on the d modes, from the converted ports alone."""
+        if self.is_large and self.blocks:
+            p, rows = self.counts.projectors, self.blocks.rows
+            errors = np.array(
+                [incompleteness(p.kets_a[p.a[x[:, 0]]], p.kets_b[p.b[x[0]]]) for x in rows]
+            )
+            chosen = errors <= COMPLETE_WITHIN
+            if not chosen.any():
+                return None
+            weights = self.blocks.spread(np.ones(self.blocks.rows.shape) * chosen[:, None, None])
+            error = float(errors[chosen].max())
+            return Expansion(on_projectors(weights / chosen.sum() / (1 - error)), error)
         found = self.span.expand(Operator.identity(self.counts.dimension))
         if found is None:
             return None

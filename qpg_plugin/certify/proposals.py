@@ -1,44 +1,122 @@
-"""The three ways in which a proposal for a finished table becomes proven weights.
+"""The ways in which a proposal for a finished table becomes proven weights.
 
 Whoever searches for a witness can only hand over one of these. Whatever numbers it holds, `prove`
 returns weights whose operator is non-negative at the given Schmidt number.
 """
 
+import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from qpg_plugin.certify.certificate import Certificate, proven_threshold
 from qpg_plugin.certify.pooled import PooledCounts, on_projectors
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.span import Expansion
 
 _ROUNDING = 1e-10  # of an operator's norm
 
 
-@dataclass(eq=False)
-class Spectral:
-    """Any `V = sum w E`, bounded through its top eigenvector psi and top eigenvalues l1 >= l2.
+class Spectrum(NamedTuple):
+    """The top eigenvalues `l1 >= l2` of an operator V, and the top eigenvector psi.
 
-    `V <= l2 + (l1 - l2) |psi><psi|`, and a state of Schmidt number k overlaps psi by at most the
-    sum of psi's k largest squared Schmidt coefficients (Fickler et al., arXiv:1402.2423).
+    `V <= l2 + (l1 - l2) |psi><psi|`. A state of Schmidt number k overlaps psi by at most the sum of
+    psi's k largest squared Schmidt coefficients (Fickler et al., arXiv:1402.2423).
     """
 
+    first: float
+    second: float
+    schmidt: Array
+
+    @classmethod
+    def of(cls, values: Array, top: Array) -> "Spectrum":
+        """From rising eigenvalues, and psi's d x d amplitudes."""
+        schmidt = np.linalg.svd(top, compute_uv=False)
+        return cls(values[-1], values[-2], schmidt / np.linalg.norm(schmidt))
+
+    def at_rank(self, rank: int) -> float:
+        """The largest overlap with psi at this Schmidt number."""
+        return float((self.schmidt[:rank] ** 2).sum())
+
+    def at_fidelity(self, fidelity: float) -> float:
+        """The same, if no maximally entangled state has a higher fidelity than this.
+
+        The angle `arccos(sqrt(F))` obeys the triangle inequality.
+        """
+        nearest = min(self.schmidt.sum() / math.sqrt(len(self.schmidt)), 1.0)
+        return math.cos(max(math.acos(math.sqrt(fidelity)) - math.acos(nearest), 0)) ** 2
+
+    def ceiling(self, overlap: float) -> float:
+        """The largest `Tr(V rho)` at this overlap with psi."""
+        return self.second + (self.first - self.second) * overlap
+
+
+@dataclass(eq=False)
+class Spectral:
+    """Any `V = sum w E`, bounded through its `Spectrum`."""
+
     weights: Array
-    _ceilings: Array | None = field(default=None, init=False)
+    _spectrum: Spectrum | None = field(default=None, init=False)
     _norm: float = field(default=0.0, init=False)
 
-    def prove(self, pooled: PooledCounts, rank: int) -> Array:
-        """Weights for that ceiling minus V."""
-        if self._ceilings is None:
+    def spectrum(self, pooled: PooledCounts) -> Spectrum:
+        """From the dense matrix."""
+        if self._spectrum is None:
             d, operator = pooled.counts.dimension, pooled.span.operator(self.weights)
             values, vectors = np.linalg.eigh(operator.dense())
-            overlaps = np.cumsum(np.linalg.svd(vectors[:, -1].reshape(d, d), compute_uv=False) ** 2)
-            self._ceilings = values[-2] + (values[-1] - values[-2]) * overlaps
+            self._spectrum = Spectrum.of(values, vectors[:, -1].reshape(d, d))
             self._norm = operator.norm
+        return self._spectrum
+
+    def below(self, pooled: PooledCounts, overlap: float) -> Array:
+        """Weights for the ceiling minus V."""
+        ceiling = self.spectrum(pooled).ceiling(overlap)
         found = Expansion(on_projectors(-self.weights), _ROUNDING * self._norm)
-        return pooled.shifted(found, -self._ceilings[rank - 1])
+        return pooled.shifted(found, -ceiling)
+
+    def prove(self, pooled: PooledCounts, rank: int) -> Array:
+        """Those for a Schmidt number."""
+        return self.below(pooled, self.spectrum(pooled).at_rank(rank))
+
+
+@dataclass(eq=False)
+class Matched:
+    """For a table of blocks: V is the mean over the blocks of the projector on matched outcomes.
+
+    A's ket i of block g is matched with B's ket `partners[g, i]`. V has the spectrum of those
+    kets' Gram matrix, which has a row for each of them, and not `d^2`. Filters cannot raise the
+    Schmidt number, so for tilted blocks the same holds behind them.
+    """
+
+    blocks: Blocks
+    partners: Array
+    _spectrum: Spectrum | None = field(default=None, init=False)
+
+    def spectrum(self, pooled: PooledCounts) -> Spectrum:
+        """From the Gram matrix."""
+        if self._spectrum is None:
+            (count, d), a, b = self.partners.shape, self.blocks.kets_a, self.blocks.kets_b
+            a, b = (
+                a.reshape(-1, d),
+                np.take_along_axis(b, self.partners[..., None], 1).reshape(-1, d),
+            )
+            values, vectors = np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T) / count)
+            self._spectrum = Spectrum.of(values, a.T * vectors[:, -1] @ b)
+        return self._spectrum
+
+    def below(self, pooled: PooledCounts, overlap: float) -> Array:
+        """Weights for the ceiling minus V. Each block adds up to at least `1 - error`."""
+        blocks, (count, d) = self.blocks, self.partners.shape
+        ceiling = self.spectrum(pooled).ceiling(overlap) + _ROUNDING
+        weights = ceiling / (1 - blocks.errors[:, None, None]) - np.eye(d)[self.partners]
+        return on_projectors(blocks.spread(weights * blocks.gains / count))
+
+    def prove(self, pooled: PooledCounts, rank: int) -> Array:
+        """Those for a Schmidt number."""
+        return self.below(pooled, self.spectrum(pooled).at_rank(rank))
 
 
 @dataclass(eq=False)
@@ -83,4 +161,4 @@ class Certified:
         return pooled.shifted(Expansion(weights, 0.0), threshold)
 
 
-Proposal = Spectral | Filtered | Certified
+Proposal = Spectral | Matched | Filtered | Certified

@@ -94,7 +94,7 @@ class SequentialTest:
 
     def __init__(self, run: Run, counts: Counts) -> None:
         self.counts, self.kind = counts, run.header.kind
-        self._sweeps: list[Sweep] = []
+        self.sweeps: list[Sweep] = []
         setting = np.array([window.row for window in run.windows], int)[counts.window]
         outputs = np.zeros((len(setting), 2), int) if counts.outputs is None else counts.outputs
         unfinished = len(run.sweeps) - 1 if run.pending() else -1
@@ -107,24 +107,30 @@ class SequentialTest:
             which = witness.rows[setting[part], *outputs[part].T]
             totals = RowTotals.of(counts, part, which, counts.seconds[part], witness.size)
             if totals.exposure.all():
-                self._sweeps.append(Sweep(number, plan.design.rank, plan, witness, totals))
+                self.sweeps.append(Sweep(number, plan.design.rank, plan, witness, totals))
 
     def tested(self, rank: float) -> list[tuple[Sweep, RowWitness]]:
         """The sweeps that tested `rank`, with their weights against it."""
-        return [(s, s.witness.against(rank)) for s in self._sweeps if s.rank >= rank]
+        return [(s, s.witness.against(rank)) for s in self.sweeps if s.rank >= rank]
 
-    def history(self, rank: int, budget: ErrorBudget) -> dict[int, float]:
-        """The log evidence against `rank` after each sweep that tested it, in the worst outage."""
+    def history(
+        self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget
+    ) -> dict[int, float]:
+        """The log evidence after each of these sweeps, in the worst outage."""
         factors = {}
-        for sweep, witness in self.tested(rank):
+        for sweep, witness in tested:
             bets = budget.bets(witness, sweep.totals.exposure)
             thetas = _THETAS * _LARGEST_BET / max(bets.max(), _LARGEST_BET)
             factors[sweep.number] = budget.log_factors(bets, sweep.totals, thetas)
         histories = (_accumulated(factors, left_out) for left_out in budget.outages)
         return min(histories, key=lambda history: _decisive(history, budget.needed))
 
+    def decisive(self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget) -> float:
+        """Its peak if that is enough, and otherwise its last value."""
+        return _decisive(self.history(tested, budget), budget.needed)
+
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
-        return _decisive(self.history(rank, budget), budget.needed)
+        return self.decisive(self.tested(rank), budget)
 
 
 def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[int, float]:

@@ -9,6 +9,7 @@ from qpg_plugin.errors import CertificateError, InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.summary import Summarized, listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,8 @@ class Threshold:
     is_theorem: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Witness:
+@dataclass(frozen=True, eq=False, repr=False)
+class Witness(Summarized):
     """A Hermitian operator W with thresholds: Schmidt number k has `Tr(W rho) >= threshold(k)`.
 
     Args:
@@ -59,6 +60,14 @@ class Witness:
     def dimension(self) -> int:
         """Modes per photon."""
         return self.operator.dimension
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        ranks = [threshold.rank for threshold in self.thresholds]
+        proven = listed([threshold.proven for threshold in self.thresholds])
+        return f"The {self.name} witness on {self.dimension} modes per photon:", [
+            ("Elements", str(len(self.operator.keys))),
+            ("Thresholds", f"{proven} from rank {ranks[0]} on" if ranks else "none proven yet"),
+        ]
 
     @property
     def is_built_in(self) -> bool:

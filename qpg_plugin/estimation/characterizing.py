@@ -17,6 +17,7 @@ from qpg_plugin.physics.maps import ProductMap
 from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension
+from qpg_plugin.records.summary import Summarized, listed, warning_rows
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
 
 _GAP = 0.05
@@ -27,8 +28,8 @@ _EFFICIENCY_MARGIN = 4.0  # twice the rms, on each of two gates
 _MODE_MARGIN = 1.4
 
 
-@dataclass(frozen=True, eq=False)
-class GateResponse:
+@dataclass(frozen=True, eq=False, repr=False)
+class GateResponse(Summarized):
     """What `characterize` returns.
 
     Args:
@@ -56,6 +57,23 @@ class GateResponse:
     efficiency_error: float
     tolerances: Tolerances
     warnings: tuple[str, ...]
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        stated = self.tolerances
+        return f"The linear map of a gate on {self.dimension} modes:", [
+            ("Fidelities", listed(self.fidelities, 32)),
+            ("Efficiencies", listed(self.efficiencies, 32)),
+            ("Crosstalk", f"{self.crosstalk:.1%}; it is linear, so it can only lower a bound"),
+            (
+                "Not linear",
+                f"{self.mode_error:.2%} in mode and {self.efficiency_error:.1%} in efficiency, rms",
+            ),
+            (
+                "State at least",
+                f"--mode-tolerance {stated.mode:g} --efficiency-tolerance {stated.efficiency:g}",
+            ),
+            *warning_rows(self.warnings),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints: everything but the matrix."""

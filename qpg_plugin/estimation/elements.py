@@ -26,6 +26,8 @@ Parts = dict[Index, list[float | None]]  # re, im, and their errors
 def reconstruct_elements(pooled: PooledCounts, wanted: Operator) -> list[Element]:
     """Linear estimates of all `d^4` elements; above d = 8, of the determined and `wanted` ones."""
     d = pooled.counts.dimension
+    if pooled.is_large:
+        return _populations(pooled)
     found: Parts = defaultdict(lambda: [None] * 4)
     if d <= _LIST_ALL_UP_TO:
         wanted = Operator.from_dense(np.ones((d * d, d * d)))
@@ -48,6 +50,18 @@ def reconstruct_elements(pooled: PooledCounts, wanted: Operator) -> list[Element
                 if hopeful and found[index][imaginary] is None:
                     _fill_from_all_rows(pooled, index, imaginary, found)
     return [Element(index, *found[index]) for index in sorted(found)]
+
+
+def _populations(pooled: PooledCounts) -> list[Element]:
+    table = pooled.counts.projectors.populations
+    modes, rows = np.argwhere(table >= 0).tolist(), table[table >= 0]
+    if pooled.brightness <= 0 or not modes:
+        return []
+    picks = sparse.csr_array(
+        (np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), len(pooled.rates))
+    )
+    found = zip(modes, *(x.tolist() for x in estimate_many(pooled, picks)), strict=True)
+    return [Element((i, j, i, j), value, 0.0, error, 0.0) for (i, j), value, error in found]
 
 
 def _fill_from_all_rows(pooled: PooledCounts, index: Index, imaginary: int, found: Parts) -> None:

@@ -16,12 +16,15 @@ from qpg_plugin.physics.span import Span
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension, whole, within
+from qpg_plugin.records.summary import Summarized, listed, warning_rows
+from qpg_plugin.records.text import maximal_name, with_error
+from qpg_plugin.records.verdict import Estimate
 
 _MAX_EFFECT_ENTRIES = 20_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Reconstruction:
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconstruction(Summarized):
     """What `reconstruct` returns.
 
     Args:
@@ -35,6 +38,7 @@ class Reconstruction:
         complete: Whether the rows determine the state.
         simulated: Whether the counts are; None if a table does not say.
         warnings: What to beware of.
+        fidelity_target: "maximal" for `sum_i |ii> / sqrt(d)`, or "target".
 
     >>> qpg.reconstruct("examples/james2001.csv").rho.shape
     (4, 4)
@@ -54,6 +58,26 @@ class Reconstruction:
     purity_error: float | None
     fidelity_error: float | None
     warnings: tuple[str, ...]
+    fidelity_target: str = "maximal"
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        def figure(value: float, error: float | None) -> str:
+            return f"{value:.4f}" if error is None else with_error(Estimate(value, error))
+
+        chance = "" if self.p_value is None else f", p = {self.p_value:.2g}"
+        target = "the target" if self.fidelity_target == "target" else maximal_name(self.dimension)
+        origin = " (simulated)" if self.simulated else ""
+        return f"Maximum-likelihood state of {self.dimension} modes per photon{origin}:", [
+            ("Purity", figure(self.purity, self.purity_error)),
+            ("Fidelity", f"{figure(self.fidelity, self.fidelity_error)} to {target}"),
+            ("Schmidt spectrum", listed(self.schmidt_spectrum, 32)),
+            (
+                "Deviance",
+                f"{self.deviance:.1f} for {self.degrees_of_freedom} degrees of freedom{chance}",
+            ),
+            ("Likelihood gap", f"{self.likelihood_gap:.2g}"),
+            *warning_rows(self.warnings),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints: everything but the matrix."""
@@ -76,7 +100,7 @@ def fit_state(
         raise InputError("A bootstrap needs at least 2 samples.")
     if not counts.clicks.any():
         raise InputError("Not one coincidence was counted, so there is nothing to fit.")
-    target = target or State.maximal(d)
+    named, target = "target" if target else "maximal", target or State.maximal(d)
     rows, exposure, clicks, group = _rows(counts)
     fit = Likelihood(rows, exposure, clicks, group).maximize(gap)
 
@@ -116,6 +140,7 @@ def fit_state(
         purity_error=errors[0],
         fidelity_error=errors[1],
         warnings=_warnings(counts, fit, gap, p_value, complete=span.is_complete),
+        fidelity_target=named,
     )
 
 

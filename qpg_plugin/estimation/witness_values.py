@@ -41,11 +41,16 @@ def _mixture(test: MixtureTest, rank: int, budget: ErrorBudget) -> WitnessValue:
 
 @describe.register
 def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue:
-    """The mean of the folds, with the threshold at 0 and the operator's largest element at 1."""
+    """The mean of the folds, with the threshold at 0 and the operator's largest element at 1.
+
+    For a large table, the largest weight takes that element's place.
+    """
     found = []
     for weights, pooled in test.folds(rank):
-        identity = Operator.identity(pooled.counts.dimension) * weights[:, 1].sum()
-        size = abs((pooled.span.operator(weights[:, 0]) + identity).values).max(initial=0)
+        size = abs(weights).max()
+        if not pooled.is_large:
+            identity = Operator.identity(pooled.counts.dimension) * weights[:, 1].sum()
+            size = abs((pooled.span.operator(weights[:, 0]) + identity).values).max(initial=0)
         found.append(estimate(pooled, weights / size) if size else None)
     parts = np.array([(one.value, one.error) for one in found if one]).reshape(-1, 2)
     if not len(parts):

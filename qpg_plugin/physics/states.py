@@ -10,6 +10,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_dimension
 
 _ROUNDING = 1e-6
+_POLAR_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,17 @@ class State:
         """The `d^2 x d^2` density matrix."""
         flat = self.kets.reshape(len(self.kets), -1)
         return np.asarray(flat.T @ flat.conj())
+
+
+def nearest_maximal(density: Array, start: Array) -> Array:
+    """The d x d amplitudes of a maximally entangled state of locally highest fidelity."""
+    positive = density - min(np.linalg.eigvalsh(density)[0], 0) * np.eye(len(density))
+    for _ in range(_POLAR_STEPS):
+        left, _, right = np.linalg.svd(
+            (positive @ start.ravel()).reshape(start.shape) + 1e-12 * start
+        )
+        start = left @ right
+    return np.asarray(start / math.sqrt(len(start)))
 
 
 def _mixture(density: Array) -> Array:

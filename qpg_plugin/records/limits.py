@@ -12,6 +12,7 @@ MAX_DENSE_DIMENSION = 32  # anything that holds a d^2 x d^2 matrix
 MAX_TAILORED_DIMENSION = 32
 MAX_BASES_DIMENSION = 64
 MAX_LEARNED_DIMENSION = 32
+MAX_KETS_IN_BASES = 2048  # of one photon, in a table with one matrix for each basis
 MAX_OUTPUTS = 64
 MAX_TOMOGRAPHY_DIMENSION = 16
 MAX_FIT_DIMENSION = 20

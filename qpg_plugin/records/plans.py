@@ -13,6 +13,7 @@ from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.summary import Summarized
 
 if TYPE_CHECKING:
     from qpg_plugin.certify.certificate import Certificate
@@ -71,8 +72,8 @@ _Witness = TypeVar(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Plan(Generic[_Setting, _Witness]):
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Summarized, Generic[_Setting, _Witness]):
     """Distinct settings and the seconds to count at each."""
 
     settings: tuple[_Setting, ...]
@@ -85,6 +86,12 @@ class Plan(Generic[_Setting, _Witness]):
     def even(cls, settings: tuple[_Setting, ...], seconds: float) -> Self:
         """Share `seconds` equally."""
         return cls(settings, np.full(len(settings), seconds / len(settings)))
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        headline = (
+            f"A plan of {len(self.settings)} settings, for {self.seconds.sum():.4g} s in all."
+        )
+        return headline, [("First", f"{self.settings[0]!r:.200}")]
 
     def unit(self, readout: Readout) -> Array:
         """Weights that give the trace.

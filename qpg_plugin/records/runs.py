@@ -29,6 +29,7 @@ from qpg_plugin.records.tolerances import Tolerances
 if TYPE_CHECKING:
     from qpg_plugin.certify.witness import Witness
 
+_PAUSE_S = 120.0  # between two windows
 _PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
 
 
@@ -175,6 +176,15 @@ class Run:
     def seconds(self) -> float:
         """Counting time so far."""
         return sum(window.seconds for window in self.windows)
+
+    @property
+    def lab_seconds(self) -> float:
+        """Counting, switching and waiting, on the instrument's clock. A pause is left out."""
+        if not self.windows:
+            return 0.0
+        clock, seconds = np.array([(w.clock_s, w.seconds) for w in self.windows]).T
+        steps, least = np.diff(clock, prepend=np.inf), seconds + self.header.instrument.switch_s
+        return float(np.where((steps > 0) & (steps < least + _PAUSE_S), steps, least).sum())
 
     @property
     def counted(self) -> int:

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from qpg_plugin.records.summary import Summarized, warning_rows
+
 if TYPE_CHECKING:
     from qpg_plugin.records.tolerances import Tolerances
 
@@ -44,8 +46,8 @@ class Element:
     im_error: float | None = None
 
 
-@dataclass(frozen=True)
-class Verdict:
+@dataclass(frozen=True, repr=False)
+class Verdict(Summarized):
     """A lower bound on the Schmidt number, with what was measured and what it rests on.
 
     Args:
@@ -56,7 +58,13 @@ class Verdict:
         settings, seconds: How many distinct settings were counted, and for how long in all.
         simulated: Whether the counts are; None if a table does not say.
         normalization: "ports" or "diagonal".
-        fidelity: To `sum_i |ii> / sqrt(d)`, wherever the rows determine it.
+        fidelity: Wherever the rows determine it.
+        fidelity_target: What that refers to: "maximal" for `sum_i |ii> / sqrt(d)`, or "target".
+        nearest_fidelity: To the nearest maximally entangled state, if the state is determined.
+        fidelity_bound, ebits: Lower limits, at the same confidence, on the fidelity to a maximally
+            entangled state and on the entanglement of formation.
+        coincidences: How many were counted between converted outputs.
+        lab_seconds: A run's time, with the switching.
         paper_witness: The sparse witness, likewise.
         evidence: The natural log of the evidence against rank 1, 2, and so on.
         evidence_needed: The level that rules a rank out.
@@ -91,6 +99,17 @@ class Verdict:
     tolerances: "Tolerances | None" = None
     schmidt_spectrum: tuple[float, ...] | None = None
     schmidt_modes: tuple[list[list[complex]], ...] | None = None
+    fidelity_target: str = "maximal"
+    nearest_fidelity: Estimate | None = None
+    fidelity_bound: float | None = None
+    ebits: float | None = None
+    coincidences: int | None = None
+    lab_seconds: float | None = None
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        from qpg_plugin.records import text  # which imports this module
+
+        return text.sentence(self), text.facts(self) + warning_rows(self.warnings)
 
     def warn(self, *warnings: str) -> "Verdict":
         """The same verdict with more `warnings`."""

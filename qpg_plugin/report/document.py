@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from qpg_plugin import __version__
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records import text
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import timestamp
-from qpg_plugin.report import text
 from qpg_plugin.report.figures import figure_bytes
 from qpg_plugin.report.findings import Findings
 
@@ -28,7 +28,7 @@ def render(findings: Findings, figures: dict[str, Figure]) -> str:
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     verdict, counts = findings.verdict, findings.counts
     return environment.from_string(template).render(
-        name=findings.path.name,
+        name=", ".join(path.name for path in findings.paths) or "counts given in Python",
         verdict=verdict,
         sentence=text.sentence(verdict),
         confidence=text.percent(verdict.confidence),
@@ -75,10 +75,13 @@ def _gate(ket: Array) -> tuple[str, ...]:
 
 
 def _provenance(findings: Findings) -> list[tuple[str, str]]:
-    found = [("File", findings.path.name)]
-    if os.path.isfile(findings.path):
-        with open(findings.path, "rb") as file:
-            found.append(("SHA-256", hashlib.file_digest(file, "sha256").hexdigest()))
+    found = []
+    for path in filter(os.path.isfile, findings.paths):
+        with open(path, "rb") as file:
+            found += [
+                ("File", path.name),
+                ("SHA-256", hashlib.file_digest(file, "sha256").hexdigest()),
+            ]
     if run := findings.run:
         header = run.header
         found += [

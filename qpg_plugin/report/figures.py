@@ -14,9 +14,9 @@ from qpg_plugin.certify.thresholds import sparse_witness
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason, write_output
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.text import percent, with_error
 from qpg_plugin.records.verdict import Element, Verdict, WitnessValue
 from qpg_plugin.report.findings import Drift, Findings, population_rates
-from qpg_plugin.report.text import percent, with_error
 from qpg_plugin.simulation.forecasting import Forecast
 
 _FORMATS = ("svg", "pdf", "png")

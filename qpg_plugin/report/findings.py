@@ -32,7 +32,7 @@ class Drift(NamedTuple):
 class Findings:
     """`witness` is the one that was tested, if fixed. `sequential` marks a tailored run's test."""
 
-    path: Path
+    paths: list[Path]
     verdict: Verdict
     counts: Counts
     run: Run | None = None
@@ -45,11 +45,12 @@ class Findings:
         ranks = range(1, len(verdict.evidence) + 1)[-3:]
         if self.run is None or not self.run.windows:
             return {}
-        ends = np.cumsum(np.bincount(counts.sweep, counts.seconds))
+        first = counts.windows()[0]
+        ends = np.cumsum(np.bincount(counts.sweep[first], counts.seconds[first]))
         if self.sequential:
             test = SequentialTest(self.run, counts)
             budget = Safeguards.sequential(counts).fitted().budget(verdict.confidence)
-            found = {rank: test.history(rank, budget) for rank in ranks}
+            found = {rank: test.history(test.tested(rank), budget) for rank in ranks}
         else:
             found = {rank: {len(ends) - 1: verdict.evidence[rank - 1]} for rank in ranks}
             for sweep in set(np.linspace(0, len(ends) - 1, _HISTORY_POINTS, dtype=int)) - {
@@ -79,7 +80,10 @@ class Findings:
         size = int(np.clip(min(len(repeated) / 4, clicks[repeated].sum() / 50), 2, _DRIFT_BINS))
         shares = np.cumsum(expected[repeated]) - expected[repeated] / 2
         bins = (shares / expected[repeated].sum() * size).astype(int).clip(0, size - 1)
-        columns = np.stack([clicks, expected, expected * np.cumsum(counts.seconds)], axis=1)
+        first, window = counts.windows()
+        columns = np.stack(
+            [clicks, expected, expected * np.cumsum(counts.seconds[first])[window]], axis=1
+        )
         totals = sum_by(bins, columns[repeated], size)
         seen, wanted, moment = totals[totals[:, 1] > 0].T
         return Drift(moment / wanted, seen / wanted, 1 / np.sqrt(wanted))

@@ -4,13 +4,14 @@ None of this is a theorem. It is applied on top of the proven test, and can only
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified, ladder
+from qpg_plugin.certify.fidelity import FidelityTest
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
@@ -21,6 +22,8 @@ from qpg_plugin.safeguards.misfit import Misfit, measure_misfit
 from qpg_plugin.safeguards.outages import dead_windows, doubtful_sweeps, without
 
 _MARGIN_HALVINGS = 16
+_FIDELITY_HALVINGS, _TILT_SEARCHES = 14, 7
+_CLOSE = 0.004  # to the highest fidelity that could be ruled out
 _FIT_SIGMAS = 3.0  # errors of the calibration that a fitted state may use
 
 
@@ -129,6 +132,48 @@ class Safeguards:
                 margin = low
         return margin
 
+    def fidelity_limit(
+        self, tests: Sequence[tuple[float, FidelityTest]], confidence: float
+    ) -> float:
+        """The highest fidelity that one of the `tests`, each with its share, rules out; or 0."""
+        proven, guarded = ErrorBudget.stated(self.counts, confidence), self.budget(confidence)
+
+        def limit(share: float, test: FidelityTest, budget: ErrorBudget) -> float:
+            low, high, needed = 0.0, 1.0, proven.needed - math.log(share)
+            for _ in range(_FIDELITY_HALVINGS):
+                middle = (low + high) / 2
+                passes = all(test.evidence(middle, own) >= needed for own in (budget, proven))
+                low, high = (middle, high) if passes else (low, middle)
+            return _rounded_down(low)
+
+        exact_modes = replace(guarded, padding=None)
+        found, share, test = max(
+            ((limit(*one, exact_modes), *one) for one in tests), key=lambda result: result[0]
+        )
+        if not guarded.padding:
+            return found
+        # The search for tilts is slow. So each one is held fixed to see where the limit would lie,
+        # and the next fidelity to try is where that should meet the fidelity itself.
+        best, failed, tried = (0.0, math.nan), (found, 0.0), found
+        for _ in range(_TILT_SEARCHES):
+            held = replace(guarded, padding=tilts.HeldPadding(self.tolerances.mode))
+            test.evidence(tried, held)
+            room = limit(share, test, held) - tried
+            if room >= 0 and test.evidence(tried, guarded) >= proven.needed - math.log(share):
+                best = tried, room
+            else:
+                failed = tried, min(room, -_CLOSE)
+            if best[1] < _CLOSE or not tried:
+                break
+            if math.isnan(best[1]):
+                tried = max(tried + failed[1] - _CLOSE / 2, tried / 2 - _CLOSE, 0)
+            else:
+                tried = best[0] + (failed[0] - best[0]) * (best[1] - _CLOSE / 2) / (
+                    best[1] - failed[1]
+                )
+            tried = _rounded_down(tried)
+        return best[0]
+
     def _responses(self, stated: Array) -> Array:
         """The extreme calibrations, with the conversion raised to its limit."""
         responses = stated.copy()
@@ -136,6 +181,10 @@ class Safeguards:
             lowest = responses[:, 0, 0].min()
             responses[responses[:, 0, 0] == lowest, 0, 0] = min(lowest, 1 / self.conversion.limit)
         return responses if (responses == stated).all() else np.concatenate([stated, responses])
+
+
+def _rounded_down(fidelity: float) -> float:
+    return math.floor(fidelity * 10_000) / 10_000
 
 
 def _highest(passes: Callable[[int], bool], top: int) -> int:

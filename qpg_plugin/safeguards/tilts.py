@@ -10,7 +10,10 @@ harmless. Padding only adds to proven weights, so a poor search leaves the proof
 import hashlib
 import math
 from collections import OrderedDict
+from collections.abc import Callable
+from functools import cached_property, partial
 from threading import Lock
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,14 +31,36 @@ _MOST_STEPS, _FEWEST_STEPS = 150, 20
 _MOST_STARTS = 10
 _WORK = 6e7  # amplitudes times modes that one search may spend, which is about a second
 _REMEMBERED = 512
+_PROJECTIONS = 3
+_CHANCE_SIGMAS = 3.5
 
 _found: OrderedDict[bytes, float] = OrderedDict()
 _lock = Lock()
 
 
-def padding(row_witness: RowWitness, *, infidelity: float) -> Array:
+class _Limit(NamedTuple):
+    """The states to search: those of a Schmidt `rank`, or else up to an `overlap` with one ket."""
+
+    rank: int
+    overlap: float | None
+
+    def nearest(self, favorite: Array, states: Array) -> Array:
+        if self.overlap is None:
+            return _truncated(states, self.rank)
+        states = states / np.linalg.norm(states, axis=(1, 2), keepdims=True)
+        along = (favorite.conj() * states).sum(axis=(1, 2), keepdims=True)
+        rest, size = states - along * favorite, np.minimum(abs(along), math.sqrt(self.overlap))
+        rest /= np.linalg.norm(rest, axis=(1, 2), keepdims=True) + 1e-300
+        return np.asarray(
+            size * np.exp(1j * np.angle(along)) * favorite + np.sqrt(1 - size**2) * rest
+        )
+
+
+def padding(
+    row_witness: RowWitness, *, infidelity: float, search: Callable[..., float] | None = None
+) -> Array:
     """Non-negative weights to add, so that tilted kets cannot take the weighted sum below 0."""
-    projectors, weights, unit, rank = row_witness
+    projectors, weights, unit, rank, overlap = row_witness
     size, tilt = -weights[:, 0].min(initial=0), math.sqrt(infidelity)
     if not (tilt and size > 0):
         return np.zeros_like(weights)
@@ -52,22 +77,39 @@ def padding(row_witness: RowWitness, *, infidelity: float) -> Array:
     direction[:, 0] += abs(own)
     used = np.flatnonzero(direction[:, 0])
     rows, traces = np.stack([own, direction[:, 0]]), np.r_[trace, _single(direction[:, 1].sum())]
-    share = _remembered(projectors.take(used), rows[:, used], traces, math.ceil(rank), tilt)
+    share = (search or _remembered)(
+        projectors.take(used), rows[:, used], traces, _Limit(math.ceil(rank), overlap), tilt
+    )
     return np.asarray(direction * size * _SAFETY * share)
+
+
+class HeldPadding:
+    """Searches only for the first weights that it pads. It guides, and never decides."""
+
+    def __init__(self, infidelity: float) -> None:
+        self._infidelity, self._share = infidelity, -1.0
+
+    def __call__(self, row_witness: RowWitness) -> Array:
+        return padding(row_witness, infidelity=self._infidelity, search=self._search)
+
+    def _search(self, *problem: Any) -> float:
+        if self._share < 0:
+            self._share = _remembered(*problem)
+        return self._share
 
 
 def _single(values: Array) -> Array:
     return np.asarray(values, np.float32).astype(float)
 
 
-def _remembered(p: Projectors, weights: Array, traces: Array, rank: int, tilt: float) -> float:
+def _remembered(p: Projectors, weights: Array, traces: Array, limit: _Limit, tilt: float) -> float:
     kets = ((kets.round(9) + 0) for kets in (p.kets_a, p.kets_b))
-    parts = (*kets, p.a, p.b, weights, np.r_[traces, rank, tilt])
+    parts = (*kets, p.a, p.b, weights, np.r_[traces, limit.rank, limit.overlap or -1, tilt])
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:
         if key in _found:
             return _found[key]
-    share = _Search(p, weights, traces).loss(rank, tilt)
+    share = _Search(p, weights, traces).loss(limit, tilt)
     with _lock:
         _found[key] = share
         if len(_found) > _REMEMBERED:
@@ -99,9 +141,11 @@ class _Search:
         self._transposed = self._table.T  # a view of the same numbers
         self._is_grid = n_a * n_b <= 32 * len(p)
 
-    def loss(self, rank: int, tilt: float) -> float:
+    def loss(self, limit: _Limit, tilt: float) -> float:
         """By how much tilts lower the least ratio that is found."""
-        steepest, state = self._first_states(rank)
+        steepest, favorite, state = self._first_states(limit)
+        allowed = partial(limit.nearest, favorite)
+        state = allowed(state)
         tilts = [np.zeros((self._starts, *bras.shape), complex) for bras in self._bras]
         previous, speed = state, np.zeros(self._starts)
         last, lowest = np.full(self._starts, np.inf), [np.inf, np.inf]
@@ -127,11 +171,32 @@ class _Search:
                     self._bras, tilts, (on_a @ _adjoint(state), on_b), stiffness, strict=True
                 )
                 tilts = [_stepped(*part, tilt) for part in parts]
+                if limit.overlap is not None:
+                    tilts = [self._mostly_not_linear(arm, tilts[arm], tilt) for arm in (0, 1)]
             speed, last = np.where(ratio > last, 0, speed + 1), ratio
-            moved = _truncated(state - slope / steepest / (1 - shift[:, None, None]), rank)
+            moved = allowed(state - slope / steepest / (1 - shift[:, None, None]))
             momentum = (speed / (speed + 3))[:, None, None]
-            state, previous = _truncated(moved + momentum * (moved - previous), rank), moved
+            state, previous = allowed(moved + momentum * (moved - previous)), moved
         return float(max(lowest[0], 0) - min(lowest))
+
+    def _mostly_not_linear(self, arm: int, tilts: Array, reach: float) -> Array:
+        """Tilts that one linear map explains are part of the state as the gates see it.
+
+        They cannot raise a rank, but they can raise a fidelity. So they are allowed as far as
+        random tilts would reach by chance in any one direction.
+        """
+        bras, rest = self._bras[arm], tilts
+        for _ in range(_PROJECTIONS):
+            fitted = bras @ (self._inverses[arm] @ rest)
+            rest = rest - fitted + (fitted * bras.conj()).sum(axis=2, keepdims=True) * bras
+        freedom = 2 * sum(own.size - len(own) for own in self._bras)
+        size = np.linalg.norm(tilts - rest, axis=(1, 2), keepdims=True) / math.sqrt(len(bras))
+        kept = np.minimum(_CHANCE_SIGMAS * reach / math.sqrt(freedom) / (size + 1e-300), 1)
+        return np.asarray(rest + kept * (tilts - rest))
+
+    @cached_property
+    def _inverses(self) -> list[Array]:
+        return [np.linalg.pinv(bras) for bras in self._bras]
 
     def _amplitudes(self, halves: Array, b: Array) -> Array:
         if self._is_grid:
@@ -147,18 +212,19 @@ class _Search:
         )
         return on_a, on_b
 
-    def _first_states(self, rank: int) -> tuple[float, Array]:
-        """The inverse of a safe step, and the starts.
+    def _first_states(self, limit: _Limit) -> tuple[float, Array, Array]:
+        """The inverse of a safe step, the state that the witness favors, and the starts.
 
-        Most are the state that the witness favors, with modes left out: the least weighted ones,
+        Most are that state with modes left out: the least weighted ones,
         the most weighted ones, or random ones. Every third is random altogether.
         """
-        bras, generator = self._bras[0], np.random.default_rng(rank)
-        d = bras.shape[1]
+        bras, d = self._bras[0], self._bras[0].shape[1]
+        rank, tolerance = (limit.rank, 1e-2) if limit.overlap is None else (d - 1, 1e-7)
+        generator = np.random.default_rng(rank)
         noise = generator.normal(size=(self._starts, d, 2 * d)).view(complex)
         operator, start = self._operator(), noise[0].ravel()
         try:
-            ends = [eigsh(operator, 1, which=end, v0=start, tol=1e-2) for end in ("SA", "LA")]
+            ends = [eigsh(operator, 1, which=end, v0=start, tol=tolerance) for end in ("SA", "LA")]
             steepest, favorite = 1.2 * (ends[1][0][0] - ends[0][0][0]), ends[0][1].reshape(d, d)
         except ArpackError:
             steepest, favorite = 2 * abs(self._weights[0]).sum(), noise[0]
@@ -169,7 +235,7 @@ class _Search:
         frames = np.linalg.svd(filters @ favorite)[0][..., :rank]
         states = frames @ _adjoint(frames) @ favorite + 1e-3 / d * noise
         states[2::3] = noise[2::3]
-        return float(steepest) + 1e-9, _truncated(states, rank)
+        return float(steepest) + 1e-9, favorite / np.linalg.norm(favorite), _truncated(states, rank)
 
     def _operator(self) -> LinearOperator:
         """The untilted witness."""

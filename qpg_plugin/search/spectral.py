@@ -3,11 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.pooled import PooledCounts
-from qpg_plugin.certify.proposals import Filtered, Proposal, Spectral
+from qpg_plugin.certify.proposals import Filtered, Matched, Proposal, Spectral
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.states import nearest_maximal
 
 _FILTER_STRENGTHS = (0.0, 0.5, 1.0)
 _MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
@@ -17,6 +20,22 @@ _WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
 def near(pooled: PooledCounts, ket: Array) -> Spectral:
     """The measurable operator that is nearest to `|ket><ket|`."""
     return Spectral(pooled.span.nearest(Operator.from_dense(np.outer(ket, ket.conj()))).weights)
+
+
+def conjugate_pairs(blocks: Blocks) -> Matched:
+    """Matches each of A's kets with B's nearest to its complex conjugate."""
+    return _matched(blocks, abs(blocks.kets_a @ blocks.kets_b.mT))
+
+
+def brightest_pairs(training: PooledCounts) -> Matched:
+    """Matches the kets that click together most."""
+    assert training.blocks is not None
+    blocks = training.blocks
+    return _matched(blocks, training.rates[blocks.rows, 0] * blocks.gains)
+
+
+def _matched(blocks: Blocks, scores: Array) -> Matched:
+    return Matched(blocks, np.array([linear_sum_assignment(-own)[1] for own in scores]))
 
 
 class SpectralProposer:
@@ -31,6 +50,10 @@ class SpectralProposer:
 
     def __call__(self, rank: int) -> list[Proposal]:
         return [*self._spectral, *([self._filtered(rank)] if self._pooled.span.is_complete else [])]
+
+    def maximal(self) -> Spectral:
+        """For the maximally entangled state that is nearest to the estimate."""
+        return near(self._pooled, nearest_maximal(self._state, self._left @ self._right))
 
     @cached_property
     def _spectral(self) -> list[Spectral]:

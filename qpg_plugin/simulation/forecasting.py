@@ -18,6 +18,8 @@ from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import ADAPTIVE, Request
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
+from qpg_plugin.records.summary import Summarized
+from qpg_plugin.records.text import duration
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.expectation import expected_model
@@ -54,8 +56,8 @@ class Prediction:
     lab_s_high: float
 
 
-@dataclass(frozen=True)
-class Forecast:
+@dataclass(frozen=True, repr=False)
+class Forecast(Summarized):
     """What `forecast` returns.
 
     Args:
@@ -73,6 +75,15 @@ class Forecast:
     runs: int
     predictions: tuple[Prediction, ...]
     imperfections: tuple[Prediction, ...]
+
+    def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        return f"Simulated forecast for {self.dimension} modes, medians of {self.runs} runs:", [
+            (
+                f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness,
+                f"Schmidt number {p.schmidt_number} in {duration(p.lab_s)} of lab time",
+            )
+            for p in self.predictions
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,7 +10,13 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS
 from qpg_plugin.physics.settings import Setting
 
-LAYOUTS = (Setting._fields, ("ket_a", "ket_b"), ("setting",), ("letter_a", "letter_b"))
+LAYOUTS = (
+    Setting._fields,
+    ("ket_a", "ket_b"),
+    ("setting",),
+    ("letter_a", "letter_b"),
+    ("angle_a", "angle_b"),
+)
 METADATA = (
     *CALIBRATION_FIELDS,
     "calibration_dimension",
@@ -61,6 +68,10 @@ _ALIASES = {
     "setting": "settings state states projection projector measurement basis label polarization",
     "letter_a": "a alice statea settinga basisa pola projectiona",
     "letter_b": "b bob stateb settingb basisb polb projectionb",
+    "angle_a": "angle1 alpha \u03b1 thetaa theta1 \u03b8a \u03b81 polarizera polarizer1 "
+    "polarisera polariser1",
+    "angle_b": "angle2 beta \u03b2 thetab theta2 \u03b8b \u03b82 polarizerb polarizer2 "
+    "polariserb polariser2",
     "group": "groups",
     "singles_a": "",
     "singles_b": "",
@@ -81,7 +92,7 @@ _TIME_WORDS = re.compile(
 _PROCESSED = re.compile(
     r"(?i)subtr|(?<![a-z])net(to)?\b|\bnet_|(?<!un)corr(ected|\b)|korrig|(?<!un)normali[sz]|minus"
 )
-_NOT_TIMES = re.compile(r"(?i)singles|stamp|clock|temperatur|point|intensit")
+_NOT_TIMES = re.compile(r"(?i)singles|count(?!.*time)|motor|stamp|clock|temperatur|point|intensit")
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
 
 
@@ -93,13 +104,46 @@ class Column(NamedTuple):
     unit: str
 
 
-def recognize(cells: list[str]) -> dict[str, list[Column]]:
-    """The known columns among the cells of a possible header. A name may be claimed twice."""
+def own_names(columns: Mapping[str, str]) -> dict[str, str]:
+    """From the titles that `--column` gives, squeezed, to our names."""
+    names = {}
+    for name, title in columns.items():
+        if _squeeze(name) not in _NAMES:
+            known = "counts, seconds, rate, setting, ket_a, angle_a, m, c_a, phi_a, group or sweep"
+            raise InputError(
+                f"--column takes NAME=THEIRS with a name such as {known}; not {name!r}."
+            )
+        names[_squeeze(str(title))] = _NAMES[_squeeze(name)]
+    return names
+
+
+def recognize(cells: list[str], named: Mapping[str, str]) -> dict[str, list[Column]]:
+    """The known columns among the cells of a possible header. A name may be claimed twice.
+
+    `named` comes from `own_names`, and overrules everything else.
+    """
     found: dict[str, list[Column]] = {}
     for place, title in enumerate(cells):
-        if len(title) < 80 and (match := _name_and_unit(title)):
+        if name := named.get(_squeeze(title.lstrip("#% "))):
+            match: tuple[str, str] | None = name, _unit_of(name, title)
+        elif (match := _name_and_unit(title) if len(title) < 80 else None) and match[
+            0
+        ] in named.values():
+            match = None
+        if match:
             found.setdefault(match[0], []).append(Column(place, title.strip(), match[1]))
     return found
+
+
+def _unit_of(name: str, title: str) -> str:
+    """The unit at the end of a lab's own title, if it suits the column."""
+    units = {"seconds": SECONDS_PER, "rate": HERTZ_PER}.get(
+        name, ANGLE_UNITS if "_" in name else {}
+    )
+    match = _UNIT.fullmatch(unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip())
+    last = re.split(r"[\s_]", title.strip().lower())[-1]
+    candidates = [*(match.groups()[1:] if match else ()), last]
+    return next((unit for unit in candidates if unit in units), "")
 
 
 def layout_of(names: dict[str, list[Column]] | dict[str, Column]) -> tuple[str, ...] | None:
@@ -107,14 +151,19 @@ def layout_of(names: dict[str, list[Column]] | dict[str, Column]) -> tuple[str, 
     return next((layout for layout in LAYOUTS if set(layout) <= set(names)), None)
 
 
-def settle(found: dict[str, list[Column]], line: int) -> dict[str, Column]:
+def settle(
+    found: dict[str, list[Column]], line: int, named: Mapping[str, str]
+) -> dict[str, Column]:
     """One column for each name. The name itself wins over an alias; otherwise it is an error."""
-    layout = layout_of(found) or ()
+    asked = {name: found[name] for name in named.values() if name in found}
+    layout = layout_of(asked) or layout_of(found) or ()
     unused = {name for other in LAYOUTS for name in other} - set(layout)
     unused |= set() if set(OUTPUTS) <= set(found) else set(OUTPUTS)
     chosen = {}
     for name, columns in found.items():
-        if name in (*unused, "processed") or (name == "rate" and "counts" in found):
+        if name in (*unused, "processed") or name == (
+            "counts" if "rate" in asked else "rate" * ("counts" in found)
+        ):
             continue
         exact = [column for column in columns if _squeeze(column.title) == _squeeze(name)]
         if len(exact or columns) > 1 and name.startswith("singles"):

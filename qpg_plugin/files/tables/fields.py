@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.tables.columns import ANGLE_UNITS, HERTZ_PER, SECONDS_PER
+from qpg_plugin.files.tables.columns import ANGLE_UNITS, HERTZ_PER, SECONDS_PER, own_names
 from qpg_plugin.files.tables.numbers import decimal_mark, parse_ket, parse_number, with_point
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.sheets import Sheet
@@ -38,6 +38,7 @@ class Fields:
         self.sheet, self.options = sheet, options
         numeric = (cells for name, cells in sheet.cells.items() if name not in _TEXT_COLUMNS)
         self._angles: list[Array] = []
+        self.guesses: list[str] = []
         self._stated = {"point": ".", "comma": ",", None: None}[options.decimal]
         self._shown = decimal_mark(c for cells in numeric for c in cells if not c.startswith("="))
         self._mark = self._stated or self._shown
@@ -84,7 +85,11 @@ class Fields:
             mark = self.sheet.mark if self._mark is None and "," not in cell else self._mark
             if doubtful and mark and mark in cell:
                 mark = None
-            if name.startswith("phi") and not mark and (small := _SMALL_ANGLE.fullmatch(cell)):
+            if (
+                name.startswith(("phi", "angle"))
+                and not mark
+                and (small := _SMALL_ANGLE.fullmatch(cell))
+            ):
                 mark = small[1]  # thousands of radians or degrees are not meant
             value = parse_number(with_point(cell, mark))
             if abs(value.imag) > 1e-12:
@@ -104,7 +109,11 @@ class Fields:
         return found.astype(int)
 
     def seconds(self) -> Array:
-        """Counting times, in whatever unit the title names."""
+        """Counting times, in whatever unit the title names, or as the options state them."""
+        if "seconds" not in self:
+            return np.full(len(self.sheet.lines), self.options.seconds or 1.0)
+        if self.options.seconds:
+            raise self.error(0, "seconds", "the table has its own times, so leave out --seconds")
         unit = self.sheet.columns["seconds"].unit or "s"
         if unit not in SECONDS_PER:
             raise self.error(
@@ -113,6 +122,7 @@ class Fields:
         found = self.numbers("seconds", 0, MAX_SECONDS / SECONDS_PER[unit]) * SECONDS_PER[unit]
         self.require("seconds", found >= 1e-12, "is no time to count in")
         named = self.sheet.columns["seconds"].title.lower().startswith("sec")
+        named |= "seconds" in own_names(self.options.columns).values()
         if len(found) >= 8 and (np.diff(found) > 0).all() and not named:
             raise self.error(
                 1, "seconds", "the values rise like time stamps. Name the column seconds if they "
@@ -124,8 +134,8 @@ class Fields:
         """The coincidences, from their own column or from rates and times."""
         if "counts" in self:
             return self.numbers("counts", 0, MAX_COUNT, counted=True)
-        if "seconds" not in self:
-            raise self.error(0, "rate", "rates need a column of counting times, named seconds")
+        if "seconds" not in self and not self.options.seconds:
+            raise self.error(0, "rate", "rates need counting times: a column seconds, or --seconds")
         unit = self.sheet.columns["rate"].unit or "hz"
         if unit not in HERTZ_PER:
             raise self.error(0, "rate", f"the unit {unit!r} is not Hz or kHz")
@@ -133,11 +143,11 @@ class Fields:
         self.require("rate", found <= MAX_COUNT, f"gives more than {MAX_COUNT:g} counts")
         return np.rint(found) if np.allclose(found, np.rint(found), rtol=1e-5, atol=0.05) else found
 
-    def angles(self) -> list[Array]:
-        """Both phase columns, in radians."""
+    def angles(self, names: tuple[str, str] = ("phi_a", "phi_b")) -> list[Array]:
+        """Both phase columns, or both of polarizers, in radians."""
         if self._angles:
             return self._angles
-        names, units = ("phi_a", "phi_b"), []
+        units = []
         for name in names:
             cells, titled = self.sheet.cells[name], self.sheet.columns[name].unit
             if titled and titled not in ANGLE_UNITS:
@@ -146,6 +156,8 @@ class Fields:
             cells[:] = [_DEGREE_SIGN.sub("", cell) for cell in cells] if signed else cells
             units.append(ANGLE_UNITS.get(titled) or ("degrees" if signed else self.options.angles))
         found = [self.numbers(name, -1e6, 1e6) for name in names]
+        if names[0] == "angle_a" and None in units and np.max(np.abs(found)) > 10:
+            units, self.guesses = ["degrees"] * 2, ["The polarizers' angles were read as degrees."]
         for name, unit, values in zip(names, units, found, strict=True):
             if unit is None:
                 in_pi = np.array(

@@ -1,19 +1,22 @@
-"""The text formats of the Kwiat group's Quantum-Tomography. They are parsed, never evaluated.
+"""The text and JSON formats of the Kwiat group's Quantum-Tomography. They are parsed, never
+evaluated.
 
 A row holds the time, the singles, the coincidences, and the kets of each photon's first detector.
 That is 8 numbers with one detector per photon and 13 with two.
 """
 
 import ast
+import json
 import re
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.disk import read_text
+from qpg_plugin.files.disk import read_text, reason
 from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
 from qpg_plugin.files.tables.rounding import kets_rounding
 from qpg_plugin.files.tables.sheets import text_rows
@@ -28,8 +31,12 @@ _ASSIGNMENT = re.compile(r"(?m)^\s*tomo_input\s*=")
 
 
 def recognizes(text: str) -> bool:
-    """Whether the text assigns `tomo_input`, or is that matrix without any header."""
-    return bool(_ASSIGNMENT.search(text[:_MAX_CHARACTERS])) or _bare_delimiter(text) is not None
+    """Whether the text assigns `tomo_input`, or is that matrix without any header, or is JSON."""
+    return (
+        _is_json(text)
+        or bool(_ASSIGNMENT.search(text[:_MAX_CHARACTERS]))
+        or _bare_delimiter(text) is not None
+    )
 
 
 def read(text: str, path: Path) -> Counts:
@@ -38,10 +45,17 @@ def read(text: str, path: Path) -> Counts:
         raise InputError(f"it is past the limit of {_MAX_CHARACTERS // 2**20} MB for this format.")
     beside = next((conf for conf in _conf_paths(path) if conf.is_file()), None)
     values = _assignments(read_text(beside, _MAX_CHARACTERS), beside.name) if beside else {}
-    if _ASSIGNMENT.search(text):
+    guesses = []
+    if _is_json(text):
+        values = _from_json(text)
+    elif _ASSIGNMENT.search(text):
         values |= _assignments(text, "the file")
     else:
         values["tomo_input"] = _bare_matrix(text)
+        guesses.append(
+            "The file has no header, and was read as two qubits in Quantum-Tomography's layout: "
+            "time, singles, coincidences, kets."
+        )
     matrix = _array(values, "tomo_input", None)
     if matrix.ndim != 2 or matrix.shape[1] not in _DETECTORS or values.get("nqubits", 2) != 2:
         raise InputError("only two-qubit data can be read: 8 numbers in each row, or 13.")
@@ -82,7 +96,7 @@ def read(text: str, path: Path) -> Counts:
         sweep=0 * row,
         window=np.arange(len(row)),
         rounding=kets_rounding(a, b),
-        warnings=_corrections_left_out(values),
+        warnings=(*guesses, *_corrections_left_out(values)),
     )
 
 
@@ -94,19 +108,80 @@ def _conf_paths(path: Path) -> list[Path]:
     return [path.with_name(name) for name in names if name != path.name]
 
 
+def _is_json(text: str) -> bool:
+    return text.lstrip().startswith("{") and '"data"' in text[:_MAX_CHARACTERS]
+
+
+def _from_json(text: str) -> dict[str, Any]:
+    """The same values as the older formats hold. Each entry is one pair of detectors."""
+    try:
+        content = json.loads(text)
+        states: dict[str, Any] = {
+            "H": [1, 0],
+            "V": [0, 1],
+            "D": [1, 1],
+            "A": [1, -1],
+            "R": [1, 1j],
+            "L": [1, -1j],
+        }
+        for name, ket in content.get("measurement_states", {}).items():
+            states[name] = [parse_number(str(x)) for x in ket]
+        rows, factors = [], []
+        efficiency = np.array(content.get("relative_efficiency", 1), float)
+        for entry in content["data"]:
+            if len(entry["basis"]) != 2 or len(entry["counts"]) != 3:
+                raise InputError(
+                    "only two-qubit data can be read, with two singles and the coincidences in "
+                    "each entry."
+                )
+            a, b = (states[name] for name in entry["basis"])
+            rows.append([entry.get("integration_time", 1), *entry["counts"], *a, *b])
+            factors.append(entry.get("relative_intensity") or 1.0)
+            if efficiency.size > 1:
+                i, j = entry["detectors_used"]
+                pair = (
+                    efficiency[i // 2 * 2 + j // 2]
+                    if efficiency.ndim == 1
+                    else max(efficiency[i, j], efficiency[j, i])
+                )
+                factors[-1] *= pair
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else reason(error)
+        raise InputError(f"this is not Quantum-Tomography's JSON format: {cause}.") from None
+    corrections = {
+        "crosstalk": content.get("crosstalk", 1),
+        "window": content.get("coincidence_window", 0),
+    }
+    return {"tomo_input": rows, "intensity": factors, **corrections}
+
+
 def _bare_delimiter(text: str) -> str | None:
-    """The delimiter with which the first line that has enough cells is a row of the matrix."""
+    """The delimiter with which the first line that has enough cells is a row of the matrix.
+
+    Such a row ends in two kets. That tells it from a row of a matrix of counts.
+    """
     for line in text[:20_000].split("\n")[:20]:
         if re.search(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6", line) and not line.startswith("#"):
             return None
         for delimiter in ",;\t ":
             with suppress(InputError):
                 cells = [cell for _, row in text_rows(line, delimiter) for cell in row if cell]
-                if len(cells) in _DETECTORS and all(
-                    parse_number(_pointed(c)) is not None for c in cells
+                if len(cells) in _DETECTORS and (
+                    numbers := [parse_number(_pointed(c)) for c in cells]
                 ):
-                    return delimiter
+                    return delimiter if _ends_in_kets(text, delimiter, numbers) else None
     return None
+
+
+def _ends_in_kets(text: str, delimiter: str, first: list[complex]) -> bool:
+    rows = [first]
+    for _, cells in islice(text_rows(text[:200_000], delimiter), 200):
+        with suppress(InputError):
+            rows.append([parse_number(_pointed(cell)) for cell in cells if cell])
+    kets = abs(np.array([row[-4:] for row in rows if len(row) == len(first)])).reshape(-1, 2)
+    return bool(kets.max() <= 2 and np.mean(kets.max(axis=1) > 0) > 0.9)
 
 
 def _pointed(cell: str) -> str:

@@ -1,8 +1,10 @@
 """The options that settle what a table leaves open."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
-from qpg_plugin.records.limits import check_dimension, one_of, whole
+from qpg_plugin.records.limits import check_dimension, check_seconds, one_of, whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +18,13 @@ class TableOptions:
         first_mode: 0 or 1, the number of the lowest mode.
         right_circular: What the letter R stands for, "H+iV" or "H-iV".
         sheet: The sheet of a workbook.
+        columns: The file's own title for each of our column names.
+        seconds: One counting time for every row.
+        bases: For one matrix of counts for each basis: "mub", "fourier", or the bases' kets as
+            `[basis, ket, mode]`, in an array or a file.
+        partner: Whether B's kets are the "conjugate" of A's, or the "same".
+        variable: Which array of a .npz or .mat file; or several, separated by commas.
+        basis_axis: "first" or "last", where the shape of an array leaves that open.
 
     >>> options = TableOptions(right_circular="H-iV")
     >>> qpg.analyze("examples/james2001.csv", table=options).schmidt_number
@@ -28,6 +37,12 @@ class TableOptions:
     first_mode: int | None = None
     right_circular: str = "H+iV"
     sheet: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    seconds: float | None = None
+    bases: Any = None
+    partner: str | None = None
+    variable: str | None = None
+    basis_axis: str | None = None
 
     def __post_init__(self) -> None:
         if self.dimension is not None:
@@ -35,4 +50,8 @@ class TableOptions:
         one_of("--decimal", self.decimal or "point", ("point", "comma"))
         one_of("--angles", self.angles or "radians", ("radians", "degrees", "pi"))
         whole("--first-mode", self.first_mode or 0, 0, 1)
+        if self.seconds is not None:
+            check_seconds(self.seconds)
+        one_of("--partner", self.partner or "same", ("conjugate", "same"))
+        one_of("--basis-axis", self.basis_axis or "first", ("first", "last"))
         one_of("--right-circular", self.right_circular, ("H+iV", "H-iV"))

@@ -5,18 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import decode, read_bytes
-from qpg_plugin.files.tables import kwiat
+from qpg_plugin.files.tables import kwiat, matrices
+from qpg_plugin.files.tables.columns import own_names
 from qpg_plugin.files.tables.fields import Fields
+from qpg_plugin.files.tables.grouping import grouped_by_bases
+from qpg_plugin.files.tables.header import NoHeader, Wanted
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
 from qpg_plugin.files.tables.scaling import unscaled
-from qpg_plugin.files.tables.sheets import Sheet, read_text_sheet, read_workbook
+from qpg_plugin.files.tables.sheets import Sheet, read_columns, read_text_sheet, read_workbook
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
 from qpg_plugin.physics.projectors import Projectors
@@ -28,39 +32,50 @@ from qpg_plugin.records.tolerances import Tolerances
 
 _COUNTED = ("counts", "rate")
 _LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
+_LETTERS |= {"P": _LETTERS["D"], "M": _LETTERS["A"]}  # plus and minus 45 degrees
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
-    path: str | Path, options: TableOptions = TableOptions(), *, of_gate: bool = False
+    source: Any, options: TableOptions = TableOptions(), *, of_gate: bool = False
 ) -> Counts:
-    """The counts in a CSV, TSV or xlsx file, or in one of Quantum-Tomography's text formats."""
-    content, text = _load(path)
-    with _naming(path):
-        if text is not None and kwiat.recognizes(text):
-            counts = kwiat.read(text, Path(path))
-        else:
-            sheet = _sheet(content, text, options, _COUNTED)
-            if of_gate != (
-                "ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()
-            ):
-                raise InputError(
-                    "a gate's table needs the columns probe, gate and counts."
-                    if of_gate
-                    else "this table probes one gate; qpg characterize reads it."
-                )
-            counts = _counts(Fields(sheet, options))
+    """The counts in one or more files, an array, a mapping of columns or a DataFrame."""
+    with _naming(source):
+        counts = _any_form(source, options, of_gate=of_gate)
         if options.dimension not in (None, counts.dimension):
             raise InputError(f"the kets have {counts.dimension} modes, not {options.dimension}.")
-        return unscaled(counts)
+        return unscaled(counts) if of_gate else grouped_by_bases(unscaled(counts))
 
 
 def read_settings(path: str | Path, dimension: int) -> list[Setting]:
     """The settings in a plan, or in any table that has a plan's columns."""
-    content, text = _load(path)
     options = TableOptions(dimension=dimension, first_mode=0)
     with _naming(path):
-        return _settings(Fields(_sheet(content, text, options, ("phi_a",)), options))[0]
+        return _settings(Fields(_sheet(*_load(path), options, ("phi_a",)), options))[0]
+
+
+def _any_form(source: Any, options: TableOptions, *, of_gate: bool) -> Counts:
+    if options.bases is not None or matrices.is_array(source):
+        return matrices.read(source, options)
+    if hasattr(source, "items"):
+        sheet = read_columns(source, _wanted(options, _COUNTED))
+    else:
+        content, text = _load(source)
+        if text is not None and not options.columns and kwiat.recognizes(text):
+            return kwiat.read(text, Path(source))
+        try:
+            sheet = _sheet(content, text, options, _COUNTED)
+        except NoHeader:
+            if not matrices.has_matrices(source, options):
+                raise
+            return matrices.read(source, options)
+    if of_gate != ("ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()):
+        raise InputError(
+            "a gate's table needs the columns probe, gate and counts."
+            if of_gate
+            else "this table probes one gate; qpg characterize reads it."
+        )
+    return _counts(Fields(sheet, options))
 
 
 def _load(path: str | Path) -> tuple[bytes, str | None]:
@@ -71,13 +86,20 @@ def _load(path: str | Path) -> tuple[bytes, str | None]:
 
 
 @contextmanager
-def _naming(path: str | Path) -> Iterator[None]:
+def _naming(source: Any) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        name = str(source) if isinstance(source, str | Path) else "The counts"
+        if str(error).startswith((name, f"Cannot read {name}")):
+            raise
         raise InputError(
-            f"{path}{', ' if str(error).startswith('line') else ': '}{error}"
+            f"{name}{', ' if str(error).startswith('line') else ': '}{error}"
         ) from None
+
+
+def _wanted(options: TableOptions, needs: tuple[str, ...]) -> Wanted:
+    return Wanted(needs, own_names(options.columns), is_timed=bool(options.seconds))
 
 
 def _sheet(
@@ -86,8 +108,8 @@ def _sheet(
     if content.startswith(_OLD_EXCEL):
         raise InputError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if text is None:
-        return read_workbook(content, options.sheet, needs)
-    return read_text_sheet(text, needs)
+        return read_workbook(content, options.sheet, _wanted(options, needs))
+    return read_text_sheet(text, _wanted(options, needs))
 
 
 def _counts(fields: Fields) -> Counts:
@@ -96,11 +118,11 @@ def _counts(fields: Fields) -> Counts:
     others = [port for port in PORTS[1:] if _was_counted(fields, port)]
     if len(others) == 3:
         clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in others]
-    timed = "seconds" in fields
+    timed = "seconds" in fields or bool(fields.options.seconds)
     counts = Counts(
         projectors,
         which,
-        seconds=fields.seconds() if timed else np.ones(len(which)),
+        seconds=fields.seconds(),
         clicks=np.stack(clicks, axis=1),
         group=fields.labels("group"),
         sweep=fields.labels("sweep"),
@@ -109,7 +131,7 @@ def _counts(fields: Fields) -> Counts:
         timed=timed,
         rounding=rounding,
         singles=_singles(fields, clicks[0]),
-        warnings=(*fields.sheet.warnings, *_doubts_about_units(fields)),
+        warnings=(*fields.sheet.warnings, *fields.guesses, *_doubts_about_units(fields)),
     )
     if "output_a" in fields:
         outputs = np.stack([fields.modes(name) for name in ("output_a", "output_b")], axis=1)
@@ -189,6 +211,9 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
         if kets_a.shape[1] != kets_b.shape[1]:
             raise fields.error(0, "ket_b", "both photons need the same number of modes")
         return *Projectors.from_kets(kets_a, kets_b, a, b), kets_rounding(kets_a, kets_b)
+    if "angle_a" in fields:
+        a, b = (np.c_[np.cos(x), np.sin(x)] for x in fields.angles(("angle_a", "angle_b")))
+        return *Projectors.from_kets(a, b, np.arange(len(a)), np.arange(len(b))), 0.0
 
     def letters(cell: str, wanted: int) -> list[int]:
         found = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())

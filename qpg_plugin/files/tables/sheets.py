@@ -1,33 +1,33 @@
 """Cut a text file or a workbook into rows of cells, and find the header."""
 
 import csv
-import difflib
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
+from numbers import Complex
+from typing import Any
+
+import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason
 from qpg_plugin.files.tables.columns import (
-    LAYOUTS,
     Column,
     doubt_about_times,
-    layout_of,
-    recognize,
     settle,
 )
+from qpg_plugin.files.tables.header import MAX_COLUMNS, Row, Wanted, no_header
+from qpg_plugin.physics.kets import Ket
 from qpg_plugin.records.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
-
-Row = tuple[int, list[str]]
-"""A line number and the cells on it."""
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 500
-_MAX_COLUMNS = 1000
 _FOOTERS = (
     "total",
     "sum",
@@ -72,7 +72,7 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def read_text_sheet(text: str, needs: tuple[str, ...]) -> Sheet:
+def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
     """The table in CSV or similar text, with whichever delimiter reveals a header."""
     if text.count("\n") > 2 * MAX_WINDOWS:
         raise _too_many_rows()
@@ -81,13 +81,35 @@ def read_text_sheet(text: str, needs: tuple[str, ...]) -> Sheet:
     for delimiter in _DELIMITERS:
         for number, line in enumerate(head.split("\n")):
             cells = next(text_rows(line[:MAX_CELL_CHARACTERS], delimiter), (0, []))[1]
-            if _is_header(cells, needs):
+            if wanted.is_header(cells):
                 body = "\n" * number + text.split("\n", number)[number]
                 _refuse_if_long(body, number)
-                return _gather(text_rows(body, delimiter), "." if delimiter == "," else None)
+                return _gather(
+                    text_rows(body, delimiter), "." if delimiter == "," else None, wanted
+                )
             if number < 30:
                 seen.append((number + 1, cells))
-    raise _no_header(seen, needs)
+    raise no_header(seen, wanted)
+
+
+def read_columns(columns: Any, wanted: Wanted) -> Sheet:
+    """The table in a mapping from titles to columns, or in a DataFrame."""
+    header, values = [], []
+    for title, column in columns.items():
+        header.append(str(title))
+        values.append(
+            list(column) if np.iterable(column) and not isinstance(column, str) else [column]
+        )
+    if not wanted.is_header(header):
+        raise no_header([(0, header)], wanted)
+    size = max(map(len, values))
+    if size > MAX_WINDOWS:
+        raise _too_many_rows()
+    if any(len(column) not in (1, size) for column in values):
+        lengths = ", ".join(f"{title} {len(x)}" for title, x in zip(header, values, strict=True))
+        raise InputError(f"the columns differ in length: {lengths}.")
+    cells = zip(*(map(cell_text, x * (size // len(x))) for x in values), strict=True)
+    return _gather(chain([(0, header)], enumerate(map(list, cells), start=1)), None, wanted)
 
 
 def _refuse_if_long(body: str, header: int) -> None:
@@ -98,8 +120,11 @@ def _refuse_if_long(body: str, header: int) -> None:
             raise _too_many_rows()
 
 
-def read_workbook(content: bytes, sheet: str | None, needs: tuple[str, ...]) -> Sheet:
-    """The table in an xlsx workbook. Formulas are read as the values that were saved with them."""
+@contextmanager
+def workbook_pages(
+    content: bytes, sheet: str | None
+) -> Iterator[dict[str, Callable[[], Iterator[Row]]]]:
+    """Each sheet's rows, by its title. Formulas are read as their saved values."""
     import openpyxl
 
     try:
@@ -112,21 +137,28 @@ def read_workbook(content: bytes, sheet: str | None, needs: tuple[str, ...]) -> 
             pages = [page for page in book.worksheets if sheet in (None, page.title)]
             if not pages:
                 raise InputError(f"there is no sheet {sheet!r}; there are {book.sheetnames}.")
-            heads = [list(islice(_page_rows(page), _HEADER_WITHIN)) for page in pages]
-            starts = [
-                next((n for n, (_, c) in enumerate(h) if _is_header(c, needs)), None) for h in heads
-            ]
-            tables = [(page, n) for page, n in zip(pages, starts, strict=True) if n is not None]
-            if len(tables) > 1:
-                titles = [page.title for page, _ in tables]
-                raise InputError(f"the sheets {titles} each hold a table; choose one with --sheet.")
-            if not tables:
-                raise _no_header([row for head in heads for row in head[:30]], needs)
-            return _gather(islice(_page_rows(tables[0][0]), tables[0][1], None), None)
+            yield {page.title: partial(_page_rows, page) for page in pages}
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"this is not a readable xlsx workbook ({reason(error)}).") from None
+
+
+def read_workbook(content: bytes, sheet: str | None, wanted: Wanted) -> Sheet:
+    """The table in an xlsx workbook."""
+    with workbook_pages(content, sheet) as pages:
+        heads = {title: list(islice(rows(), _HEADER_WITHIN)) for title, rows in pages.items()}
+        starts = {
+            title: n
+            for title, head in heads.items()
+            for n in islice((n for n, (_, cells) in enumerate(head) if wanted.is_header(cells)), 1)
+        }
+        if len(starts) > 1:
+            raise InputError(f"the sheets {[*starts]} each hold a table; choose one with --sheet.")
+        if not starts:
+            raise no_header([row for head in heads.values() for row in head[:30]], wanted)
+        [(title, start)] = starts.items()
+        return _gather(islice(pages[title](), start, None), None, wanted)
 
 
 def _page_rows(page: object) -> Iterator[Row]:
@@ -134,33 +166,38 @@ def _page_rows(page: object) -> Iterator[Row]:
     for number, values in enumerate(page.iter_rows(values_only=True), start=1):  # type: ignore[attr-defined]
         if number > 2 * MAX_WINDOWS:
             raise _too_many_rows()
-        cells = [_cell_text(value) for value in values[:_MAX_COLUMNS]]
+        cells = [cell_text(value) for value in values[:MAX_COLUMNS]]
         if any(cells):
             yield number, cells
 
 
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):  # the exponent form cannot be mistaken for grouped thousands
+def cell_text(value: Any) -> str:
+    """A value of a workbook or of Python, as it would stand in a text file."""
+    if isinstance(value, Ket):
+        value = value.amplitudes
+    if isinstance(value, list | tuple | np.ndarray):
+        return " ".join(
+            f"{x.real:.17g}{x.imag:+.17g}j" if isinstance(x, Complex) else str(x) for x in value
+        )
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        # The exponent form cannot be mistaken for grouped thousands.
         return str(int(value)) if value.is_integer() else f"={value:.17e}"
     return "" if value is None else str(value).strip()
 
 
-def _is_header(cells: list[str], needs: tuple[str, ...]) -> bool:
-    found = recognize(cells[:_MAX_COLUMNS])
-    return layout_of(found) is not None and (not needs or any(name in found for name in needs))
-
-
-def _gather(rows: Iterator[Row], mark: str | None) -> Sheet:
+def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
     line, header = next(rows)
-    columns = settle(recognize(header[:_MAX_COLUMNS]), line)
+    columns = settle(wanted.found_in(header), line, wanted.named)
     cells: dict[str, list[str]] = {name: [] for name in columns}
     lines: list[int] = []
     notes = []
     taken = {column.place for column in columns.values()}
     others: dict[int, list[str]] = {
         place: []
-        for place in range(min(len(header), _MAX_COLUMNS))
-        if place not in taken and "seconds" not in columns
+        for place in range(min(len(header), MAX_COLUMNS))
+        if place not in taken and "seconds" not in columns and not wanted.is_timed
     }
     for line, row in rows:
         if len(lines) == MAX_WINDOWS:
@@ -200,28 +237,3 @@ def _is_decoration(row: list[str]) -> bool:
 
 def _too_many_rows() -> InputError:
     return InputError(f"the table is past the limit of {MAX_WINDOWS} rows.")
-
-
-def _no_header(rows: Iterable[Row], needs: tuple[str, ...]) -> InputError:
-    """Say what the most promising line lacks."""
-    line, cells = max(rows, key=lambda row: len(recognize(row[1][:_MAX_COLUMNS])), default=(0, []))
-    found = recognize(cells[:_MAX_COLUMNS])
-    if not any(name in found for layout in LAYOUTS for name in layout):
-        return InputError(
-            "no header was found. A table needs the column counts, and either "
-            "m,n,p,q,c_a,c_b,phi_a,phi_b or ket_a,ket_b or setting."
-        )
-    if "processed" in found and "counts" not in found:
-        return InputError(
-            f"line {line}: {found['processed'][0].title!r} does not sound like raw coincidences. "
-            "Subtracting or correcting anything can fake entanglement, so give the counts as the "
-            "counter read them, in a column named counts."
-        )
-    layout = layout_of(found) or max(LAYOUTS, key=lambda names: len(set(names) & set(found)))
-    missing = [name for name in layout if name not in found]
-    missing += needs[: not any(name in found for name in needs)]
-    known = {column.place for columns in found.values() for column in columns}
-    unknown = [cell.lower()[:80] for place, cell in enumerate(cells[:100]) if place not in known]
-    near = difflib.get_close_matches(missing[0], unknown, 1) if missing else []
-    hint = f" Is {near[0]!r} meant to be {missing[0]}?" if near else ""
-    return InputError(f"line {line}: the header lacks {', '.join(missing)}.{hint}")

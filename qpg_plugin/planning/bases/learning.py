@@ -52,10 +52,13 @@ class Knowledge:
 
     def after(self, earlier: "Knowledge", sweep: Counts) -> "Knowledge":
         """With the surprise that the last `sweep` held. Part of it was an error of the old fit."""
-        more = Knowledge.given(earlier.cautious(), sweep).surprise if sweep.clicks.any() else 0.0
-        found = earlier.surprise + more + earlier.model.noise.sum() - self.model.noise.sum()
-        kept = min(self.doubt / earlier.doubt, 1) if more or earlier.surprise else 0.0
-        return replace(self, surprise=float(np.clip(found * kept, 0, 0.9)))
+        moved = 1 - abs(np.vdot(self.model.ket, earlier.model.ket)) ** 2 / (
+            (self.model.amplitudes**2).sum() * (earlier.model.amplitudes**2).sum()
+        )
+        if moved > tuning.FALSE_PEAK * earlier.doubt or not sweep.clicks.any():
+            return self
+        found = Knowledge.given(replace(earlier, surprise=0.0).cautious(), sweep).surprise
+        return replace(self, surprise=found * min(self.doubt / earlier.doubt, 1))
 
     @property
     def doubt(self) -> float:

@@ -22,6 +22,7 @@ WORTH_TESTING = 2.0  # times the time spent; a test that needs more waits for a 
 HOPE = 1.0  # times the doubt may be what passes for noise
 LAST_CHANCE = 0.4  # of the time; after that, the run secures what it can
 FIT_TRIES = 3
+FALSE_PEAK = 2.0  # times its doubt: a fit that has moved further sat on one
 
 # An expected state is kept, with more noise, until learning would be quicker.
 SURPRISE = 4.0  # nats by which more noise has to fit better

@@ -1,9 +1,9 @@
 """Results as plain ASCII text."""
 
 import math
-from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from qpg_plugin.records.summary import aligned, listed
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 
 if TYPE_CHECKING:
@@ -44,6 +44,11 @@ def sentence(verdict: Verdict) -> str:
     return f"{text} ({'; '.join(remarks)})." if remarks else f"{text}."
 
 
+def maximal_name(dimension: int) -> str:
+    """The state that a fidelity refers to unless another is named."""
+    return " + ".join(["|00>", "|11>", "|22>" if dimension == 3 else "..."][:dimension])
+
+
 def facts(verdict: Verdict) -> list[tuple[str, str]]:
     """The figures behind the verdict, each with its label."""
     witness, rank = verdict.witness, max(verdict.schmidt_number - 1, 1)
@@ -53,17 +58,30 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
         floor = math.floor(max(floors) * 1e4 + 1e-6) / 1e4 + 0
         value += f"; Schmidt number {rank} cannot give less than {floor:g}"
     measured = f"{verdict.settings} settings"
+    if verdict.coincidences is not None:
+        measured += f", {verdict.coincidences:,} coincidences"
     if verdict.seconds is not None:
         measured += f", {duration(verdict.seconds)} of counting"
     found = [("Modes", f"{verdict.dimension} per photon"), ("Witness", value)]
     if verdict.schmidt_spectrum:
-        shares = " ".join(f"{share:.3f}" for share in verdict.schmidt_spectrum[:10])
-        found.append(("Schmidt spectrum", shares + " ..." * (verdict.dimension > 10)))
+        found.append(("Schmidt spectrum", listed(verdict.schmidt_spectrum)))
     if verdict.paper_witness and witness.name != "sparse":
         found.append(("Sparse witness", with_error(verdict.paper_witness)))
     if verdict.fidelity:
-        found.append(("Fidelity", with_error(verdict.fidelity)))
+        target = (
+            "the target" if verdict.fidelity_target == "target" else maximal_name(verdict.dimension)
+        )
+        found.append(("Fidelity", f"{with_error(verdict.fidelity)} to {target}"))
+    if verdict.nearest_fidelity:
+        nearest = f"{with_error(verdict.nearest_fidelity)} to the nearest maximally entangled state"
+        found.append(("" if verdict.fidelity else "Fidelity", nearest))
+    if verdict.fidelity_bound and verdict.ebits:
+        limits = (math.floor(x * 1000) / 1000 for x in (verdict.ebits, verdict.fidelity_bound))
+        text = "at least {:.3f} ebits, from a fidelity of at least {:.3f}".format(*limits)
+        found.append(("Entanglement", text))
     found.append(("Measured", f"{measured}, {verdict.normalization} normalization"))
+    if verdict.lab_seconds:
+        found.append(("Lab time", f"{duration(verdict.lab_seconds)}, with the switching"))
     if verdict.efficiency_margin is not None:
         margin = math.floor(verdict.efficiency_margin * 1e4) / 1e4
         mode = verdict.tolerances.mode if verdict.tolerances else 0.0
@@ -88,10 +106,3 @@ def calibration_facts(known: "Calibration") -> list[tuple[str, str]]:
 def time_left(seconds: float | None) -> str:
     """The end of a progress line."""
     return "" if seconds is None else f", about {duration(math.ceil(seconds) or 1)} left"
-
-
-def aligned(rows: Iterable[Sequence[object]]) -> str:
-    """Rows as indented columns."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,0 +1,85 @@
+"""Lower limits on the fidelity to a maximally entangled state, and on the entanglement.
+
+The hypothesis is that no maximally entangled state has a fidelity above f. It is tested like a
+rank, and the limit is the highest f that is ruled out. Local unitaries are free; filters are not.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import entr
+
+from qpg_plugin.certify.bases import ProvenBases
+from qpg_plugin.certify.evalue import ErrorBudget
+from qpg_plugin.certify.fixed import FixedTest
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.certify.proposals import Matched, Spectral
+from qpg_plugin.certify.sequential import SequentialTest
+
+
+class FidelityTest(Protocol):
+    """A way to gather evidence against each fidelity."""
+
+    def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
+        """As for a `RankTest`."""
+
+
+@dataclass(frozen=True, eq=False)
+class StandardFidelity:
+    """For a table that determines the standard witness, which is minus the fidelity."""
+
+    test: FixedTest
+
+    def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
+        pooled = self.test.pooled
+        witness = pooled.row_witness(self.test.above(-fidelity), 1)._replace(overlap=fidelity)
+        return budget.evidence(witness, pooled.totals)
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralFidelity:
+    """The mean evidence of `folds`: proposals, each with counts that had no say in it."""
+
+    folds: list[tuple[Spectral | Matched, PooledCounts]]
+
+    def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
+        logs = []
+        for proposal, pooled in self.folds:
+            overlap = proposal.spectrum(pooled).at_fidelity(fidelity)
+            witness = pooled.row_witness(proposal.below(pooled, overlap), 1)
+            logs.append(budget.evidence(witness._replace(overlap=overlap), pooled.totals))
+        return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
+
+
+@dataclass(frozen=True, eq=False)
+class SequentialFidelity:
+    """For the sweeps in unbiased bases that kept all modes and had no filter."""
+
+    test: SequentialTest
+
+    def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
+        d = self.test.counts.dimension
+        tested = [
+            (sweep, sweep.witness.against(fidelity * d)._replace(overlap=fidelity))
+            for sweep in self.test.sweeps
+            if isinstance(sweep.witness, ProvenBases)
+            and sweep.witness.bases.size == d
+            and np.ptp(sweep.witness.bases.norms) < 1e-9
+        ]
+        return self.test.decisive(tested, budget)
+
+
+def ebits(fidelity: float, dimension: int) -> float:
+    """The least entanglement of formation at this fidelity: that of the isotropic state.
+
+    Terhal and Vollbrecht, Phys. Rev. Lett. 85, 2625 (2000).
+    """
+    d = dimension
+    if fidelity <= 1 / d:
+        return 0.0
+    if fidelity > 4 * (d - 1) / d**2:
+        return math.log2(d) - (1 - fidelity) * d * math.log2(d - 1) / (d - 2)
+    g = min((math.sqrt(fidelity) + math.sqrt((d - 1) * (1 - fidelity))) ** 2 / d, 1.0)
+    return float(entr(g) + entr(1 - g)) / math.log(2) + (1 - g) * math.log2(d - 1)

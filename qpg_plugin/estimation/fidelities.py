@@ -1,0 +1,59 @@
+"""Estimates of the fidelity: to a stated target, and to the nearest maximally entangled state."""
+
+import numpy as np
+
+from qpg_plugin.certify.pooled import PooledCounts, on_projectors
+from qpg_plugin.estimation.linear import estimate, measure
+from qpg_plugin.estimation.tomography import fit_state
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.states import State, nearest_maximal
+from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, MAX_FIT_DIMENSION
+from qpg_plugin.records.verdict import Estimate
+
+_SMOOTHING = 1e-3  # white noise that keeps the slope of the fidelity finite at a pure state
+
+
+def fidelity_to(pooled: PooledCounts, target: State) -> Estimate | None:
+    """Linear in the counts for a ket. For a mixed target, it is Uhlmann's, of the fitted state."""
+    if pooled.is_large or target.dimension > MAX_DENSE_DIMENSION:
+        return None
+    if target.is_pure:
+        return measure(pooled, Operator.from_dense(target.density()))
+    if (
+        target.dimension > MAX_FIT_DIMENSION
+        or not pooled.span.is_complete
+        or pooled.brightness <= 0
+    ):
+        return None
+    fit, kets = fit_state(pooled.counts, target=target), target.kets.reshape(len(target.kets), -1)
+    smooth = fit.rho + _SMOOTHING * np.eye(len(fit.rho)) / len(fit.rho)
+    values, vectors = np.linalg.eigh(kets.conj() @ smooth @ kets.T)
+    root = kets.T @ vectors / values**0.25
+    slope = measure(pooled, Operator.from_dense(fit.fidelity**0.5 * root @ root.conj().T))
+    return slope and Estimate(fit.fidelity, slope.error)
+
+
+def nearest_fidelity(pooled: PooledCounts) -> Estimate | None:
+    """None unless the rows determine the state. Noise makes it a little too high."""
+    d = pooled.counts.dimension
+    if pooled.is_large or d > MAX_FIT_DIMENSION or not pooled.span.is_complete:
+        return None
+    state = pooled.span.invert(pooled.rates[:, 0]).hermitian_part().dense()
+    starts = np.linalg.eigh(state)[1][:, -1].reshape(d, d), np.eye(d)
+    kets = [nearest_maximal(state, start).ravel() for start in starts]
+    ket = max(kets, key=lambda own: np.vdot(own, state @ own).real)
+    return measure(pooled, Operator.from_dense(np.outer(ket, ket.conj())))
+
+
+def fidelity_in_all_bases(pooled: PooledCounts) -> Estimate | None:
+    """To `sum_i |ii>`, for d + 1 unbiased bases: `(d + 1) * matched share = 1 + d F`."""
+    blocks, d = pooled.blocks, pooled.counts.dimension
+    if blocks is None or blocks.is_tilted or len(blocks.rows) != d + 1:
+        return None
+    kets = blocks.kets_a.reshape(-1, d)
+    matched: Array = abs(blocks.kets_a @ blocks.kets_b.mT) ** 2
+    potential = (abs(kets.conj() @ kets.T) ** 4).sum() / (2 * d * (d + 1))  # 1 only if unbiased
+    if abs(potential - 1) > 1e-6 or abs(matched - matched.round()).max() > 1e-6:
+        return None
+    return estimate(pooled, on_projectors(blocks.spread((matched - 1 / (d + 1)) / d)))

@@ -1,0 +1,209 @@
+"""Counts that are kept as one d x d matrix for each basis, with A along the rows."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import starts_with
+from qpg_plugin.files.npy import read_arrays
+from qpg_plugin.files.tables.grids import read_grids
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.files.tables.rounding import kets_rounding
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import COMPLETE_WITHIN
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.limits import MAX_COUNT, MAX_KETS_IN_BASES, check_dimension
+
+_HOW = "--bases mub, fourier or FILE, and --partner conjugate or same"
+
+
+def is_array(source: Any) -> bool:
+    """Whether this is numbers, several files, or a file of arrays; and so no table of rows."""
+    if not isinstance(source, str | Path):
+        return not hasattr(source, "items")
+    signatures = (b"\x93NUMPY", b"MATLAB")
+    is_named = Path(source).suffix.lower() in (".npy", ".npz", ".mat")
+    return is_named or any(starts_with(source, signature) for signature in signatures)
+
+
+def has_matrices(path: str | Path, options: TableOptions) -> bool:
+    """Whether a text file or a workbook holds nothing but square matrices."""
+    with suppress(InputError):
+        return len(_stack(path, options)) > 0
+    return False
+
+
+def read(source: Any, options: TableOptions) -> Counts:
+    """Each basis is a group, so it may have a brightness of its own."""
+    clicks = _stack(source, options)
+    count, d, _ = clicks.shape
+    check_dimension(d)
+    if count * d > MAX_KETS_IN_BASES:
+        raise InputError(
+            f"{count} bases of {d} modes are past the limit of {MAX_KETS_IN_BASES} kets."
+        )
+    if not ((clicks.imag == 0) & (clicks.real >= 0) & (clicks.real <= MAX_COUNT)).all():
+        raise InputError(
+            "counts must be real, finite and not negative. Give them as they were counted."
+        )
+    if count > 1 and (options.bases is None or options.partner is None):
+        raise InputError(
+            f"it holds {count} matrices of {d} x {d} counts. Say what was measured, with {_HOW}."
+        )
+    kets, rounding, warnings = _bases(options.bases, count, d)
+    kets, (basis, i, j) = kets.reshape(-1, d), np.indices(clicks.shape).reshape(3, -1)
+    partners = kets if options.partner == "same" else kets.conj()
+    return Counts(
+        *Projectors.from_kets(kets, partners, basis * d + i, basis * d + j),
+        seconds=np.full(len(basis), options.seconds or 1.0),
+        clicks=clicks.real.astype(float).reshape(-1, 1),
+        group=basis,
+        sweep=0 * basis,
+        window=np.arange(len(basis)),
+        timed=bool(options.seconds),
+        rounding=rounding,
+        warnings=warnings,
+    )
+
+
+def _stack(source: Any, options: TableOptions) -> Array:
+    """`[basis, A, B]`."""
+    if isinstance(source, str | Path):
+        parts = _variables(source, options) if is_array(source) else read_grids(source, options)
+    elif isinstance(source, list | tuple) and all(isinstance(x, str | Path) for x in source):
+        parts = [_stack(path, options) for path in source]
+        options = TableOptions(basis_axis="first")
+    elif isinstance(source, list | tuple) and all(np.ndim(x) == 2 for x in source):
+        parts = [_numeric(x) for x in source]
+    else:
+        parts = [_numeric(source)]
+    stacks = [_squares(part, options) for part in parts]
+    if len({stack.shape[1] for stack in stacks}) != 1:
+        shapes = ", ".join(" x ".join(map(str, part.shape)) for part in parts[:10]) or "none"
+        raise InputError(
+            f"each basis needs a square matrix of one size, but those found are: {shapes}."
+        )
+    return np.concatenate(stacks)
+
+
+def _numeric(values: Any) -> Array:
+    try:
+        return np.asarray(values, complex)
+    except (TypeError, ValueError):
+        raise InputError(
+            "they have to be a file, an array of matrices, a mapping of columns or a DataFrame."
+        ) from None
+
+
+def _variables(path: str | Path, options: TableOptions) -> list[Array]:
+    arrays = read_arrays(path)
+    listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
+    if options.variable:
+        names = [name.strip() for name in options.variable.split(",")]
+        if lacking := [name for name in names if name not in arrays]:
+            raise InputError(f"it has no array {lacking[0]!r}. It holds {listed}.")
+        return [arrays[name] for name in names]
+    likely = [x for x in arrays.values() if np.squeeze(x).ndim > 1 and not np.iscomplexobj(x)]
+    if len(likely) != 1 and len(arrays) != 1:
+        raise InputError(
+            f"it holds {listed}. Name the counts with --variable NAME, or with --variable A,B,... "
+            "if each basis has an array of its own."
+        )
+    return likely or [*arrays.values()]
+
+
+def _squares(array: Array, options: TableOptions) -> Array:
+    array, axis, d = np.squeeze(array), options.basis_axis, options.dimension
+    if array.ndim == 3:
+        first, last = array.shape[1] == array.shape[2], array.shape[0] == array.shape[1]
+        if first and last and not axis:
+            raise InputError(
+                f"its shape {array.shape} could have the bases first or last; say --basis-axis "
+                "first or last."
+            )
+        if first and axis != "last":
+            return array
+        if last and axis != "first":
+            return np.moveaxis(array, 2, 0)
+    if array.ndim == 2 and (side := min(array.shape)) and max(array.shape) % side == 0:
+        if (
+            d and d < side and array.shape == (side, side) and side % d == 0
+        ):  # every basis with every other
+            return np.array([array[n : n + d, n : n + d] for n in range(0, side, d)])
+        is_tall = len(array) > side
+        return (
+            array.reshape(-1, side, side)
+            if is_tall
+            else array.reshape(side, -1, side).swapaxes(0, 1)
+        )
+    raise InputError(
+        f"an array of shape {array.shape} is not one square matrix for each basis"
+        f"{f', with the bases {axis}' if axis else ''}."
+    )
+
+
+def _bases(named: Any, count: int, d: int) -> tuple[Array, float, tuple[str, ...]]:
+    """`[basis, ket, mode]`, their rounding error, and what was guessed."""
+    if named is None:
+        return (
+            np.eye(d)[None],
+            0.0,
+            (f"This was read as one {d} x {d} matrix of counts in the standard basis.",),
+        )
+    if not (isinstance(named, str) and named in ("mub", "fourier")):
+        return _own_bases(named, count, d)
+    is_odd_prime = d > 2 and all(d % factor for factor in range(2, d))
+    if named == "mub" and not is_odd_prime:
+        raise InputError(
+            f"--bases mub needs an odd prime number of modes, not {d}. Give fourier or a file."
+        )
+    if count > (most := 2 if named == "fourier" else d + 1):
+        raise InputError(f"it holds {count} matrices, but --bases {named} has only {most} bases.")
+    g, k, j = np.ogrid[: count - 1, :d, :d]
+    others = np.exp(2j * np.pi * ((j * k + g * j**2) % d) / d) / np.sqrt(d)
+    return np.concatenate([np.eye(d)[None], others]), 0.0, ()
+
+
+def _own_bases(named: Any, count: int, d: int) -> tuple[Array, float, tuple[str, ...]]:
+    """Kets are rows, unless the bases are clearly more unbiased as columns. No count has a say."""
+    if isinstance(named, str) and not Path(named).suffix:
+        raise InputError(f"--bases takes mub, fourier or a .npy, .npz or .mat file; not {named!r}.")
+    arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_numeric(named)]
+    fitting = [
+        x for x in arrays if x.shape in ((count, d, d), (d, d, count)) and _are_bases(x, count)
+    ]
+    if len(fitting) != 1:
+        raise InputError(
+            f"the bases have to be one array of {count} orthonormal matrices of {d} x {d}."
+        )
+    kets = _by_basis(fitting[0], count)
+
+    def bias(own: Array) -> float:
+        flat = (own / np.linalg.norm(own, axis=2, keepdims=True)).reshape(-1, d)
+        return float((abs(flat.conj() @ flat.T) ** 4).sum())
+
+    are_columns = bias(kets.mT) < 0.99 * bias(kets)
+    kets = kets.mT if are_columns else kets
+    guess = f"The kets of each basis were taken to be its {'columns' if are_columns else 'rows'}."
+    return kets, kets_rounding(kets.reshape(-1, d)), (guess,) * (not np.allclose(kets, kets.mT))
+
+
+def _by_basis(array: Array, count: int) -> Array:
+    first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
+    return np.asarray(array if first else np.moveaxis(array, 2, 0), complex)
+
+
+def _are_bases(array: Array, count: int) -> bool:
+    return _are_unitary(_by_basis(array, count))
+
+
+def _are_unitary(matrices: Array) -> bool:
+    norms = np.linalg.norm(matrices, axis=2, keepdims=True)
+    if matrices.shape[1] != matrices.shape[2] or not (norms > 1e-100).all():
+        return False
+    kets = matrices / norms
+    return bool(abs(kets @ kets.conj().mT - np.eye(kets.shape[1])).max() < COMPLETE_WITHIN)

@@ -1,0 +1,75 @@
+"""Tables that consist of one complete matrix of counts for each pair of bases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpg_plugin.physics.amplitudes import blocks_of
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.projectors import Projectors
+
+COMPLETE_WITHIN = 0.02  # of the identity, in norm; what rounded kets can explain
+
+
+def incompleteness(kets_a: Array, kets_b: Array) -> float:
+    """How far all products of these kets are from adding up to a multiple of the identity."""
+    a, b = (
+        np.linalg.eigvalsh(kets.conj().T @ kets)[[0, -1]] * kets.shape[1] / len(kets)
+        for kets in (kets_a, kets_b)
+    )
+    return float(abs(a * b - 1).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Projector `rows[g, i, j]` pairs `kets_a[g, i]` with `kets_b[g, j]`, up to one filter each.
+
+    The filters make every block's kets orthonormal, to within `errors[g]`. A projector times
+    `gains[g, i, j]` is that of the filtered kets. Without any filter, all gains are 1.
+    """
+
+    rows: Array
+    kets_a: Array
+    kets_b: Array
+    gains: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, p: Projectors) -> "Blocks | None":
+        """None unless every projector belongs to such a block."""
+        d, parts = p.dimension, blocks_of(p)
+        if any(len(x) != d * d or len(set(p.a[x])) != d or len(set(p.b[x])) != d for x in parts):
+            return None
+        rows = np.array([x[np.lexsort((p.b[x], p.a[x]))] for x in parts]).reshape(-1, d, d)
+        (a, on_a), (b, on_b) = (
+            _whitened(p.kets_a[p.a[rows[:, :, 0]]]),
+            _whitened(p.kets_b[p.b[rows[:, 0]]]),
+        )
+        errors = np.array([incompleteness(*pair) for pair in zip(a, b, strict=True)])
+        if not errors.max() <= COMPLETE_WITHIN:
+            return None
+        return cls(rows, a, b, 1 / (on_a[:, :, None] * on_b[:, None, :]), errors)
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether it took a filter."""
+        return bool(abs(self.gains - 1).max() > 1e-9)
+
+    def spread(self, values: Array) -> Array:
+        """From `[block, i, j]` to the order of the projectors."""
+        found = np.empty(self.rows.size, values.dtype)
+        found[self.rows] = values
+        return found
+
+
+def _whitened(kets: Array) -> tuple[Array, Array]:
+    """Unit kets behind the filter that makes the most tilted block orthonormal, and their squared
+    norms before they were normalized.
+    """
+    values, vectors = np.linalg.eigh(kets.mT @ kets.conj())
+    worst = abs(values - 1).max(axis=1).argmax()
+    if abs(values[worst] - 1).max() <= COMPLETE_WITHIN or values[worst, 0] < 1e-6:
+        return kets, np.ones(kets.shape[:2])
+    filtered = kets @ (vectors[worst] / np.sqrt(values[worst]) @ vectors[worst].conj().T).T
+    norms = (abs(filtered) ** 2).sum(axis=2)
+    return filtered / np.sqrt(norms)[..., None], norms
