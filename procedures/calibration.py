@@ -10,6 +10,7 @@ from qpg_plugin.files.store import free_name
 from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures.new_run import NewRun
 from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.results_file import chosen_folder
 from qpg_plugin.records.runs import Run
 
 
@@ -35,7 +36,7 @@ class CalibrationProcedure(NewRun):
         )
 
     def _run_path(self) -> Path:
-        self.out = self.out or "calibration.json"
+        self.out = self.out or chosen_folder(self) / "calibration.json"
         out = check_output(self.out, self.apparatus, self.bench, suffix=".json")
         return free_name(out.stem, out.parent)
 

@@ -24,9 +24,9 @@ from qpg_plugin.procedures.acquisition import Observer, Progress, acquire, compu
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records.runs import COUNTED, Run, Window
-from qpg_plugin.records.text import sentence
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
 
@@ -173,7 +173,7 @@ class Measurement(Procedure):
             self.verdict or unjudged(run),
         )
         if run.header.kind != "calibration":
-            log.info("%s Run file: %s", sentence(self.verdict), store.path)
+            keep_with_results(self, self.verdict, store.path)
         if run.verdict is None and not store.seal(stored):
             log.warning(
                 "%s could not be rewritten. Every count is in the .journal file beside it; keep "

@@ -16,6 +16,7 @@ from qpg_plugin.planning.request import Request, strategy_for
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import Real, Tolerance, Whole, optional
+from qpg_plugin.procedures.results_file import chosen_folder
 from qpg_plugin.records import limits
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import (
@@ -95,7 +96,7 @@ class NewRun(Measurement):
         return int(self.dimension or next(filter(None, implied), limits.DEFAULT_DIMENSION))
 
     def _run_path(self) -> Path:
-        return Path(self.out) if self.out else free_name("run")
+        return Path(self.out) if self.out else free_name("run", chosen_folder(self))
 
 
 class CertifyingRun(NewRun):

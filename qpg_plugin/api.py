@@ -1,6 +1,7 @@
 """What the commands do with files, as functions."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.judge import judge, judge_run
+from qpg_plugin.judge import Detail, judge, judge_run
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.planning.compiler import witness_settings
@@ -89,24 +90,28 @@ def examine(
     check_confidence(confidence)
     source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
     automatic, stated = witness in ("auto", *ADAPTIVE), tolerances or Tolerances()
+    scans: list[Callable[[Tolerances], int]] = []
     if not source.is_run:
         counts = source.counts(stated.filled_from(DEFAULTS) if automatic else stated)
         chosen = None if automatic else resolve_witness(witness, counts.dimension)
-        verdict = judge(counts, chosen, confidence, target=target_state(target, counts.dimension))
-        return Findings(source.paths, verdict, counts, None, chosen)
+        detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
+        return Findings(
+            source.paths, judge(counts, chosen, confidence, detail), counts, scans, None, chosen
+        )
     stored, run = source.run(stated)
-    counts, state = run.counts(), target_state(target, run.header.dimension)
+    counts = run.counts()
+    detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
     same_ports = run.header.normalization == stored.header.normalization
     chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
     as_planned = (automatic and same_ports) or not run.windows
     if as_planned:
-        verdict = judge_run(run, confidence, counts=counts, target=state)
+        verdict = judge_run(run, confidence, detail, counts)
     else:
         warnings = [*remarks.damage(run), *[ADAPTIVE_TIMES] * run.header.is_adaptive]
-        verdict = judge(counts.warn(*warnings), chosen, confidence, target=state)
+        verdict = judge(counts.warn(*warnings), chosen, confidence, detail)
     verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
     return Findings(
-        source.paths, verdict, counts, run, chosen, as_planned and run.header.is_adaptive
+        source.paths, verdict, counts, scans, run, chosen, as_planned and run.header.is_adaptive
     )
 
 
@@ -144,8 +149,9 @@ def write_report(
     >>> write_report("examples/james2001.csv", "report.html").schmidt_number
     2
     """
+    from qpg_plugin.report.canvas import save_figures
     from qpg_plugin.report.document import render  # loads Matplotlib
-    from qpg_plugin.report.figures import draw_all, save_figures
+    from qpg_plugin.report.figures import draw_all
 
     named = (options.get(name) for name in ("witness", "calibration", "target"))
     inputs = (*(path if isinstance(path, list) else [path]), *named)
@@ -166,7 +172,7 @@ def figures(path: Data, **options: Any) -> "dict[str, Figure]":
             matrices, a mapping of columns, or a DataFrame.
         **options: Those of `analyze`.
 
-    >>> figures("examples/james2001.csv")["elements"].savefig("elements.pdf")
+    >>> figures("examples/james2001.csv")["state"].savefig("state.pdf")
     """
     from qpg_plugin.report.figures import draw_all
 

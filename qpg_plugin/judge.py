@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity
 from qpg_plugin.estimation.linear import estimate
+from qpg_plugin.estimation.relabeling import relabeling_hint
 from qpg_plugin.estimation.schmidt import fit_source
 from qpg_plugin.estimation.witness_values import describe
 from qpg_plugin.physics.states import State
@@ -34,24 +36,31 @@ from qpg_plugin.safeguards.drift import measure_trend
 from qpg_plugin.safeguards.outages import dead_windows, without
 from qpg_plugin.search.candidates import candidates, fidelity_candidates
 
+_GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job
 _MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
 
 BuiltIn = dict[str, FixedTest | None]
 """The tests of the built-in witnesses by name, or None where the rows do not determine one."""
 
 
-def judge(
-    counts: Counts,
-    witness: Witness | None,
-    confidence: float,
-    *,
-    brief: bool = False,
-    target: State | None = None,
-) -> Verdict:
-    """Test a witness that was chosen beforehand or, with None, find the best valid one.
+class Detail(NamedTuple):
+    """`brief` leaves out all that the bound does not need. The fidelity refers to `target`.
 
-    `brief` leaves out everything that the bound does not need. The fidelity refers to `target`.
+    `scan` is called with the bound as a function of the stated tolerances.
     """
+
+    brief: bool = False
+    target: State | None = None
+    scan: Callable[[Callable[[Tolerances], int]], None] | None = None
+
+
+BRIEF = Detail(brief=True)
+
+
+def judge(
+    counts: Counts, witness: Witness | None, confidence: float, detail: Detail = Detail()
+) -> Verdict:
+    """Test a witness that was chosen beforehand or, with None, find the best valid one."""
     check_confidence(confidence)
     if witness and witness.dimension != counts.dimension:
         raise InputError(
@@ -63,7 +72,7 @@ def judge(
         pooled.unit  # noqa: B018
     except UndeterminedError as error:
         if witness is None and (part := normalizable_part(alive)):
-            verdict = replace(judge(part, None, confidence, brief=True), dimension=counts.dimension)
+            verdict = replace(judge(part, None, confidence, BRIEF), dimension=counts.dimension)
             return verdict.warn(remarks.some_modes(part.dimension, counts.dimension))
         raise UndeterminedError(" ".join([str(error), *pooled.counts.warnings])) from None
 
@@ -74,7 +83,7 @@ def judge(
     fixed = FixedTest.attempt(pooled, witness) if witness else None
     if witness and not fixed:
         raise UndeterminedError(remarks.missing_settings(pooled.counts, witness))
-    built_in = {} if fixed and brief else _built_in(pooled, fixed)
+    built_in = {} if fixed and detail.brief else _built_in(pooled, fixed)
     safeguards = replace(Safeguards.about(pooled.counts).fitted(), trend=measure_trend(alive))
 
     def test_for(stated: Tolerances) -> RankTest:
@@ -82,13 +91,15 @@ def judge(
             candidates(pooled, built_in["standard"], built_in["sparse"], stated)
         )
 
-    verdict = _bound(counts, safeguards, test_for, confidence, brief=brief)
+    verdict = _bound(counts, safeguards, test_for, confidence, detail)
     if witness is None and verdict.schmidt_number == 1 and not safeguards.misfit.mistake:
         is_complete = not pooled.is_large and pooled.span.is_complete
         verdict = verdict.warn(remarks.advice(verdict, counts, pooled.counts, complete=is_complete))
-    if brief:
+    if detail.brief:
         return verdict
-    verdict = _with_estimates(verdict, pooled, built_in, fixed, target)
+    verdict = _with_estimates(verdict, pooled, built_in, fixed, detail.target)
+    if witness and witness.is_built_in and not safeguards.misfit.mistake:
+        verdict = verdict.warn(*relabeling_hint(verdict, pooled.counts))
     # Times that were chosen from the counts would spoil the confidence.
     tests = (
         []
@@ -99,21 +110,16 @@ def judge(
 
 
 def judge_run(
-    run: Run,
-    confidence: float,
-    *,
-    brief: bool = False,
-    counts: Counts | None = None,
-    target: State | None = None,
+    run: Run, confidence: float, detail: Detail = Detail(), counts: Counts | None = None
 ) -> Verdict:
     """The verdict that the run was planned for, on its `counts`, whatever it has measured."""
     check_confidence(confidence)
     counts, header, verdict = counts or run.counts(), run.header, None
     with suppress(UndeterminedError):
         if run.windows and header.is_adaptive:
-            verdict = _judge_adaptive(run, counts, confidence, brief=brief, target=target)
+            verdict = _judge_adaptive(run, counts, confidence, detail)
         elif run.windows:
-            verdict = judge(counts, run.witness, confidence, brief=brief, target=target)
+            verdict = judge(counts, run.witness, confidence, detail)
     verdict = verdict or _nothing(run, counts, confidence, remarks.TOO_FEW)
     return replace(verdict, lab_seconds=run.lab_seconds).warn(
         *remarks.run_warnings(run, confidence)
@@ -136,11 +142,10 @@ def _nothing(run: Run, counts: Counts, confidence: float, cause: str) -> Verdict
     )  # fmt: skip
 
 
-def _judge_adaptive(
-    run: Run, counts: Counts, confidence: float, *, brief: bool, target: State | None
-) -> Verdict:
+def _judge_adaptive(run: Run, counts: Counts, confidence: float, detail: Detail) -> Verdict:
     test, safeguards = SequentialTest(run, counts), Safeguards.sequential(counts).fitted()
-    verdict = _bound(counts, safeguards, lambda _: test, confidence, brief=brief)
+    verdict = _bound(counts, safeguards, lambda _: test, confidence, detail)
+    brief = detail.brief
     if run.header.kind == "bases":
         verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
         if not brief:
@@ -149,7 +154,7 @@ def _judge_adaptive(
     with suppress(UndeterminedError):
         if not brief:
             pooled = PooledCounts(safeguards.counts)
-            return _with_estimates(verdict, pooled, _built_in(pooled, None), None, target)
+            return _with_estimates(verdict, pooled, _built_in(pooled, None), None, detail.target)
     return verdict
 
 
@@ -177,15 +182,14 @@ def _bound(
     safeguards: Safeguards,
     test_for: Callable[[Tolerances], RankTest],
     confidence: float,
-    *,
-    brief: bool,
+    detail: Detail,
 ) -> Verdict:
     stated, budget = safeguards.counts.tolerances, safeguards.budget(confidence)
     test = test_for(stated)
     evidence = safeguards.ladder(test, confidence)
     bound, margin = certified(evidence, budget.needed), None
     warnings = [*remarks.data_warnings(safeguards.counts), *remarks.findings(safeguards, bound)]
-    if not (brief or safeguards.misfit.mistake):
+    if not (detail.brief or safeguards.misfit.mistake):
         if bound > 1 and stated.widest(DEFAULTS).model_dump() != stated.model_dump():
             sturdy = safeguards.stating(stated.widest(DEFAULTS))
             rungs = sturdy.ladder(test_for(sturdy.counts.tolerances), confidence)
@@ -194,8 +198,15 @@ def _bound(
             test.settled = True
         exact = replace(budget, efficiency=0.0, crosstalk=0.0, padding=None)
         if bound < counts.dimension and test.evidence(bound, exact) >= budget.needed:
-            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances))
+            is_growing = evidence[bound - 1] > _GROWING
+            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances, is_growing))
         margin = safeguards.efficiency_margin(test, bound, confidence)
+        if detail.scan:
+            detail.scan(
+                lambda other: certified(
+                    safeguards.stating(other).ladder(test, confidence), budget.needed
+                )
+            )
     described = budget if bound > 1 else ErrorBudget.stated(safeguards.counts, confidence)
     return Verdict(
         dimension=counts.dimension,
@@ -241,11 +252,14 @@ def _with_estimates(
         fidelity = Estimate(-found.value, found.error)
     else:
         fidelity = fidelity_in_all_bases(pooled)
+    nearest = nearest_fidelity(pooled)
+    if nearest and fidelity and not target:  # four ports estimate the two a little differently
+        nearest = max(nearest, fidelity, key=lambda own: own.value)
     verdict = replace(
         verdict,
         fidelity=fidelity,
         fidelity_target="target" if target else "maximal",
-        nearest_fidelity=nearest_fidelity(pooled),
+        nearest_fidelity=nearest,
         paper_witness=values["sparse"],
         elements=tuple(reconstruct_elements(pooled, wanted)),
     )

@@ -83,7 +83,8 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
         found.append(f"{safeguards.misfit.finding} Nothing is certified.")
     elif safeguards.misfit.size:
         found.append(
-            f"{safeguards.misfit.finding} The tolerances were widened to {_both(applied)}."
+            f"{safeguards.misfit.finding} The tolerances were widened to "
+            f"{tolerances_in_words(applied)}."
         )
     if safeguards.trend:
         found.append(
@@ -136,21 +137,29 @@ def missing_settings(counts: Counts, witness: Witness) -> str:
 def fragility(bound: int, sturdy: int) -> list[str]:
     """For a bound that rests on less than the default tolerances."""
     return [
-        f"This bound would not survive the default tolerances, {_both(DEFAULTS)}. With them it "
+        f"This bound would not survive the default tolerances, {tolerances_in_words(DEFAULTS)}. "
+        "With them it "
         f"is {sturdy}."
     ] * (sturdy < bound)
 
 
-def limited_by_tolerances(bound: int, applied: Tolerances) -> str:
+def limited_by_tolerances(bound: int, applied: Tolerances, is_growing: bool) -> str:
     """For counts that would rule out one more rank on an exact apparatus."""
+    if is_growing:
+        return (
+            f"The tolerances limit this bound for now: without {tolerances_in_words(applied)}, it "
+            "would be higher. More counts may overcome that."
+        )
     return (
-        f"The tolerances limit this bound, not the counts: errors of {_both(applied)} could make "
+        "The tolerances limit this bound, not the counts: errors of "
+        f"{tolerances_in_words(applied)} could make "
         f"Schmidt number {bound} look like this. Lower them only if you have measured your gates "
         "to be better."
     )
 
 
-def _both(tolerances: Tolerances) -> str:
+def tolerances_in_words(tolerances: Tolerances) -> str:
+    """For use within a sentence."""
     leak = f", with a crosstalk of {_share(tolerances.crosstalk)}" * bool(tolerances.crosstalk)
     efficiency, mode = _share(tolerances.efficiency), _share(round(tolerances.mode, 7))
     return f"{efficiency} in efficiency and {mode} in mode{leak}"

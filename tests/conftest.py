@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,3 +62,13 @@ def impatient(monkeypatch):
 
     monkeypatch.setattr(link, "PATIENCE_S", 1.0)
     monkeypatch.setattr(link, "RETRY_WAITS_S", (0.0, 0.1, 0.3, 0.6))
+
+
+@pytest.fixture
+def rig(monkeypatch):
+    from rig import Rig
+
+    with ExitStack() as stack:
+        built = Rig(stack, monkeypatch)
+        yield built
+    assert [device.breaches for device in built.devices if device.breaches] == []

@@ -11,7 +11,7 @@ from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.groups import settle_groups
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.files.tables.reader import read_table
-from qpg_plugin.judge import judge_run
+from qpg_plugin.judge import BRIEF, judge_run
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import Request
 from qpg_plugin.simulation.apparatus import Apparatus
@@ -51,7 +51,7 @@ def simulate(state, apparatus=None, *, expect=None, **request):
         request["expected"] = model_of(apparatus, State.from_array(np.asarray(expect)), kind)
     asked = Request(dimension=state.dimension, **request)
     run = rehearse(asked, apparatus, state)
-    return run, judge_run(run, asked.confidence, brief=True)
+    return run, judge_run(run, asked.confidence, BRIEF)
 
 
 def false_claims(state, rank, trials, apparatus=None, **request):

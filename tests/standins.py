@@ -34,6 +34,14 @@ def converted_mode(frequencies, transmission, d, basis=hermite_gauss):
     return (modes @ (pump * steps)).conj(), (abs(pump) ** 2 * steps).sum()
 
 
+def mode_in_band(frequencies, pump, center, d):
+    """The same for the output whose phase matching goes with this band of the pump."""
+    detunings, steps = frequencies - center, abs(np.gradient(frequencies))
+    modes = np.array([hermite_gauss(order, -detunings) for order in range(d)])
+    modes = modes / np.sqrt((modes**2 * steps).sum(axis=1, keepdims=True))
+    return (modes @ (pump * steps)).conj()
+
+
 def first_order(slm, rows, columns, period=16):
     """The field in a panel's first diffraction order, from the gray levels that it shows."""
     phase = -2 * np.pi * slm.display[rows, columns] / 256
@@ -118,6 +126,8 @@ class WaveShaper(Served):
 class LineDevice(Served):
     """`faults` are replies that take the place of the next counts; None is silence."""
 
+    encoding = "utf-8"
+
     def __init__(self, optics):
         self.optics, self.faults, device = optics, [], self
 
@@ -127,7 +137,7 @@ class LineDevice(Served):
             def handle(self):
                 for line in self.rfile:
                     if (reply := device.answer(line.decode())) is not None:
-                        self.wfile.write(f"{reply}{device.end}".encode())
+                        self.wfile.write(f"{reply}{device.end}".encode(device.encoding))
 
         self.start(socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler))
 
@@ -271,3 +281,51 @@ class Swabian:
 
     def close(self):
         pass
+
+
+class SortingSwabian(Swabian):
+    """For three outputs on each gate. It follows each output's tags through the virtual channels.
+
+    A channel is a list of (arm, output, picoseconds after the clock).
+    """
+
+    def __init__(self, table, sorted_by):
+        from Swabian import TimeTagger as vendor
+
+        super().__init__(None)
+        self.table, self.tags = table, {4 + n: [("b", n, 0)] for n in range(3)}
+        if sorted_by == "channel":
+            self.tags |= {1 + n: [("a", n, 0)] for n in range(3)}
+        else:  # B's cables are as long as A's slowest output takes
+            self.tags = {key: [("b", n, 4000)] for key, [(_, n, _)] in self.tags.items()}
+            self.tags |= {1: [("a", n, 2000 + 1000 * n) for n in range(3)], 8: [("clock", 0, 0)]}
+
+        def added(kind, tags):
+            self.tags[number := 1000 + len(self.tags)] = tags
+            return self.object(kind, getChannel=lambda: number)
+
+        def delayed(tagger, channel, delay):
+            return added(
+                vendor.DelayedChannel, [(*tag[:2], tag[2] + delay) for tag in self.tags[channel]]
+            )
+
+        def gated(tagger, channel, start, stop):
+            [(*_, opens)], [(*_, closes)] = self.tags[start], self.tags[stop]
+            return added(
+                vendor.GatedChannel, [tag for tag in self.tags[channel] if opens < tag[2] < closes]
+            )
+
+        self.DelayedChannel = self.checked(vendor.DelayedChannel, delayed)
+        self.GatedChannel = self.checked(vendor.GatedChannel, gated)
+
+    def start(self, picoseconds, clear):
+        self.picoseconds, (table, on_a, on_b) = picoseconds, self.table(picoseconds / 1e12)
+        singles = {"a": on_a, "b": on_b, "clock": [0]}
+        self.totals = {
+            key: sum(singles[arm][n] for arm, n, _ in tags) for key, tags in self.tags.items()
+        }
+        for place, (a, b) in enumerate(self.groups):
+            pairs = [
+                (i, j) for _, i, t in self.tags[a] for _, j, u in self.tags[b] if abs(t - u) < 300
+            ]
+            self.totals[100 + place] = sum(table[pair] for pair in pairs)

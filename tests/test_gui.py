@@ -2,8 +2,13 @@ from pathlib import Path
 
 import pytest
 from labs import lab_file
+from pymeasure.display.windows import ManagedWindow
+from pymeasure.experiment import Results
+from PySide6 import QtGui
 
+import qpg_plugin as api
 from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures import WitnessProcedure
 from qpg_plugin.procedures.gui.window import Window
 
 PATIENCE = {"timeout": 60_000}
@@ -89,3 +94,38 @@ def test_errors_are_shown_and_the_window_goes_on(qtbot, window):
     fill(window, apparatus="", witness="standard", dimension=2)
     window.queue_button.click()
     wait_for(qtbot, window, "Finished", "≥ 2")
+
+
+def test_the_monitor_the_report_and_a_small_screen(qtbot, window, monkeypatch):
+    opened = []
+    monkeypatch.setattr(QtGui.QDesktopServices, "openUrl", opened.append)
+    assert window.frameGeometry().width() <= 1366 and window.frameGeometry().height() <= 730
+    fill(window, apparatus=str(lab_file(outputs=3)), dimension=3, witness="bases", out="run.h5")
+    window.monitor_button.click()
+    qtbot.waitUntil(lambda: "contrast 1.000" in window.panel.bound.text(), **PATIENCE)
+    window.queue_button.click()
+    assert "Stop the monitor" in window.panel.state.text()
+    window.monitor_button.click()
+    qtbot.waitUntil(lambda: "pumps are blocked" in window.panel.state.text(), **PATIENCE)
+
+    window.queue_button.click()
+    wait_for(qtbot, window, "Finished", "≥ 3")
+    assert "coincidences/s" in window.panel.state.text()
+    window.report_button.click()
+    qtbot.waitUntil(lambda: bool(opened), **PATIENCE)
+    assert "Schmidt number at least 3" in Path(opened[0].toLocalFile()).read_text(encoding="utf-8")
+
+
+def test_a_labs_own_window_gets_the_verdict_and_the_run_file(qtbot, caplog):
+    caplog.set_level("INFO")
+    own = ManagedWindow(WitnessProcedure, inputs=["dimension"], x_axis="window", y_axis="counts")
+    qtbot.addWidget(own)
+    own.manager.port, own.directory = None, str(Path("chosen").resolve())
+    own.inputs.dimension.setValue(2)
+    with qtbot.waitSignal(own.manager.finished, **PATIENCE):
+        own.queue()
+    [results], [run_file] = Path("chosen").glob("*.csv"), Path("chosen").glob("*.h5")
+    qtbot.waitUntil(lambda: "# Schmidt number at least 2" in results.read_text(), **PATIENCE)
+    assert "Schmidt number at least 2" in caplog.text
+    assert len(Results.load(str(results)).data) == len(load_run(run_file).windows)
+    assert api.analyze(results).simulated

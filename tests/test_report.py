@@ -3,7 +3,10 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from conftest import ROOT
+from labs import lab_file
+from oracles import with_noise
 
 import qpg_plugin as api
 
@@ -16,8 +19,13 @@ def test_a_report_is_self_contained_and_keeps_a_note_as_text(qpg):
     assert "&lt;script&gt;alert(1)&lt;/script&gt;{{7*7}}" in page
     assert not re.search(r'<script|<link|(src|href)="(?!data:)', page)
     pictures = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)', page)]
-    assert [b"SIMULATED" in picture for picture in pictures] == [True] * 4
-    assert Path("figures/ladder.pdf").read_bytes().startswith(b"%PDF")
+    assert [b"SIMULATED" in picture for picture in pictures] == [True] * len(pictures)
+    assert len(pictures) >= 5
+    saved = Path("figures/correlations.pdf").read_bytes()
+    assert b"/FontFile2" in saved and b"/Type3" not in saved
+    assert float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", saved)[1]) <= 3.4 * 72
+    assert "2.00% in efficiency and 0.10% in mode" in page.partition("Methods")[2]
+    assert "<th>[gates]</th><td>conversion = 0.8, crosstalk = 0.001</td>" in page
 
 
 def test_a_table_is_not_called_simulated():
@@ -36,6 +44,7 @@ def test_the_figures_show_the_data(qpg):
     figures = api.figures("run.h5")
     real = figures["elements"].axes[0].images[0].get_array()
     assert (round(real[0, 5], 2), real[5, 10] is np.ma.masked) == (0.25, True)
+    assert "elements" not in figures  # it is mostly hatching
     assert figures["evidence"].axes[1].lines[2].get_ydata()[-1] == verdict["evidence"][-1]
     assert 0.15 < np.ptp(figures["drift"].axes[0].lines[1].get_ydata()) < 0.25
 
@@ -46,3 +55,23 @@ def test_a_witness_name_is_not_read_as_mathematics(qpg):
     qpg("run --witness w.json --out run.h5")
     assert qpg("report run.h5").status == 0
     assert "<i>" not in Path("run.html").read_text(encoding="utf-8")
+
+
+def test_the_pictures_that_this_field_publishes(qpg):
+    ket = np.array([[0.8, 0], [0, 0.6j]])
+    apparatus = lab_file(state=with_noise(ket, 0.1), pair_rate_hz=1e6)
+    qpg("tomography --seed 1 --out run.h5 --apparatus", apparatus)
+    figures = api.figures("run.h5")
+    assert sum(bool(axes.images) for axes in figures["correlations"].axes) == 9
+    assert [bar.get_height() for bar in figures["spectrum"].axes[0].patches] == pytest.approx(
+        [0.64, 0.36], abs=0.01
+    )
+    assert float(figures["state"].get_supxlabel().split()[-1]) == pytest.approx(0.8575, abs=0.005)
+    angles, rates = figures["fringes"].axes[0].lines[0].get_data()
+    assert angles[rates.argmax()] == pytest.approx(90)
+    tolerances, bounds = figures["tolerance"].axes[0].lines[0].get_data()
+    assert (bounds[tolerances == 2], bounds[-1]) == (2, 1)
+
+
+def test_a_figure_of_one_point_is_left_out():
+    assert "evidence" not in api.figures(ROOT / "examples" / "james2001.csv")

@@ -103,7 +103,8 @@ def forecast(
 ) -> None:
     """Predict the bound and the lab time, offline."""
     from qpg_plugin.records.tolerances import Tolerances
-    from qpg_plugin.report.figures import draw_forecast, figure_format, save_figure
+    from qpg_plugin.report.canvas import figure_format, save_figure
+    from qpg_plugin.report.forecast_figure import draw_forecast
     from qpg_plugin.simulation import forecasting
 
     if out:

@@ -8,13 +8,14 @@ from pymeasure.experiment import ListParameter, Procedure
 from PySide6 import QtCore, QtWidgets
 
 from qpg_plugin.errors import InputError
+from qpg_plugin.planning.request import ADAPTIVE
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.procedures.tomography import TomographyProcedure
 from qpg_plugin.procedures.witness import WitnessProcedure
 
 _INSTRUMENTS = {"simulator": "apparatus", "address": "resource", "bench": "bench"}
-_WITNESSES = ("tailored", "sparse", "standard", "file")
+_WITNESSES = ("tailored", "bases", "sparse", "standard", "file")
 
 
 class _FileInput(StringInput):
@@ -44,7 +45,11 @@ class _NumberInput(ScientificInput):
         return f"{value:.12g}"
 
 
-def _field(parameter: Any, ui_class: type | None = None, **shown_if: str) -> Any:
+def _is_adaptive(witness: str) -> bool:
+    return witness in ADAPTIVE
+
+
+def _field(parameter: Any, ui_class: type | None = None, **shown_if: Any) -> Any:
     copy = deepcopy(parameter)
     copy.ui_class, copy.group_by = ui_class, shown_if
     return copy
@@ -58,6 +63,7 @@ class Form(Procedure):
     instrument = ListParameter("Instrument", list(_INSTRUMENTS), default="simulator")
     apparatus = _field(Measurement.apparatus, _FileInput, instrument="simulator")
     resource = _field(Measurement.resource, instrument="address")
+    serial = _field(Measurement.serial, instrument="address")
     bench = _field(Measurement.bench, _FileInput, instrument="bench")
     job = ListParameter("Measure", ["witness", "tomography"], default="witness")
     witness = _field(ListParameter("Witness", _WITNESSES, default="tailored"), job="witness")
@@ -66,8 +72,9 @@ class Form(Procedure):
     )
     plan = _field(TomographyProcedure.plan, job="tomography")
     dimension = _field(WitnessProcedure.dimension)
-    goal = _field(WitnessProcedure.goal, job="witness", witness="tailored")
-    expect = _field(WitnessProcedure.expect, _FileInput, job="witness", witness="tailored")
+    goal = _field(WitnessProcedure.goal, job="witness", witness=_is_adaptive)
+    expect = _field(WitnessProcedure.expect, _FileInput, job="witness", witness=_is_adaptive)
+    basis_count = _field(WitnessProcedure.basis_count, job="witness", witness="bases")
     time_s = _field(WitnessProcedure.time_s, _NumberInput)
     confidence = _field(WitnessProcedure.confidence, _NumberInput)
     normalization = _field(WitnessProcedure.normalization)
@@ -84,15 +91,22 @@ class Form(Procedure):
         name = _INSTRUMENTS[self.instrument]
         if name != "apparatus" and not getattr(self, name).strip():
             raise InputError(f"Fill in the field '{self._parameters[name].name}'.")
-        return {name: getattr(self, name).strip()}
+        return {name: getattr(self, name).strip()} | {
+            "serial": self.serial.strip() * (name == "resource")
+        }
+
+    def _meets(self, field: str, wanted: Any) -> bool:
+        return bool(
+            wanted(getattr(self, field)) if callable(wanted) else getattr(self, field) == wanted
+        )
 
     def measurement(self) -> Measurement:
         """The procedure that the command line would run with these values."""
         values = {
             name: getattr(self, name)
             for name, parameter in self._parameters.items()
-            if name not in ("instrument", "job", *_INSTRUMENTS.values())
-            and all(getattr(self, field) == value for field, value in parameter.group_by.items())
+            if name not in ("instrument", "job", "serial", *_INSTRUMENTS.values())
+            and all(self._meets(*condition) for condition in parameter.group_by.items())
         }
         if self.witness == "file" and "witness" in values:
             values["witness"] = values.pop("witness_file")

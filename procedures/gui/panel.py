@@ -7,12 +7,13 @@ import pyqtgraph as pg
 from pymeasure.display.widgets import TabWidget
 from PySide6 import QtCore, QtWidgets
 
-from qpg_plugin.judge import judge_run
+from qpg_plugin.judge import Detail, judge_run
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.procedures.monitor import Round
 from qpg_plugin.records import text
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.verdict import Verdict
-from qpg_plugin.report.findings import population_rates
+from qpg_plugin.report.views import correlations
 
 _PASSED, _OPEN, _INK = "#2166ac", "#8c8c8c", "#b2182b"
 _TALLEST_BAR = 3  # times the evidence that is needed
@@ -25,19 +26,18 @@ class View:
     verdict: Verdict
     running: bool
     totals: Array
-    populations: Array
+    table: tuple[str, Array]
     notes: tuple[str, ...]
 
     @classmethod
     def of(cls, run: Run, verdict: Verdict | None, *, running: bool) -> "View":
         """Analyze a run that no other thread changes. This is slow, so the window does not wait."""
         counts = run.counts()
-        verdict = verdict or judge_run(run, run.header.confidence, brief=running)
+        verdict = verdict or judge_run(run, run.header.confidence, Detail(brief=running))
         warnings = [w for w in verdict.warnings if not (running and "qpg resume" in w)]
         notes = (*warnings, *run.events[-20:])
-        return cls(
-            verdict, running, counts.total(counts.clicks[:, 0]), population_rates(counts), notes
-        )
+        table = next(iter(correlations(counts, run).items()))
+        return cls(verdict, running, counts.total(counts.clicks[:, 0]), table, notes)
 
 
 class RunPanel(TabWidget, QtWidgets.QWidget):
@@ -50,11 +50,11 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self.details.setStyleSheet("font-family: Consolas, monospace")
         canvas = pg.GraphicsLayoutWidget()
         canvas.setBackground("w")
-        canvas.setMinimumHeight(220)
+        canvas.setMinimumHeight(180)
         self._plots = [
             _plot(canvas, "Counts per setting", "Setting", "Coincidences"),
             _plot(canvas, "Evidence", "Schmidt number tested", "Log evidence"),
-            _plot(canvas, "Populations (white: not measured)", "Mode of B", "Mode of A"),
+            _plot(canvas, "Coincidences/s", "Mode of B", "Mode of A"),
         ]
         self._totals = pg.PlotCurveItem(
             [0, 1], [0], stepMode="center", fillLevel=0, brush=_PASSED, pen=_PASSED
@@ -71,6 +71,9 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
             plot.addItem(item)
         self._plots[1].addItem(self._needed)
         self._plots[2].invertY()
+        self._colors = pg.ColorBarItem(colorMap="viridis", interactive=False, width=12)
+        self._colors.getAxis("right").setTextPen("k")
+        self._colors.setImageItem(self._populations, insert_in=self._plots[2])
 
         layout = QtWidgets.QVBoxLayout(self)
         for widget, stretch in (
@@ -118,18 +121,44 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self._plots[1].setRange(
             xRange=(0.5, d - 0.5), yRange=(-needed / 2, _TALLEST_BAR * needed), padding=0
         )
-        if measured := np.isfinite(view.populations).any():
-            self._populations.setImage(
-                view.populations, levels=(0, np.nanmax(view.populations) or 1)
-            )
-            self._populations.setRect(-0.5, -0.5, d, d)
-        self._plots[2].setRange(xRange=(-0.5, d - 0.5), yRange=(-0.5, d - 0.5), padding=0)
-        ticks = [[(n, str(n)) for n in range(0, d, -(-d // 8))]]
-        for plot, side in ((1, "bottom"), (2, "bottom"), (2, "left")):
-            self._plots[plot].getAxis(side).setTicks(ticks)
-        self._populations.setVisible(bool(measured))
+        self._plots[1].getAxis("bottom").setTicks(_ticks(d))
+        self.draw_table(*view.table)
         for item in (self._totals, self._evidence, self._needed):
             item.show()
+
+    def draw_table(self, name: str, rates: Array) -> None:
+        """Coincidences per second, with A along the rows. What was not measured stays white."""
+        plot, (rows, columns) = self._plots[2], rates.shape
+        if measured := bool(np.isfinite(rates).any()):
+            self._populations.setImage(rates, autoLevels=False)
+            self._populations.setRect(-0.5, -0.5, columns, rows)
+            self._colors.setLevels((0, np.nanmax(rates) or 1))
+        plot.setTitle(f"{name}: coincidences/s", color="k")
+        plot.setRange(xRange=(-0.5, columns - 0.5), yRange=(-0.5, rows - 0.5), padding=0)
+        for side, size in (("bottom", columns), ("left", rows)):
+            plot.getAxis(side).setTicks(_ticks(size))
+        self._populations.setVisible(measured)
+
+    def draw_rates(self, found: Round) -> None:
+        """Show what the monitor sees, large enough to read from the optical table."""
+        first, contrast = found.rates[0], found.contrast
+        self.bound.setText(
+            f"{first.coincidences_hz:,.0f}/s"
+            + ("" if contrast is None else f", contrast {contrast:.3f}")
+        )
+        self.remark.setText(found.text())
+        self.details.setPlainText(
+            "\n".join(f"{own.setting}: {own.coincidences_hz:,.0f}/s" for own in found.rates)
+        )
+        is_table = np.size(first.table_hz) > 1
+        self.draw_table(
+            "Live",
+            np.array(first.table_hz if is_table else [[x.coincidences_hz for x in found.rates]]),
+        )
+
+
+def _ticks(size: int) -> list[list[tuple[int, str]]]:
+    return [[(n, str(n)) for n in range(0, size, -(-size // 8))]]
 
 
 def _label(points: int) -> QtWidgets.QLabel:

@@ -9,12 +9,13 @@ from typing import Any
 
 from pymeasure.display.windows import ManagedWindowBase
 from pymeasure.experiment import Procedure, Results
-from PySide6 import QtCore, QtWidgets
+from PySide6 import QtCore, QtGui, QtWidgets
 
 from qpg_plugin.errors import QpgError
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel, View
+from qpg_plugin.procedures.gui.tools import Monitor, report_beside
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
 from qpg_plugin.procedures.signals import stop_requests
@@ -60,6 +61,8 @@ class Window(ManagedWindowBase):
         self._closing = False
         self.asked_to_close: Callable[[], bool] = lambda: False
         self._message = ""
+        self._monitor: Monitor | None = None
+        self._report: Future[Path] | None = None
         self._arrange()
         self._timer = QtCore.QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
@@ -67,6 +70,9 @@ class Window(ManagedWindowBase):
 
     def queue(self, procedure: Measurement | None = None) -> None:
         """Add a procedure, by default the one that the form describes, and go on with the queue."""
+        if self._monitor:
+            self._tell("Stop the monitor first.")
+            return
         try:
             procedure = procedure or self.make_procedure().measurement()
         except QpgError as error:
@@ -86,7 +92,7 @@ class Window(ManagedWindowBase):
 
     def resume(self) -> None:
         """Finish the selected run if it is unfinished, and go on with the queue."""
-        if experiment := self._resumable():
+        if not self._monitor and (experiment := self._resumable()):
             try:
                 form = self.make_procedure()
                 instrument = {} if form.instrument == "simulator" else form.instrument_parameters()
@@ -97,8 +103,25 @@ class Window(ManagedWindowBase):
             procedure.path, procedure.run = experiment.procedure.path, experiment.procedure.run
             self.manager.remove(experiment)
             self.queue(procedure)
-        elif not self.manager.is_running():
+        elif not (self.manager.is_running() or self._monitor):
             self.manager.resume()
+
+    def toggle_monitor(self) -> None:
+        """Keep the form's instrument counting, to align by; or stop that."""
+        if self._monitor:
+            self._monitor.stop()
+            return
+        try:
+            self._monitor, self._message = Monitor(self.make_procedure()), "The pumps are on."
+            self.panel.clear(waiting=True)
+        except QpgError as error:
+            self._tell(str(error))
+
+    def write_report(self) -> None:
+        """Write the selected run's report in the background, and open it in the browser."""
+        procedure = self._selected().procedure
+        self._report = self._analyst.submit(report_beside, procedure.path, procedure.run)
+        self._tell("Writing the report.")
 
     def open_experiment(self) -> None:
         """Ask for run files. PyMeasure's own dialog would import what a file's header names."""
@@ -128,7 +151,9 @@ class Window(ManagedWindowBase):
 
     def closeEvent(self, event: Any) -> None:
         """Stay open until a live run has blocked the pumps and completed its file."""
-        if self.manager.is_running():
+        if self._monitor:
+            self._monitor.stop()
+        if self.manager.is_running() or (self._monitor and not self._monitor.job.done()):
             self._closing = True
             self.abort()
             event.ignore()
@@ -144,9 +169,17 @@ class Window(ManagedWindowBase):
         for row in self.queue_button.parent().findChildren(QtWidgets.QHBoxLayout):
             if row.indexOf(self.abort_button) >= 0:
                 row.insertWidget(2, self.resume_button)
+        self.monitor_button, self.report_button = map(QtWidgets.QPushButton, ("Monitor", "Report"))
+        self.monitor_button.clicked.connect(self.toggle_monitor)
+        self.report_button.clicked.connect(self.write_report)
+        tools = QtWidgets.QHBoxLayout()
+        for button in (self.monitor_button, self.report_button):
+            tools.addWidget(button)
+        self.queue_button.parent().layout().addLayout(tools)
         self.queue_button.parent().layout().setStretchFactor(self.inputs, 1)
         self.inputs.dimension.setSpecialValueText("from the files, or 4")
         self.inputs.goal.setSpecialValueText("the dimension")
+        self.inputs.basis_count.setSpecialValueText("whatever is quickest")
         self.inputs.apparatus.setPlaceholderText("the built-in lab")
         self.inputs.out.setPlaceholderText("run-DATE-TIME.h5")
         self.browser_widget.show_button.hide()
@@ -156,8 +189,8 @@ class Window(ManagedWindowBase):
         self.browser.setSortingEnabled(False)
         self.browser.header().resizeSection(1, 300)
         self.tabs.tabBar().hide()
-        self.resize(1280, 800)
-        self.tabs.parent().setSizes([640, 140])
+        self.resize(1280, 680)  # leaves room for the title and the task bar on 1366 x 768
+        self.tabs.parent().setSizes([540, 120])
 
     def _selected(self) -> Any:
         return self.manager.experiments.with_browser_item(self.browser.currentItem())
@@ -188,7 +221,27 @@ class Window(ManagedWindowBase):
         self.resume_button.setEnabled(bool(self._resumable() or waiting))
         selected = self._selected()
         self.panel.state.setText(self._message or (_state(selected.procedure) if selected else ""))
-        self._refresh(selected.procedure if selected else None)
+        is_idle = (
+            selected and selected.procedure.run and selected.procedure.status != Procedure.RUNNING
+        )
+        self.report_button.setEnabled(bool(is_idle) and not self._report)
+        self.monitor_button.setEnabled(not running)
+        self._tend_tools()
+        if not self._monitor:
+            self._refresh(selected.procedure if selected else None)
+
+    def _tend_tools(self) -> None:
+        if self._report and self._report.done():
+            report, self._report = self._report, None
+            self._tell(str(report.exception() or f"Report: {report.result()}"))
+            if not report.exception():
+                QtGui.QDesktopServices.openUrl(QtCore.QUrl.fromLocalFile(str(report.result())))
+        if self._monitor and self._monitor.job.done():
+            self._tell(str(self._monitor.job.exception() or "The pumps are blocked."))
+            self._monitor, self._drawn = None, ()
+        elif self._monitor and self._monitor.latest:
+            self.panel.draw_rates(self._monitor.latest)
+        self.monitor_button.setText("Stop monitor" if self._monitor else "Monitor")
 
     def _add_opened(self, path: Path, loading: Future[Run]) -> None:
         if error := loading.exception():
@@ -240,6 +293,10 @@ def _state(procedure: Measurement) -> str:
         words += f", {len(procedure.run.windows):,} windows"
     if procedure.status == Procedure.RUNNING:
         words += procedure.progress.words()
+    elif procedure.verdict and procedure.verdict.coincidences and procedure.verdict.seconds:
+        words += (
+            f", {procedure.verdict.coincidences / procedure.verdict.seconds:,.0f} coincidences/s"
+        )
     return f"{words}, in {procedure.path}" if procedure.path else words
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from qpg_plugin.physics.amplitudes import blocks_of
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.operators import components
 from qpg_plugin.physics.projectors import Projectors
 
 COMPLETE_WITHIN = 0.02  # of the identity, in norm; what rounded kets can explain
+_MOST_KETS = 4096
 
 
 def incompleteness(kets_a: Array, kets_b: Array) -> float:
@@ -73,3 +75,24 @@ def _whitened(kets: Array) -> tuple[Array, Array]:
     filtered = kets @ (vectors[worst] / np.sqrt(values[worst]) @ vectors[worst].conj().T).T
     norms = (abs(filtered) ** 2).sum(axis=2)
     return filtered / np.sqrt(norms)[..., None], norms
+
+
+def pairs_of_bases(p: Projectors) -> Array | None:
+    """Which complete pair of orthonormal bases each projector belongs to, if that is clear."""
+    if len(p) % p.dimension**2 or max(len(p.kets_a), len(p.kets_b)) > _MOST_KETS:
+        return None
+    a, b = _bases(p.kets_a), _bases(p.kets_b)
+    if a is None or b is None:
+        return None
+    pair = np.unique(a[p.a] * len(b) + b[p.b], return_inverse=True)[1]
+    return pair if (np.bincount(pair) == p.dimension**2).all() else None
+
+
+def _bases(kets: Array) -> Array | None:
+    """Which basis each ket belongs to, if they fall into orthonormal bases in just one way."""
+    size, d = kets.shape
+    left, right = np.nonzero(abs(kets.conj() @ kets.T) < COMPLETE_WITHIN / d)
+    labels = components(size, left, right)
+    return (
+        labels if len(left) == size * (d - 1) and (np.bincount(labels)[labels] == d).all() else None
+    )

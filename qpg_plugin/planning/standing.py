@@ -44,7 +44,7 @@ class Standing:
             self.misfit, self._fitted_at = fitted.misfit, clicks
         budget = self.safeguards.budget(self._header.confidence)
         self._evidence = cache(lambda rank: test.evidence(rank, budget))
-        self.needed = budget.needed
+        self.needed, self.sweeps = budget.needed, test.sweeps
 
     @property
     def is_done(self) -> bool:

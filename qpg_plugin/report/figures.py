@@ -1,217 +1,158 @@
-"""The figures. Each is built without pyplot, so nothing global changes and no window opens."""
+"""Which figures a report gets, and those that show how sure the bound is."""
 
-import io
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.thresholds import sparse_witness
-from qpg_plugin.errors import InputError
-from qpg_plugin.files.disk import reason, write_output
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.text import percent, with_error
-from qpg_plugin.records.verdict import Element, Verdict, WitnessValue
-from qpg_plugin.report.findings import Drift, Findings, population_rates
-from qpg_plugin.simulation.forecasting import Forecast
+from qpg_plugin.records.verdict import Verdict, WitnessValue
+from qpg_plugin.report import state_figures as states
+from qpg_plugin.report.canvas import INK, OPEN, PASSED, STYLE, marked, new_figure, plain
+from qpg_plugin.report.findings import Drift, Findings
+from qpg_plugin.report.views import correlations, fringes, population_rates
 
-_FORMATS = ("svg", "pdf", "png")
-_WHOLE_MATRIX_UP_TO = 5
-_INK, _PASSED, _OPEN = "#b2182b", "#2166ac", "#8c8c8c"
+_MOST_HATCHING = 0.5
 
 
-def draw_all(findings: Findings) -> dict[str, Figure]:
-    """Those of `ladder`, `elements`, `evidence` and `drift` that the data allow."""
-    verdict, drift = findings.verdict, findings.drift()
-    drawn = {
-        "ladder": _ladder(verdict),
-        "elements": _elements(findings),
-        "evidence": _evidence(verdict, findings.history()),
-        "drift": drift and _drift(drift),
+class Figures(dict[str, Figure]):
+    """Those worth showing. One that says little is drawn only if it is asked for by name."""
+
+    def __init__(
+        self, draw: dict[str, Callable[[], Figure]], shown: list[str], simulated: bool | None
+    ) -> None:
+        self._draw, self._simulated = draw, simulated
+        super().__init__({name: self.__missing__(name) for name in shown})
+
+    @rc_context(STYLE)
+    def __missing__(self, name: str) -> Figure:
+        return marked(self._draw[name](), self._simulated)
+
+
+def draw_all(findings: Findings) -> Figures:
+    """Figures that would be one point or mostly hatching are left out."""
+    verdict, counts, fit = findings.verdict, findings.counts, findings.fit
+    matrices, waves = correlations(counts, findings.run), fringes(counts)
+    panels, history, drift = states.element_panels(findings), findings.history(), findings.drift()
+    scans, witnesses, spectrum = (
+        findings.tolerance_scans(),
+        _witnesses(verdict),
+        _spectrum(findings),
+    )
+    modes = verdict.schmidt_modes
+
+    def is_known(tables: dict[str, Array]) -> bool:
+        return bool(np.isnan(next(iter(tables.values()))).mean() <= _MOST_HATCHING)
+
+    choices: dict[str, tuple[object, object, Callable[[], Figure]]] = {  # possible, worth showing
+        "correlations": (True, is_known(matrices), lambda: states.draw_correlations(matrices)),
+        "fringes": (waves, True, lambda: states.draw_fringes(waves, timed=counts.timed)),
+        "spectrum": (len(spectrum[0]), True, lambda: states.draw_spectrum(*spectrum)),
+        "modes": (modes, True, lambda: states.draw_modes(modes or ())),
+        "state": (fit, True, lambda: states.draw_state(fit.rho, fit.purity) if fit else Figure()),
+        "elements": (
+            verdict.elements,
+            is_known(panels),
+            lambda: states.draw_elements(panels, verdict.dimension),
+        ),
+        "ladder": (
+            witnesses,
+            sum(len(w.thresholds) for w in witnesses) > 1,
+            lambda: _ladder(verdict, witnesses),
+        ),
+        "evidence": (
+            verdict.evidence_needed,
+            len(verdict.evidence) > 1 or history,
+            lambda: _evidence(verdict, history),
+        ),
+        "tolerance": (scans, True, lambda: _tolerance(findings, scans)),
+        "drift": (
+            drift,
+            drift and len(drift.ratio) > 2,
+            lambda: _drift(drift) if drift else Figure(),
+        ),
     }
-    return {name: _marked(figure, verdict.simulated) for name, figure in drawn.items() if figure}
+    draw = {name: draw for name, (possible, _, draw) in choices.items() if possible}
+    return Figures(draw, [name for name in draw if choices[name][1]], verdict.simulated)
 
 
-def draw_forecast(forecast: Forecast) -> Figure:
-    """The bound and the lab time of each witness, against the varied key if there is one."""
-    figure = _figure(3.2)
-    bounds, times = figure.subplots(1, 2)
-    key = forecast.predictions[0].key
-    for name in dict.fromkeys(p.witness for p in forecast.predictions):
-        own = [p for p in forecast.predictions if p.witness == name]
-        x = [
-            p.value if type(p.value) in (int, float) else _plain(str(p.value) if key else name)
-            for p in own
-        ]
-        bounds.plot(x, [p.schmidt_number for p in own], "o-", alpha=0.7, label=_plain(name))
-        spread = [[p.lab_s - p.lab_s_low for p in own], [p.lab_s_high - p.lab_s for p in own]]
-        times.errorbar(x, [p.lab_s for p in own], spread, fmt="o-", capsize=3)
-    bounds.set(xlabel=key, ylabel="Certified Schmidt number", ylim=(0.5, forecast.dimension + 0.5))
-    bounds.yaxis.set_major_locator(MaxNLocator(integer=True))
-    bounds.legend(frameon=False)
-    times.set(xlabel=key, ylabel="Lab time (s), median and quartiles")
-    spans = [p.lab_s for p in forecast.predictions if p.lab_s > 0]
-    if spans and max(spans) > 20 * min(spans):
-        times.set_yscale("log")
-    else:
-        times.set_ylim(bottom=0)
-    return _marked(figure, simulated=True)
+def _spectrum(findings: Findings) -> tuple[Array, str]:
+    """Without a fit, the matched populations stand in for it."""
+    if shares := findings.verdict.schmidt_spectrum or (
+        findings.fit and findings.fit.schmidt_spectrum
+    ):
+        return np.array(shares), "Squared Schmidt coefficient"
+    table = np.nan_to_num(population_rates(findings.counts))
+    matched = -np.sort(-table[linear_sum_assignment(-table)])
+    return (matched / matched.sum() if matched.any() else matched[:0]), "Matched population"
 
 
-def figure_format(path: str | Path) -> str:
-    """The format that a file's name asks for."""
-    if (suffix := Path(path).suffix.lower()[1:]) not in _FORMATS:
-        raise InputError(f"A figure's name must end in .svg, .pdf or .png, unlike {path}.")
-    return suffix
-
-
-def figure_bytes(figure: Figure, file_format: str) -> bytes:
-    """The figure as a file's content."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format, dpi=150)
-    return buffer.getvalue()
-
-
-def save_figure(figure: Figure, path: str | Path) -> None:
-    """Write the figure in the format that the name asks for."""
-    write_output(path, figure_bytes(figure, figure_format(path)))
-
-
-def save_figures(figures: dict[str, Figure], folder: Path) -> None:
-    """Write each figure into the folder, as PDF and SVG."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {reason(error)}.") from None
-    for name, figure in figures.items():
-        for suffix in (".pdf", ".svg"):
-            save_figure(figure, folder / (name + suffix))
-
-
-def _figure(height: float) -> Figure:
-    return Figure((7.6, height), layout="constrained")
-
-
-def _marked(figure: Figure, simulated: bool | None) -> Figure:
-    if simulated:
-        figure.suptitle("SIMULATED", x=0.995, ha="right", color=_INK, fontsize=9, weight="bold")
-    return figure
-
-
-def _plain(text: str) -> str:
-    """Keep a user's text from being read as mathematics."""
-    return "".join(c if " " <= c <= "\u017f" else "?" for c in text[:60]).replace("$", r"\$")
-
-
-def _ladder(verdict: Verdict) -> Figure | None:
+def _witnesses(verdict: Verdict) -> list[WitnessValue]:
     shown = [verdict.witness]
     informative = verdict.paper_witness and verdict.paper_witness.error < 0.5
     if informative and verdict.witness.name != "sparse":
         thresholds = tuple((t.rank, t.proven) for t in sparse_witness(verdict.dimension).thresholds)
         shown.append(WitnessValue.of("sparse", verdict.paper_witness, thresholds))
-    shown = [witness for witness in shown if witness.value is not None]
-    if not shown:
-        return None
-    figure = _figure(0.3 + 1.6 * len(shown))
-    figure.set_layout_engine("constrained", hspace=0.15)
+    return [witness for witness in shown if witness.value is not None]
+
+
+def _ladder(verdict: Verdict, shown: list[WitnessValue]) -> Figure:
+    figure = new_figure(0.3 + 1.25 * len(shown))
     for axes, witness in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
         _rungs(axes, witness, verdict.schmidt_number if witness is verdict.witness else 0)
     return figure
 
 
+def _tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
+    figure = new_figure(1.9)
+    every = figure.subplots(1, len(scans), sharey=True)
+    for axes, (name, points) in zip(every, scans.items(), strict=True):
+        axes.plot(100 * points[:, 0], points[:, 1], "o-", color=PASSED, drawstyle="steps-pre")
+        axes.axvline(100 * getattr(findings.counts.tolerances, name), color=INK, linestyle="--")
+        axes.set_xlabel(f"{name.capitalize()} tolerance (%)")
+    every[1].set_xscale("symlog", linthresh=0.03, linscale=0.4)
+    every[1].set_xticks([0, 0.1, 1], ["0", "0.1", "1"])
+    every[1].set_xlim(-0.01, 140 * scans["mode"][-1, 0])
+    every[0].set(ylabel="Certified Schmidt number", ylim=(0.5, findings.verdict.dimension + 0.5))
+    every[0].yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
 def _rungs(axes: Axes, witness: WitnessValue, bound: int) -> None:
     for rank, proven in witness.thresholds:
-        axes.axvline(proven, color=_PASSED if rank < bound else _OPEN, linewidth=1)
-    axes.errorbar([witness.value or 0.0], [0], xerr=witness.error, fmt="o", color=_INK, capsize=4)
+        axes.axvline(proven, color=PASSED if rank < bound else OPEN, linewidth=1)
+    axes.errorbar([witness.value or 0.0], [0], xerr=witness.error, fmt="o", color=INK, capsize=4)
     axes.set(
         yticks=[],
-        xlabel=f"{_plain(witness.name)} witness: {with_error(witness).replace('+/-', '±')}",
+        xlabel=f"{plain(witness.name)} witness: {with_error(witness).replace('+/-', '±')}",
     )
     axes.margins(x=0.08)
     low, high = axes.get_xlim()
     labeled: list[tuple[int, float]] = []
     for rank, proven in sorted(witness.thresholds, key=lambda t: (t[0] != bound - 1, t[0])):
-        if all(abs(proven - other) > (high - low) / 28 for _, other in labeled):
+        if all(abs(proven - other) > (high - low) / 16 for _, other in labeled):
             labeled.append((rank, proven))
     top = axes.secondary_xaxis("top")
     top.set_xticks([proven for _, proven in labeled], [str(rank) for rank, _ in labeled])
     top.set_xlabel("Lowest value at Schmidt number")
 
 
-def _informative(
-    elements: tuple[Element, ...],
-) -> dict[tuple[int, ...], tuple[float | None, float | None]]:
-    """Re and Im, without parts so noisy that they would swamp the color scale."""
-    limit = max((e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]), default=0.0) / 3
-
-    def part(value: float | None, error: float | None) -> float | None:
-        return None if limit and (error or 0.0) > limit else value
-
-    return {e.index: (part(e.re, e.re_error), part(e.im, e.im_error)) for e in elements}
-
-
-def _elements(findings: Findings) -> Figure | None:
-    verdict, d = findings.verdict, findings.verdict.dimension
-    known = _informative(verdict.elements)
-    if not any(re is not None for re, _ in known.values()):
-        return None
-
-    def block(states: list[tuple[int, int]]) -> Array:
-        return np.array(
-            [[known.get((*a, *b), (None, None)) for b in states] for a in states], float
-        )
-
-    if d <= _WHOLE_MATRIX_UP_TO:
-        states = [(i, j) for i in range(d) for j in range(d)]
-        parts = block(states)
-        panels = {r"Re $C_{ijkl}$": parts[..., 0], r"Im $C_{ijkl}$": parts[..., 1]}
-    else:
-        pairing = linear_sum_assignment(-np.nan_to_num(population_rates(findings.counts)))[1]
-        parts = block(list(enumerate(pairing.tolist())))
-        table = [[known.get((i, j, i, j), (None,))[0] for j in range(d)] for i in range(d)]
-        panels = {
-            r"Populations $C_{ijij}$": np.array(table, float),
-            r"Re $C_{ii'kk'}$": parts[..., 0],
-            r"Im $C_{ii'kk'}$": parts[..., 1],
-        }
-    figure = _figure(3.9 if len(panels) == 2 else 2.9)
-    every = figure.subplots(1, len(panels))
-    size = max(np.nan_to_num(abs(values)).max() for values in panels.values()) or 1.0
-    for place, (axes, (title, values)) in enumerate(zip(every, panels.items(), strict=True)):
-        axes.patch.set(hatch="////", edgecolor="#b0b0b0")
-        image = axes.imshow(
-            values, colormaps["RdBu_r"], vmin=-size, vmax=size, interpolation="none"
-        )
-        axes.set_title(title)
-        if d <= _WHOLE_MATRIX_UP_TO:
-            names, font = [f"{i}{j}" for i, j in states], 9 if d < 4 else 6
-            axes.set_xticks(range(d * d), names, fontsize=font, rotation=90 * (d > 3))
-            axes.set_yticks(range(d * d), names, fontsize=font)
-            axes.set(xlabel="kl", ylabel="ij")
-        else:
-            axes.set(xlabel="k" if place else "j", ylabel="i")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(5, integer=True))
-    figure.colorbar(image, ax=every, shrink=0.75)
-    return figure
-
-
-def _evidence(verdict: Verdict, history: dict[int, Array]) -> Figure | None:
-    needed = verdict.evidence_needed
-    if needed is None:
-        return None
-    figure = _figure(2.9)
+def _evidence(verdict: Verdict, history: dict[int, Array]) -> Figure:
+    needed = verdict.evidence_needed or 0.0
+    figure = new_figure(2.4)
     every = figure.subplots(1, 1 + bool(history), squeeze=False, sharey=True)[0]
     ranks = np.arange(1, len(verdict.evidence) + 1)
-    colors = [_PASSED if rank < verdict.schmidt_number else _OPEN for rank in ranks]
+    colors = [PASSED if rank < verdict.schmidt_number else OPEN for rank in ranks]
     every[0].bar(ranks, verdict.evidence, color=colors, width=0.7)
-    every[0].set(xlabel="Schmidt number tested", ylabel="Log evidence against it")
+    every[0].set(xlabel="Schmidt number", ylabel="Log evidence against it")
     every[0].set_xlim(0.3, max(verdict.dimension - 0.3, 2))
-    every[0].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    every[0].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     if max(map(abs, verdict.evidence)) > 8 * needed:
         every[0].set_yscale("symlog", linthresh=10)
     for rank, points in history.items():
@@ -219,17 +160,19 @@ def _evidence(verdict: Verdict, history: dict[int, Array]) -> Figure | None:
         every[1].set_xlabel("Counting time (s)")
     for axes in every:
         axes.axhline(
-            needed, color=_INK, linestyle="--", label=f"needed at {percent(verdict.confidence)}"
+            needed, color=INK, linestyle="--", label=f"needed at {percent(verdict.confidence)}"
         )
-    every[-1].legend(fontsize=8, framealpha=0.9)
+    figure.legend(
+        *every[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     return figure
 
 
 def _drift(drift: Drift) -> Figure:
-    figure = _figure(2.3)
+    figure = new_figure(1.8)
     axes = figure.subplots()
-    axes.axhline(1, color=_OPEN, linewidth=1)
-    axes.errorbar(*drift, fmt=".", color=_PASSED)
+    axes.axhline(1, color=OPEN, linewidth=1)
+    axes.errorbar(*drift, fmt=".", color=PASSED)
     axes.set(xlabel="Counting time (s)", ylabel="Relative brightness")
     axes.ticklabel_format(useOffset=False)
     return figure

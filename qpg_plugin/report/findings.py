@@ -1,6 +1,8 @@
 """A verdict together with its counts, and the views of them that the report and the window show."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,15 +11,22 @@ import numpy as np
 from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import UndeterminedError
-from qpg_plugin.judge import judge
+from qpg_plugin.estimation.tomography import Reconstruction, fit_state
+from qpg_plugin.judge import BRIEF, judge
 from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
+from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.safeguards.combined import Safeguards
 
 _HISTORY_POINTS = 8
 _DRIFT_BINS = 40
+_LARGEST_FIT = 8  # modes
+_SCANNED = {
+    "efficiency": (0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4),
+    "mode": (0, 3e-4, 1e-3, 3e-3, 0.01, 0.03),
+}
 
 
 class Drift(NamedTuple):
@@ -30,14 +39,38 @@ class Drift(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`witness` is the one that was tested, if fixed. `sequential` marks a tailored run's test."""
+    """`witness` is the one that was tested, if fixed. `sequential` marks a run's own adaptive test.
+
+    `scans` holds the bound as a function of the tolerances, if a state fits.
+    """
 
     paths: list[Path]
     verdict: Verdict
     counts: Counts
+    scans: list[Callable[[Tolerances], int]]
     run: Run | None = None
     witness: Witness | None = None
     sequential: bool = False
+
+    @cached_property
+    def fit(self) -> Reconstruction | None:
+        """The likeliest state, if the rows determine it."""
+        is_determined = self.verdict.nearest_fidelity and self.verdict.dimension <= _LARGEST_FIT
+        return fit_state(self.counts) if is_determined else None
+
+    def tolerance_scans(self) -> dict[str, Array]:
+        """Rows of (tolerance, bound) for each kind, with the others as they were stated."""
+        stated = self.counts.tolerances
+        return {
+            name: np.array(
+                [
+                    (x, self.scans[0](stated.model_copy(update={name: x})))
+                    for x in sorted({*values, getattr(stated, name)})
+                ]
+            )
+            for name, values in _SCANNED.items()
+            if self.scans and self.verdict.schmidt_number > 1
+        }
 
     def history(self) -> dict[int, Array]:
         """For the last ranks tested, rows of (counting time, log evidence), sweep by sweep."""
@@ -91,12 +124,6 @@ class Findings:
     def _evidence_after(self, sweep: int) -> tuple[float, ...]:
         early = self.counts.take(np.flatnonzero(self.counts.sweep <= sweep))
         try:
-            return judge(early, self.witness, self.verdict.confidence, brief=True).evidence
+            return judge(early, self.witness, self.verdict.confidence, BRIEF).evidence
         except UndeterminedError:
             return ()
-
-
-def population_rates(counts: Counts) -> Array:
-    """Converted coincidences per second for A's mode i and B's mode j; NaN where not measured."""
-    rates = counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds)
-    return np.asarray(np.append(rates, np.nan)[counts.projectors.populations])

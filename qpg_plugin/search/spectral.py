@@ -14,6 +14,7 @@ from qpg_plugin.physics.states import nearest_maximal
 
 _FILTER_STRENGTHS = (0.0, 0.5, 1.0)
 _MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
+_NEARLY_AS_BRIGHT = 0.98
 _WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
 
 
@@ -28,10 +29,24 @@ def conjugate_pairs(blocks: Blocks) -> Matched:
 
 
 def brightest_pairs(training: PooledCounts) -> Matched:
-    """Matches the kets that click together most."""
+    """Matches the kets that click together most.
+
+    Weak modes leave that to chance, so they follow the ket that the bright pairs point to.
+    """
     assert training.blocks is not None
     blocks = training.blocks
-    return _matched(blocks, training.rates[blocks.rows, 0] * blocks.gains)
+    rates, d = training.rates[blocks.rows, 0] * blocks.gains, blocks.rows.shape[1]
+    first = _matched(blocks, rates)
+
+    def light(matched: Matched) -> Array:
+        return np.take_along_axis(rates, matched.partners[..., None], 2).ravel()
+
+    roots = np.sqrt(light(first))[:, None]
+    a = roots * blocks.kets_a.reshape(-1, d)
+    b = np.take_along_axis(blocks.kets_b, first.partners[..., None], 1).reshape(-1, d)
+    ket = a.T * np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T))[1][:, -1] @ b
+    second = _matched(blocks, abs(blocks.kets_a.conj() @ ket @ blocks.kets_b.conj().mT))
+    return second if light(second).sum() > _NEARLY_AS_BRIGHT * light(first).sum() else first
 
 
 def _matched(blocks: Blocks, scores: Array) -> Matched:

@@ -13,7 +13,7 @@ import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.judge import judge_run
+from qpg_plugin.judge import BRIEF, judge_run
 from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import ADAPTIVE, Request
@@ -226,7 +226,7 @@ def _outcome(request: Request, apparatus: Apparatus, state: State) -> tuple[int,
 
     def attempt(time_s: float) -> tuple[int, float, float]:
         run = rehearse(replace(request, time_s=time_s), apparatus, state)
-        bound = judge_run(run, request.confidence, brief=True).schmidt_number
+        bound = judge_run(run, request.confidence, BRIEF).schmidt_number
         return bound, run.seconds, run.windows[-1].clock_s if run.windows else 0.0
 
     with one_thread():  # the same rounding on every executor, and no crowding

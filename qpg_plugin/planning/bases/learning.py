@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import xlogy
 
+from qpg_plugin.certify.bases import ProvenBases
+from qpg_plugin.certify.sequential import Sweep
 from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases, unbiased_bases
 from qpg_plugin.planning.bases import tuning
 from qpg_plugin.planning.outputs import Layout
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.plans import BasesWitness, Plan
 
 _MORE_NOISE = np.r_[0, np.geomspace(1e-3, 0.99, 40)]
 
@@ -59,6 +61,35 @@ class Knowledge:
             return self
         found = Knowledge.given(replace(earlier, surprise=0.0).cautious(), sweep).surprise
         return replace(self, surprise=found * min(self.doubt / earlier.doubt, 1))
+
+    def checked(self, sweeps: list[Sweep]) -> "Knowledge":
+        """With the white noise that would explain these sweeps' witnesses, if they fall short.
+
+        Real noise is seldom white, and may sit just where a witness weighs it most.
+        """
+        model, rows = replace(self, surprise=0.0).cautious(), []
+        for sweep in sweeps:
+            design, witness = sweep.plan.design, sweep.witness
+            assert isinstance(design, BasesWitness) and isinstance(witness, ProvenBases)
+            own = witness.against(1).projectors
+            a, b = (x / np.linalg.norm(x, axis=0) for x in (design.filter_a, design.filter_b))
+            own = replace(own, kets_a=own.kets_a @ a.T, kets_b=own.kets_b @ b.T)
+            chances, totals = sum(model.probabilities(model.in_own_modes(own))), sweep.totals
+            weights = witness.scale * witness.bases.norms
+            rows.append(
+                (weights, witness.bases.unmatched, chances, totals.clicks[:, 0], totals.exposure)
+            )
+        if not rows:
+            return self
+        weights, unmatched, chances, clicks, seconds = map(np.concatenate, zip(*rows, strict=True))
+        if not (light := weights / seconds @ clicks):
+            return self
+        centered = weights * (unmatched - weights / seconds * unmatched @ clicks / light)
+        error = np.sqrt((centered / seconds) ** 2 @ clicks) / light
+        missing, white = -centered @ chances, centered.sum() / model.noise.size
+        if missing < tuning.SHORTFALL_SIGMAS * error * (weights @ chances) or white <= 0:
+            return self
+        return replace(self, surprise=max(self.surprise, float(missing / (missing + white))))
 
     @property
     def doubt(self) -> float:

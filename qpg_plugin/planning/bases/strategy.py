@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qpg_plugin.certify.sequential import Sweep
 from qpg_plugin.estimation.schmidt import SchmidtModel, fit_source
 from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.planning.bases import tuning
@@ -62,6 +63,10 @@ class BasesStrategy:
             )
         return plan
 
+    @property
+    def _recent(self) -> list[Sweep]:
+        return self.standing.sweeps[-tuning.SWEEPS_CHECKED :]
+
     def _pilot(self, counts: Counts) -> Plan | None:
         header = self._header
         plan = pilot(self._expected, header.dimension, header.outputs, self._generator)
@@ -74,7 +79,8 @@ class BasesStrategy:
 
     def _given(self, expected: SchmidtModel, counts: Counts) -> Knowledge | None:
         """Design for the expected state, or give that up if learning promises more."""
-        header, known, old = self._header, Knowledge.given(expected, counts), self._design
+        header, old = self._header, self._design
+        known = Knowledge.given(expected, counts).checked(self._recent)
         conditions, lowest = self._conditions(known), min(self.standing.bound, header.goal - 1)
         model = known.cautious()
         noise = model.noise.sum()
@@ -117,7 +123,7 @@ class BasesStrategy:
         if last and last.doubt < tuning.LOST:
             sweep = counts.take(np.flatnonzero(counts.sweep == counts.sweep.max()))
             self._known = self._known.after(last, sweep)
-        return self._known
+        return self._known.checked(self._recent)
 
     def _learn_or_test(self, known: Knowledge) -> Plan | None:
         header, spent, conditions = self._header, self._spent, self._conditions(known)

@@ -26,6 +26,8 @@ FALSE_PEAK = 2.0  # times its doubt: a fit that has moved further sat on one
 
 # An expected state is kept, with more noise, until learning would be quicker.
 SURPRISE = 4.0  # nats by which more noise has to fit better
+SHORTFALL_SIGMAS = 2.5  # or by which the witness has to miss its prediction
+SWEEPS_CHECKED = 4  # the last ones
 LEARNING_PAIRS = 35  # for each amplitude and each window of a basis, roughly
 
 # Sweeps gather the evidence. A run can stop only at the end of one.

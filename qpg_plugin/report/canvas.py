@@ -1,0 +1,81 @@
+"""Figures of a journal's column width, built without pyplot, and how they are saved."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import reason, write_output
+
+INK, PASSED, OPEN = "#b2182b", "#2166ac", "#8c8c8c"
+STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "lines.markersize": 4,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,  # TrueType; many journals refuse Matplotlib's Type 3
+    "ps.fonttype": 42,
+}
+_COLUMN_INCHES = 3.375
+_FORMATS = ("svg", "pdf", "png")
+
+
+class ColumnFigure(Figure):
+    """Embeds its fonts, whoever saves it."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with rc_context(STYLE):
+            super().savefig(*arguments, **options)
+
+
+def new_figure(height: float, columns: int = 1) -> Figure:
+    """In inches. Call it, and draw, within `rc_context(STYLE)`."""
+    return ColumnFigure((columns * _COLUMN_INCHES, height), layout="constrained")
+
+
+def marked(figure: Figure, simulated: bool | None) -> Figure:
+    """With a label that no reader can miss, if the counts are simulated."""
+    if simulated:
+        figure.suptitle("SIMULATED", x=0.995, ha="right", color=INK, fontsize=7, weight="bold")
+    return figure
+
+
+def plain(text: str) -> str:
+    """Keep a user's text from being read as mathematics."""
+    return "".join(c if " " <= c <= "\u017f" else "?" for c in text[:60]).replace("$", r"\$")
+
+
+def figure_format(path: str | Path) -> str:
+    """The format that a file's name asks for."""
+    if (suffix := Path(path).suffix.lower()[1:]) not in _FORMATS:
+        raise InputError(f"A figure's name must end in .svg, .pdf or .png, unlike {path}.")
+    return suffix
+
+
+def figure_bytes(figure: Figure, file_format: str) -> bytes:
+    """The figure as a file's content."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=file_format, dpi=300)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: str | Path) -> None:
+    """Write the figure in the format that the name asks for."""
+    write_output(path, figure_bytes(figure, figure_format(path)))
+
+
+def save_figures(figures: dict[str, Figure], folder: Path) -> None:
+    """Write each figure into the folder, as PDF and SVG."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {reason(error)}.") from None
+    for name, figure in figures.items():
+        for suffix in (".pdf", ".svg"):
+            save_figure(figure, folder / (name + suffix))

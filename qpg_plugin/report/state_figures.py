@@ -1,0 +1,153 @@
+"""The figures that show the counts and the state."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.optimize import linear_sum_assignment
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.verdict import Element
+from qpg_plugin.report.canvas import PASSED, new_figure
+from qpg_plugin.report.findings import Findings
+from qpg_plugin.report.views import Fringe, population_rates
+
+_WHOLE_MATRIX_UP_TO = 4
+_MOST_BASES = 9
+
+
+def draw_correlations(matrices: dict[str, Array]) -> Figure:
+    """Each basis's share of its own coincidences."""
+    shown = dict([*matrices.items()][:_MOST_BASES])
+    columns = min(len(shown), 2 if len(shown) == 4 else 3)
+    rows = -(-len(shown) // columns)
+    figure = new_figure(0.65 + rows * {1: 2.1, 2: 1.2, 3: 0.95}[columns])
+    every = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
+    shares = [rates / (np.nansum(rates) or 1) for rates in shown.values()]
+    for axes, name, values in zip(every, shown, shares, strict=False):
+        image = _image(axes, values, "viridis", 0, np.nan_to_num(shares).max() or 1)
+        axes.set_title(name, pad=3, fontsize=7)
+        _whole_ticks(axes, 3)
+    for axes in every[len(shown) :]:
+        axes.set_visible(False)
+    figure.supxlabel("Outcome of B", fontsize=8)
+    figure.supylabel("Outcome of A", fontsize=8)
+    figure.colorbar(image, ax=every, shrink=0.8, label="Share of coincidences")
+    return figure
+
+
+def draw_fringes(found: list[Fringe], *, timed: bool) -> Figure:
+    """With the nearest sinusoid."""
+    figure = new_figure(2.5)
+    axes, turns = figure.subplots(), found[0].turns
+    angles = np.linspace(0, 2 * np.pi / turns, 100)
+    for fringe in found:
+        drawn = axes.errorbar(
+            np.degrees(fringe.angles), fringe.rates, fringe.errors, fmt="o", label=fringe.label
+        )
+        if len(fringe.angles) > 2 or np.isclose(np.ptp(fringe.angles), np.pi):
+            axes.plot(np.degrees(angles), fringe.curve(angles), color=drawn[0].get_color(), lw=0.8)
+    axes.set(
+        xlabel="Phase (degrees)" if turns == 1 else "Polarizer of B (degrees)",
+        ylabel="Coincidences per second" if timed else "Coincidences",
+        xticks=np.linspace(0, 360 / turns, 5),
+    )
+    axes.set_ylim(bottom=0)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def draw_spectrum(shares: Array, label: str) -> Figure:
+    """Bars, strongest first."""
+    figure = new_figure(1.9)
+    axes = figure.subplots()
+    axes.bar(range(len(shares)), shares, color=PASSED)
+    axes.set(xlabel="Mode, strongest first", ylabel=label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def draw_modes(modes: tuple[list[list[complex]], ...]) -> Figure:
+    """How much of each of the gates' modes each Schmidt mode holds."""
+    figure = new_figure(1.9)
+    every = figure.subplots(1, 2, sharey=True)
+    for axes, arm, own in zip(every, "AB", modes, strict=True):
+        image = _image(axes, abs(np.array(own)) ** 2, "viridis", 0, 1)
+        axes.set_xlabel(f"Mode of gate {arm}")
+        _whole_ticks(axes, 4)
+    every[0].set_ylabel("Schmidt mode")
+    figure.colorbar(image, ax=every, shrink=0.8, label="Weight")
+    return figure
+
+
+def draw_state(rho: Array, purity: float) -> Figure:
+    """The fitted density matrix."""
+    figure = _matrices({r"Re $\rho$": rho.real, r"Im $\rho$": rho.imag}, round(len(rho) ** 0.5))
+    figure.supxlabel(f"Maximum-likelihood state, purity {purity:.3f}", fontsize=8)
+    return figure
+
+
+def element_panels(findings: Findings) -> dict[str, Array]:
+    """The linear estimates, with NaN for those that are undetermined or too noisy to show."""
+    d, known = findings.verdict.dimension, _informative(findings.verdict.elements)
+
+    def block(states: list[tuple[int, int]]) -> Array:
+        return np.array(
+            [[known.get((*a, *b), (None, None)) for b in states] for a in states], float
+        )
+
+    if d <= _WHOLE_MATRIX_UP_TO:
+        parts = block([(i, j) for i in range(d) for j in range(d)])
+        return {r"Re $C_{ijkl}$": parts[..., 0], r"Im $C_{ijkl}$": parts[..., 1]}
+    pairing = linear_sum_assignment(-np.nan_to_num(population_rates(findings.counts)))[1]
+    parts = block(list(enumerate(pairing.tolist())))
+    return {r"Re $C_{ii'kk'}$": parts[..., 0], r"Im $C_{ii'kk'}$": parts[..., 1]}
+
+
+def draw_elements(panels: dict[str, Array], dimension: int) -> Figure:
+    """Those of `element_panels`."""
+    return _matrices(panels, dimension)
+
+
+def _matrices(panels: dict[str, Array], d: int) -> Figure:
+    figure = new_figure(2.0)
+    every = figure.subplots(1, len(panels), sharey=True)
+    size = max(np.nan_to_num(abs(values)).max() for values in panels.values()) or 1.0
+    for axes, (title, values) in zip(every, panels.items(), strict=True):
+        image = _image(axes, values, "RdBu_r", -size, size)
+        axes.set_title(title, pad=4)
+        if len(values) == d:
+            _whole_ticks(axes, 4)
+            continue
+        states = range(d * d) if d == 2 else range(0, d * d, (d + 1) * -(-d // 4))
+        names = [f"{state // d}{state % d}" for state in states]
+        axes.set_xticks(states, names)
+        axes.set_yticks(states, names)
+    figure.colorbar(image, ax=every, shrink=0.7)
+    return figure
+
+
+def _image(axes: Axes, values: Array, colors: str, low: float, high: float) -> Any:
+    if np.isnan(values).any():
+        axes.patch.set(hatch="////", edgecolor="#b0b0b0")
+    return axes.imshow(values, colormaps[colors], vmin=low, vmax=high, interpolation="none")
+
+
+def _whole_ticks(axes: Axes, most: int) -> None:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(most, integer=True))
+
+
+def _informative(
+    elements: tuple[Element, ...],
+) -> dict[tuple[int, ...], tuple[float | None, float | None]]:
+    """Re and Im, without parts so noisy that they would swamp the color scale."""
+    limit = max((e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]), default=0.0) / 3
+
+    def part(value: float | None, error: float | None) -> float | None:
+        return None if limit and (error or 0.0) > limit else value
+
+    return {e.index: (part(e.re, e.re_error), part(e.im, e.im_error)) for e in elements}
