@@ -12,14 +12,13 @@ from qpg_plugin.physics.pacing import Stopped, paced
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures import link as patience
 from qpg_plugin.procedures.link import Link, waited
-from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Window
 from qpg_plugin.records.text import time_left
 from qpg_plugin.safeguards.watchdog import Watchdog
 
 _PROGRESS_EVERY_S = 0.1
 _LONG_COMPUTING_S = 0.3
-_COMPUTING_LIMIT_S = 15.0  # for one sweep's plan; after that, the best so far is taken
+_COMPUTING_LIMIT_S = 20.0  # for all plans, plus the counting time; then the best so far is taken
 _REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
 
 
@@ -58,11 +57,14 @@ def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer)
     """Measure until the strategy is done (True) or the observer says stop (False)."""
     run = store.run
     pace, told_at, progress = _Pace(run.seconds), 0.0, Progress()
-    guard = _Guard(store, observer)
+    guard, computed_s = _Guard(store, observer), 0.0
     while not observer.should_stop():
         if not (pending := run.pending()):
             try:
-                plan = _planned(store, link, strategy, observer, progress)
+                began, limit_s = time.monotonic(), _COMPUTING_LIMIT_S + run.seconds - computed_s
+                with paced(computing(observer, progress, link), limit_s):
+                    plan = strategy.next_plan(run)
+                computed_s += time.monotonic() - began
             except Stopped:
                 return False
             if plan is None:
@@ -109,13 +111,6 @@ def computing(
         return observer.should_stop()
 
     return should_stop
-
-
-def _planned(
-    store: RunStore, link: Link, strategy: Strategy, observer: Observer, progress: Progress
-) -> Plan | None:
-    with paced(computing(observer, progress, link), _COMPUTING_LIMIT_S):
-        return strategy.next_plan(store.run)
 
 
 class _Guard:

@@ -1,19 +1,24 @@
 """Lets a long computation report, be stopped, and skip optional work once it is overdue."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 
 class Stopped(Exception):
     """A computation was asked to stop, and did."""
 
 
-_pace: ContextVar[tuple[Callable[[], bool], float]] = ContextVar(
-    "pace", default=(lambda: False, math.inf)
-)
+Result = TypeVar("Result")
+
+_POLL_S = 0.1
+_UNPACED = (lambda: False, math.inf)
+_pace: ContextVar[tuple[Callable[[], bool], float]] = ContextVar("pace", default=_UNPACED)
 
 
 @contextmanager
@@ -30,6 +35,27 @@ def checkpoint() -> None:
     """Raise `Stopped` if that is wanted. Slow loops call this at least every few seconds."""
     if _pace.get()[0]():
         raise Stopped
+
+
+def attended(job: Callable[[], Result]) -> Result:
+    """For a job that cannot call `checkpoint` itself, such as a solver. If stopped, it is left
+    to end unseen.
+    """
+    if _pace.get() is _UNPACED:
+        return job()
+    future: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+
+    checkpoint()
+    threading.Thread(target=work, daemon=True).start()
+    while not wait([future], _POLL_S).done:
+        checkpoint()
+    return future.result()
 
 
 def is_overdue() -> bool:

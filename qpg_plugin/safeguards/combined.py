@@ -23,7 +23,7 @@ from qpg_plugin.safeguards.outages import dead_windows, doubtful_sweeps, without
 
 _MARGIN_HALVINGS = 16
 _FIDELITY_HALVINGS, _TILT_SEARCHES = 14, 7
-_CLOSE = 0.004  # to the highest fidelity that could be ruled out
+_CLOSE = 0.006  # to the highest fidelity that could be ruled out
 _FIT_SIGMAS = 3.0  # errors of the calibration that a fitted state may use
 
 

@@ -139,7 +139,7 @@ class _Search:
         shape = starts * n_a, starts * n_b
         self._table = sparse.csr_array((np.ones(len(rows), complex), columns, pointers), shape)
         self._transposed = self._table.T  # a view of the same numbers
-        self._is_grid = n_a * n_b <= 32 * len(p)
+        self._is_grid, self._is_dense = (n_a * n_b <= emptiest * len(p) for emptiest in (32, 4))
 
     def loss(self, limit: _Limit, tilt: float) -> float:
         """By how much tilts lower the least ratio that is found."""
@@ -205,6 +205,10 @@ class _Search:
 
     def _spread(self, factors: Array, by_b: Array, by_a: Array) -> tuple[Array, Array]:
         """For each ket, the sum over its rows of the row's factor times its partner's vector."""
+        if self._is_dense and by_a.shape[2] > 1:
+            dense = np.zeros((self._starts, by_a.shape[1], by_b.shape[1]), factors.dtype)
+            dense[:, self._a, self._b] = factors
+            return dense @ by_b, dense.mT @ by_a
         self._table.data[:] = factors.ravel()
         on_a, on_b = (
             (table @ vectors.reshape(-1, vectors.shape[2])).reshape(self._starts, -1, by_a.shape[2])

@@ -11,7 +11,7 @@ from qpg_plugin.certify.certificate import Factor
 from qpg_plugin.errors import SolverError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator, stack_by_size
-from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.pacing import attended
 
 _INTERIOR_POINT_UP_TO = 20  # real rows of the largest block; its cost grows as their sixth power
 
@@ -121,7 +121,6 @@ class BlockSpace:
 
 def solve(problem: cp.Problem, largest_block: int = 0, *, tolerance: float = 1e-9) -> str:
     """Run Clarabel, or SCS if `largest_block` calls for it, and return CVXPY's status."""
-    checkpoint()
     options: dict[str, object]
     if largest_block <= _INTERIOR_POINT_UP_TO:
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
@@ -131,7 +130,7 @@ def solve(problem: cp.Problem, largest_block: int = 0, *, tolerance: float = 1e-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # inaccuracy is read from the status
-            problem.solve(**options)
+            attended(lambda: problem.solve(**options))
     except cp.SolverError:
         return "solver_error"
     return str(problem.status)

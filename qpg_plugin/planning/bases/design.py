@@ -67,11 +67,17 @@ class Design:
         return self._timed(self._layout(np.random.default_rng(0)))[0]
 
     @property
+    def windows(self) -> int:
+        """In one sweep."""
+        return windows_for(self.count, len(self.gains), self.conditions.outputs)
+
+    @property
     def overhead_s(self) -> float:
         """The switching and computing that one sweep costs."""
         size, conditions = len(self.gains), self.conditions
-        switching = windows_for(self.count, size, conditions.outputs) * conditions.switch_s
-        return switching + tuning.COMPUTING_S * self.count * size**2 * self.model.dimension
+        windows, d = self.windows, self.model.dimension
+        computing = d * (tuning.WINDOW_S * windows + tuning.ROW_S * self.count * size**2)
+        return windows * conditions.switch_s + computing
 
     def counting_s(self, evidence: float) -> float:
         """The counting time that so much log evidence should take."""
@@ -173,7 +179,11 @@ def quickest(
         [n for n in counts if n < best.count][::-1],
     ):
         for count in others:
-            if (design := replace(best, count=count)).lab_s(evidence) >= best.lab_s(evidence):
+            design = replace(best, count=count)
+            is_long = count > best.count and design.windows > tuning.MOST_WINDOWS
+            if design.lab_s(evidence) >= best.lab_s(evidence) * (
+                tuning.WORTH_MORE if is_long else 1
+            ):
                 break
             best = design
     return best

@@ -155,6 +155,7 @@ class BasesStrategy:
         header, standing = self._header, self.standing
         lacking, whole_s = standing.lacking(design.rank), design.counting_s(standing.needed)
         sigmas = np.clip(0.45 * math.log(design.overhead_s / whole_s), -1.3, 1.5)
+        sigmas = max(sigmas, tuning.SURE) if design.windows > tuning.MOST_WINDOWS else sigmas
         half = sigmas * tuning.EVIDENCE_NOISE / 2
         length = design.counting_s((half + math.sqrt(half**2 + lacking)) ** 2)
         if standing.tests + 1 < tuning.FEWEST_TESTS:
@@ -167,9 +168,8 @@ class BasesStrategy:
             steady = design.growth / (2 * variance * design.sensitivity())
             longest_s = min(longest_s, max(steady / design.conditions.brightness, self._spent / 30))
         self.expected_s = min(header.time_s, self._spent + max(design.counting_s(lacking), length))
-        windows = windows_for(design.count, len(design.gains), header.outputs)
         length = min(length, longest_s, tuning.SWEEP_OF_TIME * header.time_s)
-        if allowed := affordable(header, windows, length, self._spent):
+        if allowed := affordable(header, design.windows, length, self._spent):
             return in_ticks(
                 design.plan(allowed, self._generator, turned=not self._expected), header
             )

@@ -41,6 +41,7 @@ class TimeBudget:
         choices = [self.mode_pairs]
         if self.mode_pairs == "auto":
             choices = ["star", "all"] if self.switch_s else ["all"]
+            choices = ["star"] if is_overdue() else choices  # by far the smaller program
         for mode_pairs in choices:
             # A design on all pairs may leave some out, but one that leaves out most gains little.
             if best and (is_overdue() or self.lab_s(best) < _SWEEPS_AHEAD * d * d * self.switch_s):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from qpg_plugin.physics.pacing import is_overdue
 from qpg_plugin.planning.standing import NO_FIT, TOO_DIM, Standing, affordable, in_ticks
 from qpg_plugin.planning.tailored import surveys, tuning
 from qpg_plugin.planning.tailored.budget import LEAP_SHARE, TimeBudget
@@ -139,7 +140,7 @@ class TailoredStrategy:
         fresh = self._expected is not None or spent < tuning.REDESIGN_AT * self._designed_at
         share = tuning.PATIENCE * (LEAP_SHARE if design and design.rank > lowest else 1)
         in_time = design and time_budget.counting_s(design) <= share * time_budget.seconds_left
-        if design and fresh and in_time and design.rank >= lowest:
+        if design and ((fresh and in_time) or is_overdue()) and design.rank >= lowest:
             return
         self._design = time_budget.highest(model, lowest, self._header.goal)
         self._model, self._designed_at = model, spent

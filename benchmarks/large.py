@@ -1,0 +1,80 @@
+"""Many modes: computing in a run at d = 32, tables of two bases, and windows of many outputs."""
+
+import os
+import tempfile
+import time
+import tracemalloc
+
+import numpy as np
+from common import command_cost, timed
+from labs import lab, lab_file, simulate
+
+import qpg_plugin as api
+from qpg_plugin.judge import judge_run
+from qpg_plugin.procedures import WitnessProcedure
+from qpg_plugin.simulation.simulator import Simulator
+
+KET = np.eye(32).ravel()
+
+
+def computing(bases, seed):
+    """Planning and the whole verdict, without the simulator's own share."""
+    count, counting = Simulator.count, []
+
+    def counted(simulator, seconds):
+        took, reading = timed(lambda: count(simulator, seconds))
+        counting.append(took)
+        return reading
+
+    def job():
+        run = simulate(KET, lab(white_noise=0.01), expect=KET, bases=bases, seed=seed, time_s=1e4)[
+            0
+        ]
+        return run.seconds * 1e4, judge_run(run, 0.999).schmidt_number
+
+    Simulator.count = counted
+    seconds, (pairs, bound) = timed(job)
+    Simulator.count = count
+    return seconds - sum(counting), pairs, bound
+
+
+def two_bases(d):
+    counts = np.random.default_rng(0).poisson(3e4 * (0.9 * np.eye(d) + 0.1 / d), (2, d, d))
+    tracemalloc.start()
+    seconds, verdict = timed(lambda: api.analyze(counts, bases="fourier", partner="conjugate"))
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    return f"{verdict.schmidt_number} in {seconds:.1f} s and {peak:.0f} MB"
+
+
+def per_window(**options):
+    """The median time between windows, over VISA and with the journal."""
+    procedure, stamps = WitnessProcedure(dimension=32, seed=0, **options), {}
+    procedure.perform(
+        lambda: stamps.setdefault(len(procedure.run.windows), time.perf_counter()) < 0
+    )
+    return np.median(np.diff([*stamps.values()]))
+
+
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)
+    for bases in (False, True):
+        seconds, pairs, bound = np.median([computing(bases, seed) for seed in range(3)], axis=0)
+        print(
+            f"d = 32, given, bases = {bases}: {bound:.0f}, {pairs:,.0f} pairs, {seconds:.1f} s of "
+            "computing"
+        )
+    one = lab_file("one.toml", white_noise=0.01)
+    seconds, memory = command_cost(
+        "run", "--dim", 32, "--witness", "bases", "--time", 1e4, "--apparatus", one, "--expect", one
+    )
+    print(f"the whole command in bases: {seconds:.1f} s, {memory:.0f} MB")
+    for d in (25, 31, 50, 100, 128):
+        print(f"two bases at d = {d}: {two_bases(d)}", flush=True)
+    many = lab_file("many.toml", white_noise=0.02, outputs=32, pair_rate_hz=1e6)
+    single = per_window(witness="sparse", apparatus=one)
+    table = per_window(witness="bases", basis_count=33, apparatus=many, expect=many)
+    print(
+        f"a window: {single * 1e6:.0f} us for one count, {table * 1e6:.0f} us for 32 x 32; ratio "
+        f"{table / single:.1f}"
+    )
