@@ -23,9 +23,9 @@ def maximal(d):
 
 
 def misaligned(rng):
-    """A Gaussian pair source, 10% wider than the gates' modes, with a little chirp and delay."""
-    keys = {"pump_fwhm_thz": 0.107, "source.phase_matching_fwhm_thz": 2.03, "chirp_ps2": 0.6}
-    keys |= {"delay_ps": 0.08, "detuning_thz": 0.015}
+    """A Gaussian pair source, 10% wider than the gates' modes, with chirp, delay and detuning."""
+    keys = {"pump_fwhm_thz": 0.107, "source.phase_matching_fwhm_thz": 2.03, "chirp_ps2": 3.0}
+    keys |= {"delay_ps": 0.2, "detuning_thz": 0.03}
     return source_state(lab(**{"modes.fwhm_thz": 0.3}, **keys), 7).kets[0]
 
 

@@ -48,12 +48,14 @@ def two_bases(d):
 
 
 def per_window(**options):
-    """The median time between windows, over VISA and with the journal."""
+    """The mean time of a window, over VISA and with the journal, for each sweep of many."""
     procedure, stamps = WitnessProcedure(dimension=32, seed=0, **options), {}
     procedure.perform(
         lambda: stamps.setdefault(len(procedure.run.windows), time.perf_counter()) < 0
     )
-    return np.median(np.diff([*stamps.values()]))
+    sweeps = np.array([window.sweep for window in procedure.run.windows])[: len(stamps) - 1]
+    steps, inner = np.diff([*stamps.values()]), np.r_[False, np.diff(sweeps) == 0]
+    return [steps[inner & (sweeps == n)].mean() for n in np.unique(sweeps[inner])]
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -72,9 +74,10 @@ with tempfile.TemporaryDirectory() as folder:
     for d in (25, 31, 50, 100, 128):
         print(f"two bases at d = {d}: {two_bases(d)}", flush=True)
     many = lab_file("many.toml", white_noise=0.02, outputs=32, pair_rate_hz=1e6)
-    single = per_window(witness="sparse", apparatus=one)
-    table = per_window(witness="bases", basis_count=33, apparatus=many, expect=many)
+    single = np.mean(per_window(witness="sparse", apparatus=one))
+    first, *_, last = per_window(witness="bases", basis_count=33, apparatus=many, expect=many)
     print(
-        f"a window: {single * 1e6:.0f} us for one count, {table * 1e6:.0f} us for 32 x 32; ratio "
-        f"{table / single:.1f}"
+        f"a window of one count: {single * 1e6:.0f} us; of 32 x 32: {last / single:.1f} times "
+        "that, "
+        f"or {first / single:.1f} times while its 64 kets are new"
     )

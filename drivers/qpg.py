@@ -16,6 +16,7 @@ from qpg_plugin.records.limits import check_dimension, within
 from qpg_plugin.records.tolerances import Tolerances
 
 _DATA_OUT_OF_RANGE = -222
+_LONGEST_LINE = 4000  # characters, with room for the look at the error queue
 _REQUESTS = ("CONF:", "KET:", "GATE1:KETS")  # where that is the fault of what was asked for
 
 
@@ -185,17 +186,22 @@ class QuantumPulseGate(SCPIMixin, Instrument):
                 f"The instrument holds {self._slot_count} kets, not {len(kets)}. Any ket needs "
                 "allow_kets() first."
             )
-        for ket in kets:
-            if ket not in self._slots:
-                is_full = len(self._slots) == self._slot_count
-                oldest = next(iter(self._slots), ket)
-                slot = self._slots[oldest] if is_full else len(self._slots)
-                parts = ",".join(f"{x:.9g}" for x in ket.amplitudes.view(float).round(12).tolist())
-                self.write(f"KET:DATA {slot},{parts}")
-                if is_full:
-                    del self._slots[oldest]
-                self._slots[ket] = slot
+        for ket in filter(self._slots.__contains__, kets):
             self._slots.move_to_end(ket)
+        lines = [""]
+        for ket in dict.fromkeys(ket for ket in kets if ket not in self._slots):
+            is_full = len(self._slots) == self._slot_count
+            self._slots[ket] = self._slots.popitem(last=False)[1] if is_full else len(self._slots)
+            parts = tuple(ket.amplitudes.view(float).round(10).tolist())
+            command = f":KET:DATA {self._slots[ket]}" + ",%.9g" * len(parts) % parts
+            lines += [""] * (len(lines[-1]) + len(command) > _LONGEST_LINE)
+            lines[-1] += f";{command}"
+        try:
+            for line in filter(None, lines):
+                self.write(line[2:])
+        except BaseException:
+            self._slots.clear()  # nobody knows what they hold now
+            raise
         return tuple(self._slots[ket] for ket in kets)
 
 

@@ -6,7 +6,16 @@ from functools import partial
 import numpy as np
 
 from qpg_plugin.drivers.replies import CountReply, number_list
-from qpg_plugin.drivers.server.scpi import Interpreter, ScpiError, boolean, integer, quoted, real
+from qpg_plugin.drivers.server.scpi import (
+    Interpreter,
+    ScpiError,
+    boolean,
+    integer,
+    integers,
+    quoted,
+    real,
+    reals,
+)
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.kets import Ket, KetSetting, Selection
 from qpg_plugin.physics.settings import Gate, Setting
@@ -73,9 +82,9 @@ class CommandSet:
         add("SYSTem:OUTPuts?", lambda: number_list(self._profile.outputs))
         add("KET:COUNt?", lambda: _KET_SLOTS)
         add("CONFigure:KETS", self._allow_kets)
-        add("KET:DATA", self._store_ket, integer, real, ...)
+        add("KET:DATA", self._store_ket, integer, reals, ...)
         for arm in (0, 1):
-            add(f"GATE{arm + 1}:KETS", partial(self._set_kets, arm), integer, ...)
+            add(f"GATE{arm + 1}:KETS", partial(self._set_kets, arm), integers, ...)
             add(f"GATE{arm + 1}:KETS?", lambda arm=arm: number_list(self._echo(arm, Ket)))
         add("MEASure:TABLe?", partial(self._count, kind=Ket), integer)
 
@@ -113,13 +122,13 @@ class CommandSet:
             raise ScpiError(-221, "send CONFigure:KETS first")
         return self._kets
 
-    def _store_ket(self, slot: int, *parts: float) -> None:
+    def _store_ket(self, slot: int, parts: list[float]) -> None:
         memory = self._memory()
         if len(parts) != 2 * self._dimension:
             raise InputError(f"A ket needs {2 * self._dimension} numbers, not {len(parts)}.")
         memory[whole("The slot", slot, 0, _KET_SLOTS - 1)] = Ket(np.array(parts).view(complex))
 
-    def _set_kets(self, arm: int, *slots: int) -> None:
+    def _set_kets(self, arm: int, slots: tuple[int, ...]) -> None:
         memory, outputs = self._memory(), self._profile.outputs[arm]
         if len(slots) > outputs:
             raise InputError(

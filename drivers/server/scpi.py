@@ -56,6 +56,22 @@ def real(text: str) -> float:
     return value
 
 
+def reals(text: str) -> list[float]:
+    """A list of numbers."""
+    try:
+        values = list(map(float, text.split(",")))
+    except ValueError:
+        raise ScpiError(-104, "expected numbers") from None
+    if not math.isfinite(sum(values)):
+        raise ScpiError(-222)
+    return values
+
+
+def integers(text: str) -> tuple[int, ...]:
+    """A list of whole numbers."""
+    return tuple(integer(part.strip()) for part in text.split(","))
+
+
 def integer(text: str) -> int:
     """A whole number, with all its digits."""
     if text.isdigit() and len(text) < 20:
@@ -94,7 +110,7 @@ class Interpreter:
     def add(self, header: str, handler: Handler, *parameters: Any) -> None:
         """Register a header, written as in a manual: capitals are the short form, [] optional.
 
-        A last parameter of `...` repeats the one before it as often as needed.
+        After a last parameter of `...`, the one before it gets all remaining values.
         """
         choices = []
         for optional, short, rest, suffix in _KEYWORD.findall(header):
@@ -149,8 +165,9 @@ class Interpreter:
         if header not in self._commands:
             raise ScpiError(-113 if re.fullmatch(r"[*\w:]+\??", header) else -102, header[:40])
         handler, parameters = self._commands[header]
-        if parameters[-1:] == (...,):
-            parameters = parameters[:-1] + parameters[-2:-1] * (len(texts) - len(parameters) + 1)
+        if parameters[-1:] == (...,):  # the rest, as one list
+            parameters, rest = parameters[:-1], ",".join(texts[len(parameters) - 2 :])
+            texts = texts[: len(parameters) - 1] + [rest] * bool(rest)
         if len(texts) != len(parameters):
             raise ScpiError(-109 if len(texts) < len(parameters) else -108, header)
         return handler(*(read(text.strip()) for read, text in zip(parameters, texts, strict=True)))

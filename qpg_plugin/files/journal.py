@@ -133,7 +133,7 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
     elif "settings" not in record:
         run.begin_sweep(run.plans[-1])
     else:
-        run.begin_sweep(plan_from_dict(record))
+        run.begin_sweep(plan_from_dict(record, run.header.dimension))
     return run
 
 

@@ -1,5 +1,6 @@
 """Plans as JSON values, for the journal and the run file."""
 
+from base64 import b64decode, b64encode
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,11 @@ def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
     record: dict[str, Any] = {"settings": plan.settings, "seconds": plan.seconds.tolist()}
     if header.has_kets:
         kets, a, b = plan.ket_table(header.dimension, header.outputs)
-        record["settings"] = {"kets": _pairs(kets), "a": a.tolist(), "b": b.tolist()}
+        record["settings"] = {
+            "kets": b64encode(kets.astype("<c16").tobytes()).decode(),
+            "a": a.tolist(),
+            "b": b.tolist(),
+        }
     if design := plan.design:
         record["design"] = design_to_dict(design)
     if isinstance(design, SweepWitness):
@@ -26,11 +31,12 @@ def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
     return record
 
 
-def plan_from_dict(record: dict[str, Any]) -> Plan:
+def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
     """The inverse of `plan_to_dict`."""
     stored, design = record["settings"], record.get("design")
     if isinstance(stored, dict):
-        table = KetTable(_complex(stored["kets"]), np.array(stored["a"]), np.array(stored["b"]))
+        kets = np.frombuffer(b64decode(stored["kets"]), "<c16").reshape(-1, dimension)
+        table = KetTable(kets, np.array(stored["a"]), np.array(stored["b"]))
         return Plan(table.settings(), np.array(record["seconds"]), design_from_dict(design))
     settings = tuple(Setting(*setting) for setting in stored)
     return Plan(settings, np.array(record["seconds"]), design_from_dict(design))

@@ -131,7 +131,15 @@ class Optics:
 
     def _build_flat(self, asked: Gate | Ket, arm: int, width: float) -> tuple[Array, float]:
         """Real vectors whose dot products between the arms are the probabilities."""
-        effect, size = self._effect(asked, arm, width), self._kets.shape[1]
+        gates, size = self._gates, self._kets.shape[1]
+        if not (self._maps or gates.crosstalk):  # the effect is one ket, which saves time
+            ket, gain = self._as_made(asked.ket(size), arm)
+            ket = ket * np.sqrt(np.minimum(gain * self._conversion, 1))
+            halves = ket[None] if arm else math.sqrt(self._coherent) * ket.conj() @ self._kets
+            matrix = halves.T @ halves.conj()
+            matrix.flat[:: size + 1] += 0 if arm else abs(ket) ** 2 @ self._incoherent
+            return (matrix.real + matrix.imag).ravel(), np.vdot(ket, self._reduced[arm] @ ket).real
+        effect = self._effect(asked, arm, width)
         if arm:
             matrix = np.zeros((size, size), complex)
             matrix[effect.modes[:, None], effect.modes] = effect.matrix
