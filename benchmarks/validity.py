@@ -26,6 +26,8 @@ DRIFTING = [
     lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=period) for period in (3.0, 20.0, 200.0)
 ]
 EXACT = {"tolerances": Tolerances(efficiency=0, mode=0)}
+PORTS = {"normalization": "ports"}
+CONVERTED = {"normalization": "diagonal"}
 TURNED = turned(np.random.default_rng(0), isotropic(3, 2))
 IN_BASES = [
     (TURNED, 2, {"bases": True, "expect": expect, "time_s": 1, **EXACT})
@@ -64,10 +66,19 @@ STUDIES = {  # problems, labs, confidence, and runs for each problem, lab and no
         20,
     ),
     "tomography on such outputs": (
-        [(isotropic(3, 2), 2, {"tomography": "minimal", "sweeps": 4, **EXACT})],
+        [(isotropic(3, 2), 2, {"tomography": "minimal", "sweeps": 4, **EXACT, **CONVERTED})],
         [lab(**PHYSICAL | UNEQUAL, outputs=3)],
         0.9,
         40,
+    ),
+    "tomography in one sweep on four ports, or in three, with 20% drift": (
+        [
+            (isotropic(3, 2), 2, {"tomography": "minimal", "sweeps": 1, **EXACT, **PORTS}),
+            (isotropic(3, 2), 2, {"tomography": "overcomplete", "sweeps": 3, **EXACT}),
+        ],
+        DRIFTING[:2],
+        0.9,
+        15,
     ),
     "tomography": (
         [(isotropic(2, 1), 1, {"tomography": "minimal", "sweeps": 3, **EXACT})],

@@ -31,12 +31,14 @@ from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
+from qpg_plugin.safeguards.brightness import grouped_by_windows
 from qpg_plugin.safeguards.combined import Safeguards
-from qpg_plugin.safeguards.drift import measure_trend
+from qpg_plugin.safeguards.drift import measure_scatter, measure_trend
 from qpg_plugin.safeguards.outages import dead_windows, without
 from qpg_plugin.search.candidates import candidates, fidelity_candidates
 
 _GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job
+_AMPLE = 10  # times the needed evidence, on an exact apparatus; fewer counts cannot rule that out
 _MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
 
 BuiltIn = dict[str, FixedTest | None]
@@ -66,8 +68,11 @@ def judge(
         raise InputError(
             f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
         )
-    alive = without(counts, dead_windows(counts))
-    pooled = PooledCounts(settle_groups(alive))
+    alive = grouped_by_windows(without(counts, dead_windows(counts)), is_fitted=witness is None)
+    settled = settle_groups(alive)
+    if not settled.cautious and measure_scatter(settled, settled.blocks).significant:
+        settled = replace(settled, cautious=True)
+    pooled = PooledCounts(settled)
     try:
         pooled.unit  # noqa: B018
     except UndeterminedError as error:
@@ -197,9 +202,9 @@ def _bound(
         if isinstance(test, MixtureTest):
             test.settled = True
         exact = replace(budget, efficiency=0.0, crosstalk=0.0, padding=None)
-        if bound < counts.dimension and test.evidence(bound, exact) >= budget.needed:
-            is_growing = evidence[bound - 1] > _GROWING
-            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances, is_growing))
+        if bound < counts.dimension and (if_exact := test.evidence(bound, exact)) >= budget.needed:
+            may_grow = evidence[bound - 1] > _GROWING or if_exact < _AMPLE * budget.needed
+            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances, may_grow))
         margin = safeguards.efficiency_margin(test, bound, confidence)
         if detail.scan:
             detail.scan(

@@ -143,9 +143,9 @@ def fragility(bound: int, sturdy: int) -> list[str]:
     ] * (sturdy < bound)
 
 
-def limited_by_tolerances(bound: int, applied: Tolerances, is_growing: bool) -> str:
+def limited_by_tolerances(bound: int, applied: Tolerances, may_grow: bool) -> str:
     """For counts that would rule out one more rank on an exact apparatus."""
-    if is_growing:
+    if may_grow:
         return (
             f"The tolerances limit this bound for now: without {tolerances_in_words(applied)}, it "
             "would be higher. More counts may overcome that."

@@ -26,7 +26,8 @@ from qpg_plugin.certify.certificate import Certificate, Factor, proven_threshold
 from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness, certified, ladder
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.groups import exposures, settle_groups
-from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest, halves
+from qpg_plugin.certify.halves import halves
+from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Certified, Filtered, Spectral
 from qpg_plugin.files.tables.reader import read_table
@@ -300,3 +301,20 @@ def test_a_fixed_test_has_weights_that_vanish_on_the_threshold(rank):
     test = FixedTest.attempt(pooled, api.standard_witness(3))
     assert test.evidence(rank, EXACT) < 3
     assert rank == 1 or test.evidence(rank - 1, EXACT) > 1e9
+
+
+@pytest.mark.parametrize("label", ["sweep", "group", "unlabeled"])
+def test_repeats_go_whole_to_one_half(label):
+    rng, bases = np.random.default_rng(0), unbiased_bases(3)[:2]
+    rows = []
+    for turn in range(4):
+        own = basis_rows(rng, isotropic(3, 2), bases, [1e5, 1e5])
+        for row in own:
+            group = row.pop("group")
+            row[label] = f"{turn} {group}" if label == "group" else turn
+        rows += own
+    pooled = PooledCounts(settle_groups(read_table(write_table("t.csv", rows))))
+    first, second = (half.counts for half in halves(pooled))
+    assert sorted([*first.window, *second.window]) == list(range(len(rows)))
+    assert len(first.projectors) == len(second.projectors) == 18
+    assert label == "unlabeled" or not set(first.blocks) & set(second.blocks)

@@ -23,7 +23,7 @@ from oracles import (
     write_table,
 )
 from pymeasure.experiment import Results, Worker
-from real_lab import RealLab, kets_of, misleading, outage
+from real_lab import RealLab, kets_of, misleading, outage, spelled
 
 import qpg_plugin as api
 from qpg_plugin.certify.fixed import FixedTest
@@ -33,7 +33,7 @@ from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.compiler import tomography_settings
 from qpg_plugin.planning.request import Request
-from qpg_plugin.procedures import WitnessProcedure
+from qpg_plugin.procedures import TomographyProcedure, WitnessProcedure
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import Scatter
@@ -393,3 +393,32 @@ def test_the_simulators_errors_are_fixed_and_of_the_stated_size():
     assert rates(0, mode_error=0.01) == pytest.approx(rates(1, mode_error=0.01), abs=1e-4)
     spread = rates(0, efficiency_spread=0.1)[ideal > 0.1] / ideal[ideal > 0.1] - 1
     assert 0.03 < abs(spread).max() <= 0.1
+
+
+@pytest.mark.parametrize(("ports", "sweeps"), [(4, 1), (4, 3), (1, 3)])
+def test_a_fitted_witness_cannot_bet_on_drift(ports, sweeps):
+    exact = {"efficiency_tolerance": 0, "mode_tolerance": 0} if ports == 1 else {}
+    for rho, truth in ((isotropic(3, 2), 2), (with_noise(np.eye(3), 0.02), 3)):
+        bench = RealLab(rho, rate_hz=1e6, ports=ports, conversion=0.8, drift=0.2)
+        assert (
+            bench.run(TomographyProcedure, sweeps=sweeps, **exact).verdict.schmidt_number == truth
+        )
+
+
+def test_nor_on_settings_that_are_brighter_in_every_sweep():
+    rng, rho = np.random.default_rng(0), isotropic(2, 1)
+    bench, kets = (
+        RealLab(rho, conversion=0.8),
+        kets_of(tomography_settings(2, overcomplete=True), 2),
+    )
+    brightness = rng.uniform(0.8e6, 1.2e6, len(kets))
+    rows = [
+        {"ket_a": spelled(a), "ket_b": spelled(b), "sweep": sweep}
+        | dict(zip(("counts", "ct", "tc", "tt"), bench.draw(pairs, a, b), strict=True))
+        for sweep in range(4)
+        for (a, b), pairs in zip(kets, brightness, strict=True)
+    ]
+    known = api.Calibration(conversion_a=0.8, conversion_b=0.8)
+    verdict = api.analyze(write_table("t.csv", rows), calibration=known)
+    assert verdict.schmidt_number == 1
+    assert "normalized by its own total" in " ".join(verdict.warnings)

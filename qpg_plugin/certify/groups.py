@@ -120,14 +120,10 @@ def _equalize_ports(counts: Counts) -> Counts:
     assert counts.readout.calibration is not None
     known, trace = counts.readout.calibration, counts.readout.response[1]
     clicks = thin(counts.clicks, trace / trace.max(), np.random.default_rng(_THINNING_SEED))
-    doubt = (
-        known.port_ratio_a_error / known.port_ratio_a
-        + known.port_ratio_b_error / known.port_ratio_b
-    )
     level = {f"port_ratio_{arm}{end}": float(not end) for arm in "ab" for end in ("", "_error")}
     readout = replace(counts.readout, calibration=known.model_copy(update=level))
     counts = replace(counts, clicks=clicks, readout=readout)
-    return _widened(counts, _RATIO_SIGMAS * doubt)
+    return _widened(counts, _RATIO_SIGMAS * known.port_ratio_doubt)
 
 
 def _widened(counts: Counts, efficiency: float) -> Counts:

@@ -1,9 +1,8 @@
 """The best valid test on a table that nobody planned.
 
 If each `E_i` is an e-value and the shares `s_i` add up to at most 1, so is `sum s_i E_i`. A witness
-that is fitted to counts is valid only on other counts. Keeping each click with probability 1/2
-splits Poisson counts into two independent Poisson samples, so it is fitted to one and tested on the
-other.
+that is fitted to counts is valid only on other counts, so it is fitted to one of two independent
+`halves` and tested on the other.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest
-from qpg_plugin.certify.groups import thin
+from qpg_plugin.certify.halves import halves
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Proposal
 from qpg_plugin.physics.arrays import Array
@@ -21,7 +20,6 @@ from qpg_plugin.physics.arrays import Array
 Proposer = Callable[[int], list[Proposal]]
 """From a rank to witnesses that may rule it out."""
 
-_SPLIT_SEED = 221005272
 _ROUNDING = 1e-12
 
 
@@ -63,24 +61,6 @@ class HeldOutTest:
             for weights, pooled in self.folds(rank)
         ]
         return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
-
-
-def halves(pooled: PooledCounts) -> list[PooledCounts]:
-    """Two independent samples that add up to the counts.
-
-    With several outputs, the clicks of one window share the errors of those outputs. So there,
-    each projector's windows go to the two samples in turn.
-    """
-    counts = pooled.counts
-    if counts.outputs is not None:
-        order = np.lexsort((counts.window, counts.which))
-        turn = np.arange(len(order)) - np.searchsorted(counts.which[order], counts.which[order])
-        if np.bincount(counts.which).min() < 2:
-            return [PooledCounts(replace(counts, clicks=0 * counts.clicks), pooled)] * 2
-        return [PooledCounts(counts.take(order[turn % 2 == n]), pooled) for n in (0, 1)]
-    first = thin(counts.clicks, 0.5, np.random.default_rng(_SPLIT_SEED))
-    parts = (replace(counts, clicks=clicks) for clicks in (first, counts.clicks - first))
-    return [PooledCounts(part, pooled) for part in parts]
 
 
 class MixtureTest:

@@ -55,6 +55,12 @@ class Calibration(Record):
         return [getattr(self, name) for name in CALIBRATION_FIELDS]
 
     @property
+    def port_ratio_doubt(self) -> float:
+        """The relative errors of both port ratios, added up."""
+        on_a = self.port_ratio_a_error / self.port_ratio_a
+        return on_a + self.port_ratio_b_error / self.port_ratio_b
+
+    @property
     def is_exact(self) -> bool:
         """Whether no value has an error."""
         return not any(self.numbers()[4:])

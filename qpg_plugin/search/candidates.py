@@ -8,7 +8,8 @@ import numpy as np
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest
 from qpg_plugin.certify.fidelity import FidelityTest, SpectralFidelity, StandardFidelity
 from qpg_plugin.certify.fixed import FixedTest
-from qpg_plugin.certify.mixture import HeldOutTest, Proposer, halves
+from qpg_plugin.certify.halves import halves
+from qpg_plugin.certify.mixture import HeldOutTest, Proposer
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Matched, Spectral
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
