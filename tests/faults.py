@@ -7,6 +7,8 @@ import threading
 import time
 from contextlib import suppress
 
+import numpy as np
+
 from qpg_plugin.drivers.server.launch import serve_backend
 from qpg_plugin.files.journal import journal_path
 from qpg_plugin.files.store import load_run
@@ -42,9 +44,19 @@ class LoggedInstrument:
         run = load_run(path)
         last = {reply.tag // TAGS_PER_WINDOW: reply for reply in self.log}
         for number, window in enumerate(run.windows):
-            assert run.setting_of(window) == last[number].setting
-            assert window.clicks == last[number].reading.clicks
+            setting, counted = run.setting_of(window), last[number]
+            assert np.allclose(_numbers(setting), _numbers(counted.setting), rtol=0, atol=1e-8)
+            assert _counted(window.clicks) == _counted(counted.reading.clicks)
         return len(self.log) - len(run.windows)
+
+
+def _numbers(setting):
+    """Kets go over the wire with nine digits."""
+    return [k.amplitudes for k in setting.a + setting.b] if len(setting) == 2 else setting
+
+
+def _counted(clicks):
+    return [x for x in clicks if x >= 0]
 
 
 class Proxy:

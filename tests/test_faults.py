@@ -99,7 +99,9 @@ def test_retries_are_bounded_and_the_run_can_go_on_later(qpg, instrument, impati
 
 
 @pytest.mark.parametrize(
-    "options", ["--witness sparse --sweeps 200", "--dim 6"], ids=["sparse", "tailored"]
+    "options",
+    ["--witness sparse --sweeps 200", "--dim 6", "--dim 6 --witness bases"],
+    ids=["sparse", "tailored", "bases"],
 )
 def test_kills(qpg, instrument, tmp_path, options):
     path, rng = tmp_path / "run.h5", np.random.default_rng(1)

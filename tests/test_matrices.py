@@ -71,6 +71,16 @@ FORMS = {
     "named.csv": saved(
         "named.csv", "".join(pd.DataFrame(x, [*"abcde"], [*"abcde"]).to_csv() for x in COUNTS)
     ),
+    "gap.csv": saved("gap.csv", text(",", "\n").replace("\n", "\n\n", 2)),
+    "spaced.csv": saved("spaced.csv", text().replace("\n", "\n\n")),
+    "remarks.csv": saved("remarks.csv", text(",", "\n").replace("\n", ",fine\n")),
+    "totals.csv": saved(
+        "totals.csv",
+        "\n".join(
+            pd.DataFrame(x).assign(Sum=x.sum(1)).T.assign(Sum=[*x.sum(0), x.sum()]).T.to_csv()
+            for x in COUNTS
+        ),
+    ),
     "c.xlsx": lambda: workbook(COUNTS.tolist()),
 }
 
@@ -295,3 +305,8 @@ def test_a_damaged_first_row_is_no_title(first):
     Path("e.txt").write_text("O 0 l 1\n0 0 2 2\n")
     with pytest.raises(api.InputError, match="line 1"):
         read_elements("e.txt")
+
+
+def test_a_spreadsheets_error_is_no_comment(qpg):
+    Path("c.csv").write_text("#DIV/0!," + text().partition(",")[2], encoding="utf-8")
+    assert "line 1: '#DIV/0!'" in qpg("analyze c.csv --bases mub --partner conjugate").err

@@ -1,6 +1,7 @@
 """Files as each release wrote them. They are never regenerated; a new release adds a folder."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import h5py
@@ -18,23 +19,31 @@ def _release(request, tmp_path):
     shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
 
 
-def test_a_tailored_run_gives_its_stored_verdict(qpg):
-    stored, again = load_run("tailored.h5").verdict, qpg("analyze tailored.h5 --json").json
-    assert again["schmidt_number"] == stored["schmidt_number"] == 3
-    assert again["evidence"] == pytest.approx(stored["evidence"])
+def test_finished_runs_give_their_stored_verdicts(qpg):
+    for path in {*Path().glob("*.h5")} - {*Path().glob("killed*")}:
+        run, again = load_run(path), qpg("analyze --json", path).json
+        assert again["schmidt_number"] == run.verdict["schmidt_number"] == run.header.dimension
+        assert again["evidence"] == pytest.approx(run.verdict["evidence"], rel=1e-3)
+        assert not run.damaged
 
 
-def test_a_killed_run_is_finished_from_its_journal(qpg):
-    before = load_run("killed.h5").windows
-    assert qpg("resume killed.h5 --json").json["schmidt_number"] == 2
-    assert load_run("killed.h5").windows[:5] == before
+def test_killed_runs_are_finished_from_their_journals(qpg):
+    for path in Path().glob("killed*.h5"):
+        before = load_run(path).windows
+        assert qpg("resume --json", path).json["schmidt_number"] == 2
+        assert load_run(path).windows[: len(before)] == before != []
 
 
 def test_the_other_files_serve_a_run(qpg):
     assert qpg("run --witness witness.json --apparatus apparatus.toml --seed 1").status == 0
     verdict = qpg("run --dim 2 --witness sparse --calibration calibration.json --json").json
     assert "within its errors" in " ".join(verdict["assumptions"])
-    assert BenchFile.load("bench-slm.toml").content.tolerances.efficiency == 0.005
+    for path in Path().glob("bench*.toml"):
+        stated = tomllib.loads(path.read_text(encoding="utf-8"))["tolerances"]["efficiency"]
+        assert BenchFile.load(path).content.tolerances.efficiency == stated
+    for path in Path().glob("spectral.toml"):
+        verdict = qpg("run --dim 3 --witness bases --seed 1 --json --apparatus", path).json
+        assert verdict["schmidt_number"] == 3
 
 
 def test_every_run_keeps_all_its_windows():

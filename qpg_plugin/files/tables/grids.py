@@ -16,6 +16,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_WINDOWS
 
 _NUMBER = re.compile(r"=?[+\u2212-]?\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 
 
 def read_grids(path: str | Path, options: TableOptions) -> list[Array]:
@@ -47,18 +48,22 @@ def _grids(rows: Iterable[Row], options: TableOptions) -> list[Array]:
         own = _trimmed(cells)
         numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in own)
         is_inside = blocks[-1] and len(own) == len(blocks[-1][-1][1]) and numeric
-        if (
-            own
-            and not own[0].startswith(("#", "%"))
-            and (numeric > max(1, len(own) / 3) or is_inside)
-        ):
+        if own and not _COMMENT.match(own[0]) and (numeric > max(1, len(own) / 3) or is_inside):
             if blocks[-1] and line > blocks[-1][-1][0] + 1:
                 blocks.append([])
             blocks[-1].append((line, own))
-    if all(len(block) < 2 for block in blocks):  # every second line is empty
-        blocks = [[row for block in blocks for row in block]]
     stated = {"point": ".", "comma": ","}.get(options.decimal or "")
-    return [grid for block in blocks if len(block) > 1 for grid in _numbers(block, stated)]
+    grids = [grid for block in blocks if len(block) > 1 for grid in _numbers(block, stated)]
+    shapes, joined = {grid.shape for grid in grids}, [row for block in blocks for row in block]
+    is_even = len(joined) > 1 and len({len(cells) for _, cells in joined}) == 1
+    if is_even and (len(shapes) != 1 or (min(map(len, blocks)) == 1 and not _is_square(grids[0]))):
+        return _numbers(joined, stated)  # the empty lines stood within the matrices
+    return grids
+
+
+def _is_square(table: Array) -> bool:
+    """Whether it is one square, or several in a row."""
+    return bool(max(table.shape) % min(table.shape) == 0)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -79,11 +84,13 @@ def _numbers(block: list[Row], stated: str | None) -> list[Array]:
     lines = np.array([line for line, _ in block])
     table = table[:, (table != "").any(axis=0).argmax() :]
     is_number = np.vectorize(lambda cell: bool(_NUMBER.fullmatch(cell)))(table)
+    end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()  # remarks to the right
+    table, is_number = table[:, :end], is_number[:, :end]
     has_left = not is_number[1:, 0].any() or _counts_up(table[1:, 0])
     has_top = _counts_up(table[0, 1:]) and (
         (has_left and not is_number[0, 0]) or table.shape[1] > 3
     )
-    is_square = max(table.shape) % min(table.shape) == 0 and is_number.all()
+    is_square = _is_square(table) and is_number.all()
     if not (is_square and not (has_left and has_top)):
         has_top |= _counts_up(table[0]) and len(table) % table.shape[1] == 1
         table, lines = table[int(has_top) :, int(has_left) :], lines[int(has_top) :]
@@ -99,6 +106,8 @@ def _numbers(block: list[Row], stated: str | None) -> list[Array]:
 
 def _counts_up(cells: Array) -> bool:
     """Whether these are mode numbers: steps of 1 from near zero, perhaps starting over."""
+    if len(cells) > 2 and cells[-1].isalpha():  # the title of the totals
+        cells = cells[:-1]
     if len(cells) < 2 or not all(
         re.fullmatch(r"[+-]?\d{1,3}(\.0*(e\+00)?)?", cell) for cell in cells
     ):

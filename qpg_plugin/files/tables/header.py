@@ -48,13 +48,14 @@ class NoHeader(InputError):
 def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
     """List the most promising line's columns, and say what it lacks."""
 
-    def promise(row: Row) -> tuple[int, int]:
+    def promise(row: Row) -> tuple[int, bool, int]:
         words = [cell for cell in row[1][:MAX_COLUMNS] if re.fullmatch(r"[^\W\d][^,;\t|]*", cell)]
-        return len(wanted.found_in(row[1])), len(words)
+        known = len(wanted.found_in(row[1]))
+        return known, bool(known) and not row[1][0].startswith("#"), len(words)
 
     line, cells = max(rows, key=promise, default=(0, []))
     found, where = wanted.found_in(cells), f"line {line}: " * bool(line)
-    if promise((line, cells)) < (0, 2):
+    if promise((line, cells)) < (0, False, 2):
         return NoHeader(f"no header was found. {_NEEDED} For matrices of counts, give --bases.")
     if "processed" in found and "counts" not in found:
         return InputError(

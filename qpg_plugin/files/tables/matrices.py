@@ -117,7 +117,7 @@ def _variables(path: str | Path, options: TableOptions) -> list[Array]:
 
 
 def _squares(array: Array, options: TableOptions) -> Array:
-    array, axis, d = np.squeeze(array), options.basis_axis, options.dimension
+    array, axis, d = _without_totals(np.squeeze(array)), options.basis_axis, options.dimension
     if array.ndim == 3:
         first, last = array.shape[1] == array.shape[2], array.shape[0] == array.shape[1]
         if first and last and not axis:
@@ -144,6 +144,15 @@ def _squares(array: Array, options: TableOptions) -> Array:
         f"an array of shape {array.shape} is not one square matrix for each basis"
         f"{f', with the bases {axis}' if axis else ''}."
     )
+
+
+def _without_totals(array: Array) -> Array:
+    """A last row or column that adds up the others, as in a spreadsheet, is no mode."""
+    for axis in range(array.ndim):
+        own = np.moveaxis(array, axis, 0)
+        if len(own) > 2 and own[-1].all() and np.allclose(own[:-1].sum(axis=0), own[-1], 1e-9, 0):
+            array = np.moveaxis(own[:-1], 0, axis)
+    return array
 
 
 def _bases(named: Any, count: int, d: int) -> tuple[Array, float, tuple[str, ...]]:
