@@ -18,7 +18,7 @@ KET = np.eye(32).ravel()
 
 
 def computing(bases, seed):
-    """Planning and the whole verdict, without the simulator's own share."""
+    """Up to the bound, and with the whole verdict; both without the simulator's own share."""
     count, counting = Simulator.count, []
 
     def counted(simulator, seconds):
@@ -26,16 +26,13 @@ def computing(bases, seed):
         counting.append(took)
         return reading
 
-    def job():
-        run = simulate(KET, lab(white_noise=0.01), expect=KET, bases=bases, seed=seed, time_s=1e4)[
-            0
-        ]
-        return run.seconds * 1e4, judge_run(run, 0.999).schmidt_number
-
+    options = {"expect": KET, "bases": bases, "seed": seed, "time_s": 1e4}
     Simulator.count = counted
-    seconds, (pairs, bound) = timed(job)
+    seconds, (run, _) = timed(lambda: simulate(KET, lab(white_noise=0.01), **options))
     Simulator.count = count
-    return seconds - sum(counting), pairs, bound
+    rest, verdict = timed(lambda: judge_run(run, 0.999))
+    seconds -= sum(counting)
+    return seconds, seconds + rest, run.seconds * 1e4, verdict.schmidt_number
 
 
 def two_bases(d):
@@ -61,10 +58,10 @@ def per_window(**options):
 with tempfile.TemporaryDirectory() as folder:
     os.chdir(folder)
     for bases in (False, True):
-        seconds, pairs, bound = np.median([computing(bases, seed) for seed in range(3)], axis=0)
+        first, whole, pairs, bound = np.median([computing(bases, seed) for seed in range(3)], 0)
         print(
-            f"d = 32, given, bases = {bases}: {bound:.0f}, {pairs:,.0f} pairs, {seconds:.1f} s of "
-            "computing"
+            f"d = 32, given, bases = {bases}: {bound:.0f} from {pairs:,.0f} pairs; {first:.2f} s "
+            f"of computing to the bound, {whole:.2f} s with the whole verdict"
         )
     one = lab_file("one.toml", white_noise=0.01)
     seconds, memory = command_cost(

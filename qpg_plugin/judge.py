@@ -281,4 +281,5 @@ def _with_fidelity_bound(
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return verdict
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
-    return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d))
+    assumptions = (*verdict.assumptions, remarks.AS_SEEN)
+    return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d), assumptions=assumptions)

@@ -16,6 +16,10 @@ SIMULATED = "These counts come from a simulator, not from a measurement."
 TOO_FEW = "Too few settings were measured to determine the witness."
 NOT_ANALYZED = "The counts are saved, but were not analyzed. qpg analyze gives their bound."
 MODES_LEFT_OUT = "The Schmidt modes that were left out are too weak to leak into the others."
+AS_SEEN = (
+    "The fidelity and the ebits are those of the state as the gates see it, after any loss that "
+    "depends on the mode."
+)
 _WORTH_NAMING = 1e-5
 _UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
@@ -99,10 +103,14 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
         )
     if counts.rounding > 1e-3:
         found.append("The settings have few digits. The mode tolerance was widened for that.")
-    is_single_pass = len(counts.which) == len(counts.projectors) and not counts.shuffled
+    visits = 1 + np.count_nonzero(np.diff(counts.which[np.argsort(counts.window)]))
+    is_single_pass = visits == len(counts.projectors) and not (
+        counts.shuffled or counts.sweep.any()
+    )
     if bound > 1 and is_single_pass and not counts.readout.transmitted:
         found.append(
-            "No setting was repeated, so drift cannot show; only the efficiency tolerance covers "
+            "No setting was repeated later, so drift cannot show; only the efficiency tolerance "
+            "covers "
             "it. Measure in several shuffled sweeps, as qpg plan --sweeps 5 lists them."
         )
     return tuple(found)

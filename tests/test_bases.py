@@ -99,12 +99,21 @@ def test_mixed_modes_are_learned_and_reported(qpg):
     assert qpg("report run.h5").status == qpg("export run.h5").status == 0
     assert len(read_rows("run.csv")) == len(load_run("run.h5").windows)
     assert qpg("reconstruct run.csv --json --target lab.npy").json["fidelity"] > 0.85
-    quicker = qpg("run --witness bases --expect run.h5 --seed 2 --json --apparatus", apparatus).json
-    assert (quicker["schmidt_number"], quicker["seconds"] < verdict["seconds"]) == (3, True)
 
     short = qpg("run --time 3 --seed 1 --expect run.h5 --json --apparatus", apparatus).json
     assert short["schmidt_number"] < 3
     assert "--witness bases" in " ".join(short["warnings"])
+
+
+def test_an_earlier_run_saves_most_of_the_learning():
+    options = {"witness": "bases", "apparatus": lab_file(state=MIXED_MODES, white_noise=0.01)}
+    ratios = []
+    for seed in range(5):
+        first = WitnessProcedure(seed=seed, out=f"{seed}.h5", **options).perform()
+        second = WitnessProcedure(seed=seed + 10, expect=f"{seed}.h5", **options).perform()
+        assert first.schmidt_number == second.schmidt_number == 3
+        ratios.append(second.seconds / first.seconds)
+    assert np.median(ratios) < 0.8
 
 
 def test_modes_that_are_too_weak_are_left_out():

@@ -135,7 +135,7 @@ def test_long_computing_shows_progress_blocks_the_pumps_and_stops(monkeypatch):
 
 
 def test_computing_that_is_overdue_settles_for_less(monkeypatch):
-    monkeypatch.setattr(acquisition, "_COMPUTING_LIMIT_S", 0.0)
+    monkeypatch.setattr(acquisition, "_COMPUTING_LIMIT_S", -1e9)
     procedure = WitnessProcedure(dimension=4, seed=1)
     procedure.perform()
     assert next(plan.design.rank for plan in procedure.run.plans if plan.design) == 1

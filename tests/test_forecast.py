@@ -16,9 +16,8 @@ def executor():
 
 def test_the_median_time_agrees_with_independent_runs(qpg, executor):
     lab_file(white_noise=0.05)
-    [line] = api.forecast(
-        "lab.toml", dimension=3, witnesses=["tailored"], runs=9, executor=executor
-    ).predictions[:1]
+    options = {"witnesses": ["tailored"], "vary": ("white_noise", [0.05]), "runs": 9}
+    [line] = api.forecast("lab.toml", dimension=3, executor=executor, **options).predictions
     times = [
         qpg(f"run --apparatus lab.toml --dim 3 --seed {seed} --json").json["seconds"]
         for seed in range(50, 59)

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from oracles import density, isotropic, unbiased_bases, with_noise, write_table
+from oracles import density, isotropic, random_unitary, unbiased_bases, with_noise, write_table
 from scipy.io import savemat
 
 import qpg_plugin as api
@@ -310,3 +310,51 @@ def test_a_damaged_first_row_is_no_title(first):
 def test_a_spreadsheets_error_is_no_comment(qpg):
     Path("c.csv").write_text("#DIV/0!," + text().partition(",")[2], encoding="utf-8")
     assert "line 1: '#DIV/0!'" in qpg("analyze c.csv --bases mub --partner conjugate").err
+
+
+@pytest.mark.parametrize(("corner", "labels"), [(0, [1549, 1550, 1551]), (np.nan, [0, 2, 4])])
+def test_numbers_that_label_the_modes_are_no_counts(qpg, corner, labels):
+    for n, block in enumerate(matrices(np.eye(9) / 9, unbiased_bases(3)[:2], 1000)):
+        np.save(f"{n}.npy", np.block([[corner, *labels], [np.c_[labels], block]]))
+    verdict = qpg("analyze 0.npy 1.npy --bases fourier --partner conjugate --json").json
+    assert (verdict["dimension"], verdict["schmidt_number"]) == (3, 1)
+
+
+def test_what_is_not_the_raw_matrix_is_refused(qpg):
+    np.savetxt("0.csv", COUNTS[0], "%d", ",")
+    np.savez("net.npz", counts_corrected=COUNTS)
+    frame = pd.DataFrame(np.pad(COUNTS[0], (0, 1), constant_values=9999), [*"abcde", "singles"])
+    frame.to_csv("s.csv")
+    for files, cause in (
+        ("0.csv 0.csv", "given twice"),
+        ("net.npz", "raw coincidences"),
+        ("0.csv s.csv", "s.csv, line 7: 'singles'"),
+    ):
+        assert cause in qpg(f"analyze {files} --bases mub --partner conjugate").err
+
+
+@pytest.mark.parametrize("title", ["Net", "Coinc-Acc", "Cnorm", "Rate (Hz)"])
+def test_naming_a_column_does_not_make_it_raw(title):
+    columns = {"setting": ["HH", "HV", "VH", "VV"], title: [503, 7, 9, 498]}
+    with pytest.raises(api.InputError, match=r"raw coincidences|is a rate"):
+        api.analyze(columns, table=api.TableOptions(columns={"counts": title}))
+
+
+def test_bases_that_are_not_unbiased_have_to_say_where_their_kets_are(qpg):
+    rng = np.random.default_rng(0)
+    bases = np.array([random_unitary(rng, 3) for _ in range(2)])
+    np.save("kets.npy", bases)
+    np.save("c.npy", counts := matrices(with_noise(np.eye(3), 0.01), bases))
+    assert "--kets" in qpg("analyze c.npy --bases kets.npy --partner conjugate").err
+    options = api.TableOptions(bases=bases, partner="conjugate", kets="columns")
+    found = read_table(counts, options).projectors.kets_a
+    assert abs(found.conj() @ np.hstack(bases)).max(axis=1) == pytest.approx(1)
+    assert qpg("analyze c.npy --bases kets.npy --partner conjugate --kets columns").status == 0
+
+
+def test_repeats_back_to_back_cannot_show_drift():
+    rng, means = np.random.default_rng(0), {"HH": 500, "HV": 9, "DD": 500, "DA": 9}
+    means |= {"VV": 500, "VH": 9, "AA": 500, "AD": 9}
+    for order, is_warned in (([*means] * 3, False), (sorted([*means] * 3), True)):
+        verdict = api.analyze({"setting": order, "counts": [rng.poisson(means[s]) for s in order]})
+        assert ("drift cannot show" in " ".join(verdict.warnings)) == is_warned

@@ -194,7 +194,7 @@ def test_a_misfit_in_dim_rows_is_not_charged_in_full_to_bright_ones():
 @pytest.mark.parametrize(("ports", "singles"), [(1, True), (4, True), (4, False), (1, False)])
 def test_an_outage_does_not_entangle_a_separable_state(ports, singles, tmp_path):
     np.save("bell.npy", with_noise(np.eye(2), 0.5))
-    options = {"expect": "bell.npy", "time_s": 0.1, "confidence": 0.9}
+    options = {"expect": "bell.npy", "time_s": 0.1, "confidence": 0.9, "mode_tolerance": 0}
     for seed, first in enumerate(range(3, 24, 5)):
         bench = RealLab(
             CLASSICAL,

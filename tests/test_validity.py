@@ -24,6 +24,7 @@ from oracles import (
 import qpg_plugin as api
 
 CONFIDENCE = 0.8
+EXACT = api.Tolerances(efficiency=0, mode=0)  # the defaults would hide a small violation
 BOUNDARIES = {
     "sparse": (api.sparse_witness(4), on_sparse_threshold(4, 3), 3),
     "sparse at rank 2": (api.sparse_witness(4), on_sparse_threshold(4, 2), 2),
@@ -76,6 +77,7 @@ def test_a_bright_source_with_20_percent_drift(witness, normalization):
     trials = 60 if witness else 5
     apparatus = lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=20.0, switch_s=0.05)
     options = {"witness": witness, "normalization": normalization, "confidence": CONFIDENCE}
+    options["tolerances"] = EXACT
     assert false_claims(on_sparse_threshold(4, 3), 3, trials, apparatus, **options) <= allowed(
         trials
     )
@@ -95,7 +97,7 @@ def test_the_tailored_loop_with_early_stopping():
         [None, with_noise(np.eye(3), 0.3)],
         ["ports", "diagonal"],
     )
-    options = {"time_s": 3, "confidence": CONFIDENCE}
+    options = {"time_s": 3, "confidence": CONFIDENCE, "tolerances": EXACT}
     claims = sum(
         false_claims(state, 2, 4, expect=expect, normalization=normalization, **options)
         for state, expect, normalization in cases

@@ -139,6 +139,7 @@ Variable = Annotated[str | None, option("--variable", "NAME", "The array of a .n
 BasisAxis = Annotated[
     str | None, choice("--basis-axis", "first|last", "Where an array's shape leaves that open.")
 ]
+Kets = Annotated[str | None, choice("--kets", "rows|columns", "Where --bases FILE has its kets.")]
 Target = Annotated[
     Path | None, option("--target", "FILE.npy", "The state that the fidelity refers to.")
 ]

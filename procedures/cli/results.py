@@ -38,6 +38,7 @@ def analyze(
     partner: o.Partner = None,
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
+    kets: o.Kets = None,
     as_json: o.Json = False,
 ) -> None:
     """Give the verdict on a run file or a counts table."""
@@ -75,6 +76,7 @@ def report(
     partner: o.Partner = None,
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
+    kets: o.Kets = None,
     as_json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report."""
@@ -114,6 +116,7 @@ def reconstruct(
     partner: o.Partner = None,
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
+    kets: o.Kets = None,
     as_json: o.Json = False,
 ) -> None:
     """Fit the density matrix by maximum likelihood."""

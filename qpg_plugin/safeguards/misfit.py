@@ -35,6 +35,10 @@ _UNKNOWN = (
     "Check for a complex conjugate left out, the unit of the phases, c given as a probability, a "
     "wrong phase_sign on one arm, and unequal counting times."
 )
+_OUTPUTS = (
+    "Check that the outputs of each gate are equally efficient to about 30%, and that they are "
+    "counted in the order of their pumps' bands."
+)
 
 
 class Misfit(NamedTuple):
@@ -72,7 +76,8 @@ def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -
         left, cause = min(((size(p), c) for p, c in _readings(counts.projectors)), default=(1, ""))
         if cause and left < _EXPLAINED * found:
             return Misfit(found, cause)
-    return Misfit(found, _UNKNOWN if found > _GROSS else "")
+    advice = _UNKNOWN if counts.outputs is None else _OUTPUTS
+    return Misfit(found, advice if found > _GROSS else "")
 
 
 def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:

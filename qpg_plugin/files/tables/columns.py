@@ -91,6 +91,7 @@ _TIME_WORDS = re.compile(
 )
 _PROCESSED = re.compile(
     r"(?i)subtr|(?<![a-z])net(to)?\b|\bnet_|(?<!un)corr(ected|\b)|korrig|(?<!un)normali[sz]|minus"
+    r"|(?<!un)norm\b|[-\u2212]\s*(acc|bg|backg|dark)"
 )
 _NOT_TIMES = re.compile(r"(?i)singles|count(?!.*time)|motor|stamp|clock|temperatur|point|intensit")
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
@@ -104,6 +105,16 @@ class Column(NamedTuple):
     unit: str
 
 
+def require_raw(title: str, where: str = "") -> None:
+    """Refuse counts whose title says that they were worked on."""
+    if _PROCESSED.search(title):
+        raise InputError(
+            f"{where}{title!r} does not sound like raw coincidences. Subtracting or correcting "
+            "anything can fake entanglement, so give the counts as the counter read them, under "
+            "the name counts."
+        )
+
+
 def own_names(columns: Mapping[str, str]) -> dict[str, str]:
     """From the titles that `--column` gives, squeezed, to our names."""
     names = {}
@@ -113,6 +124,10 @@ def own_names(columns: Mapping[str, str]) -> dict[str, str]:
             raise InputError(
                 f"--column takes NAME=THEIRS with a name such as {known}; not {name!r}."
             )
+        if _NAMES[_squeeze(name)] in ("counts", "rate"):
+            require_raw(str(title))
+        if _NAMES[_squeeze(name)] == "counts" and _unit_of("rate", str(title)):
+            raise InputError(f"{title!r} is a rate. Say --column rate={title}, and give the time.")
         names[_squeeze(str(title))] = _NAMES[_squeeze(name)]
     return names
 

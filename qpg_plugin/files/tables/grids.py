@@ -16,6 +16,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_WINDOWS
 
 _NUMBER = re.compile(r"=?[+\u2212-]?\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?")
+_NO_MODE = re.compile(r"(?i)singl|dark|accid|backg")
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 
 
@@ -90,6 +91,12 @@ def _numbers(block: list[Row], stated: str | None) -> list[Array]:
     has_top = _counts_up(table[0, 1:]) and (
         (has_left and not is_number[0, 0]) or table.shape[1] > 3
     )
+    has_top |= has_left and not table[0, 0]
+    for line, label in zip(lines, table[:, 0], strict=True):
+        if _NO_MODE.search(label):
+            raise InputError(
+                f"line {line}: {label[:40]!r} is no mode. Save the coincidences alone."
+            )
     is_square = _is_square(table) and is_number.all()
     if not (is_square and not (has_left and has_top)):
         has_top |= _counts_up(table[0]) and len(table) % table.shape[1] == 1

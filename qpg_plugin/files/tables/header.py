@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.tables.columns import LAYOUTS, Column, layout_of, recognize
+from qpg_plugin.files.tables.columns import LAYOUTS, Column, layout_of, recognize, require_raw
 
 Row = tuple[int, list[str]]
 """A line number and the cells on it."""
@@ -58,11 +58,7 @@ def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
     if promise((line, cells)) < (0, False, 2):
         return NoHeader(f"no header was found. {_NEEDED} For matrices of counts, give --bases.")
     if "processed" in found and "counts" not in found:
-        return InputError(
-            f"{where}{found['processed'][0].title!r} does not sound like raw coincidences. "
-            "Subtracting or correcting anything can fake entanglement, so give the counts as the "
-            "counter read them, in a column named counts."
-        )
+        require_raw(found["processed"][0].title, where)
     titles = [cell[:40] for cell in cells if cell]
     listed = f"Its columns are {', '.join(map(repr, titles[:25]))}{', ...' * (len(titles) > 25)}."
     layout = layout_of(found) or max(LAYOUTS, key=lambda names: len(set(names) & set(found)))

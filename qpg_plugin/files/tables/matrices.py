@@ -9,15 +9,16 @@ import numpy as np
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import starts_with
 from qpg_plugin.files.npy import read_arrays
+from qpg_plugin.files.tables.columns import require_raw
 from qpg_plugin.files.tables.grids import read_grids
+from qpg_plugin.files.tables.named_bases import named_bases
 from qpg_plugin.files.tables.options import TableOptions
-from qpg_plugin.files.tables.rounding import kets_rounding
 from qpg_plugin.physics.arrays import Array
-from qpg_plugin.physics.blocks import COMPLETE_WITHIN
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_COUNT, MAX_KETS_IN_BASES, check_dimension
 
+_MANY = 100  # counts; two matrices of fewer could be equal by chance
 _HOW = "--bases mub, fourier or FILE, and --partner conjugate or same"
 
 
@@ -39,7 +40,7 @@ def has_matrices(path: str | Path, options: TableOptions) -> bool:
 
 def read(source: Any, options: TableOptions) -> Counts:
     """Each basis is a group, so it may have a brightness of its own."""
-    clicks = _stack(source, options)
+    clicks = _without_labels(_stack(source, options))
     count, d, _ = clicks.shape
     check_dimension(d)
     if count * d > MAX_KETS_IN_BASES:
@@ -54,7 +55,10 @@ def read(source: Any, options: TableOptions) -> Counts:
         raise InputError(
             f"it holds {count} matrices of {d} x {d} counts. Say what was measured, with {_HOW}."
         )
-    kets, rounding, warnings = _bases(options.bases, count, d)
+    noisy = [own.tobytes() for own in clicks if len(np.unique(own)) > 2 and own.real.sum() > _MANY]
+    if len(set(noisy)) < len(noisy):
+        raise InputError("two bases have the very same counts. Was one matrix given twice?")
+    kets, rounding, warnings = named_bases(options.bases, count, d, options.kets)
     kets, (basis, i, j) = kets.reshape(-1, d), np.indices(clicks.shape).reshape(3, -1)
     partners = kets if options.partner == "same" else kets.conj()
     return Counts(
@@ -75,7 +79,7 @@ def _stack(source: Any, options: TableOptions) -> Array:
     if isinstance(source, str | Path):
         parts = _variables(source, options) if is_array(source) else read_grids(source, options)
     elif isinstance(source, list | tuple) and all(isinstance(x, str | Path) for x in source):
-        parts = [_stack(path, options) for path in source]
+        parts = [_stack_of_one(path, options) for path in source]
         options = TableOptions(basis_axis="first")
     elif isinstance(source, list | tuple) and all(np.ndim(x) == 2 for x in source):
         parts = [_numeric(x) for x in source]
@@ -88,6 +92,21 @@ def _stack(source: Any, options: TableOptions) -> Array:
             f"each basis needs a square matrix of one size, but those found are: {shapes}."
         )
     return np.concatenate(stacks)
+
+
+def _stack_of_one(path: str | Path, options: TableOptions) -> Array:
+    try:
+        return _stack(path, options)
+    except InputError as error:
+        raise InputError(f"{error}" if str(path) in str(error) else f"in {path}, {error}") from None
+
+
+def _without_labels(stack: Array) -> Array:
+    """A first row and column that are the same in every basis, such as wavelengths, are labels."""
+    edges = np.nan_to_num(np.c_[stack[:, 0], stack[:, :, 0]].real)
+    is_fixed = len(stack) > 1 and len(stack[0]) > 2 and (edges == edges[0]).all()
+    are_distinct = all(len(set(edge[1:])) == len(edge) - 1 for edge in np.split(edges[0], 2))
+    return stack[:, 1:, 1:] if is_fixed and are_distinct and (stack != stack[0]).any() else stack
 
 
 def _numeric(values: Any) -> Array:
@@ -106,14 +125,16 @@ def _variables(path: str | Path, options: TableOptions) -> list[Array]:
         names = [name.strip() for name in options.variable.split(",")]
         if lacking := [name for name in names if name not in arrays]:
             raise InputError(f"it has no array {lacking[0]!r}. It holds {listed}.")
-        return [arrays[name] for name in names]
-    likely = [x for x in arrays.values() if np.squeeze(x).ndim > 1 and not np.iscomplexobj(x)]
-    if len(likely) != 1 and len(arrays) != 1:
-        raise InputError(
-            f"it holds {listed}. Name the counts with --variable NAME, or with --variable A,B,... "
-            "if each basis has an array of its own."
-        )
-    return likely or [*arrays.values()]
+    else:
+        names = [n for n, x in arrays.items() if np.squeeze(x).ndim > 1 and not np.iscomplexobj(x)]
+        if len(names) != 1 and len(arrays) != 1:
+            raise InputError(
+                f"it holds {listed}. Name the counts with --variable NAME, or with --variable "
+                "A,B,... if each basis has an array of its own."
+            )
+    for name in names:
+        require_raw(name.replace("_", " "))
+    return [arrays[name] for name in names or arrays]
 
 
 def _squares(array: Array, options: TableOptions) -> Array:
@@ -153,66 +174,3 @@ def _without_totals(array: Array) -> Array:
         if len(own) > 2 and own[-1].all() and np.allclose(own[:-1].sum(axis=0), own[-1], 1e-9, 0):
             array = np.moveaxis(own[:-1], 0, axis)
     return array
-
-
-def _bases(named: Any, count: int, d: int) -> tuple[Array, float, tuple[str, ...]]:
-    """`[basis, ket, mode]`, their rounding error, and what was guessed."""
-    if named is None:
-        return (
-            np.eye(d)[None],
-            0.0,
-            (f"This was read as one {d} x {d} matrix of counts in the standard basis.",),
-        )
-    if not (isinstance(named, str) and named in ("mub", "fourier")):
-        return _own_bases(named, count, d)
-    is_odd_prime = d > 2 and all(d % factor for factor in range(2, d))
-    if named == "mub" and not is_odd_prime:
-        raise InputError(
-            f"--bases mub needs an odd prime number of modes, not {d}. Give fourier or a file."
-        )
-    if count > (most := 2 if named == "fourier" else d + 1):
-        raise InputError(f"it holds {count} matrices, but --bases {named} has only {most} bases.")
-    g, k, j = np.ogrid[: count - 1, :d, :d]
-    others = np.exp(2j * np.pi * ((j * k + g * j**2) % d) / d) / np.sqrt(d)
-    return np.concatenate([np.eye(d)[None], others]), 0.0, ()
-
-
-def _own_bases(named: Any, count: int, d: int) -> tuple[Array, float, tuple[str, ...]]:
-    """Kets are rows, unless the bases are clearly more unbiased as columns. No count has a say."""
-    if isinstance(named, str) and not Path(named).suffix:
-        raise InputError(f"--bases takes mub, fourier or a .npy, .npz or .mat file; not {named!r}.")
-    arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_numeric(named)]
-    fitting = [
-        x for x in arrays if x.shape in ((count, d, d), (d, d, count)) and _are_bases(x, count)
-    ]
-    if len(fitting) != 1:
-        raise InputError(
-            f"the bases have to be one array of {count} orthonormal matrices of {d} x {d}."
-        )
-    kets = _by_basis(fitting[0], count)
-
-    def bias(own: Array) -> float:
-        flat = (own / np.linalg.norm(own, axis=2, keepdims=True)).reshape(-1, d)
-        return float((abs(flat.conj() @ flat.T) ** 4).sum())
-
-    are_columns = bias(kets.mT) < 0.99 * bias(kets)
-    kets = kets.mT if are_columns else kets
-    guess = f"The kets of each basis were taken to be its {'columns' if are_columns else 'rows'}."
-    return kets, kets_rounding(kets.reshape(-1, d)), (guess,) * (not np.allclose(kets, kets.mT))
-
-
-def _by_basis(array: Array, count: int) -> Array:
-    first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
-    return np.asarray(array if first else np.moveaxis(array, 2, 0), complex)
-
-
-def _are_bases(array: Array, count: int) -> bool:
-    return _are_unitary(_by_basis(array, count))
-
-
-def _are_unitary(matrices: Array) -> bool:
-    norms = np.linalg.norm(matrices, axis=2, keepdims=True)
-    if matrices.shape[1] != matrices.shape[2] or not (norms > 1e-100).all():
-        return False
-    kets = matrices / norms
-    return bool(abs(kets @ kets.conj().mT - np.eye(kets.shape[1])).max() < COMPLETE_WITHIN)

@@ -25,6 +25,7 @@ class TableOptions:
         partner: Whether B's kets are the "conjugate" of A's, or the "same".
         variable: Which array of a .npz or .mat file; or several, separated by commas.
         basis_axis: "first" or "last", where the shape of an array leaves that open.
+        kets: Whether the kets of one's own `bases` are their "rows" or their "columns".
 
     >>> options = TableOptions(right_circular="H-iV")
     >>> qpg.analyze("examples/james2001.csv", table=options).schmidt_number
@@ -43,6 +44,7 @@ class TableOptions:
     partner: str | None = None
     variable: str | None = None
     basis_axis: str | None = None
+    kets: str | None = None
 
     def __post_init__(self) -> None:
         if self.dimension is not None:
@@ -54,4 +56,5 @@ class TableOptions:
             check_seconds(self.seconds)
         one_of("--partner", self.partner or "same", ("conjugate", "same"))
         one_of("--basis-axis", self.basis_axis or "first", ("first", "last"))
+        one_of("--kets", self.kets or "rows", ("rows", "columns"))
         one_of("--right-circular", self.right_circular, ("H+iV", "H-iV"))

@@ -1,0 +1,97 @@
+"""The kets that `--bases` names."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.npy import read_arrays
+from qpg_plugin.files.tables.rounding import kets_rounding
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import COMPLETE_WITHIN
+
+_UNBIASED_WITHIN = 0.1  # of the overlap 1/d
+
+
+def named_bases(
+    named: Any, count: int, d: int, along: str | None
+) -> tuple[Array, float, tuple[str, ...]]:
+    """`[basis, ket, mode]`, their rounding error, and what was guessed."""
+    if named is None:
+        return (
+            np.eye(d)[None],
+            0.0,
+            (f"This was read as one {d} x {d} matrix of counts in the standard basis.",),
+        )
+    if not (isinstance(named, str) and named in ("mub", "fourier")):
+        return _own_bases(named, count, d, along)
+    is_odd_prime = d > 2 and all(d % factor for factor in range(2, d))
+    if named == "mub" and not is_odd_prime:
+        raise InputError(
+            f"--bases mub needs an odd prime number of modes, not {d}. Give fourier or a file."
+        )
+    if count > (most := 2 if named == "fourier" else d + 1):
+        raise InputError(f"it holds {count} matrices, but --bases {named} has only {most} bases.")
+    g, k, j = np.ogrid[: count - 1, :d, :d]
+    others = np.exp(2j * np.pi * ((j * k + g * j**2) % d) / d) / np.sqrt(d)
+    return np.concatenate([np.eye(d)[None], others]), 0.0, ()
+
+
+def _own_bases(
+    named: Any, count: int, d: int, along: str | None
+) -> tuple[Array, float, tuple[str, ...]]:
+    """Unless it is said, kets lie `along` whatever makes them unbiased. No count has a say."""
+    if isinstance(named, str) and not Path(named).suffix:
+        raise InputError(f"--bases takes mub, fourier or a .npy, .npz or .mat file; not {named!r}.")
+    arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_as_array(named)]
+    fitting = [
+        x for x in arrays if x.shape in ((count, d, d), (d, d, count)) and _are_bases(x, count)
+    ]
+    if len(fitting) != 1:
+        raise InputError(
+            f"the bases have to be one array of {count} orthonormal matrices of {d} x {d}."
+        )
+    kets = _by_basis(fitting[0], count)
+
+    readings = {"rows": kets, "columns": kets.mT}
+    guess: tuple[str, ...] = ()
+    if along is None and np.allclose(kets, kets.mT):
+        along = "rows"
+    if along is None:
+        along = next((name for name, own in readings.items() if _are_unbiased(own)), None)
+        guess = (f"The kets of each basis were taken to be its {along}.",)
+    if along is None:
+        raise InputError("the kets could be the bases' rows or columns; say which with --kets.")
+    return readings[along], kets_rounding(readings[along].reshape(-1, d)), guess
+
+
+def _as_array(values: Any) -> Array:
+    try:
+        return np.asarray(values, complex)
+    except (TypeError, ValueError):
+        return np.zeros(0)
+
+
+def _are_unbiased(bases: Array) -> bool:
+    count, d, _ = bases.shape
+    flat = (bases / np.linalg.norm(bases, axis=2, keepdims=True)).reshape(-1, d)
+    between = ~np.kron(np.eye(count, dtype=bool), np.ones((d, d), bool))
+    return bool((abs(d * abs(flat.conj() @ flat.T)[between] ** 2 - 1) < _UNBIASED_WITHIN).all())
+
+
+def _by_basis(array: Array, count: int) -> Array:
+    first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
+    return np.asarray(array if first else np.moveaxis(array, 2, 0), complex)
+
+
+def _are_bases(array: Array, count: int) -> bool:
+    return _are_unitary(_by_basis(array, count))
+
+
+def _are_unitary(matrices: Array) -> bool:
+    norms = np.linalg.norm(matrices, axis=2, keepdims=True)
+    if matrices.shape[1] != matrices.shape[2] or not (norms > 1e-100).all():
+        return False
+    kets = matrices / norms
+    return bool(abs(kets @ kets.conj().mT - np.eye(kets.shape[1])).max() < COMPLETE_WITHIN)
