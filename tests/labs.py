@@ -70,3 +70,12 @@ def proven_bound(counts, witness, **changes):
     )
     rungs = ladder(lambda rank: test.evidence(rank, budget), counts.dimension, budget.needed)
     return certified(rungs, budget.needed)
+
+
+def measured(**options):
+    """The run of a tomography, stopped before its verdict, which is slow."""
+    from qpg_plugin.procedures import TomographyProcedure
+
+    procedure = TomographyProcedure(**options)
+    procedure.perform(lambda: procedure.run.status == "finished")
+    return procedure.run

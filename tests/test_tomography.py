@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from conftest import ROOT
-from labs import lab_file
+from labs import lab_file, measured
 from oracles import density, paper_a, random_density, setting_rows, with_noise, write_table
 from scipy.linalg import sqrtm
 
@@ -16,8 +16,8 @@ def test_mixed_states_come_back_with_an_error_that_falls_as_the_root_of_the_coun
     rho, errors = random_density(np.random.default_rng(d), d, rank=2 * d * d), []
     for rate in (1e5, 1e7):
         lab_file(state=rho, pair_rate_hz=rate, conversion=0.7, transmitted_efficiency=0.5)
-        options = f"--plan minimal --sweeps 1 --seed 1 --out {rate}.h5"
-        assert qpg("tomography --apparatus lab.toml --json", options).json["settings"] == d**4
+        options = {"plan": "minimal", "sweeps": 1, "seed": 1, "out": f"{rate}.h5"}
+        assert len(measured(apparatus="lab.toml", **options).windows) == d**4
         assert qpg(f"reconstruct {rate}.h5 --out rho.npy --json").json["likelihood_gap"] <= 0.1
         errors.append(np.linalg.norm(np.load("rho.npy") - rho))
     # Each of the d^4 rows has the shot noise d / sqrt(pairs T^2); a minimal plan about doubles it.

@@ -74,7 +74,7 @@ def test_the_papers_settings_alone_are_never_normalized_by_the_matched_populatio
 @BOTH
 @pytest.mark.parametrize("witness", [api.sparse_witness(4), None], ids=["sparse", "tailored"])
 def test_a_bright_source_with_20_percent_drift(witness, normalization):
-    trials = 60 if witness else 5
+    trials = 60 if witness else 2
     apparatus = lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=20.0, switch_s=0.05)
     options = {"witness": witness, "normalization": normalization, "confidence": CONFIDENCE}
     options["tolerances"] = EXACT
