@@ -61,7 +61,7 @@ def acquire(store: RunStore, link: Link, strategy: Strategy, observer: Observer)
     while not observer.should_stop():
         if not (pending := run.pending()):
             try:
-                began, limit_s = time.monotonic(), _COMPUTING_LIMIT_S + run.seconds - computed_s
+                began, limit_s = time.monotonic(), _COMPUTING_LIMIT_S + pace.done_s - computed_s
                 with paced(computing(observer, progress, link), limit_s):
                     plan = strategy.next_plan(run)
                 computed_s += time.monotonic() - began
@@ -155,13 +155,17 @@ class _Pace:
         self._counted_s, self._windows = 0.0, 0
         self._recent: deque[tuple[int, float]] = deque(maxlen=100)
 
+    @property
+    def done_s(self) -> float:
+        return self._earlier_s + self._counted_s
+
     def add(self, window: Window) -> None:
         self._recent.append((window.counts, window.seconds))
         self._counted_s += window.seconds
         self._windows += 1
 
     def progress(self, expected_s: float, window_s: float) -> Progress:
-        elapsed, done = time.monotonic() - self._began, self._earlier_s + self._counted_s
+        elapsed, done = time.monotonic() - self._began, self.done_s
         left = max(expected_s - done, 0.0)
         waits = elapsed >= self._counted_s  # a virtual clock does not
         overhead = (elapsed - waits * self._counted_s) / self._windows
