@@ -46,7 +46,10 @@ class LoggedInstrument:
         for number, window in enumerate(run.windows):
             setting, counted = run.setting_of(window), last[number]
             assert np.allclose(_numbers(setting), _numbers(counted.setting), rtol=0, atol=1e-8)
-            assert _counted(window.clicks) == _counted(counted.reading.clicks)
+            clicks = counted.reading.clicks
+            if run.header.has_outputs:  # such a run has no use for the transmitted ports
+                clicks = clicks[: len(setting.a) * len(setting.b)]
+            assert _counted(window.clicks) == _counted(clicks)
         return len(self.log) - len(run.windows)
 
 

@@ -1,11 +1,13 @@
 """Gates with several outputs."""
 
 from collections import Counter
+from contextlib import closing
 
 import h5py
 import numpy as np
 import pytest
 import xarray
+from faults import LoggedInstrument
 from labs import lab, lab_file, measured, simulate
 from oracles import isotropic, random_density, read_rows, with_noise
 from real_lab import RealLab, outage
@@ -115,6 +117,14 @@ def test_a_reply_of_the_wrong_size_costs_no_count(impatient):
     assert [w.clicks for w in run.windows] == [
         r.clicks for r in bench.readings if len(r.clicks) == 9
     ]
+
+
+def test_a_window_with_outputs_to_spare_keeps_its_counts():
+    with closing(LoggedInstrument(lab(outputs=2, white_noise=0.01))) as instrument:
+        options = {"witness": "bases", "seed": 1, "out": "run.h5", "resource": instrument.resource}
+        WitnessProcedure(dimension=3, **options).perform()
+        sizes = {(len(reply.setting.a), len(reply.setting.b)) for reply in instrument.log}
+        assert (instrument.lost("run.h5"), sizes) == (0, {(1, 1), (1, 2), (2, 1), (2, 2)})
 
 
 def test_more_kets_than_outputs():

@@ -37,6 +37,7 @@ from qpg_plugin.procedures import TomographyProcedure, WitnessProcedure
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import Scatter
+from qpg_plugin.safeguards.outages import doubtful_sweeps
 from qpg_plugin.simulation.rehearsal import rehearse
 
 EXACT = api.Tolerances(efficiency=0, mode=0)
@@ -242,6 +243,23 @@ def test_a_dark_setting_is_not_a_dead_window(ports, singles):
     procedure = bench.run(witness="standard")
     assert (procedure.verdict.schmidt_number, procedure.run.rejected) == (2, [])
     assert any(not any(x > 0 for x in (r.clicks[0], *r.singles)) for r in bench.readings)
+
+
+@pytest.mark.parametrize(
+    ("silent", "singles", "doubted"), [(0, 1, True), (1, 1, False), (1, -1, True)]
+)
+def test_singles_tell_a_weak_mode_from_an_outage(silent, singles, doubted):
+    kets, rates = ["1 0", "0 1"], [60, 2]
+    rows = [
+        {"ket_a": ket, "ket_b": ket, "seconds": 1, "sweep": sweep, "counts": rate}
+        for sweep in range(4)
+        for ket, rate in zip(kets, rates, strict=True)
+    ]
+    rows[4 + silent]["counts"] = 0
+    counts = read_table(write_table("t.csv", rows))
+    heard = np.tile(counts.clicks, 2) if singles > 0 else np.full((8, 2), -1)
+    found = doubtful_sweeps(replace(counts, singles=heard), np.zeros(8, bool))
+    assert found == (frozenset({2} if doubted else ()),)
 
 
 def test_a_counter_that_stays_dead_ends_the_run_safely_and_it_can_go_on(impatient, qpg):

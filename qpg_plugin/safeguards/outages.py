@@ -12,7 +12,7 @@ from qpg_plugin.safeguards.drift import expected_counts
 
 COLLAPSED = 0.25  # of the usual rate; ordinary drift stays far above it
 _IMPOSSIBLE = 1e-6  # the chance of so few clicks, even at half the usual rate
-_WORTH_DOUBTING = 12  # clicks that silent windows would hold at the run's mean rate
+_WORTH_DOUBTING = 12  # clicks that silent windows would hold at the usual rate
 _LEAST_TIME = 0.1  # of the mean: a rate from less than this is mostly noise
 
 
@@ -97,12 +97,29 @@ def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
     # Bright settings get little time, so the mean is over the settings and not over the time.
     times = np.bincount(setting, seconds)
     rate = np.mean(np.bincount(setting, light) / (times + _LEAST_TIME * times.mean()))
+    missed = seconds * np.minimum(rate, _singles_rates(counts, light > 0))
     stretches = (silent[part] for part in members(silent - np.arange(len(silent))))
     return tuple(
         {
             spoiled | frozenset(sweep[windows].tolist())
             for windows in stretches
-            if rate * seconds[windows].sum() >= _WORTH_DOUBTING
+            if missed[windows].sum() >= _WORTH_DOUBTING
         }
         or {spoiled}
     )
+
+
+def _singles_rates(counts: Counts, clicked: Array) -> Array:
+    """Each window's singles per second, as its kets gave them in the windows that `clicked`.
+
+    That errs on the high side, and is infinite where they are unknown.
+    """
+    if counts.singles is None or (counts.singles < 0).any():
+        return np.full(len(clicked), np.inf)
+    p, window = counts.projectors, counts.windows()[1]
+    rates = np.zeros(len(window))
+    for singles, kets in zip(counts.singles.T, (p.a[counts.which], p.b[counts.which]), strict=True):
+        seconds = np.bincount(kets, counts.seconds * clicked[window])
+        with np.errstate(divide="ignore"):
+            rates += ((np.bincount(kets, singles) + 1) / seconds)[kets]
+    return np.bincount(window, rates)
