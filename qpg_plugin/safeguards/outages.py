@@ -29,16 +29,14 @@ def dead_windows(counts: Counts) -> Array:
     """
     if not len(counts.which):
         return np.zeros(0, bool)
-    p, (first, window) = counts.projectors, counts.windows()
+    first, window = counts.windows()
     channels = [(counts.clicks[:, 0], counts.which)]
     faulty = _bursts(counts)
     if counts.readout.transmitted:
         channels.append((counts.clicks @ counts.readout.response[1], np.zeros_like(counts.which)))
-    if counts.singles is not None:
-        for singles, kets in zip(counts.singles.T, (p.a, p.b), strict=True):
-            if (singles >= 0).all():
-                channels.append((singles, kets[counts.which]))
-                faulty |= exceeds_singles(counts.clicks[:, 0], singles)
+    for singles, kets in _counted_singles(counts):
+        channels.append((singles, kets))
+        faulty |= exceeds_singles(counts.clicks[:, 0], singles)
     dead, seconds, blocks = np.bincount(window, faulty) > 0, counts.seconds[first], counts.blocks
     for own, labels in channels:
         # A window's rows list each output's singles once for every output of the other gate.
@@ -50,6 +48,14 @@ def dead_windows(counts: Counts) -> Array:
         outvoted = 2 * np.bincount(rows, low) < np.bincount(rows)
         dead |= low & ((clicks == 0) | outvoted[rows])
     return np.asarray(dead[window])
+
+
+def _counted_singles(counts: Counts) -> list[tuple[Array, Array]]:
+    """Each row's singles and ket, for the arms whose singles were counted throughout."""
+    if counts.singles is None:
+        return []
+    arms = zip(counts.singles.T, (counts.projectors.a, counts.projectors.b), strict=True)
+    return [(singles, kets[counts.which]) for singles, kets in arms if (singles >= 0).all()]
 
 
 def _bursts(counts: Counts) -> Array:
@@ -97,7 +103,7 @@ def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
     # Bright settings get little time, so the mean is over the settings and not over the time.
     times = np.bincount(setting, seconds)
     rate = np.mean(np.bincount(setting, light) / (times + _LEAST_TIME * times.mean()))
-    missed = seconds * np.minimum(rate, _singles_rates(counts, light > 0))
+    missed = seconds * np.minimum(rate, _singles_rates(counts, window, light > 0))
     stretches = (silent[part] for part in members(silent - np.arange(len(silent))))
     return tuple(
         {
@@ -109,16 +115,16 @@ def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
     )
 
 
-def _singles_rates(counts: Counts, clicked: Array) -> Array:
+def _singles_rates(counts: Counts, window: Array, clicked: Array) -> Array:
     """Each window's singles per second, as its kets gave them in the windows that `clicked`.
 
     That errs on the high side, and is infinite where they are unknown.
     """
-    if counts.singles is None or (counts.singles < 0).any():
+    arms = _counted_singles(counts)
+    if len(arms) < 2:
         return np.full(len(clicked), np.inf)
-    p, window = counts.projectors, counts.windows()[1]
     rates = np.zeros(len(window))
-    for singles, kets in zip(counts.singles.T, (p.a[counts.which], p.b[counts.which]), strict=True):
+    for singles, kets in arms:
         seconds = np.bincount(kets, counts.seconds * clicked[window])
         with np.errstate(divide="ignore"):
             rates += ((np.bincount(kets, singles) + 1) / seconds)[kets]
