@@ -5,13 +5,16 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from oracles import PLAN_COLUMNS, gate_ket, random_matrix, write_table
+from oracles import PLAN_COLUMNS, gate_ket, random_matrix, with_noise, write_table
 
 import qpg_plugin as api
 from qpg_plugin.drivers.server.launch import serve_backend
 from qpg_plugin.physics.settings import Gate
 from qpg_plugin.procedures import WitnessProcedure
 from qpg_plugin.records.instrument import Profile, Reading
+
+GOOD = with_noise(np.eye(3), 0.02)
+CLASSICAL = np.diag([0.5, 0, 0, 0.5])  # correlated, but separable
 
 
 class RealLab:
@@ -188,3 +191,11 @@ def misleading(kets, weights, ket, rank, infidelity, rounds=60):
                 away *= min(1, infidelity**0.5 / (np.linalg.norm(away) + 1e-30))
                 made[name] = (1 - np.vdot(away, away).real) ** 0.5 * asked[name] + away
     return psi.ravel(), made
+
+
+def settings_of(witness, d):
+    return api.plan(witness, dimension=d, normalization="diagonal").settings
+
+
+def said(verdict, words):
+    return any(words in warning for warning in verdict.warnings)
