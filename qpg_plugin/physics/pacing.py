@@ -19,6 +19,40 @@ Result = TypeVar("Result")
 _POLL_S = 0.1
 _UNPACED = (lambda: False, math.inf)
 _pace: ContextVar[tuple[Callable[[], bool], float]] = ContextVar("pace", default=_UNPACED)
+_stages: ContextVar[list[str] | None] = ContextVar("stages", default=None)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Name what is being computed, such as "Fitting a state", for whoever is watching.
+
+    Stages may be nested, and this also serves as a decorator. Each begins with a `checkpoint`.
+    """
+    checkpoint()
+    stages = _stages.get()
+    if stages is None:
+        yield
+        return
+    stages.append(name)
+    try:
+        yield
+    finally:
+        stages.pop()
+
+
+@contextmanager
+def watched(stages: list[str]) -> Iterator[None]:
+    """Keep this thread's present stages in a list, outermost first. Any thread may read it."""
+    token = _stages.set(stages)
+    try:
+        yield
+    finally:
+        _stages.reset(token)
+
+
+def stage_in_words(stages: list[str], otherwise: str) -> str:
+    """The innermost stage of a `watched` list, or `otherwise` if there is none."""
+    return [otherwise, *stages][-1]
 
 
 @contextmanager
