@@ -1,14 +1,18 @@
 """What is known about the gates and detectors, and how well."""
 
+from itertools import product
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from qpg_plugin.errors import InputError
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Efficiency, Record
 
 NORMALIZATIONS = ("auto", "ports", "diagonal")
 
+_LEAST_SHARE = 1e-3  # of a calibrated value, however large its error
 _Ratio = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Error = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -68,6 +72,19 @@ class Calibration(Record):
     def covers(self, dimension: int) -> bool:
         """Whether it is safe for this many modes. More modes would catch more of the light."""
         return self.dimension is None or dimension <= self.dimension
+
+    def responses(self, sigmas: float = 0.0) -> Array:
+        """The maps from the rates (cc, ct, tc, tt) to (probability, trace), shape `(n, 2, 4)`.
+
+        There is one for each corner of the box that reaches `sigmas` errors from the values.
+        """
+        values, errors = np.reshape(self.numbers(), (2, 4))
+        low = np.maximum(values - sigmas * errors, _LEAST_SHARE * values)
+        high = values + sigmas * errors
+        conversions = sorted({low[0] * low[1], high[0] * high[1]})
+        ratios_a, ratios_b = sorted({low[2], high[2]}), sorted({low[3], high[3]})
+        corners = product(conversions, ratios_a, ratios_b)
+        return np.array([[[1 / both, 0, 0, 0], [1, b, a, a * b]] for both, a, b in corners])
 
 
 CALIBRATION_FIELDS = tuple(Calibration.model_fields)[:8]

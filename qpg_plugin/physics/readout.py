@@ -9,14 +9,11 @@ clicks for the ket that it is set to. The transmitted light may be one more outp
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
-
-_LEAST_SHARE = 1e-3  # of a calibrated value, however large its error
 
 
 @dataclass(frozen=True)
@@ -49,12 +46,7 @@ class Readout:
         """`response` for the extreme calibrations that lie `sigmas` errors from the values."""
         if not (self.transmitted and self.calibration):
             return np.array([[[1.0], [0.0]]])
-        values, errors = np.reshape(self.calibration.numbers(), (2, 4))
-        low = np.maximum(values - sigmas * errors, _LEAST_SHARE * values)
-        high = values + sigmas * errors
-        conversions = {low[0] * low[1], high[0] * high[1]}
-        extremes = product(sorted(conversions), *(sorted({low[i], high[i]}) for i in (2, 3)))
-        return np.array([[[1 / both, 0, 0, 0], [1, b, a, a * b]] for both, a, b in extremes])
+        return self.calibration.responses(sigmas)
 
     def effects(self, arm: int, projectors: Array) -> list[Array]:
         """For each output of one gate, its operator when the gate is set to each projector."""
