@@ -14,7 +14,7 @@ from qpg_plugin.procedures import link as patience
 from qpg_plugin.procedures.link import Link, waited
 from qpg_plugin.records.runs import Window
 from qpg_plugin.records.text import time_left
-from qpg_plugin.safeguards.watchdog import Watchdog
+from qpg_plugin.screening.watchdog import Watchdog
 
 _PROGRESS_EVERY_S = 0.1
 _LONG_COMPUTING_S = 0.3

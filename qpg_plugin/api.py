@@ -30,6 +30,7 @@ from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.safeguards.combined import Safeguards
+from qpg_plugin.screening.scaling import unscaled
 from qpg_plugin.simulation.expectation import expected_bases, expected_plan
 from qpg_plugin.sources import Data, PathLike, Source, target_state
 
@@ -290,7 +291,7 @@ def characterize(path: PathLike, *, table: TableOptions | None = None) -> GateRe
     >>> round(characterize("examples/gate-probes.csv").crosstalk, 2)
     0.04
     """
-    return fit_gate(read_table(path, table or TableOptions(), of_gate=True))
+    return fit_gate(unscaled(read_table(path, table or TableOptions(), of_gate=True)))
 
 
 def export(path: PathLike, out: PathLike) -> int:

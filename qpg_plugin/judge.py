@@ -11,7 +11,6 @@ from qpg_plugin import remarks
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified
 from qpg_plugin.certify.fidelity import FidelityTest, SequentialFidelity, ebits
 from qpg_plugin.certify.fixed import FixedTest
-from qpg_plugin.certify.groups import normalizable_part, settle_groups
 from qpg_plugin.certify.mixture import MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.sequential import SequentialTest
@@ -31,10 +30,12 @@ from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
-from qpg_plugin.safeguards.brightness import grouped_by_windows
 from qpg_plugin.safeguards.combined import Safeguards
-from qpg_plugin.safeguards.drift import measure_scatter, measure_trend
-from qpg_plugin.safeguards.outages import dead_windows, without
+from qpg_plugin.safeguards.drift import measure_trend
+from qpg_plugin.screening.brightness import grouped_by_windows
+from qpg_plugin.screening.groups import normalizable_part, settle_groups
+from qpg_plugin.screening.outages import dead_windows, without
+from qpg_plugin.screening.scatter import measure_scatter
 from qpg_plugin.search.candidates import candidates, fidelity_candidates
 
 _GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job

@@ -19,6 +19,7 @@ from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts, choose_normalization
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.screening.tables import screen_table
 
 PathLike: TypeAlias = str | Path
 Data: TypeAlias = PathLike | Array | Mapping[str, Any] | list[Any] | Any
@@ -71,7 +72,7 @@ class Source:
             if not run.windows:
                 raise InputError(f"{self.data} holds no finished window yet.")
             return run.counts().warn(*remarks.damage(run))
-        counts = read_table(self.data, self.table)
+        counts = screen_table(read_table(self.data, self.table))
         counts = replace(counts, tolerances=counts.tolerances.widest(tolerances))
         return counts.normalized_by(self.normalization, self._known(simulated=counts.simulated))
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from qpg_plugin.certify.evalue import ErrorBudget, certified, ladder
 from qpg_plugin.certify.fixed import FixedTest
-from qpg_plugin.certify.groups import settle_groups
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.judge import BRIEF, judge_run
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import Request
+from qpg_plugin.screening.groups import settle_groups
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.expectation import model_of
 from qpg_plugin.simulation.rehearsal import rehearse

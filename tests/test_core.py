@@ -25,7 +25,7 @@ from qpg_plugin.certify import sequential
 from qpg_plugin.certify.certificate import Certificate, Factor, proven_threshold
 from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness, certified, ladder
 from qpg_plugin.certify.fixed import FixedTest
-from qpg_plugin.certify.groups import exposures, settle_groups
+from qpg_plugin.certify.groups import exposures
 from qpg_plugin.certify.halves import halves
 from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
@@ -36,6 +36,7 @@ from qpg_plugin.physics.span import Expansion
 from qpg_plugin.planning.compiler import tomography_settings
 from qpg_plugin.records.plans import Plan, SweepWitness
 from qpg_plugin.safeguards.combined import Safeguards
+from qpg_plugin.screening.groups import settle_groups
 from qpg_plugin.search.candidates import candidates
 
 EXACT = ErrorBudget(efficiency=0.0, crosstalk=0.0, responses=Readout().responses(), needed=7.0)

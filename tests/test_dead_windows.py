@@ -24,7 +24,7 @@ import qpg_plugin as api
 from qpg_plugin.files.store import load_run
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.records.instrument import Reading
-from qpg_plugin.safeguards.outages import doubtful_sweeps
+from qpg_plugin.screening.outages import doubtful_sweeps
 
 
 @pytest.mark.parametrize(("ports", "singles"), [(1, True), (4, True), (4, False), (1, False)])

@@ -41,7 +41,7 @@ from qpg_plugin.planning.compiler import tomography_settings
 from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures import TomographyProcedure, WitnessProcedure
 from qpg_plugin.safeguards.combined import Safeguards
-from qpg_plugin.safeguards.drift import Scatter
+from qpg_plugin.screening.scatter import Scatter
 from qpg_plugin.simulation.rehearsal import rehearse
 
 EXACT = api.Tolerances(efficiency=0, mode=0)

@@ -5,63 +5,10 @@ counts are multinomial, whatever its brightness. With N in place of the exposure
 e-value has the mean `(1 - theta c / N)^N <= exp(-theta c)`, where c is its part of `Tr(W rho)`.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from qpg_plugin.physics.arrays import Array, members, sum_by
-from qpg_plugin.physics.blocks import COMPLETE_WITHIN, incompleteness
-from qpg_plugin.physics.maps import row_map
-from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
-
-_THINNING_SEED = 20221011
-_ROUNDING = 1e-12
-_RATIO_SIGMAS = 5  # errors of the port ratios by which the thinning may be off
-
-
-def settle_groups(counts: Counts) -> Counts:
-    """Leave either one group, or groups that are each a complete measurement.
-
-    Rows come back in a fixed order, so that the seeded steps that follow do not depend on the
-    order of a table's rows.
-    """
-    counts = counts.take(np.lexsort((*counts.clicks.T, counts.seconds, counts.which)))
-    groups = members(counts.group)
-    single = np.zeros_like(counts.group)
-    if len(groups) == 1 or repeats_evenly(counts, counts.group):
-        sweep = counts.sweep if len(groups) == 1 else counts.group
-        sweep = sweep if repeats_evenly(counts, sweep) else single
-        return replace(counts, group=single, sweep=sweep)
-    counts = replace(counts, sweep=single)
-    if counts.readout.transmitted:
-        return _equalize_ports(counts)
-
-    errors = np.array([_incompleteness(counts.take(windows)) for windows in groups])
-    complete = errors <= COMPLETE_WITHIN
-    kept = [windows for windows, ok in zip(groups, complete, strict=True) if ok]
-    largest = max(groups, key=len)
-    if len(kept) < 2 or len(largest) > sum(map(len, kept)):
-        kept, errors = [largest], np.zeros(len(groups))
-    if len(kept) < len(groups):
-        counts = counts.warn(
-            f"{len(groups) - len(kept)} of {len(groups)} groups were left out: a group needs a "
-            "complete basis to fix its brightness. Drop the group column if brightness was equal."
-        )
-    counts = counts.take(np.sort(np.concatenate(kept)))
-    if len(kept) == 1:
-        return replace(counts, group=np.zeros_like(counts.group))
-    return _widened(_equalize_times(counts), 2 * errors[complete].max())
-
-
-def groups_are_complete(counts: Counts) -> bool:
-    """Whether each group's total count measures the trace, with nothing thinned or left out."""
-    groups = [counts.take(windows) for windows in members(counts.group)]
-    return all(
-        _incompleteness(group) <= COMPLETE_WITHIN and np.ptp(group.total(group.seconds)) < 1e-9
-        for group in groups
-    )
 
 
 def exposures(counts: Counts) -> Array:
@@ -74,87 +21,7 @@ def exposures(counts: Counts) -> Array:
     return np.asarray(totals * share * (1 if counts.readout.transmitted else counts.dimension**2))
 
 
-def repeats_evenly(counts: Counts, labels: Array) -> bool:
-    """Whether every label measured every projector, with its time shared in the same way."""
-    parts, size = members(labels), len(counts.projectors)
-    if len(parts) * size > len(labels):
-        return False
-    overall = counts.total(counts.seconds) / counts.seconds.sum()
-    shares = (sum_by(counts.which[part], counts.seconds[part], size) for part in parts)
-    return all(np.allclose(share / share.sum(), overall, rtol=1e-4, atol=0) for share in shares)
-
-
 def thin(clicks: Array, keep: Array | float, generator: np.random.Generator) -> Array:
     """Keep each click with probability `keep`. Poisson counts stay Poisson counts."""
     whole = np.floor(clicks)
     return np.asarray(generator.binomial(whole.astype(np.int64), keep) + (clicks - whole) * keep)
-
-
-def _incompleteness(group: Counts) -> float:
-    """How far the group's projectors are from adding up to a multiple of the identity."""
-    d, size = group.dimension, len(group.projectors)
-    if size < d * d:
-        return np.inf
-    if size == len(group.projectors.kets_a) * len(group.projectors.kets_b):
-        return incompleteness(group.projectors.kets_a, group.projectors.kets_b)
-    rows = row_map(group.projectors)
-    excess = Operator(d, rows.keys, rows.combine(np.full(size, d * d / size)))
-    excess -= Operator.identity(d)
-    row_sums = sum_by(excess.rows, abs(excess.values), d * d)
-    return min(excess.norm, float(row_sums.max()))
-
-
-def _equalize_times(counts: Counts) -> Counts:
-    """Thin the longer rows of each group, so that its total count measures the trace."""
-    cell = np.unique(counts.group * len(counts.projectors) + counts.which, return_inverse=True)[1]
-    seconds = sum_by(cell, counts.seconds, cell.max() + 1)[cell]
-    shortest = np.full(counts.group.max() + 1, np.inf)
-    np.minimum.at(shortest, counts.group, seconds)
-    keep = shortest[counts.group] / seconds
-    clicks = thin(counts.clicks, keep[:, None], np.random.default_rng(_THINNING_SEED))
-    return replace(counts, clicks=clicks, seconds=counts.seconds * keep)
-
-
-def _equalize_ports(counts: Counts) -> Counts:
-    """Thin the more efficient ports, so that every window is a complete measurement."""
-    assert counts.readout.calibration is not None
-    known, trace = counts.readout.calibration, counts.readout.response[1]
-    clicks = thin(counts.clicks, trace / trace.max(), np.random.default_rng(_THINNING_SEED))
-    level = {f"port_ratio_{arm}{end}": float(not end) for arm in "ab" for end in ("", "_error")}
-    readout = replace(counts.readout, calibration=known.model_copy(update=level))
-    counts = replace(counts, clicks=clicks, readout=readout)
-    return _widened(counts, _RATIO_SIGMAS * known.port_ratio_doubt)
-
-
-def _widened(counts: Counts, efficiency: float) -> Counts:
-    total = min(LARGEST_EFFICIENCY, (1 + counts.tolerances.efficiency) * (1 + efficiency) - 1)
-    if efficiency < _ROUNDING:
-        return counts
-    return replace(counts, tolerances=counts.tolerances.widest(Tolerances(efficiency=total)))
-
-
-def normalizable_part(counts: Counts) -> Counts | None:
-    """The rows within a block of modes whose populations were all measured, renumbered.
-
-    Kets that span fewer than d dimensions are written in those.
-
-    Projecting on those modes is local, so a bound for the block holds for the whole state.
-    """
-    p = counts.projectors
-    (left, on_a), (right, on_b) = (
-        np.linalg.eigh(k.T @ k.conj())[::-1] for k in (p.kets_a, p.kets_b)
-    )
-    size = int((on_a > _ROUNDING).sum())
-    if 1 < size == (on_b > _ROUNDING).sum() < p.dimension and (p.widths > 2).any():
-        kets_a, kets_b = p.kets_a @ left[:, -size:].conj(), p.kets_b @ right[:, -size:].conj()
-        return replace(counts, projectors=replace(p, kets_a=kets_a, kets_b=kets_b))
-    measured = p.populations >= 0
-    modes = [np.arange(p.dimension), np.arange(p.dimension)]
-    while not (block := measured[np.ix_(*modes)]).all():
-        if len(block) == 2:
-            return None
-        modes = [np.delete(modes[arm], block.sum(axis=1 - arm).argmin()) for arm in (0, 1)]
-    kets_a, kets_b = p.kets_a[:, modes[0]], p.kets_b[:, modes[1]]
-    whole_a, whole_b = (np.linalg.norm(kets, axis=1) > 1 - 1e-12 for kets in (kets_a, kets_b))
-    inside = replace(counts, projectors=replace(p, kets_a=kets_a, kets_b=kets_b))
-    return inside.take(np.flatnonzero((whole_a[p.a] & whole_b[p.b])[counts.which]))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from qpg_plugin.certify.groups import groups_are_complete, settle_groups
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.errors import InputError
 from qpg_plugin.estimation.likelihood import Fit, Likelihood
@@ -19,6 +18,7 @@ from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension, whole,
 from qpg_plugin.records.summary import Summarized, listed, warning_rows
 from qpg_plugin.records.text import maximal_name, with_error
 from qpg_plugin.records.verdict import Estimate
+from qpg_plugin.screening.groups import groups_are_complete, settle_groups
 
 _MAX_EFFECT_ENTRIES = 20_000_000
 

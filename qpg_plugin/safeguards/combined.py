@@ -17,9 +17,10 @@ from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
 from qpg_plugin.safeguards import tilts
 from qpg_plugin.safeguards.conversion import Conversion, conversion_limit
-from qpg_plugin.safeguards.drift import Scatter, measure_scatter
+from qpg_plugin.safeguards.drift import scatter_penalty
 from qpg_plugin.safeguards.misfit import Misfit, measure_misfit
-from qpg_plugin.safeguards.outages import dead_windows, doubtful_sweeps, without
+from qpg_plugin.screening.outages import dead_windows, doubtful_sweeps, without
+from qpg_plugin.screening.scatter import Scatter, measure_scatter
 
 _MARGIN_HALVINGS = 16
 _FIDELITY_HALVINGS, _TILT_SEARCHES = 14, 7
@@ -85,7 +86,7 @@ class Safeguards:
             efficiency=applied.efficiency,
             responses=self._responses(stated.responses),
             padding=partial(tilts.padding, infidelity=applied.mode) if applied.mode else None,
-            penalty=self.scatter.penalty,
+            penalty=partial(scatter_penalty, self.scatter),
             outages=self.outages,
         )
 

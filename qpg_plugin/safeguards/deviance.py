@@ -12,8 +12,8 @@ from scipy.special import chdtri, gammaln, xlogy
 from qpg_plugin.physics.arrays import Array, one_thread, sum_by
 from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.safeguards.drift import Scatter
 from qpg_plugin.safeguards.factored import FactoredRows
+from qpg_plugin.screening.scatter import Scatter
 
 _FALSE_ALARMS = 1e-3  # at most; the fit itself absorbs much of the noise
 _FIRST_COLUMNS, _MOST_ENTRIES = 4, 2**17  # of T

@@ -14,7 +14,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.safeguards.deviance import excess_deviance
-from qpg_plugin.safeguards.drift import Scatter
+from qpg_plugin.screening.scatter import Scatter
 
 _RESOLVED = 1e-3  # below this, a misfit may be no more than a fit that has not quite converged
 _SUSPICIOUS = 0.01  # above this, other readings of the settings are tried

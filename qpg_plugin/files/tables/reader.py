@@ -15,11 +15,9 @@ from qpg_plugin.files.disk import decode, read_bytes
 from qpg_plugin.files.tables import kwiat, matrices
 from qpg_plugin.files.tables.columns import own_names
 from qpg_plugin.files.tables.fields import Fields
-from qpg_plugin.files.tables.grouping import grouped_by_bases
 from qpg_plugin.files.tables.header import NoHeader, Wanted
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
-from qpg_plugin.files.tables.scaling import unscaled
 from qpg_plugin.files.tables.sheets import Sheet, read_columns, read_text_sheet, read_workbook
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
@@ -44,7 +42,7 @@ def read_table(
         counts = _any_form(source, options, of_gate=of_gate)
         if options.dimension not in (None, counts.dimension):
             raise InputError(f"the kets have {counts.dimension} modes, not {options.dimension}.")
-        return unscaled(counts) if of_gate else grouped_by_bases(unscaled(counts))
+        return counts
 
 
 def read_settings(path: str | Path, dimension: int) -> list[Setting]:

@@ -8,7 +8,7 @@ from scipy.special import bdtrc, pdtr
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.safeguards.drift import expected_counts
+from qpg_plugin.screening.scatter import expected_counts
 
 COLLAPSED = 0.25  # of the usual rate; ordinary drift stays far above it
 _IMPOSSIBLE = 1e-6  # the chance of so few clicks, even at half the usual rate
