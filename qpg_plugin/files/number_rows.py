@@ -7,6 +7,7 @@ from pathlib import Path
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_text
+from qpg_plugin.files.tables.cells import loose_cells
 from qpg_plugin.files.tables.numbers import parse_number
 
 _MAX_BYTES = 2**25
@@ -21,7 +22,7 @@ def number_rows(path: str | Path) -> tuple[list[str], list[list[complex]]]:
     rows: list[list[complex]] = []
     above = 0
     for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1):
-        cells = _cells(line)
+        cells = loose_cells(line)
         row = list(map(parse_number, takewhile(_is_number, cells)))
         numeric = sum(map(_is_number, cells))
         if len(row) > 1 and len(row) == len((rows or [row])[0]):
@@ -43,15 +44,6 @@ def _is_damaged(cells: list[str], width: int) -> bool:
     return all(mangled) or (
         len(cells) == width and (_is_number(cells[0]) or sum(mangled) > width / 2)
     )
-
-
-def _cells(line: str) -> list[str]:
-    """Commas separate the cells, unless something else does and they are decimal commas."""
-    text = re.sub(r'["|]', " ", re.sub(r"^\s*#.*|\s#.*", "", line)).strip(" \t,;[]")
-    if re.fullmatch(r"\([^()]*\)", text):
-        text = text[1:-1]
-    decimal = re.search(r"[;\t]", text) or re.fullmatch(r"([\d,eE+-]+\d +)+[\d,eE+-]+", text)
-    return text.replace(",", "." if decimal else " ").replace(";", " ").split()
 
 
 def _is_number(cell: str) -> bool:

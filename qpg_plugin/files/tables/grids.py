@@ -8,14 +8,13 @@ import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import decode, read_bytes
-from qpg_plugin.files.tables.header import Row
+from qpg_plugin.files.tables.cells import Row, is_numeral, separator_of_numbers, text_rows
 from qpg_plugin.files.tables.numbers import decimal_mark, parse_number, with_point
 from qpg_plugin.files.tables.options import TableOptions
-from qpg_plugin.files.tables.sheets import text_rows, workbook_pages
+from qpg_plugin.files.tables.sheets import workbook_pages
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_WINDOWS
 
-_NUMBER = re.compile(r"=?[+\u2212-]?\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?")
 _NO_MODE = re.compile(r"(?i)singl|dark|accid|backg")
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 
@@ -29,25 +28,14 @@ def read_grids(path: str | Path, options: TableOptions) -> list[Array]:
     text = re.sub(r"[\[\]]", " ", decode(content, path))
     if len(text) > 30 * MAX_WINDOWS:
         raise InputError(f"it is past the limit of {MAX_WINDOWS} counts.")
-    sample = text[:200_000]
-
-    def numbers_with(delimiter: str) -> int:
-        return sum(
-            bool(_NUMBER.fullmatch(c)) for _, row in text_rows(sample, delimiter) for c in row
-        )
-
-    # A comma or a space may also stand within a number, so the others come first.
-    lines = [line for line in sample.split("\n") if re.search(r"\d", line)]
-    strong = (x for x in ";\t|" if 2 * sum(x in line.strip() for line in lines) > len(lines))
-    delimiter = next(strong, None) or max(", ", key=numbers_with)
-    return _grids(text_rows(text, delimiter), options)
+    return _grids(text_rows(text, separator_of_numbers(text)), options)
 
 
 def _grids(rows: Iterable[Row], options: TableOptions) -> list[Array]:
     blocks: list[list[Row]] = [[]]
     for line, cells in rows:
         own = _trimmed(cells)
-        numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in own)
+        numeric = sum(is_numeral(cell) for cell in own)
         is_inside = blocks[-1] and len(own) == len(blocks[-1][-1][1]) and numeric
         if own and not _COMMENT.match(own[0]) and (numeric > max(1, len(own) / 3) or is_inside):
             if blocks[-1] and line > blocks[-1][-1][0] + 1:
@@ -84,7 +72,7 @@ def _numbers(block: list[Row], stated: str | None) -> list[Array]:
     table = np.array([cells for _, cells in block], object)
     lines = np.array([line for line, _ in block])
     table = table[:, (table != "").any(axis=0).argmax() :]
-    is_number = np.vectorize(lambda cell: bool(_NUMBER.fullmatch(cell)))(table)
+    is_number = np.vectorize(is_numeral)(table)
     end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()  # remarks to the right
     table, is_number = table[:, :end], is_number[:, :end]
     has_left = not is_number[1:, 0].any() or _counts_up(table[1:, 0])

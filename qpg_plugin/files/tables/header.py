@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from qpg_plugin.errors import InputError
+from qpg_plugin.files.tables.cells import Row
 from qpg_plugin.files.tables.columns import LAYOUTS, Column, layout_of, recognize, require_raw
 
-Row = tuple[int, list[str]]
 """A line number and the cells on it."""
 
 MAX_COLUMNS = 1000

@@ -9,7 +9,7 @@ import ast
 import json
 import re
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,9 @@ import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_text, reason
+from qpg_plugin.files.tables.cells import find_line, text_rows
 from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
 from qpg_plugin.files.tables.rounding import kets_rounding
-from qpg_plugin.files.tables.sheets import text_rows
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
@@ -27,6 +27,7 @@ from qpg_plugin.records.limits import MAX_COUNT
 
 _MAX_CHARACTERS = 4 * 2**20
 _DETECTORS = {8: 1, 13: 2}
+_HEADER_WORD = re.compile(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6")
 _ASSIGNMENT = re.compile(r"(?m)^\s*tomo_input\s*=")
 
 
@@ -158,45 +159,43 @@ def _from_json(text: str) -> dict[str, Any]:
 
 
 def _bare_delimiter(text: str) -> str | None:
-    """The delimiter with which the first line that has enough cells is a row of the matrix.
+    """The delimiter with which a line above any header is a row of the matrix.
 
     Such a row ends in two kets. That tells it from a row of a matrix of counts.
     """
-    for line in text[:20_000].split("\n")[:20]:
-        if re.search(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6", line) and not line.startswith("#"):
-            return None
-        for delimiter in ",;\t ":
-            with suppress(InputError):
-                cells = [cell for _, row in text_rows(line, delimiter) for cell in row if cell]
-                if len(cells) in _DETECTORS and (
-                    numbers := [parse_number(_pointed(c)) for c in cells]
-                ):
-                    return delimiter if _ends_in_kets(text, delimiter, numbers) else None
+    head = text[:20_000].split("\n")[:20]
+    lines = takewhile(lambda line: line.startswith("#") or not _HEADER_WORD.search(line), head)
+    found = find_line(list(lines), _is_bare_row)
+    if found and _ends_in_kets(text, found.separator, _bare_row(found.cells)):
+        return found.separator
     return None
+
+
+def _bare_row(cells: list[str]) -> list[complex]:
+    return [parse_number(cell.replace(",", ".")) for cell in cells if cell]
+
+
+def _is_bare_row(cells: list[str]) -> bool:
+    with suppress(InputError):
+        return sum(map(bool, cells)) in _DETECTORS and bool(_bare_row(cells))
+    return False
 
 
 def _ends_in_kets(text: str, delimiter: str, first: list[complex]) -> bool:
     rows = [first]
     for _, cells in islice(text_rows(text[:200_000], delimiter), 200):
         with suppress(InputError):
-            rows.append([parse_number(_pointed(cell)) for cell in cells if cell])
+            rows.append(_bare_row(cells))
     kets = abs(np.array([row[-4:] for row in rows if len(row) == len(first)])).reshape(-1, 2)
     return bool(kets.max() <= 2 and np.mean(kets.max(axis=1) > 0) > 0.9)
-
-
-def _pointed(cell: str) -> str:
-    return cell.replace(",", ".")
 
 
 def _bare_matrix(text: str) -> list[list[complex]]:
     matrix: list[list[complex]] = []
     for line, cells in text_rows(text, _bare_delimiter(text) or ","):
         try:
-            matrix += (
-                []
-                if cells[0].startswith("#")
-                else [[parse_number(_pointed(c)) for c in cells if c]]
-            )
+            if not cells[0].startswith("#"):
+                matrix.append(_bare_row(cells))
         except InputError as error:
             if matrix:  # before the first row, it is a title
                 raise InputError(f"line {line}: {error}.") from None

@@ -1,6 +1,5 @@
-"""Cut a text file or a workbook into rows of cells, and find the header."""
+"""Find the header in a text file or a workbook, and gather the columns below it."""
 
-import csv
 import io
 import re
 import warnings
@@ -17,17 +16,18 @@ import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason
+from qpg_plugin.files.tables.cells import Row, every_cut, find_line, text_rows
 from qpg_plugin.files.tables.columns import (
     Column,
     doubt_about_times,
     settle,
 )
-from qpg_plugin.files.tables.header import MAX_COLUMNS, Row, Wanted, no_header
+from qpg_plugin.files.tables.header import MAX_COLUMNS, Wanted, no_header
 from qpg_plugin.physics.kets import Ket
 from qpg_plugin.records.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
 
-_DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 500
+_LINES_TO_QUOTE = 30  # among which an error looks for what was meant as the header
 _FOOTERS = (
     "total",
     "sum",
@@ -53,43 +53,20 @@ class Sheet:
     warnings: tuple[str, ...]
 
 
-def text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The lines that hold anything. A quoted cell may span lines, but not in a comment."""
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    lines = (
-        "\n" if line.startswith("#") and line.count('"') % 2 else line for line in io.StringIO(text)
-    )
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield reader.line_num, cells[cells[0] == "#" and delimiter == " " :]
-    except csv.Error:
-        raise InputError(
-            f"line {reader.line_num}: a cell is longer than the limit of {MAX_CELL_CHARACTERS} "
-            "characters, or a quotation mark is not closed."
-        ) from None
-
-
 def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
     """The table in CSV or similar text, with whichever delimiter reveals a header."""
     if text.count("\n") > 2 * MAX_WINDOWS:
         raise _too_many_rows()
-    head = "\n".join(text[: 2**21].split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-    seen: list[Row] = []
-    for delimiter in _DELIMITERS:
-        for number, line in enumerate(head.split("\n")):
-            cells = next(text_rows(line[:MAX_CELL_CHARACTERS], delimiter), (0, []))[1]
-            if wanted.is_header(cells):
-                body = "\n" * number + text.split("\n", number)[number]
-                _refuse_if_long(body, number)
-                return _gather(
-                    text_rows(body, delimiter), "." if delimiter == "," else None, wanted
-                )
-            if number < 30:
-                seen.append((number + 1, cells))
-    raise no_header(seen, wanted)
+    head = text[: 2**21].split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    header = find_line(head, wanted.is_header)
+    if header is None:
+        seen = [(cut.lines_above + 1, cut.cells) for cut in every_cut(head[:_LINES_TO_QUOTE])]
+        raise no_header(seen, wanted)
+    above = header.lines_above
+    body = "\n" * above + text.split("\n", above)[above]
+    _refuse_if_long(body, above)
+    mark = "." if header.separator == "," else None
+    return _gather(text_rows(body, header.separator), mark, wanted)
 
 
 def read_columns(columns: Any, wanted: Wanted) -> Sheet:
@@ -156,7 +133,9 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Wanted) -> Sheet:
         if len(starts) > 1:
             raise InputError(f"the sheets {[*starts]} each hold a table; choose one with --sheet.")
         if not starts:
-            raise no_header([row for head in heads.values() for row in head[:30]], wanted)
+            raise no_header(
+                [row for head in heads.values() for row in head[:_LINES_TO_QUOTE]], wanted
+            )
         [(title, start)] = starts.items()
         return _gather(islice(pages[title](), start, None), None, wanted)
 
