@@ -8,8 +8,7 @@ from .api import (
     reconstruct,
     write_report,
 )
-from .certify.thresholds import sparse_witness, standard_witness
-from .certify.witness import Witness
+from .certify.witness import Witness, sparse_witness, standard_witness
 from .errors import (
     CertificateError,
     InputError,

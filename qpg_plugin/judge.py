@@ -14,8 +14,7 @@ from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.mixture import MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.sequential import SequentialTest
-from qpg_plugin.certify.thresholds import CATALOG
-from qpg_plugin.certify.witness import Witness
+from qpg_plugin.certify.witness import CATALOG, Witness
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity

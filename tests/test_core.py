@@ -319,3 +319,26 @@ def test_repeats_go_whole_to_one_half(label):
     assert sorted([*first.window, *second.window]) == list(range(len(rows)))
     assert len(first.projectors) == len(second.projectors) == 18
     assert label == "unlabeled" or not set(first.blocks) & set(second.blocks)
+
+
+def forgeries():
+    honest = api.standard_witness(3)
+    lowest = honest.thresholds[0]
+    yield replace(honest, operator=honest.operator * 3)
+    yield replace(honest, operator=api.sparse_witness(3).operator)
+    yield replace(honest, thresholds=(replace(lowest, rank=2),))
+    yield replace(honest, thresholds=(replace(lowest, proven=0.0, attained=None),))
+    proven = api.prove(honest, ranks=[1])
+    flagged = (replace(proven.thresholds[0], is_theorem=True),)
+    yield replace(proven, operator=proven.operator * 3, thresholds=flagged)
+    honest.operator.values[:] *= 3
+    yield honest
+
+
+def test_a_witness_is_verified_however_it_was_made():
+    pooled = pooled_table(isotropic(3, 1))
+    for forged in forgeries():
+        with pytest.raises(api.CertificateError):
+            FixedTest.attempt(pooled, forged)
+        with pytest.raises(api.CertificateError):
+            api.analyze("t.csv", witness=forged)

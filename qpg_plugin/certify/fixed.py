@@ -14,6 +14,7 @@ class FixedTest:
     """
 
     def __init__(self, pooled: PooledCounts, witness: Witness, found: Expansion) -> None:
+        witness.verify()
         self.pooled, self.witness, self._residual = pooled, witness, found.residual
         self.lowest, favorite = witness.operator.lowest()
         expected = pooled.counts.projectors.probabilities(favorite)

@@ -1,22 +1,31 @@
-"""A witness: a Hermitian operator, and how low each Schmidt number can push it."""
+"""A witness: a Hermitian operator, and how low each Schmidt number can push it.
+
+Anyone can build or change one, so nothing that it says about itself is believed. `verify` derives
+each threshold again from the operator, and `FixedTest` calls it before any count is tested.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from qpg_plugin.certify.certificate import Certificate, proven_threshold
+from qpg_plugin.certify.theorems import THEOREMS, theorem_about
 from qpg_plugin.errors import CertificateError, InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.limits import check_dimension
 from qpg_plugin.records.summary import Summarized, listed
+
+_ROUNDING = 1e-14  # a built-in operator and its square roots are exact only to the last digit
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
     """Every state of Schmidt number `rank` has `Tr(W rho) >= proven`; a search found `attained`.
 
-    Only the closed forms of the built-in witnesses are theorems, which need no certificate.
+    The proof is the `certificate` or, for a built-in operator, a theorem. `is_theorem` only
+    tells a reader which; the proof is checked either way.
     """
 
     rank: int
@@ -71,8 +80,10 @@ class Witness(Summarized):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether its thresholds are closed forms."""
-        return any(threshold.is_theorem for threshold in self.thresholds)
+        """Whether its thresholds are the closed forms of the operator that it is named after."""
+        if self.name not in THEOREMS or not any(t.is_theorem for t in self.thresholds):
+            return False
+        return (THEOREMS[self.name](self.dimension).operator - self.operator).norm == 0
 
     def threshold(self, rank: int) -> float | None:
         """The best proven threshold for `rank`. One for a higher rank holds for it as well."""
@@ -96,23 +107,28 @@ class Witness(Summarized):
         return float((threshold - best) / (diagonal.sum().real / self.dimension**2 - best))
 
     def verify(self) -> None:
-        """Recheck every threshold against its certificate, or raise `CertificateError`."""
+        """Recheck every threshold against its proof, or raise `CertificateError`."""
+        has_certificates = all(threshold.certificate for threshold in self.thresholds)
+        theorem = None if has_certificates else theorem_about(self.operator)
         for threshold in self.thresholds:
-            if threshold.is_theorem:
-                continue
-            if threshold.certificate is None:
+            rank = threshold.rank
+            if threshold.certificate:
+                holds = proven_threshold(self.operator, rank, threshold.certificate)
+            elif theorem and 1 <= rank <= self.dimension:
+                holds = theorem.lowest[rank - 1] - _ROUNDING
+            else:
                 raise CertificateError(
-                    f"The threshold of rank {threshold.rank} has no certificate."
+                    f"The threshold of rank {rank} has no certificate, and no theorem covers this "
+                    "operator. Prove it with qpg thresholds."
                 )
-            holds = proven_threshold(self.operator, threshold.rank, threshold.certificate)
             if not threshold.proven <= holds:
                 raise CertificateError(
-                    f"Rank {threshold.rank} claims the threshold {threshold.proven:.12g}, but its "
-                    f"certificate proves only {holds:.12g}. Prove it again with qpg thresholds."
+                    f"Rank {rank} claims the threshold {threshold.proven:.12g}, but its "
+                    f"proof gives only {holds:.12g}. Prove it again with qpg thresholds."
                 )
             if threshold.attained is not None and threshold.attained < threshold.proven:
                 raise CertificateError(
-                    f"Rank {threshold.rank} claims a value attained below its proven threshold."
+                    f"Rank {rank} claims a value attained below its proven threshold."
                 )
 
 
@@ -123,3 +139,46 @@ def hermitian(operator: Operator) -> Operator:
     if (operator - operator.adjoint()).norm > 1e-9 * operator.norm:
         raise InputError("The witness is not Hermitian; it needs both triangles of the matrix.")
     return operator.hermitian_part()
+
+
+def sparse_witness(dimension: int) -> Witness:
+    """The witness of Wyderka et al. (arXiv:2210.05272), whose elements number O(d).
+
+    `W = a |00><00| - b sum_i (|00><ii| + |ii><00|) - a sum_i |ii><ii|` with `b = 2/d`, `a = 1 - b`.
+    Schmidt number k has `Tr(W rho) >= -sqrt(d^2 - 4d + 4k) / d`, except that a product state
+    reaches -1/2 at d = 2. At d = 3, W also holds `|0j><0j| + |j0><j0|` for j = 1 and 2. The paper
+    leaves k = 2 open; docs/theory.md proves it.
+
+    Args:
+        dimension: Modes per photon, d.
+
+    >>> round(sparse_witness(4).threshold(3), 4)
+    -0.866
+    """
+    return _built_in("sparse", dimension)
+
+
+def standard_witness(dimension: int) -> Witness:
+    """Minus the projector on the maximally entangled state.
+
+    Schmidt number k has `Tr(W rho) = -F >= -k/d` (Terhal and Horodecki, PRA 61, 040301).
+
+    Args:
+        dimension: Modes per photon, d.
+
+    >>> round(standard_witness(4).threshold(3), 4)
+    -0.75
+    """
+    return _built_in("standard", dimension)
+
+
+def _built_in(name: str, dimension: int) -> Witness:
+    theorem = THEOREMS[name](check_dimension(dimension))
+    thresholds = tuple(
+        Threshold(rank, proven=lowest - _ROUNDING, attained=lowest, is_theorem=True)
+        for rank, lowest in enumerate(theorem.lowest, start=1)
+    )
+    return Witness(name, theorem.operator, thresholds, target_value=-1.0)
+
+
+CATALOG = {"sparse": sparse_witness, "standard": standard_witness}

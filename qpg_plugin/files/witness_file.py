@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from qpg_plugin.certify.certificate import Certificate, Factor
-from qpg_plugin.certify.thresholds import CATALOG
-from qpg_plugin.certify.witness import Threshold, Witness, hermitian
+from qpg_plugin.certify.witness import CATALOG, Threshold, Witness, hermitian
 from qpg_plugin.errors import CertificateError, InputError
 from qpg_plugin.files.config import read_json, validated
 from qpg_plugin.files.disk import write_output

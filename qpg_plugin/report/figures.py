@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.optimize import linear_sum_assignment
 
-from qpg_plugin.certify.thresholds import sparse_witness
+from qpg_plugin.certify.witness import sparse_witness
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.text import percent, with_error
 from qpg_plugin.records.verdict import Verdict, WitnessValue
