@@ -140,6 +140,9 @@ BasisAxis = Annotated[
     str | None, choice("--basis-axis", "first|last", "Where an array's shape leaves that open.")
 ]
 Kets = Annotated[str | None, choice("--kets", "rows|columns", "Where --bases FILE has its kets.")]
+Labels = Annotated[
+    str | None, choice("--labels", "yes|no", "Whether matrices have numeric labels or totals.")
+]
 Target = Annotated[
     Path | None, option("--target", "FILE.npy", "The state that the fidelity refers to.")
 ]

@@ -39,6 +39,7 @@ def analyze(
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
     kets: o.Kets = None,
+    labels: o.Labels = None,
     as_json: o.Json = False,
 ) -> None:
     """Give the verdict on a run file or a counts table."""
@@ -77,6 +78,7 @@ def report(
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
     kets: o.Kets = None,
+    labels: o.Labels = None,
     as_json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report."""
@@ -117,6 +119,7 @@ def reconstruct(
     variable: o.Variable = None,
     basis_axis: o.BasisAxis = None,
     kets: o.Kets = None,
+    labels: o.Labels = None,
     as_json: o.Json = False,
 ) -> None:
     """Fit the density matrix by maximum likelihood."""

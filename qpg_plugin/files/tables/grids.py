@@ -1,25 +1,38 @@
-"""The matrices of counts in a text file or a workbook, without their titles and labels."""
+"""The matrices of counts in a text file or a workbook, without their titles and worded labels.
+
+Numeric labels are left out here only where a word or an empty corner gives them away.
+"""
 
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import decode, read_bytes
 from qpg_plugin.files.tables.cells import Row, is_numeral, separator_of_numbers, text_rows
+from qpg_plugin.files.tables.margins import counts_up
 from qpg_plugin.files.tables.numbers import decimal_mark, parse_number, with_point
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.sheets import workbook_pages
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_WINDOWS
 
+_MODE_NUMBER = re.compile(r"[+-]?\d{1,3}(\.0*(e\+00)?)?")
 _NO_MODE = re.compile(r"(?i)singl|dark|accid|backg")
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 
 
-def read_grids(path: str | Path, options: TableOptions) -> list[Array]:
+class Grid(NamedTuple):
+    """A block of numbers, and warnings about any numbers around it that were left out."""
+
+    numbers: Array
+    warnings: tuple[str, ...] = ()
+
+
+def read_grids(path: str | Path, options: TableOptions) -> list[Grid]:
     """Each block of numbers, on each sheet. Blocks may be stacked, or stand side by side."""
     content = read_bytes(path)
     if content.startswith(b"PK"):
@@ -31,23 +44,30 @@ def read_grids(path: str | Path, options: TableOptions) -> list[Array]:
     return _grids(text_rows(text, separator_of_numbers(text)), options)
 
 
-def _grids(rows: Iterable[Row], options: TableOptions) -> list[Array]:
+def _grids(rows: Iterable[Row], options: TableOptions) -> list[Grid]:
     blocks: list[list[Row]] = [[]]
-    for line, cells in rows:
-        own = _trimmed(cells)
-        numeric = sum(is_numeral(cell) for cell in own)
-        is_inside = blocks[-1] and len(own) == len(blocks[-1][-1][1]) and numeric
-        if own and not _COMMENT.match(own[0]) and (numeric > max(1, len(own) / 3) or is_inside):
+    for line, padded in rows:
+        cells = _trimmed(padded)
+        numeric = sum(map(is_numeral, cells))
+        is_inside = blocks[-1] and len(cells) == len(blocks[-1][-1][1]) and numeric
+        is_data = numeric > max(1, len(cells) / 3) or is_inside
+        if is_data and not _COMMENT.match(cells[0]):
             if blocks[-1] and line > blocks[-1][-1][0] + 1:
                 blocks.append([])
-            blocks[-1].append((line, own))
-    stated = {"point": ".", "comma": ","}.get(options.decimal or "")
-    grids = [grid for block in blocks if len(block) > 1 for grid in _numbers(block, stated)]
-    shapes, joined = {grid.shape for grid in grids}, [row for block in blocks for row in block]
+            blocks[-1].append((line, cells))
+    grids = [grid for block in blocks if len(block) > 1 for grid in _numbers(block, options)]
+    lone = [block[0] for block in blocks if len(block) == 1]
+    shapes = {grid.numbers.shape for grid in grids}
+    joined = [row for block in blocks for row in block]
     is_even = len(joined) > 1 and len({len(cells) for _, cells in joined}) == 1
-    if is_even and (len(shapes) != 1 or (min(map(len, blocks)) == 1 and not _is_square(grids[0]))):
-        return _numbers(joined, stated)  # the empty lines stood within the matrices
-    return grids
+    if is_even and (len(shapes) != 1 or (lone and not _is_square(grids[0].numbers))):
+        return _numbers(joined, options)  # the empty lines stood within the matrices
+    strays = tuple(
+        f"Line {line} is a row of numbers outside any matrix, and was left out."
+        for line, cells in lone
+        if all(map(is_numeral, cells[1:]))
+    )
+    return [Grid(grid.numbers, (*grid.warnings, *strays)) for grid in grids]
 
 
 def _is_square(table: Array) -> bool:
@@ -61,8 +81,8 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _numbers(block: list[Row], stated: str | None) -> list[Array]:
-    """Labels go: a first row or column of words, or of mode numbers that leave squares."""
+def _numbers(block: list[Row], options: TableOptions) -> list[Grid]:
+    """The matrices in consecutive lines. Empty columns part those that are side by side."""
     width = len(block[-1][1])
     if len(block[0][1]) == width - 1:  # labels above, with no cell for the corner
         block[0] = block[0][0], ["", *block[0][1]]
@@ -74,44 +94,58 @@ def _numbers(block: list[Row], stated: str | None) -> list[Array]:
     table = table[:, (table != "").any(axis=0).argmax() :]
     is_number = np.vectorize(is_numeral)(table)
     end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()  # remarks to the right
-    table, is_number = table[:, :end], is_number[:, :end]
-    has_left = not is_number[1:, 0].any() or _counts_up(table[1:, 0])
-    has_top = _counts_up(table[0, 1:]) and (
-        (has_left and not is_number[0, 0]) or table.shape[1] > 3
-    )
-    has_top |= has_left and not table[0, 0]
+    table = table[:, :end]
     for line, label in zip(lines, table[:, 0], strict=True):
         if _NO_MODE.search(label):
             raise InputError(
                 f"line {line}: {label[:40]!r} is no mode. Save the coincidences alone."
             )
-    is_square = _is_square(table) and is_number.all()
-    if not (is_square and not (has_left and has_top)):
-        has_top |= _counts_up(table[0]) and len(table) % table.shape[1] == 1
-        table, lines = table[int(has_top) :, int(has_left) :], lines[int(has_top) :]
-    gaps = np.flatnonzero((table == "").all(axis=0))
-    mark = stated or decimal_mark(cell for cell in table.ravel() if not cell.startswith("="))
-    parts = (part[:, (part != "").any(axis=0)] for part in np.split(table, gaps, axis=1))
-    return [
-        np.array([_row(line, cells, mark) for line, cells in zip(lines, part, strict=True)])
-        for part in parts
-        if part.size
-    ]
-
-
-def _counts_up(cells: Array) -> bool:
-    """Whether these are mode numbers: steps of 1 from near zero, perhaps starting over."""
-    if len(cells) > 2 and cells[-1].isalpha():  # the title of the totals
-        cells = cells[:-1]
-    if len(cells) < 2 or not all(
-        re.fullmatch(r"[+-]?\d{1,3}(\.0*(e\+00)?)?", cell) for cell in cells
-    ):
-        return False
-    numbers = np.array([float(cell) for cell in cells])
-    steps = np.diff(numbers)
-    return bool(
-        numbers[0] <= 1 and steps[0] == 1 and ((steps == 1) | (numbers[1:] == numbers[0])).all()
+    stated = {"point": ".", "comma": ","}.get(options.decimal or "")
+    mark = stated or decimal_mark(
+        cell for cell in table.ravel() if is_numeral(cell) and not cell.startswith("=")
     )
+    gaps = np.flatnonzero((table == "").all(axis=0))
+    grids = []
+    for padded in np.split(table, gaps, axis=1):
+        part = padded[:, (padded != "").any(axis=0)]
+        if part.size and np.vectorize(is_numeral)(part).any():
+            grids.append(_without_plain_labels(part, lines, mark, options))
+    return grids
+
+
+def _without_plain_labels(
+    table: Array, lines: Array, mark: str | None, options: TableOptions
+) -> Grid:
+    """Leave out a first column of words, and numeric labels that a word or a blank gives away."""
+    corner, top, left = table[0, 0], table[0, 1:], table[1:, 0]
+    has_words = not any(map(is_numeral, left))
+    has_top, has_left = _ends_in_title(table[0]), has_words or _ends_in_title(table[:, 0])
+    if not is_numeral(corner) and not corner.startswith("#"):  # which is a spreadsheet's error
+        if has_words:
+            has_top = not corner or _ends_in_title(top)
+        elif _are_labels(left) and _are_labels(top) and options.labels != "no":
+            has_top = has_left = True
+    warnings = []
+    if has_top or (has_left and not has_words):
+        edge = "row and column" if has_top and has_left else "row" if has_top else "column"
+        warnings.append(f"The first {edge} of a matrix held labels, which were left out.")
+    rows = list(zip(lines, table[:, int(has_left) :], strict=True))[int(has_top) :]
+    return Grid(np.array([_row(line, cells, mark) for line, cells in rows]), tuple(warnings))
+
+
+def _are_labels(cells: Array) -> bool:
+    """Whether these can name modes: they differ, though they may start over for another basis."""
+    names = list(cells[:-1] if _ends_in_title(cells) else cells)
+    period = len(set(names))
+    return period > 1 and all(names) and names == names[:period] * (len(names) // period)
+
+
+def _ends_in_title(cells: Array) -> bool:
+    """Whether these are mode numbers, followed by the title of the totals."""
+    numbers = cells[:-1]
+    if len(numbers) < 2 or not cells[-1].isalpha() or not all(map(_MODE_NUMBER.fullmatch, numbers)):
+        return False
+    return counts_up(numbers.astype(float), period=len(set(numbers)))
 
 
 def _row(line: int, cells: Array, mark: str | None) -> list[float]:

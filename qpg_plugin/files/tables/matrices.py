@@ -1,6 +1,5 @@
 """Counts that are kept as one d x d matrix for each basis, with A along the rows."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import starts_with
 from qpg_plugin.files.npy import read_arrays
 from qpg_plugin.files.tables.columns import require_raw
-from qpg_plugin.files.tables.grids import read_grids
-from qpg_plugin.files.tables.named_bases import named_bases
+from qpg_plugin.files.tables.grids import Grid, read_grids
+from qpg_plugin.files.tables.labels import UnclearMargins, only_counts
+from qpg_plugin.files.tables.named_bases import modes_of_bases, named_bases
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
@@ -19,6 +19,7 @@ from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_COUNT, MAX_KETS_IN_BASES, check_dimension
 
 _MANY = 100  # counts; two matrices of fewer could be equal by chance
+_MOST_WARNINGS = 3
 _HOW = "--bases mub, fourier or FILE, and --partner conjugate or same"
 
 
@@ -33,14 +34,16 @@ def is_array(source: Any) -> bool:
 
 def has_matrices(path: str | Path, options: TableOptions) -> bool:
     """Whether a text file or a workbook holds nothing but square matrices."""
-    with suppress(InputError):
-        return len(_stack(path, options)) > 0
-    return False
+    try:
+        _stack(path, options)
+    except InputError as error:
+        return isinstance(error, UnclearMargins)
+    return True
 
 
 def read(source: Any, options: TableOptions) -> Counts:
     """Each basis is a group, so it may have a brightness of its own."""
-    clicks = _without_labels(_stack(source, options))
+    clicks, left_out = _stack(source, options)
     count, d, _ = clicks.shape
     check_dimension(d)
     if count * d > MAX_KETS_IN_BASES:
@@ -55,7 +58,7 @@ def read(source: Any, options: TableOptions) -> Counts:
         raise InputError(
             f"it holds {count} matrices of {d} x {d} counts. Say what was measured, with {_HOW}."
         )
-    noisy = [own.tobytes() for own in clicks if len(np.unique(own)) > 2 and own.real.sum() > _MANY]
+    noisy = [x.tobytes() for x in clicks if len(np.unique(x)) > 2 and x.real.sum() > _MANY]
     if len(set(noisy)) < len(noisy):
         raise InputError("two bases have the very same counts. Was one matrix given twice?")
     kets, rounding, warnings = named_bases(options.bases, count, d, options.kets)
@@ -70,43 +73,39 @@ def read(source: Any, options: TableOptions) -> Counts:
         window=np.arange(len(basis)),
         timed=bool(options.seconds),
         rounding=rounding,
-        warnings=warnings,
+        warnings=(*left_out, *warnings),
     )
 
 
-def _stack(source: Any, options: TableOptions) -> Array:
-    """`[basis, A, B]`."""
+def _grids(source: Any, options: TableOptions) -> list[Grid]:
+    """The arrays of numbers in the source, with any numeric labels and totals still on them."""
     if isinstance(source, str | Path):
-        parts = _variables(source, options) if is_array(source) else read_grids(source, options)
-    elif isinstance(source, list | tuple) and all(isinstance(x, str | Path) for x in source):
-        parts = [_stack_of_one(path, options) for path in source]
-        options = TableOptions(basis_axis="first")
-    elif isinstance(source, list | tuple) and all(np.ndim(x) == 2 for x in source):
-        parts = [_numeric(x) for x in source]
-    else:
-        parts = [_numeric(source)]
-    stacks = [_squares(part, options) for part in parts]
-    if len({stack.shape[1] for stack in stacks}) != 1:
-        shapes = ", ".join(" x ".join(map(str, part.shape)) for part in parts[:10]) or "none"
-        raise InputError(
-            f"each basis needs a square matrix of one size, but those found are: {shapes}."
-        )
-    return np.concatenate(stacks)
+        if is_array(source):
+            return [Grid(array) for array in _variables(source, options)]
+        return read_grids(source, options)
+    if isinstance(source, list | tuple) and all(isinstance(x, str | Path) for x in source):
+        return [grid for path in source for grid in _grids_of_one(path, options)]
+    if isinstance(source, list | tuple) and all(np.ndim(x) == 2 for x in source):
+        return [Grid(_numeric(x)) for x in source]
+    return [Grid(_numeric(source))]
 
 
-def _stack_of_one(path: str | Path, options: TableOptions) -> Array:
+def _grids_of_one(path: str | Path, options: TableOptions) -> list[Grid]:
     try:
-        return _stack(path, options)
+        if grids := _grids(path, options):
+            return grids
+        raise InputError("there is no matrix of counts.")
     except InputError as error:
         raise InputError(f"{error}" if str(path) in str(error) else f"in {path}, {error}") from None
 
 
-def _without_labels(stack: Array) -> Array:
-    """A first row and column that are the same in every basis, such as wavelengths, are labels."""
-    edges = np.nan_to_num(np.c_[stack[:, 0], stack[:, :, 0]].real)
-    is_fixed = len(stack) > 1 and len(stack[0]) > 2 and (edges == edges[0]).all()
-    are_distinct = all(len(set(edge[1:])) == len(edge) - 1 for edge in np.split(edges[0], 2))
-    return stack[:, 1:, 1:] if is_fixed and are_distinct and (stack != stack[0]).any() else stack
+def _stack(source: Any, options: TableOptions) -> tuple[Array, tuple[str, ...]]:
+    """The counts as `[basis, A, B]`, and warnings about the numbers that were left out."""
+    grids = _grids(source, options)
+    modes = options.dimension or modes_of_bases(options.bases)
+    counts, warnings = only_counts([grid.numbers for grid in grids], options, modes)
+    left_out = dict.fromkeys(warning for grid in grids for warning in grid.warnings)
+    return counts, (*list(left_out)[:_MOST_WARNINGS], *warnings)
 
 
 def _numeric(values: Any) -> Array:
@@ -135,42 +134,3 @@ def _variables(path: str | Path, options: TableOptions) -> list[Array]:
     for name in names:
         require_raw(name.replace("_", " "))
     return [arrays[name] for name in names or arrays]
-
-
-def _squares(array: Array, options: TableOptions) -> Array:
-    array, axis, d = _without_totals(np.squeeze(array)), options.basis_axis, options.dimension
-    if array.ndim == 3:
-        first, last = array.shape[1] == array.shape[2], array.shape[0] == array.shape[1]
-        if first and last and not axis:
-            raise InputError(
-                f"its shape {array.shape} could have the bases first or last; say --basis-axis "
-                "first or last."
-            )
-        if first and axis != "last":
-            return array
-        if last and axis != "first":
-            return np.moveaxis(array, 2, 0)
-    if array.ndim == 2 and (side := min(array.shape)) and max(array.shape) % side == 0:
-        if (
-            d and d < side and array.shape == (side, side) and side % d == 0
-        ):  # every basis with every other
-            return np.array([array[n : n + d, n : n + d] for n in range(0, side, d)])
-        is_tall = len(array) > side
-        return (
-            array.reshape(-1, side, side)
-            if is_tall
-            else array.reshape(side, -1, side).swapaxes(0, 1)
-        )
-    raise InputError(
-        f"an array of shape {array.shape} is not one square matrix for each basis"
-        f"{f', with the bases {axis}' if axis else ''}."
-    )
-
-
-def _without_totals(array: Array) -> Array:
-    """A last row or column that adds up the others, as in a spreadsheet, is no mode."""
-    for axis in range(array.ndim):
-        own = np.moveaxis(array, axis, 0)
-        if len(own) > 2 and own[-1].all() and np.allclose(own[:-1].sum(axis=0), own[-1], 1e-9, 0):
-            array = np.moveaxis(own[:-1], 0, axis)
-    return array

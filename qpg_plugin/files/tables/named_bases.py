@@ -38,6 +38,16 @@ def named_bases(
     return np.concatenate([np.eye(d)[None], others]), 0.0, ()
 
 
+def modes_of_bases(named: Any) -> int | None:
+    """The number of modes in the user's own bases, if their shape tells it."""
+    if named is None or (isinstance(named, str) and not Path(named).suffix):
+        return None
+    arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_as_array(named)]
+    # The middle axis runs over kets or modes, whether the bases come first or last.
+    sizes = {array.shape[1] for array in arrays if array.ndim == 3}
+    return sizes.pop() if len(sizes) == 1 else None
+
+
 def _own_bases(
     named: Any, count: int, d: int, along: str | None
 ) -> tuple[Array, float, tuple[str, ...]]:

@@ -26,6 +26,8 @@ class TableOptions:
         variable: Which array of a .npz or .mat file; or several, separated by commas.
         basis_axis: "first" or "last", where the shape of an array leaves that open.
         kets: Whether the kets of one's own `bases` are their "rows" or their "columns".
+        labels: "yes" if the matrices have numeric labels or totals around them, and "no" if every
+            number is a count.
 
     >>> options = TableOptions(right_circular="H-iV")
     >>> qpg.analyze("examples/james2001.csv", table=options).schmidt_number
@@ -45,6 +47,7 @@ class TableOptions:
     variable: str | None = None
     basis_axis: str | None = None
     kets: str | None = None
+    labels: str | None = None
 
     def __post_init__(self) -> None:
         if self.dimension is not None:
@@ -57,4 +60,5 @@ class TableOptions:
         one_of("--partner", self.partner or "same", ("conjugate", "same"))
         one_of("--basis-axis", self.basis_axis or "first", ("first", "last"))
         one_of("--kets", self.kets or "rows", ("rows", "columns"))
+        one_of("--labels", self.labels or "no", ("yes", "no"))
         one_of("--right-circular", self.right_circular, ("H+iV", "H-iV"))

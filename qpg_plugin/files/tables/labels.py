@@ -1,0 +1,161 @@
+"""Decide whether the numbers around the matrices are counts, or labels and totals.
+
+Numbers are left out only where the shapes demand it, or where counts would hardly look like that.
+The user is told whenever they are, and asked where the evidence does not settle it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.tables.margins import Reading, log_chance, readings
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.physics.arrays import Array
+
+# Logs of the chance that counts would look like the margins, below which:
+_CONVINCING = math.log(1e-3)  # they are margins, unless the corner looks like a count
+_ODD_WITH_EQUAL_CORNERS = math.log(1e-4)  # we ask even then, if every matrix has that corner
+_ODD = math.log(1e-9)  # we ask even then
+
+Choice = list[Reading]
+"""One reading for each array, all with the same number of modes."""
+
+
+class UnclearMargins(InputError):
+    """The arrays are matrices, but it is not clear where their counts begin and end."""
+
+
+def only_counts(
+    arrays: Sequence[Array], options: TableOptions, modes: int | None
+) -> tuple[Array, tuple[str, ...]]:
+    """Return the counts as `[basis, A, B]`, and a warning if any number was left out.
+
+    Args:
+        modes: How many modes the options lead one to expect.
+    """
+    choices = _choices([readings(array, options) for array in arrays], options.labels)
+    if not choices:
+        raise InputError(_no_squares(arrays, options))
+    choices = [choice for choice in choices if choice[0].modes == modes] or choices
+    chosen = _choose(choices, options.labels)
+    counts = np.concatenate([reading.counts for reading in chosen])
+    if _is_whole(chosen):
+        return counts, ()
+    d = chosen[0].modes
+    return counts, (
+        f"Left out as no counts: {_describe(chosen)}. That leaves matrices of {d} x {d}. If every "
+        "number is a count, say --labels no.",
+    )
+
+
+def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
+    """For each number of modes, the arrays as they are, and with the most convincing margins."""
+    found: list[Choice] = []
+    for modes in sorted({reading.modes for each in possible for reading in each}):
+        fitting = [[reading for reading in each if reading.modes == modes] for each in possible]
+        if not all(fitting):
+            continue
+        whole = [next((x for x in each if x.is_whole), each[0]) for each in fitting]
+        if _is_whole(whole):
+            found.append(whole)
+        if labels == "no":
+            continue
+        # Most counts are distinct, so labels that are no more than that come last.
+        cut = [min(each, key=lambda x: (not x.counts_up, _log_chance([x]))) for each in fitting]
+        if not _is_whole(cut) and (labels == "yes" or _has_credible_labels(cut)):
+            found.append(cut)
+    return found
+
+
+def _has_credible_labels(choice: Choice) -> bool:
+    """Whether the labels count up, or have no number in the corner, or repeat in every matrix."""
+    doubtful = [x for x in choice if not (x.counts_up or _has_blank_corners(x))]
+    if not doubtful:
+        return True
+    if len({reading.labels.shape[1] for reading in choice}) > 1:
+        return False
+    labels = np.vstack([reading.labels for reading in choice])
+    counts = np.concatenate([reading.counts for reading in choice])
+    return bool(len(labels) > 1 and (labels == labels[0]).all() and (counts != counts[0]).any())
+
+
+def _has_blank_corners(reading: Reading) -> bool:
+    return bool(reading.corners.size and np.isnan(reading.corners).all())
+
+
+def _choose(choices: list[Choice], labels: str | None) -> Choice:
+    ranked = sorted(choices, key=lambda choice: (_log_chance(choice), _is_whole(choice)))
+    if labels:
+        return ranked[0]
+    if any(map(_is_whole, ranked)):
+        ranked = [choice for choice in ranked if not _is_coincidence(choice)]
+    best = ranked[0]
+    is_clear = len(ranked) == 1 or _log_chance(best) < _log_chance(ranked[1]) + _CONVINCING
+    if is_clear and not _has_count_in_corner(best):
+        return best
+    doubt = next(choice for choice in ranked if not _is_whole(choice))
+    raise UnclearMargins(
+        f"some numbers could be counts, or {_describe(doubt)}. Say --labels yes to leave them "
+        "out, or --labels no if every number is a count."
+    )
+
+
+def _is_whole(choice: Choice) -> bool:
+    return all(reading.is_whole for reading in choice)
+
+
+def _log_chance(choice: Choice) -> float:
+    """The log of the largest chance that counts would look like these margins."""
+    chance = sum(log_chance(reading.totals) for reading in choice)
+    if any(map(_has_blank_corners, choice)):
+        chance += _ODD
+    rows = [row for reading in choice for row in reading.labels]
+    if not all(reading.counts_up for reading in choice) and np.isfinite(log_chance(rows[0])):
+        rows = rows[1:]  # the first matrix only sets the pattern
+    return chance + sum(map(log_chance, rows))
+
+
+def _has_count_in_corner(choice: Choice) -> bool:
+    """Whether a corner is larger than any label beside it, as a matched pair of modes is."""
+    return any(
+        (reading.corners.real > reading.labels.real.max(axis=1) + 1).any()
+        for reading in choice
+        if reading.corners.size
+    )
+
+
+def _is_coincidence(choice: Choice) -> bool:
+    """Whether these are counts that happen to look like labels, as with little noise they do."""
+    corners = np.concatenate([reading.corners for reading in choice])
+    if not corners.size and not all(reading.counts_up for reading in choice):
+        return _log_chance(choice) > _ODD
+    if not _has_count_in_corner(choice):
+        return False
+    are_equal = len(corners) > 1 and (corners == corners[0]).all()
+    return _log_chance(choice) > (_ODD_WITH_EQUAL_CORNERS if are_equal else _ODD)
+
+
+def _describe(choice: Choice) -> str:
+    parts = []
+    if labeled := [reading for reading in choice if reading.labels.size]:
+        first = labeled[0]
+        shown = ", ".join(f"{x:g}" for x in first.labels[0, : min(first.modes, 4)].real)
+        where = "row and column" if first.corners.size else "row or column"
+        parts.append(f"a first {where} of labels ({shown}{', ...' if first.modes > 4 else ''})")
+    if any(reading.totals.size for reading in choice):
+        parts.append("totals that add up the other numbers")
+    return ", and ".join(parts)
+
+
+def _no_squares(arrays: Sequence[Array], options: TableOptions) -> str:
+    remedy = ""
+    if options.labels is None:
+        remedy = " If a first row or column holds labels, say --labels yes."
+    if len(arrays) == 1:
+        axis = f", with the bases {options.basis_axis}" if options.basis_axis else ""
+        shape = np.squeeze(arrays[0]).shape
+        return f"an array of shape {shape} is not one square matrix for each basis{axis}.{remedy}"
+    shapes = ", ".join(" x ".join(map(str, array.shape)) for array in arrays[:10]) or "none"
+    return f"each basis needs a square matrix of one size, but those found are: {shapes}.{remedy}"

@@ -1,0 +1,172 @@
+"""The ways in which an array can be square matrices of counts, with or without numeric margins.
+
+A margin is a first row or column of labels, or a last one of totals. Counts can look like either,
+so each reading carries the chance that counts would. `labels.py` chooses among the readings.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.tables.options import TableOptions
+from qpg_plugin.physics.arrays import Array
+
+_MOST_MARGINS = 2  # along one axis: the labels and the totals
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The counts as `[basis, A, B]`, and the numbers that were left out to get them.
+
+    `labels` has a row for each block of the array that had labels of its own, and `corners` the
+    cell between them if they ran along both edges. `counts_up` says that they are mode numbers
+    such as 0, 1, 2; otherwise they are merely distinct, as wavelengths are, and most counts too.
+    """
+
+    counts: Array
+    labels: Array
+    corners: Array
+    totals: Array
+    counts_up: bool = True
+
+    @property
+    def modes(self) -> int:
+        """Modes per photon."""
+        return int(self.counts.shape[1])
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every number was taken as a count."""
+        return not (self.labels.size or self.totals.size)
+
+
+def readings(array: Array, options: TableOptions) -> list[Reading]:
+    """List every way to read the array."""
+    array, axis = np.squeeze(array), options.basis_axis
+    if array.ndim == 3 and len(set(array.shape)) == 1 and not axis:
+        raise InputError(
+            f"its shape {array.shape} could have the bases first or last; say --basis-axis "
+            "first or last."
+        )
+    found = []
+    for blocks, may_be_long in _as_blocks(array, axis):
+        for margins in product((False, True), repeat=4):
+            reading = _without_margins(blocks, margins, may_be_long, options.dimension)
+            if reading is not None:
+                found.append(reading)
+    if array.ndim == 3:
+        found += [_without_last_basis(reading) for reading in found if _ends_in_sum(reading.counts)]
+    return found
+
+
+def log_chance(numbers: Array) -> float:
+    """The largest log probability, whatever their means, that Poisson counts take these values."""
+    if not (np.isfinite(numbers) & (numbers.real >= 0)).all():
+        return -np.inf
+    values = numbers.real
+    return float((xlogy(values, values) - values - gammaln(values + 1)).sum())
+
+
+def counts_up(labels: Array, period: int) -> bool:
+    """Whether each row rises in steps of 1 from near zero, starting over after `period`."""
+    first = labels[..., :1].real
+    is_start = (first <= 1) & (first == np.round(first))
+    return bool(is_start.all() and (labels == first + np.arange(labels.shape[-1]) % period).all())
+
+
+def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
+    """Yield stacks of blocks that could each have margins, and whether one may hold many bases."""
+    if array.ndim == 3:
+        if axis != "last":
+            yield array, False
+        if axis != "first":
+            yield np.moveaxis(array, 2, 0), False
+    if array.ndim == 2:
+        yield array[None], True
+        height, width = array.shape
+        for side in range(max(2, width - _MOST_MARGINS), width + _MOST_MARGINS + 1):
+            if side != width and side < height and height % side == 0:
+                yield array.reshape(-1, side, width), False
+        for side in range(max(2, height - _MOST_MARGINS), height + _MOST_MARGINS + 1):
+            if side != height and side < width and width % side == 0:
+                yield array.reshape(height, -1, side).swapaxes(0, 1), False
+        if height != width and array.size and max(array.shape) % min(array.shape) == 0:
+            yield _squares(array), False
+
+
+def _without_margins(
+    blocks: Array, margins: tuple[bool, ...], may_be_long: bool, dimension: int | None
+) -> Reading | None:
+    """The reading with the margins (top, left, bottom, right), if the numbers allow it."""
+    top, left, bottom, right = map(int, margins)
+    _, height, width = blocks.shape
+    core = blocks[:, top : height - bottom, left : width - right]
+    side, length = sorted(core.shape[1:])
+    if side < (2 if any(margins) else 1) or length % side or (length > side and not may_be_long):
+        return None
+
+    totals = [np.zeros(0)]
+    if bottom:
+        totals.append(blocks[:, -1, left : width - right].ravel())
+        if not _ends_in_sum(np.moveaxis(blocks[:, top:, left : width - right], 1, 0)):
+            return None
+    if right:
+        totals.append(blocks[:, top : height - bottom, -1].ravel())
+        if not _ends_in_sum(np.moveaxis(blocks[:, top : height - bottom, left:], 2, 0)):
+            return None
+    if bottom and right:
+        grand = blocks[:, -1, -1]
+        if not (np.isnan(grand) | np.isclose(grand, core.sum(axis=(1, 2)), 1e-9, 0)).all():
+            return None
+
+    edges = []
+    if top:
+        edges.append(blocks[:, 0, left : width - right])
+    if left:
+        edges.append(blocks[:, top : height - bottom, 0])
+    periods = (side, length, dimension or side)
+    are_numbered = all(any(counts_up(edge, period) for period in periods) for edge in edges)
+    are_distinct = all(len(np.unique(row[:side])) == side for edge in edges for row in edge)
+    if not (are_numbered or are_distinct):
+        return None
+    return Reading(
+        _bases(core, dimension) if may_be_long else core,
+        labels=np.hstack(edges) if edges else np.zeros((0, 0)),
+        corners=blocks[:, 0, 0] if top and left else np.zeros(0),
+        totals=np.concatenate(totals),
+        counts_up=are_numbered,
+    )
+
+
+def _bases(core: Array, dimension: int | None) -> Array:
+    """Split one block into its bases. A large square holds every basis against every other."""
+    [block] = core
+    side = len(block)
+    if dimension and dimension < side == block.shape[1] and side % dimension == 0:
+        spans = (slice(start, start + dimension) for start in range(0, side, dimension))
+        return np.array([block[span, span] for span in spans])
+    return _squares(block)
+
+
+def _squares(block: Array) -> Array:
+    """The squares that stand above or beside each other."""
+    side = min(block.shape)
+    if len(block) > side:
+        return block.reshape(-1, side, side)
+    return block.reshape(side, -1, side).swapaxes(0, 1)
+
+
+def _ends_in_sum(array: Array) -> bool:
+    """Whether the last entry along the first axis adds up the others, and is not all zero."""
+    if len(array) < 3 or not array[-1].any():
+        return False
+    return bool(np.allclose(array[:-1].sum(axis=0), array[-1], rtol=1e-9, atol=0))
+
+
+def _without_last_basis(reading: Reading) -> Reading:
+    totals = np.r_[reading.totals, reading.counts[-1].ravel()]
+    return replace(reading, counts=reading.counts[:-1], totals=totals)
