@@ -1,0 +1,168 @@
+"""Notice rows that were copied. They would count twice, and test a witness that they helped to fit.
+
+Honest repeats of a setting are independent Poisson counts. Whatever its mean, such a count takes
+the value n with a chance of at most `poisson.pmf(n, n)`. That limits the chance P that a row lands
+close to a value predicted from an earlier repeat, also under drift. So for any fraction f, the
+product of `1 - f + f * is_close / P` over the rows is an e-value against honest counts, and so is
+an average of such products. (A prediction from the totals of two blocks uses later rows too. For
+it, the claim rests on simulation.)
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.counts import Counts
+
+_BY_CHANCE = 1e-4  # at most, for honest repeats to be taken for copies
+_FRACTIONS = (0.003, 0.03, 0.15, 0.5, 0.95)  # of the rows, that may be copies
+_JITTERS = (0.0, 0.05, 0.4)  # by which a copy may be off, in units of the shot noise
+_LONGEST_LAG = 16  # repeats between a row and its copy, unless the whole series was appended
+_TIMES_PASTED = (2, 3, 5, 7)
+_MOST_COMPARED = 20_000  # rows; of more, a random sample is compared with its earlier repeats
+_SEED = 20240229
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """Every count of a table, with the repeats of each projector and port pair next to each other.
+
+    `place` says how many repeats come before a count, and `length` how many there are in all.
+    """
+
+    clicks: Array
+    seconds: Array
+    block: Array
+    place: Array
+    length: Array
+
+    @classmethod
+    def of(cls, counts: Counts, order: Array) -> "_Series":
+        which, cells = counts.which[order], counts.clicks.shape[1]
+        lengths = np.bincount(which)
+        place = np.arange(len(which)) - (np.cumsum(lengths) - lengths)[which]
+        block = np.unique(counts.blocks, return_inverse=True)[1][order]
+        columns = (counts.seconds[order], block, place, lengths[which])
+        return cls(np.rint(counts.clicks[order].T.ravel()), *(np.tile(x, cells) for x in columns))
+
+
+def without_copies(counts: Counts) -> Counts:
+    """The counts as they are or, if some are copies, one row for each projector and a warning.
+
+    Which row is kept does not depend on its value. Dropping just the rows that agree would leave
+    those that happen to differ, and they are no Poisson counts either.
+    """
+    if len(counts.which) == len(counts.projectors):
+        return counts
+    order = _order_of_repeats(counts)
+    series = _Series.of(counts, order)
+    evidence = _log_mean([_evidence_of_closeness(series), _evidence_of_multiples(series)])
+    if evidence < -np.log(_BY_CHANCE):
+        return counts
+    kept = np.sort(order[series.place[: len(order)] == 0])
+    return counts.take(kept).warn(
+        "Repeats of the same settings agree better than shot noise allows, as if rows had been "
+        f"copied. Only one row of each setting was used, {len(kept)} of {len(order)}. To use all "
+        "that was measured, remove the copies and give each raw count once."
+    )
+
+
+def _order_of_repeats(counts: Counts) -> Array:
+    """The rows by projector, block and sweep. Ties fall at random, however the table is sorted."""
+    labels = counts.sweep, counts.blocks, counts.which
+    by_value = np.lexsort((*counts.clicks.T, counts.seconds, *labels))
+    rows = np.random.default_rng(_SEED).permutation(by_value)
+    return np.asarray(rows[np.lexsort([label[rows] for label in labels])])
+
+
+def _evidence_of_closeness(series: _Series) -> float:
+    """The log of an e-value for counts that lie too close to an earlier repeat."""
+    later = np.flatnonzero(series.place > 0)
+    if len(later) > _MOST_COMPARED:
+        later = np.sort(np.random.default_rng(_SEED).choice(later, _MOST_COMPARED, replace=False))
+    place, length = series.place[later], series.length[later]
+    lags = [np.full(len(later), lag) for lag in range(1, min(place.max(), _LONGEST_LAG) + 1)]
+    if length.max() > 2 * _LONGEST_LAG:
+        lags += [np.maximum(length // times, 1) for times in _TIMES_PASTED]
+    totals = np.bincount(series.block, series.clicks)
+
+    at_one_lag, compared = [], np.zeros(len(later))
+    summed: dict[tuple[str, float], Array] = {}
+    for lag in lags:
+        has_earlier = lag <= place
+        rows = later[has_earlier]
+        compared += has_earlier
+        for scaling, predicted in _predictions(series, totals, rows - lag[has_earlier], rows):
+            for jitter in _JITTERS:
+                payoffs = _payoffs(series.clicks[rows], predicted, jitter)
+                at_one_lag.append(_evidence(payoffs))
+                summed.setdefault((scaling, jitter), np.zeros(len(later)))[has_earlier] += payoffs
+    at_any_lag = [_evidence(payoffs / compared) for payoffs in summed.values()]
+    return _log_mean([_log_mean(at_one_lag), _log_mean(at_any_lag)])
+
+
+def _predictions(
+    series: _Series, totals: Array, earlier: Array, later: Array
+) -> Iterator[tuple[str, list[Array]]]:
+    """For each way to scale a copy, the values that the `later` counts would have as copies."""
+    first, second = series.clicks[earlier], series.clicks[later]
+    yield "as it is", [first]
+    yield "by the seconds", [first * series.seconds[later] / series.seconds[earlier]]
+    if len(totals) > 1:
+        in_one_block = series.block[earlier] == series.block[later]
+        rest_first = np.maximum(totals[series.block[earlier]] - first, 1)
+        rest_second = np.maximum(totals[series.block[later]] - second, 1)
+        yield "by the totals", [first * np.where(in_one_block, 1, rest_second / rest_first)]
+    # Without labels, either row may be the scaled one. The pairs before this one give the factor.
+    larger, smaller = np.maximum(first, second), np.minimum(first, second)
+    factor = (np.cumsum(larger) - larger + 1) / (np.cumsum(smaller) - smaller + 1)
+    yield "up or down", [first * factor, first / factor]
+
+
+def _payoffs(clicks: Array, predicted: list[Array], jitter: float) -> Array:
+    """`is_close / P` for each count, or 1 where an honest count could be sure to lie close."""
+    is_close, chance = np.zeros(len(clicks), bool), np.zeros(len(clicks))
+    for center in predicted:
+        reach = np.maximum(0.5, jitter * np.sqrt(center))
+        low, high = np.maximum(np.ceil(center - reach), 0), np.floor(center + reach)
+        is_close |= (low <= clicks) & (clicks <= high)
+        chance += (high - low + 1) * _highest_chance(low)
+    return np.where(chance < 1, is_close / chance, 1.0)
+
+
+def _highest_chance(count: Array) -> Array:
+    """`poisson.pmf(n, n)`, which falls with n. Stirling's upper limit serves from 100 on."""
+    small = np.arange(100)
+    exact = np.exp(xlogy(small, small) - small - gammaln(small + 1))
+    stirling = 1 / np.sqrt(2 * np.pi * np.maximum(count, 1))
+    return np.where(count < len(small), exact[np.minimum(count, small[-1]).astype(int)], stirling)
+
+
+def _evidence_of_multiples(series: _Series) -> float:
+    """The log of an e-value for values that each occur twice, or four times, and so on.
+
+    Many repeats at low counts often agree by chance. But in a table that was pasted k times, k
+    divides the number of times that a projector has any one value. In honest counts that happens
+    about once in k cases, and not more often than 1.5 / (k + 1).
+    """
+    is_used = (series.clicks > 0) & (series.length > 1)
+    if not is_used.any():
+        return 0.0
+    projector = np.cumsum(series.place == 0)[is_used]
+    values, value = np.unique(series.clicks[is_used], return_inverse=True)
+    occurrences = np.unique(projector * len(values) + value, return_counts=True)[1]
+    return _log_mean([_evidence((occurrences % k == 0) * (k + 1) / 1.5) for k in _TIMES_PASTED])
+
+
+def _evidence(payoffs: Array) -> float:
+    """The log of the product of `1 - f + f * payoff`, averaged over the fractions f."""
+    won = payoffs[payoffs > 0]
+    lost = len(payoffs) - len(won)
+    return _log_mean([np.log1p(f * (won - 1)).sum() + lost * np.log1p(-f) for f in _FRACTIONS])
+
+
+def _log_mean(logs: list[float]) -> float:
+    return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
