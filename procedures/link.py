@@ -8,16 +8,16 @@ from typing import Any
 
 from pyvisa.errors import VisaIOError
 
+from qpg_plugin.acquisition import RETRY_WAITS_S
 from qpg_plugin.drivers.qpg import QuantumPulseGate
 from qpg_plugin.drivers.replies import CountReply
-from qpg_plugin.errors import InputError, InstrumentError, QpgError
+from qpg_plugin.errors import InstrumentError, QpgError
 from qpg_plugin.files.disk import reason
 from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.physics.settings import Setting
-from qpg_plugin.records.instrument import Profile
+from qpg_plugin.records.instrument import Profile, difference
 from qpg_plugin.records.runs import Run
 
-RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
 PATIENCE_S = 5.0  # beyond the time that an answer should take
 _GREETING_PATIENCE = 1.3  # times as long again, since a dead client's window may still be running
 _CONFIGURE_PATIENCE = 12  # likewise, since a bench opens its devices then
@@ -44,6 +44,11 @@ class Link:
                 "cable, and that the instrument or qpg serve is running."
             ) from error
 
+    @property
+    def retry_waits_s(self) -> tuple[float, ...]:
+        """How long to wait for a fault to pass, attempt by attempt."""
+        return RETRY_WAITS_S
+
     def count(
         self,
         run: Run,
@@ -54,7 +59,7 @@ class Link:
     ) -> CountReply | None:
         """The run's next window, or None if told to stop while retrying. Faults go to `report`."""
         number, fault = len(run.windows), ""
-        for attempt, wait_s in enumerate((0.0, *RETRY_WAITS_S)):
+        for attempt, wait_s in enumerate((0.0, *self.retry_waits_s)):
             if attempt and not waited(wait_s, should_stop):
                 return None
             changed = None
@@ -90,6 +95,10 @@ class Link:
                 self._gate.output_enabled = False
         except Exception:
             self._drop()
+
+    def wait(self, seconds: float, should_stop: Callable[[], bool]) -> None:
+        """Sleep for so long, or until told to stop."""
+        waited(seconds, should_stop)
 
     def close(self) -> bool:
         """Block the pumps, over a new connection if need be. False if that was not confirmed."""
@@ -153,28 +162,6 @@ class Link:
         if gate:
             with suppress(Exception):
                 gate.adapter.close()
-
-
-def difference(before: Profile, now: Profile) -> str | None:
-    """The first thing in which two profiles differ beyond rounding."""
-    old, new = (_rounded(profile.model_dump(exclude={"any_ket"})) for profile in (before, now))
-    order = ("identity", "configuration", *old)
-    return next((name for name in order if old[name] != new[name]), None)
-
-
-def require_same(run: Run, link: Link) -> None:
-    """Refuse to add counts from another instrument or calibration to a run."""
-    if changed := difference(run.header.instrument, link.profile):
-        raise InputError(
-            f"The instrument's {changed} is not what it was when the run began. Restore it, or "
-            "start a new run; qpg analyze works on the counts so far."
-        )
-
-
-def _rounded(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
-    return f"{value:.8e}" if isinstance(value, float) else value
 
 
 def waited(seconds: float, should_stop: Callable[[], bool]) -> bool:

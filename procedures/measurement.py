@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 from pymeasure.experiment import Procedure
 
+from qpg_plugin.acquisition import acquire
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.calibration_file import CalibrationFile
 from qpg_plugin.files.disk import reason
@@ -20,10 +21,10 @@ from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.physics.pacing import Stopped, paced
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.strategy import Strategy
-from qpg_plugin.procedures.acquisition import Observer, Progress, acquire, computing
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.progress import Listener, LiveObserver, Progress, computing
 from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records.runs import COUNTED, Run, Window
@@ -98,14 +99,15 @@ class Measurement(Procedure):
         """Measure, block the pumps and reach the verdict."""
         assert self._store is not None
         store = self._store
-        observer = Observer(self.should_stop, self._emit_window, self._emit_progress, self._note)
+        listener = Listener(self.should_stop, self._emit_window, self._emit_progress)
         try:
             if self._link and self._strategy:
+                observer = LiveObserver(listener, store.run, self._strategy)
                 if not acquire(store, self._link, self._strategy, observer):
                     return
                 store.end("finished", self._strategy.outcome)
                 self._disconnect()
-            with suppress(Stopped), paced(computing(observer, Progress(1.0))):
+            with suppress(Stopped), paced(computing(listener, Progress(1.0))):
                 self.verdict = judge_run(store.run, store.run.header.confidence)
             self._conclude(store.run, store.path)
         except Exception as error:
@@ -180,11 +182,6 @@ class Measurement(Procedure):
                 "the two together, and run qpg resume to merge them.",
                 store.path,
             )
-
-    def _note(self, fault: str) -> None:
-        assert self._store is not None
-        log.warning("%s", fault)
-        self._store.note(fault)
 
     def _emit_window(self, setting: AnySetting, window: Window) -> None:
         assert self.run is not None

@@ -3,12 +3,12 @@
 import logging
 from pathlib import Path
 
+from qpg_plugin.acquisition import require_same
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.store import JOURNAL_MISSING, RunStore
 from qpg_plugin.planning.request import strategy_for
 from qpg_plugin.procedures.calibration import save_calibration
 from qpg_plugin.procedures.destination import Destination
-from qpg_plugin.procedures.link import require_same
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.records.runs import Run
@@ -43,7 +43,8 @@ class ResumeProcedure(Measurement):
             destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
         else:
             destination = Destination.recorded(run.header.connection)
-        require_same(run, link := self._connect(destination, run.header.dimension))
+        link = self._connect(destination, run.header.dimension)
+        require_same(run, link.profile)
         if run.header.has_kets:
             link.allow_kets()
         if run.outcome == JOURNAL_MISSING:

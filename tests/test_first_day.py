@@ -18,7 +18,7 @@ from labs import lab_file
 import qpg_plugin as api
 from qpg_plugin.drivers import serve
 from qpg_plugin.files.store import load_run
-from qpg_plugin.procedures import WitnessProcedure, acquisition, signals
+from qpg_plugin.procedures import WitnessProcedure, progress, signals
 
 POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and /dev/full")
 
@@ -116,7 +116,7 @@ def test_long_computing_shows_progress_blocks_the_pumps_and_stops(monkeypatch):
     from qpg_plugin.simulation.apparatus import Apparatus
     from qpg_plugin.simulation.simulator import Simulator
 
-    monkeypatch.setattr(acquisition, "_LONG_COMPUTING_S", 0.0)
+    monkeypatch.setattr(progress, "_LONG_COMPUTING_S", 0.0)
     simulator, seen = Simulator(Apparatus()), []
     with serve_backend(simulator) as server:
         procedure = WitnessProcedure(dimension=5, resource=server.resource, seed=1)
@@ -135,7 +135,7 @@ def test_long_computing_shows_progress_blocks_the_pumps_and_stops(monkeypatch):
 
 
 def test_computing_that_is_overdue_settles_for_less(monkeypatch):
-    monkeypatch.setattr(acquisition, "_COMPUTING_LIMIT_S", -1e9)
+    monkeypatch.setattr(progress, "_COMPUTING_LIMIT_S", -1e9)
     procedure = WitnessProcedure(dimension=4, seed=1)
     procedure.perform()
     assert next(plan.design.rank for plan in procedure.run.plans if plan.design) == 1

@@ -1,6 +1,6 @@
 """The narrow protocol behind the SCPI server: select this setting, count for so long."""
 
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 from pydantic import Field
 
@@ -46,6 +46,19 @@ class Profile(Record):
     configuration: str = ""
     outputs: tuple[_Outputs, _Outputs] = (1, 1)
     any_ket: bool = False
+
+
+def difference(before: Profile, now: Profile) -> str | None:
+    """The first thing in which two profiles differ beyond rounding."""
+    old, new = (_rounded(profile.model_dump(exclude={"any_ket"})) for profile in (before, now))
+    order = ("identity", "configuration", *old)
+    return next((name for name in order if old[name] != new[name]), None)
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    return f"{value:.8e}" if isinstance(value, float) else value
 
 
 class Backend(Protocol):

@@ -1,0 +1,184 @@
+"""The one measuring loop, for a run in a lab and for a rehearsal in memory.
+
+It reads no clock, and knows no wire and no file. Those belong to the `Instrument`, the `Recorder`
+and the `Observer` that it is given.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol
+
+from qpg_plugin.errors import InputError, InstrumentError
+from qpg_plugin.physics.kets import AnySetting
+from qpg_plugin.physics.pacing import Stopped
+from qpg_plugin.planning.strategy import Strategy
+from qpg_plugin.records.instrument import Profile, Reading, difference
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.screening.watchdog import Watchdog
+
+RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
+_REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
+
+
+class Reply(Protocol):
+    """An instrument's answer for one window."""
+
+    @property
+    def reading(self) -> Reading:
+        """What the counter read."""
+
+    @property
+    def clock_s(self) -> float:
+        """The time on the instrument's clock when the window ended."""
+
+
+class Instrument(Protocol):
+    """The gates and the counter, behind a VISA link or in this process."""
+
+    @property
+    def retry_waits_s(self) -> tuple[float, ...]:
+        """How long to wait for a fault to pass, attempt by attempt, before giving up."""
+
+    def count(
+        self,
+        run: Run,
+        setting: AnySetting,
+        seconds: float,
+        report: Callable[[str], None],
+        should_stop: Callable[[], bool],
+    ) -> Reply | None:
+        """Count the run's next window, or return None if told to stop. Faults go to `report`."""
+
+    def pause(self) -> None:
+        """Block the pumps until the next window."""
+
+    def wait(self, seconds: float, should_stop: Callable[[], bool]) -> None:
+        """Let this much time pass, or less if told to stop."""
+
+
+class Recorder(Protocol):
+    """Whatever keeps the run: a `RunStore` on disk, or a `MemoryRecorder`."""
+
+    run: Run
+
+    def begin_sweep(self, plan: Plan) -> None:
+        """Record a sweep's plan before any of its counts."""
+
+    def add(self, window: Window) -> None:
+        """Record a finished window."""
+
+    def reject(self, count: int, reason: str) -> None:
+        """Record that the last windows cannot be right."""
+
+    def note(self, event: str) -> None:
+        """Record a fault."""
+
+
+class Observer:
+    """Whom the loop asks whether to go on, and tells what happened. This one is nobody."""
+
+    def should_stop(self) -> bool:
+        """Whether the run is to end before it is done."""
+        return False
+
+    def unix_time_s(self) -> float:
+        """The time of day to stamp a window with."""
+        return 0.0
+
+    def planning(self, pause: Callable[[], None]) -> AbstractContextManager[None]:
+        """The context in which a sweep is planned. It may `pause`, and may raise `Stopped`."""
+        return nullcontext()
+
+    def counting(self, pending: list[tuple[int, float]]) -> None:
+        """Hear which (row, seconds) are counted next."""
+
+    def window(self, setting: AnySetting, window: Window) -> None:
+        """Hear of a window that was accepted."""
+
+    def fault(self, text: str) -> None:
+        """Hear of a fault, which the run has also recorded."""
+
+
+def acquire(
+    recorder: Recorder, instrument: Instrument, strategy: Strategy, observer: Observer
+) -> bool:
+    """Measure until the strategy is done (True) or the observer says stop (False)."""
+    run, guard = recorder.run, _Guard(recorder, instrument, observer)
+    while not observer.should_stop():
+        pending = run.pending()
+        if not pending:
+            try:
+                with observer.planning(instrument.pause):
+                    plan = strategy.next_plan(run)
+            except Stopped:
+                return False
+            if plan is None:
+                return True
+            recorder.begin_sweep(plan)
+            continue
+        settings = run.plan_of(len(run.sweeps) - 1).settings
+        observer.counting(pending)
+        for row, seconds in pending:
+            if observer.should_stop():
+                return False
+            setting = settings[row]
+            reply = instrument.count(run, setting, seconds, guard.report, observer.should_stop)
+            if reply is None:
+                return False
+            window = run.window_of(row, reply.reading, reply.clock_s, observer.unix_time_s())
+            recorder.add(window)
+            if not guard.accepts(window):
+                break
+            observer.window(setting, window)
+    return False
+
+
+def require_same(run: Run, profile: Profile) -> None:
+    """Refuse to add counts from another instrument or calibration to a run."""
+    if changed := difference(run.header.instrument, profile):
+        raise InputError(
+            f"The instrument's {changed} is not what it was when the run began. Restore it, or "
+            "start a new run; qpg analyze works on the counts so far."
+        )
+
+
+class _Guard:
+    """Sets aside the windows that cannot be right, and waits for the fault to pass."""
+
+    def __init__(self, recorder: Recorder, instrument: Instrument, observer: Observer) -> None:
+        self._recorder, self._instrument, self._observer = recorder, instrument, observer
+        self._watchdog = Watchdog(recorder.run)
+        self._faults = 0
+
+    def report(self, fault: str) -> None:
+        """Tell the observer of a fault, and keep it with the run."""
+        self._observer.fault(fault)
+        self._recorder.note(fault)
+
+    def accepts(self, window: Window) -> bool:
+        """Whether the newest window stays. If not, it and any like it are pending again."""
+        fault = self._watchdog.check(window)
+        if fault is None:
+            if self._watchdog.is_calm:
+                self._faults = 0
+            return True
+        run = self._recorder.run
+        spell = run.windows[-fault.windows :]
+        self._recorder.reject(sum(w.sweep == window.sweep for w in spell), fault.reason)
+        if not self._faults:
+            self.report(f"Window {len(run.windows)} is measured again: {fault.reason}.")
+        self._faults += 1
+        waits_s = (0.0,) * _REPEATS_AT_ONCE + self._instrument.retry_waits_s
+        if self._faults <= len(waits_s):
+            self._instrument.wait(waits_s[self._faults - 1], self._observer.should_stop)
+        elif fault.dim:
+            self.report("The light stays dim, so the run goes on with it.")
+            self._watchdog.forget()
+            self._faults = 0
+        else:
+            raise InstrumentError(
+                f"Gave up after {self._faults} attempts at one window: {fault.reason}. Check the "
+                "source, the detectors and the counter."
+            )
+        return False
