@@ -10,6 +10,7 @@ from qpg_plugin import remarks
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
 from qpg_plugin.estimation.characterizing import GateResponse, fit_gate
+from qpg_plugin.estimation.reuse import check_independence
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state, invert_linearly
 from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.files.store import JOURNAL_MISSING, load_run
@@ -95,6 +96,8 @@ def examine(
     if not source.is_run:
         counts = source.counts(stated.filled_from(DEFAULTS) if automatic else stated)
         chosen = None if automatic else resolve_witness(witness, counts.dimension)
+        if chosen:
+            counts = counts.warn(*check_independence(chosen, counts))
         detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
         return Findings(
             source.paths, judge(counts, chosen, confidence, detail), counts, scans, None, chosen
@@ -104,6 +107,8 @@ def examine(
     detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
     same_ports = run.header.normalization == stored.header.normalization
     chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
+    if chosen and run.windows and not automatic:
+        counts = counts.warn(*check_independence(chosen, counts, measured_with=run.witness))
     as_planned = (automatic and same_ports) or not run.windows
     if as_planned:
         verdict = judge_run(run, confidence, detail, counts)

@@ -1,0 +1,101 @@
+"""Notice a witness that was constructed for a fit of the very counts that it is to judge.
+
+Such a witness has learned their noise, and takes it for entanglement. It shows by agreeing with
+the fit far better than shot noise allows a witness that was chosen beforehand.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.errors import InputError, UndeterminedError
+from qpg_plugin.estimation.tomography import Reconstruction, fit_state, invert_linearly
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.records.counts import Counts
+
+_LARGEST_QUICK_FIT = 10  # modes
+_SAME_VALUE = 3e-4  # of the least shot noise that any measurement could have
+_SAME_KET = 0.01  # of the least infidelity that shot noise gives a fitted ket, on average
+_ROUNDING = 1e-13
+_SAME_OPERATOR = 1e-9  # relative to the norm
+_NOISELESS = 1 - 1e-6  # a fit's p-value above this shows computed counts, which any true state fits
+_MIXED = 10  # counts that a fit needs outside its leading ket to be clearly mixed
+
+MAY_BE_FITTED = (
+    "The confidence holds only if this witness was chosen without these counts. If its target "
+    "came from a fit of them, measure fresh counts, or use --witness auto."
+)
+
+
+def check_independence(
+    witness: Witness, counts: Counts, *, measured_with: Witness | None = None
+) -> tuple[str, ...]:
+    """Refuse a witness that was made from these counts, and warn of one that may have been.
+
+    `measured_with` is the witness that a run was planned for, before it had any counts.
+    """
+    if witness.is_built_in or witness.dimension != counts.dimension or _is_for_maximal(witness):
+        return ()
+    if measured_with and _are_the_same(witness, measured_with):
+        return ()
+    if counts.dimension <= _LARGEST_QUICK_FIT and _matches_a_fit(witness, counts):
+        raise InputError(
+            "The witness was constructed for a fit of these very counts, so it would take their "
+            "noise for entanglement. Test it on fresh counts, or use --witness auto, which fits a "
+            "witness to one half of the counts and tests it on the other."
+        )
+    return (MAY_BE_FITTED,)
+
+
+def _are_the_same(one: Witness, other: Witness) -> bool:
+    return (one.operator - other.operator).norm <= _SAME_OPERATOR * one.operator.norm
+
+
+def _is_for_maximal(witness: Witness) -> bool:
+    """Whether its target value, or else its lowest value, is that of `sum_i |ii> / sqrt(d)`."""
+    operator, d = witness.operator, witness.dimension
+    value = operator.block(np.arange(d) * (d + 1)).sum().real / d
+    target = operator.lowest()[0] if witness.target_value is None else witness.target_value
+    return bool(abs(value - target) <= _SAME_OPERATOR * operator.norm)
+
+
+def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
+    """Compare with what `reconstruct` gives: the fit, its leading ket and the linear inversion."""
+    try:
+        fit = fit_state(counts)
+    except InputError:  # counts that cannot be fitted have given no target
+        return False
+    if fit.p_value is not None and fit.p_value > _NOISELESS and _is_noiseless(fit):
+        return False
+    total, matrix = float(counts.clicks.sum()), witness.operator.dense()
+    weights, kets = np.linalg.eigh(fit.rho)
+    leading = kets[:, -1]
+
+    # Zeros can pin most amplitudes of a pure fit, and the few others may agree by chance.
+    if fit.complete and (1 - weights[-1]) * total > _MIXED:
+        allowed = _SAME_KET * (len(leading) - 1) / total
+    else:
+        allowed = _SAME_VALUE**2 / total + _ROUNDING
+    if 1 - abs(np.vdot(witness.operator.lowest()[1], leading)) ** 2 < allowed:
+        return True
+
+    if witness.target_value is None:
+        return False
+    states = [fit.rho, np.outer(leading, leading.conj())]
+    if fit.complete:
+        with suppress(InputError, UndeterminedError):
+            states.append(invert_linearly(counts))
+    return any(_has_value(state, matrix, witness.target_value, total) for state in states)
+
+
+def _is_noiseless(fit: Reconstruction) -> bool:
+    """Rows that are dark also lower the deviance, but not to next to nothing."""
+    return fit.deviance < max(1.0, 0.01 * fit.degrees_of_freedom)
+
+
+def _has_value(state: Array, matrix: Array, value: float, total: float) -> bool:
+    """No measurement of N pairs finds `Tr(W rho)` to better than `sqrt(Var(W) / N)`."""
+    mean = np.vdot(state, matrix).real
+    variance = max(np.vdot(state, matrix @ matrix).real - mean**2, 0.0)
+    return bool(abs(mean - value) < _SAME_VALUE * np.sqrt(variance / total) + _ROUNDING)
