@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpg_plugin.errors import InstrumentError
+from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.physics.kets import AnySetting
-from qpg_plugin.physics.settings import Setting
+from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.limits import MAX_COUNT
 
@@ -25,8 +25,15 @@ class CountReply(NamedTuple):
     clock_s: float
     reading: Reading
 
-    def encode(self, echo: tuple[float, ...]) -> str:
-        """The last number is the CRC-32 of the text before its comma."""
+    def encode(self, echo: tuple[float, ...] | None = None) -> str:
+        """The last number is the CRC-32 of the text before its comma.
+
+        A two-mode setting is its own `echo`. One of kets needs the numbers of their slots.
+        """
+        if echo is None:
+            if not isinstance(self.setting, Setting):
+                raise InputError("The reply for a setting of kets needs their slots as its echo.")
+            echo = (*self.setting.a, *self.setting.b)
         reading = self.reading
         numbers = (
             self.tag,
@@ -38,6 +45,18 @@ class CountReply(NamedTuple):
         )
         body = number_list(numbers)
         return f"{body},{zlib.crc32(body.encode())}"
+
+    @classmethod
+    def decode(cls, text: str) -> "CountReply":
+        """Read the reply for any two-mode setting. Raises `InstrumentError` if it is garbled."""
+        tag, *words = text.split(",")
+        try:
+            m, n, c_a, phi_a, p, q, c_b, phi_b = echo = tuple(map(float, words[:8]))
+            a, b = Gate(int(m), int(n), c_a, phi_a), Gate(int(p), int(q), c_b, phi_b)
+            expected = Expected(int(float(tag)), Setting.of(a, b), echo)
+        except (ValueError, OverflowError):
+            raise InstrumentError(f"The reply {text[:60]!a} is garbled or overflowed.") from None
+        return expected.decode(text, needs_checksum=True)[0]
 
 
 class Expected(NamedTuple):

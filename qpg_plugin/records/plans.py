@@ -93,13 +93,13 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
         )
         return headline, [("First", f"{self.settings[0]!r:.200}")]
 
-    def unit(self, readout: Readout) -> Array:
-        """Weights that give the trace.
+    def unit(self, readout: Readout = Readout(), *, ports: bool = False) -> Array:
+        """Weights that give the trace. `ports` stands for a readout with the transmitted light.
 
         Without the transmitted light, the plan must hold every population.
         """
         weights = np.zeros((len(self.settings), 2))
-        if readout.transmitted:
+        if ports or readout.transmitted:
             weights[:, 1] = self.seconds / self.seconds.sum()
         else:
             weights[:, 0] = [isinstance(s, Setting) and s.is_population for s in self.settings]
