@@ -23,7 +23,6 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.planning.request import ADAPTIVE
-from qpg_plugin.records.counts import ADAPTIVE_TIMES
 from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
@@ -111,10 +110,9 @@ def examine(
         counts = counts.warn(*check_independence(chosen, counts, measured_with=run.witness))
     as_planned = (automatic and same_ports) or not run.windows
     if as_planned:
-        verdict = judge_run(run, confidence, detail, counts)
+        verdict = judge_run(run, confidence, detail)
     else:
-        warnings = [*remarks.damage(run), *[ADAPTIVE_TIMES] * run.header.is_adaptive]
-        verdict = judge(counts.warn(*warnings), chosen, confidence, detail)
+        verdict = judge(counts.warn(*remarks.damage(run)), chosen, confidence, detail)
     verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
     return Findings(
         source.paths, verdict, counts, scans, run, chosen, as_planned and run.header.is_adaptive

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qpg_plugin import remarks
-from qpg_plugin.certify.evalue import ErrorBudget, RankTest, certified
+from qpg_plugin.certify.bound import certify_fidelity, choose_test
+from qpg_plugin.certify.evalue import ErrorBudget, RankTest
 from qpg_plugin.certify.fidelity import FidelityTest, SequentialFidelity, ebits
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.mixture import MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.table import Table
 from qpg_plugin.certify.witness import CATALOG, Witness
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
@@ -23,7 +25,7 @@ from qpg_plugin.estimation.relabeling import relabeling_hint
 from qpg_plugin.estimation.schmidt import fit_source
 from qpg_plugin.estimation.witness_values import describe
 from qpg_plugin.physics.states import State
-from qpg_plugin.records.counts import ADAPTIVE_TIMES, Counts
+from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
 from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
@@ -31,18 +33,12 @@ from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import measure_trend
-from qpg_plugin.screening.brightness import grouped_by_windows
-from qpg_plugin.screening.groups import normalizable_part, settle_groups
-from qpg_plugin.screening.outages import dead_windows, without
-from qpg_plugin.screening.scatter import measure_scatter
-from qpg_plugin.search.candidates import candidates, fidelity_candidates
+from qpg_plugin.screening.screen import screen
+from qpg_plugin.search.fitters import FITTERS
 
 _GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job
 _AMPLE = 10  # times the needed evidence, on an exact apparatus; fewer counts cannot rule that out
 _MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
-
-BuiltIn = dict[str, FixedTest | None]
-"""The tests of the built-in witnesses by name, or None where the rows do not determine one."""
 
 
 class Detail(NamedTuple):
@@ -68,64 +64,54 @@ def judge(
         raise InputError(
             f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
         )
-    alive = grouped_by_windows(without(counts, dead_windows(counts)), is_fitted=witness is None)
-    settled = settle_groups(alive)
-    if not settled.cautious and measure_scatter(settled, settled.blocks).significant:
-        settled = replace(settled, cautious=True)
-    pooled = PooledCounts(settled)
-    try:
-        pooled.unit  # noqa: B018
-    except UndeterminedError as error:
-        if witness is None and (part := normalizable_part(alive)):
-            verdict = replace(judge(part, None, confidence, BRIEF), dimension=counts.dimension)
-            return verdict.warn(remarks.some_modes(part.dimension, counts.dimension))
-        raise UndeterminedError(" ".join([str(error), *pooled.counts.warnings])) from None
-
+    screened = screen(counts, is_fitted=witness is None)
+    pooled = screened.pooled
     if witness and pooled.is_large and counts.dimension > MAX_DENSE_DIMENSION:
         raise InputError(
             f"Above {MAX_DENSE_DIMENSION} modes, a table of bases takes --witness auto."
         )
-    fixed = FixedTest.attempt(pooled, witness) if witness else None
-    if witness and not fixed:
+    safeguards = Safeguards.about(pooled.counts).fitted()
+    safeguards = replace(safeguards, trend=measure_trend(screened.labeled))
+    table = Table(pooled, FITTERS, stated=pooled.counts.tolerances, widened=safeguards.tolerances)
+    test = choose_test(table, witness)
+    if test is None:
+        assert witness is not None
         raise UndeterminedError(remarks.missing_settings(pooled.counts, witness))
-    built_in = {} if fixed and detail.brief else _built_in(pooled, fixed)
-    safeguards = replace(Safeguards.about(pooled.counts).fitted(), trend=measure_trend(alive))
 
-    def test_for(stated: Tolerances) -> RankTest:
-        return fixed or MixtureTest(
-            candidates(pooled, built_in["standard"], built_in["sparse"], stated)
-        )
+    def test_under(other: Safeguards) -> RankTest:
+        if witness:
+            return test
+        return replace(table, stated=other.counts.tolerances, widened=other.tolerances).mixture()
 
-    verdict = _bound(counts, safeguards, test_for, confidence, detail)
-    if witness is None and verdict.schmidt_number == 1 and not safeguards.misfit.mistake:
+    detail = BRIEF if screened.is_part else detail
+    verdict = _verdict(counts, test, safeguards, confidence, detail, test_under)
+    if counts.adaptive_times:
+        verdict = verdict.warn(remarks.ADAPTIVE_TIMES)
+    if witness is None and verdict.schmidt_number == 1 and not safeguards.forbids_any_claim:
         is_complete = not pooled.is_large and pooled.span.is_complete
-        verdict = verdict.warn(remarks.advice(verdict, counts, pooled.counts, complete=is_complete))
+        given = screened.labeled if screened.is_part else counts
+        verdict = verdict.warn(remarks.advice(verdict, given, pooled.counts, complete=is_complete))
+    if screened.is_part:
+        verdict = verdict.warn(remarks.some_modes(pooled.counts.dimension, counts.dimension))
     if detail.brief:
         return verdict
-    verdict = _with_estimates(verdict, pooled, built_in, fixed, detail.target)
-    if witness and witness.is_built_in and not safeguards.misfit.mistake:
+    fixed = test if isinstance(test, FixedTest) else None
+    verdict = _with_estimates(verdict, table, fixed, detail.target)
+    if witness and witness.is_built_in and not safeguards.forbids_any_claim:
         verdict = verdict.warn(*relabeling_hint(verdict, pooled.counts))
-    # Times that were chosen from the counts would spoil the confidence.
-    tests = (
-        []
-        if ADAPTIVE_TIMES in counts.warnings
-        else fidelity_candidates(pooled, built_in["standard"])
-    )
-    return _with_fidelity_bound(verdict, safeguards, tests)
+    return _with_fidelity_bound(verdict, safeguards, table.fidelity_tests())
 
 
-def judge_run(
-    run: Run, confidence: float, detail: Detail = Detail(), counts: Counts | None = None
-) -> Verdict:
-    """The verdict that the run was planned for, on its `counts`, whatever it has measured."""
+def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict:
+    """Give the verdict that the run was planned for, on whatever it has measured so far."""
     check_confidence(confidence)
-    counts, header, verdict = counts or run.counts(), run.header, None
+    verdict = None
     with suppress(UndeterminedError):
-        if run.windows and header.is_adaptive:
-            verdict = _judge_adaptive(run, counts, confidence, detail)
+        if run.windows and run.header.is_adaptive:
+            verdict = _judge_adaptive(run, confidence, detail)
         elif run.windows:
-            verdict = judge(counts, run.witness, confidence, detail)
-    verdict = verdict or _nothing(run, counts, confidence, remarks.TOO_FEW)
+            verdict = judge(run.counts(), run.witness, confidence, detail)
+    verdict = verdict or _nothing(run, run.counts(), confidence, remarks.TOO_FEW)
     return replace(verdict, lab_seconds=run.lab_seconds).warn(
         *remarks.run_warnings(run, confidence)
     )
@@ -147,9 +133,11 @@ def _nothing(run: Run, counts: Counts, confidence: float, cause: str) -> Verdict
     )  # fmt: skip
 
 
-def _judge_adaptive(run: Run, counts: Counts, confidence: float, detail: Detail) -> Verdict:
-    test, safeguards = SequentialTest(run, counts), Safeguards.sequential(counts).fitted()
-    verdict = _bound(counts, safeguards, lambda _: test, confidence, detail)
+def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
+    test = choose_test(run)
+    assert isinstance(test, SequentialTest)
+    counts, safeguards = test.counts, Safeguards.sequential(test.counts).fitted()
+    verdict = _verdict(counts, test, safeguards, confidence, detail, lambda _: test)
     brief = detail.brief
     if run.header.kind == "bases":
         verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
@@ -158,8 +146,9 @@ def _judge_adaptive(run: Run, counts: Counts, confidence: float, detail: Detail)
         brief |= len(counts.projectors) > _MOST_ROWS_TO_INVERT
     with suppress(UndeterminedError):
         if not brief:
-            pooled = PooledCounts(safeguards.counts)
-            return _with_estimates(verdict, pooled, _built_in(pooled, None), None, detail.target)
+            stated = counts.tolerances
+            table = Table(PooledCounts(safeguards.counts), FITTERS, stated=stated, widened=stated)
+            return _with_estimates(verdict, table, None, detail.target)
     return verdict
 
 
@@ -182,36 +171,33 @@ def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
     )
 
 
-def _bound(
+def _verdict(
     counts: Counts,
+    test: RankTest,
     safeguards: Safeguards,
-    test_for: Callable[[Tolerances], RankTest],
     confidence: float,
     detail: Detail,
+    test_under: Callable[[Safeguards], RankTest],
 ) -> Verdict:
+    """Certify, and word the result. `test_under` gives the test for other tolerances."""
     stated, budget = safeguards.counts.tolerances, safeguards.budget(confidence)
-    test = test_for(stated)
-    evidence = safeguards.ladder(test, confidence)
-    bound, margin = certified(evidence, budget.needed), None
+    bound, evidence, needed = safeguards.bound(test, confidence)
+    margin = None
     warnings = [*remarks.data_warnings(safeguards.counts), *remarks.findings(safeguards, bound)]
-    if not (detail.brief or safeguards.misfit.mistake):
+    if not (detail.brief or safeguards.forbids_any_claim):
         if bound > 1 and stated.widest(DEFAULTS).model_dump() != stated.model_dump():
-            sturdy = safeguards.stating(stated.widest(DEFAULTS))
-            rungs = sturdy.ladder(test_for(sturdy.counts.tolerances), confidence)
-            warnings += remarks.fragility(bound, certified(rungs, budget.needed))
+            usual = safeguards.stating(stated.widest(DEFAULTS))
+            sturdy = usual.bound(test_under(usual), confidence).schmidt_number
+            warnings += remarks.fragility(bound, sturdy)
         if isinstance(test, MixtureTest):
             test.settled = True
         exact = replace(budget, efficiency=0.0, crosstalk=0.0, padding=None)
-        if bound < counts.dimension and (if_exact := test.evidence(bound, exact)) >= budget.needed:
-            may_grow = evidence[bound - 1] > _GROWING or if_exact < _AMPLE * budget.needed
-            warnings.append(remarks.limited_by_tolerances(bound, safeguards.tolerances, may_grow))
+        if bound < counts.dimension and (if_exact := test.evidence(bound, exact)) >= needed:
+            may_grow = evidence[bound - 1] > _GROWING or if_exact < _AMPLE * needed
+            warnings.append(remarks.limited_by_tolerances(bound, safeguards, may_grow=may_grow))
         margin = safeguards.efficiency_margin(test, bound, confidence)
         if detail.scan:
-            detail.scan(
-                lambda other: certified(
-                    safeguards.stating(other).ladder(test, confidence), budget.needed
-                )
-            )
+            detail.scan(lambda x: safeguards.stating(x).bound(test, confidence).schmidt_number)
     described = budget if bound > 1 else ErrorBudget.stated(safeguards.counts, confidence)
     return Verdict(
         dimension=counts.dimension,
@@ -222,8 +208,8 @@ def _bound(
         seconds=counts.duration_s if counts.timed else None,
         simulated=counts.simulated,
         normalization=counts.readout.normalization,
-        evidence=tuple(evidence),
-        evidence_needed=budget.needed,
+        evidence=evidence,
+        evidence_needed=needed,
         efficiency_margin=margin,
         assumptions=remarks.assumptions(safeguards.counts, safeguards.tolerances),
         warnings=tuple(warnings),
@@ -232,28 +218,17 @@ def _bound(
     )
 
 
-def _built_in(pooled: PooledCounts, fixed: FixedTest | None) -> BuiltIn:
-    known = {fixed.witness.name: fixed} if fixed and fixed.witness.is_built_in else {}
-    if pooled.is_large:
-        return {name: known.get(name) for name in CATALOG}
-    return {
-        name: known.get(name) or FixedTest.attempt(pooled, make(pooled.counts.dimension))
-        for name, make in CATALOG.items()
-    }
-
-
 def _with_estimates(
-    verdict: Verdict,
-    pooled: PooledCounts,
-    built_in: BuiltIn,
-    fixed: FixedTest | None,
-    target: State | None,
+    verdict: Verdict, table: Table, fixed: FixedTest | None, target: State | None
 ) -> Verdict:
-    values = {name: estimate(pooled, t.weights) if t else None for name, t in built_in.items()}
+    pooled = table.pooled
+    values = {name: estimate(pooled, test.weights) for name, test in table.built_in.items()}
+    if fixed and fixed.witness.is_built_in:
+        values[fixed.witness.name] = estimate(pooled, fixed.weights)
     wanted = (fixed.witness if fixed else CATALOG["standard"](verdict.dimension)).operator
     if target:
         fidelity = fidelity_to(pooled, target)
-    elif found := values["standard"]:
+    elif found := values.get("standard"):
         fidelity = Estimate(-found.value, found.error)
     else:
         fidelity = fidelity_in_all_bases(pooled)
@@ -265,7 +240,7 @@ def _with_estimates(
         fidelity=fidelity,
         fidelity_target="target" if target else "maximal",
         nearest_fidelity=nearest,
-        paper_witness=values["sparse"],
+        paper_witness=values.get("sparse"),
         elements=tuple(reconstruct_elements(pooled, wanted)),
     )
     return verdict.warn(*remarks.result_warnings(verdict, fixed.lowest if fixed else None))
@@ -275,9 +250,10 @@ def _with_fidelity_bound(
     verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]]
 ) -> Verdict:
     """Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing."""
-    if not tests or safeguards.misfit.mistake:
+    if not tests or safeguards.forbids_any_claim:
         return verdict
-    limit, d = safeguards.fidelity_limit(tests, verdict.confidence), verdict.dimension
+    limit = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
+    d = verdict.dimension
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return verdict
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank

@@ -15,6 +15,10 @@ from qpg_plugin.safeguards.combined import Safeguards
 SIMULATED = "These counts come from a simulator, not from a measurement."
 TOO_FEW = "Too few settings were measured to determine the witness."
 NOT_ANALYZED = "The counts are saved, but were not analyzed. qpg analyze gives their bound."
+ADAPTIVE_TIMES = (
+    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
+    "exact only for its own verdict, which qpg analyze gives on the run file with no options."
+)
 MODES_LEFT_OUT = "The Schmidt modes that were left out are too weak to leak into the others."
 AS_SEEN = (
     "The fidelity and the ebits are those of the state as the gates see it, after any loss that "
@@ -151,18 +155,29 @@ def fragility(bound: int, sturdy: int) -> list[str]:
     ] * (sturdy < bound)
 
 
-def limited_by_tolerances(bound: int, applied: Tolerances, may_grow: bool) -> str:
-    """For counts that would rule out one more rank on an exact apparatus."""
+def limited_by_tolerances(bound: int, safeguards: Safeguards, *, may_grow: bool) -> str:
+    """Explain counts that would rule out one more rank on an exact apparatus."""
+    stated, applied = safeguards.counts.tolerances, safeguards.tolerances
     if may_grow:
         return (
             f"The tolerances limit this bound for now: without {tolerances_in_words(applied)}, it "
             "would be higher. More counts may overcome that."
         )
+    widening = applied.as_efficiency - stated.as_efficiency
+    if widening < stated.as_efficiency:
+        remedy = "Lower them only if you have measured your gates to be better."
+    elif safeguards.misfit.size:
+        remedy = (
+            "Most of that is for the misfit, which no option lowers. Find its cause, for instance "
+            "with qpg characterize, and measure again."
+        )
+    elif safeguards.trend:
+        remedy = "Most of that is for the trend. Measure the sweeps in shuffled orders."
+    else:
+        remedy = "Most of that is for the rounding of the settings. Give them with all digits."
     return (
         "The tolerances limit this bound, not the counts: errors of "
-        f"{tolerances_in_words(applied)} could make "
-        f"Schmidt number {bound} look like this. Lower them only if you have measured your gates "
-        "to be better."
+        f"{tolerances_in_words(applied)} could make Schmidt number {bound} look like this. {remedy}"
     )
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qpg_plugin.certify.evalue import ErrorBudget, certified, ladder
+from qpg_plugin.certify.bound import certify
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.files.tables.reader import read_table
@@ -60,16 +60,24 @@ def false_claims(state, rank, trials, apparatus=None, **request):
     return sum(verdict.schmidt_number > rank for verdict in bounds)
 
 
+class NoDoubts:
+    """A safeguard that leaves the theorem as it is."""
+
+    forbids_any_claim = False
+
+    def widen(self, proven):
+        return proven
+
+    def lower_fidelity(self, test, budget, limit):
+        return limit
+
+
 def proven_bound(counts, witness, **changes):
     """The bound of the proven test alone, with no safeguard, on counts or on a table."""
     counts = read_table(counts) if isinstance(counts, Path) else counts
     counts = settle_groups(replace(counts, **changes))
-    test, budget = (
-        FixedTest.attempt(PooledCounts(counts), witness),
-        ErrorBudget.stated(counts, 0.999),
-    )
-    rungs = ladder(lambda rank: test.evidence(rank, budget), counts.dimension, budget.needed)
-    return certified(rungs, budget.needed)
+    test = FixedTest.attempt(PooledCounts(counts), witness)
+    return certify(test, counts, 0.999, NoDoubts()).schmidt_number
 
 
 def measured(**options):

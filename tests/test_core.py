@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from labs import lab, simulate
+from labs import NoDoubts, lab, simulate
 from oracles import (
     basis_rows,
     isotropic,
@@ -22,14 +22,16 @@ from scipy.stats import norm, poisson
 
 import qpg_plugin as api
 from qpg_plugin.certify import sequential
+from qpg_plugin.certify.bound import certify
 from qpg_plugin.certify.certificate import Certificate, Factor, proven_threshold
-from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness, certified, ladder
+from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.groups import exposures
 from qpg_plugin.certify.halves import halves
 from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Certified, Filtered, Spectral
+from qpg_plugin.certify.table import Table
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.span import Expansion
@@ -37,7 +39,7 @@ from qpg_plugin.planning.compiler import tomography_settings
 from qpg_plugin.records.plans import Plan, SweepWitness
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.screening.groups import settle_groups
-from qpg_plugin.search.candidates import candidates
+from qpg_plugin.search.fitters import FITTERS
 
 EXACT = ErrorBudget(efficiency=0.0, crosstalk=0.0, responses=Readout().responses(), needed=7.0)
 FOUR_PORTS = Readout(True, api.Calibration())
@@ -107,16 +109,35 @@ def test_an_uncertain_calibration_takes_its_share_of_alpha():
     assert np.exp(-budget.needed) + outside == pytest.approx(0.01)
 
 
+class ByRank:
+    def __init__(self, *values):
+        self.values = values
+
+    def evidence(self, rank, budget):
+        return self.values[rank - 1]
+
+
 def test_a_rank_counts_only_above_all_lower_ones():
-    assert certified(ladder({1: 9, 2: 1, 3: 9}.get, 4, 7), 7) == 2
-    assert certified(ladder({1: np.nan, 2: 9}.get, 3, 7), 7) == 1
+    counts = pooled_table(isotropic(4, 2), d=4).counts
+    assert certify(ByRank(9, 1, 9), counts, 0.999, NoDoubts()).schmidt_number == 2
+    assert certify(ByRank(np.nan, 9, 9), counts, 0.999, NoDoubts()).schmidt_number == 1
 
 
-def test_the_shares_of_auto_add_up_to_one_at_most():
-    pooled = pooled_table(isotropic(3, 2))
-    for standard in (Constant(0), None):
-        shares = [share for share, _ in candidates(pooled, standard, Constant(0), api.Tolerances())]
-        assert len(shares) == 4 and sum(shares) <= 1
+@pytest.mark.parametrize("every", [1, 2], ids=["complete", "incomplete"])
+def test_the_shares_of_auto_add_up_to_one_at_most(every, monkeypatch):
+    monkeypatch.setattr(Table, "_fitted", lambda self, name, fit, efficiency: efficiency)
+    counts = pooled_table(isotropic(3, 2)).counts
+    rows = np.r_[counts.projectors.populations.ravel(), np.arange(0, 81, every)]
+    pooled, shares = PooledCounts(counts.take(np.isin(counts.which, rows))), {}
+    for efficiency in np.linspace(0, 0.9, 40):
+        table = Table(pooled, FITTERS, api.Tolerances(), api.Tolerances(efficiency=efficiency))
+        designed_for = []
+        object.__setattr__(
+            table, "_fitted", lambda _, __, size, seen=designed_for: seen.append(size)
+        )
+        for place, (share, _) in enumerate(table._rank_tests()):
+            shares[place, designed_for[-1] if designed_for else None] = share
+    assert len(shares) > 10 and sum(shares.values()) <= 1 + 1e-12
 
 
 def test_a_mixture_is_an_average():
@@ -293,7 +314,7 @@ def test_safeguards_never_raise_the_evidence():
             return 9.0 if budget.penalty else 1.0
 
     safeguards = Safeguards.about(pooled_table(isotropic(3, 2)).counts)
-    assert safeguards.ladder(Perverse(), 0.999) == [1.0]
+    assert safeguards.bound(Perverse(), 0.999).evidence == (1.0,)
 
 
 @pytest.mark.parametrize("rank", [1, 2])

@@ -78,7 +78,7 @@ def test_a_stated_mode_tolerance_covers_tilts_that_are_chosen_to_mislead(name, d
     # The padding alone has to cover them, without the help of a misfit.
     exact = Safeguards(replace(read_table(table), tolerances=stated), Scatter(), None)
     test = FixedTest.attempt(PooledCounts(exact.counts), witness)
-    assert proven_bound(table, witness) > rank >= len(exact.ladder(test, 0.999))
+    assert proven_bound(table, witness) > rank >= exact.bound(test, 0.999).schmidt_number
 
 
 def test_without_the_tolerance_those_tilts_do_mislead_and_a_warning_says_so():

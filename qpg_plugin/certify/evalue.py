@@ -166,22 +166,3 @@ class RankTest(Protocol):
 
         Within a mixture it has to be an e-value, which the peak of a sequential test is not.
         """
-
-
-def ladder(evidence: Callable[[int], float], dimension: int, needed: float) -> list[float]:
-    """The evidence against ranks 1, 2, ..., up to the first that is not ruled out.
-
-    A false claim has to rule out the true rank on its way up, so no correction for multiple
-    tests is needed.
-    """
-    rungs: list[float] = []
-    for rank in range(1, dimension):
-        rungs.append(evidence(rank))
-        if not rungs[-1] >= needed:
-            break
-    return rungs
-
-
-def certified(rungs: list[float], needed: float) -> int:
-    """The bound on the Schmidt number that a `ladder` supports."""
-    return 1 + sum(bool(value >= needed) for value in rungs)

@@ -18,6 +18,8 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Matched, Spectral
 from qpg_plugin.certify.sequential import SequentialTest
 
+_HALVINGS = 14
+
 
 class FidelityTest(Protocol):
     """A way to gather evidence against each fidelity."""
@@ -69,6 +71,18 @@ class SequentialFidelity:
             and np.ptp(sweep.witness.bases.norms) < 1e-9
         ]
         return self.test.decisive(tested, budget)
+
+
+def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: float) -> float:
+    """Bisect for the highest fidelity that is ruled out under every budget, to four decimals."""
+    low, high = 0.0, 1.0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        if all(test.evidence(middle, budget) >= needed for budget in budgets):
+            low = middle
+        else:
+            high = middle
+    return math.floor(low * 10_000) / 10_000
 
 
 def ebits(fidelity: float, dimension: int) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.certificate import Certificate, proven_threshold
 from qpg_plugin.certify.pooled import PooledCounts, on_projectors
@@ -62,8 +63,13 @@ class Spectral:
     _spectrum: Spectrum | None = field(default=None, init=False)
     _norm: float = field(default=0.0, init=False)
 
+    @classmethod
+    def near(cls, pooled: PooledCounts, ket: Array) -> "Spectral":
+        """Take for V the measurable operator that is nearest to `|ket><ket|`."""
+        return cls(pooled.span.nearest(Operator.from_dense(np.outer(ket, ket.conj()))).weights)
+
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
-        """From the dense matrix."""
+        """Diagonalize V as a dense matrix."""
         if self._spectrum is None:
             d, operator = pooled.counts.dimension, pooled.span.operator(self.weights)
             values, vectors = np.linalg.eigh(operator.dense())
@@ -78,7 +84,7 @@ class Spectral:
         return pooled.shifted(found, -ceiling)
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
-        """Those for a Schmidt number."""
+        """Return weights whose operator is non-negative at this Schmidt number."""
         return self.below(pooled, self.spectrum(pooled).at_rank(rank))
 
 
@@ -95,8 +101,18 @@ class Matched:
     partners: Array
     _spectrum: Spectrum | None = field(default=None, init=False)
 
+    @classmethod
+    def best(cls, blocks: Blocks, scores: Array) -> "Matched":
+        """Match the kets of each block so that the sum of `scores[block, i, j]` is highest."""
+        return cls(blocks, np.array([linear_sum_assignment(-table)[1] for table in scores]))
+
+    @classmethod
+    def conjugates(cls, blocks: Blocks) -> "Matched":
+        """Match each of A's kets with the one of B's that is nearest to its complex conjugate."""
+        return cls.best(blocks, abs(blocks.kets_a @ blocks.kets_b.mT))
+
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
-        """From the Gram matrix."""
+        """Diagonalize the Gram matrix of the matched pairs."""
         if self._spectrum is None:
             (count, d), a, b = self.partners.shape, self.blocks.kets_a, self.blocks.kets_b
             a, b = (
@@ -115,7 +131,7 @@ class Matched:
         return on_projectors(blocks.spread(weights * blocks.gains / count))
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
-        """Those for a Schmidt number."""
+        """Return weights whose operator is non-negative at this Schmidt number."""
         return self.below(pooled, self.spectrum(pooled).at_rank(rank))
 
 

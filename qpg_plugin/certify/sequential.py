@@ -92,7 +92,8 @@ class Sweep(NamedTuple):
 class SequentialTest:
     """The run's complete sweeps. Each one's witness is proven before it is used."""
 
-    def __init__(self, run: Run, counts: Counts) -> None:
+    def __init__(self, run: Run, counts: Counts | None = None) -> None:
+        counts = counts or run.counts()
         self.counts, self.kind = counts, run.header.kind
         self.sweeps: list[Sweep] = []
         setting = np.array([window.row for window in run.windows], int)[counts.window]

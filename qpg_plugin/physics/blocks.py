@@ -35,11 +35,15 @@ class Blocks:
     kets_b: Array
     gains: Array
     errors: Array
+    size: int  # how many projectors there are, in these blocks or not
 
     @classmethod
-    def of(cls, p: Projectors) -> "Blocks | None":
-        """None unless every projector belongs to such a block."""
-        d, parts = p.dimension, blocks_of(p)
+    def of(cls, p: Projectors, parts: list[Array] | None = None) -> "Blocks | None":
+        """Return None unless each of the `parts` is such a block.
+
+        By default the parts are the sets of projectors that are linked by shared kets.
+        """
+        d, parts = p.dimension, parts or blocks_of(p)
         if any(len(x) != d * d or len(set(p.a[x])) != d or len(set(p.b[x])) != d for x in parts):
             return None
         rows = np.array([x[np.lexsort((p.b[x], p.a[x]))] for x in parts]).reshape(-1, d, d)
@@ -50,7 +54,13 @@ class Blocks:
         errors = np.array([incompleteness(*pair) for pair in zip(a, b, strict=True)])
         if not errors.max() <= COMPLETE_WITHIN:
             return None
-        return cls(rows, a, b, 1 / (on_a[:, :, None] * on_b[:, None, :]), errors)
+        return cls(rows, a, b, 1 / (on_a[:, :, None] * on_b[:, None, :]), errors, len(p))
+
+    def take(self, which: Array) -> "Blocks":
+        """Return some of the blocks."""
+        arrays = self.rows, self.kets_a, self.kets_b, self.gains, self.errors
+        rows, kets_a, kets_b, gains, errors = (array[which] for array in arrays)
+        return Blocks(rows, kets_a, kets_b, gains, errors, self.size)
 
     @property
     def is_tilted(self) -> bool:
@@ -58,10 +68,8 @@ class Blocks:
         return bool(abs(self.gains - 1).max() > 1e-9)
 
     def spread(self, values: Array) -> Array:
-        """From `[block, i, j]` to the order of the projectors."""
-        found = np.empty(self.rows.size, values.dtype)
-        found[self.rows] = values
-        return found
+        """Add up `values[block, i, j]` for each projector."""
+        return np.bincount(self.rows.ravel(), values.ravel(), self.size)
 
 
 def _whitened(kets: Array) -> tuple[Array, Array]:

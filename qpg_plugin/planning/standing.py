@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from qpg_plugin.certify.evalue import certified
 from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.plans import Plan
@@ -57,9 +56,7 @@ class Standing:
 
     def _assess(self, test: SequentialTest, safeguards: Safeguards) -> None:
         confidence, self.safeguards = self._header.confidence, safeguards
-        self.bound = certified(
-            safeguards.ladder(test, confidence), safeguards.budget(confidence).needed
-        )
+        self.bound = safeguards.bound(test, confidence).schmidt_number
 
 
 def affordable(header: Header, windows: int, length_s: float, spent_s: float) -> float | None:

@@ -13,10 +13,6 @@ from qpg_plugin.records.limits import one_of
 from qpg_plugin.records.tolerances import Tolerances
 
 PORTS = ("counts", "ct", "tc", "tt")
-ADAPTIVE_TIMES = (
-    "This run chose its counting times, and when to stop, from its own counts. The confidence is "
-    "exact only for its own verdict, which qpg analyze gives on the run file with no options."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +27,8 @@ class Counts:
     If `timed` is false, the rows are equally long but nobody said how long. `shuffled` says that
     each sweep had an order of its own. `rounding` bounds the angle between a ket and its listed
     form. With `cautious`, the bound also allows for some faults that the counts do not show; runs
-    of release 1.0.0 lack that.
+    of release 1.0.0 lack that. `adaptive_times` says that earlier counts chose the later times and
+    the end, so that only the run's own sequential test has its confidence.
     """
 
     projectors: Projectors
@@ -50,6 +47,7 @@ class Counts:
     singles: Array | None = None
     outputs: Array | None = None
     cautious: bool = True
+    adaptive_times: bool = False
     warnings: tuple[str, ...] = ()
 
     @property

@@ -282,6 +282,7 @@ class Run:
             singles=table[window[:, None], np.c_[a - on_a - on_b, b - on_b]],
             outputs=np.c_[a, b] if header.has_outputs else None,
             cautious=header.cautious,
+            adaptive_times=header.is_adaptive,
         )
 
     def check(self) -> None:

@@ -8,8 +8,6 @@ from scipy.optimize import linear_sum_assignment
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Certified, Proposal
 from qpg_plugin.physics.maps import SparseMap
-from qpg_plugin.records.tolerances import Tolerances
-from qpg_plugin.search.growth import DesignProblem, fastest_growth
 from qpg_plugin.search.symmetry import paired_pattern
 
 _ANY_KETS_UP_TO = 4
@@ -20,7 +18,7 @@ _PLENTY = 60.0  # nats of evidence on the training counts
 def suits_the_solver(pooled: PooledCounts) -> bool:
     """Small dimensions with any kets; larger ones with two-mode kets that leave elements open."""
     projectors = pooled.counts.projectors
-    if len(projectors) > _MAX_ROWS:
+    if len(projectors) > _MAX_ROWS or pooled.is_large:
         return False
     if projectors.dimension <= _ANY_KETS_UP_TO:
         return True
@@ -30,7 +28,9 @@ def suits_the_solver(pooled: PooledCounts) -> bool:
 class SolverProposer:
     """Proposes the weights that would gain most if the training rates were the true ones."""
 
-    def __init__(self, training: PooledCounts, tolerances: Tolerances) -> None:
+    def __init__(self, training: PooledCounts, efficiency: float) -> None:
+        from qpg_plugin.search.growth import DesignProblem  # loads CVXPY
+
         totals, projectors = training.totals, training.counts.projectors
         d, rows = projectors.dimension, SparseMap(projectors)
         rates = totals.clicks + 0.5
@@ -42,7 +42,7 @@ class SolverProposer:
             pattern = paired_pattern(linear_sum_assignment(-table)[1])
         self._problem = DesignProblem(
             d, rows.keys, rows.matrix, pattern, rates, training.counts.readout.response,
-            seconds=totals.exposure, efficiency=tolerances.as_efficiency,
+            seconds=totals.exposure, efficiency=efficiency,
         )  # fmt: skip
         self._design = cache(self._solve)
 
@@ -55,6 +55,8 @@ class SolverProposer:
         return self._design(max(rank, low))[1]
 
     def _solve(self, rank: int) -> tuple[float, list[Proposal]]:
+        from qpg_plugin.search.growth import fastest_growth
+
         solution = fastest_growth(self._problem, rank)
         if solution is None:
             return 0.0, []

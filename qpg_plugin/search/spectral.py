@@ -3,54 +3,14 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.pooled import PooledCounts
-from qpg_plugin.certify.proposals import Filtered, Matched, Proposal, Spectral
-from qpg_plugin.physics.arrays import Array
-from qpg_plugin.physics.blocks import Blocks
-from qpg_plugin.physics.operators import Operator
+from qpg_plugin.certify.proposals import Filtered, Proposal, Spectral
 from qpg_plugin.physics.states import nearest_maximal
 
 _FILTER_STRENGTHS = (0.0, 0.5, 1.0)
 _MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
-_NEARLY_AS_BRIGHT = 0.98
 _WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
-
-
-def near(pooled: PooledCounts, ket: Array) -> Spectral:
-    """The measurable operator that is nearest to `|ket><ket|`."""
-    return Spectral(pooled.span.nearest(Operator.from_dense(np.outer(ket, ket.conj()))).weights)
-
-
-def conjugate_pairs(blocks: Blocks) -> Matched:
-    """Matches each of A's kets with B's nearest to its complex conjugate."""
-    return _matched(blocks, abs(blocks.kets_a @ blocks.kets_b.mT))
-
-
-def brightest_pairs(training: PooledCounts) -> Matched:
-    """Matches the kets that click together most.
-
-    Weak modes leave that to chance, so they follow the ket that the bright pairs point to.
-    """
-    assert training.blocks is not None
-    blocks = training.blocks
-    rates, d = training.rates[blocks.rows, 0] * blocks.gains, blocks.rows.shape[1]
-    first = _matched(blocks, rates)
-
-    def light(matched: Matched) -> Array:
-        return np.take_along_axis(rates, matched.partners[..., None], 2).ravel()
-
-    roots = np.sqrt(light(first))[:, None]
-    a = roots * blocks.kets_a.reshape(-1, d)
-    b = np.take_along_axis(blocks.kets_b, first.partners[..., None], 1).reshape(-1, d)
-    ket = a.T * np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T))[1][:, -1] @ b
-    second = _matched(blocks, abs(blocks.kets_a.conj() @ ket @ blocks.kets_b.conj().mT))
-    return second if light(second).sum() > _NEARLY_AS_BRIGHT * light(first).sum() else first
-
-
-def _matched(blocks: Blocks, scores: Array) -> Matched:
-    return Matched(blocks, np.array([linear_sum_assignment(-own)[1] for own in scores]))
 
 
 class SpectralProposer:
@@ -68,7 +28,7 @@ class SpectralProposer:
 
     def maximal(self) -> Spectral:
         """For the maximally entangled state that is nearest to the estimate."""
-        return near(self._pooled, nearest_maximal(self._state, self._left @ self._right))
+        return Spectral.near(self._pooled, nearest_maximal(self._state, self._left @ self._right))
 
     @cached_property
     def _spectral(self) -> list[Spectral]:
@@ -77,7 +37,7 @@ class SpectralProposer:
         sizes = {int((schmidt**2 >= cutoff * schmidt[0] ** 2).sum()) for cutoff in _MODE_CUTOFFS}
         kets = [self._left[:, :size] @ self._right[:size] for size in sorted(sizes) if size > 1]
         kets.append(self._left * schmidt @ self._right)
-        found = [near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
+        found = [Spectral.near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
         rates = pooled.rates[:, 0]
         bright = (rates > (rates.mean() + rates.max()) / 3).astype(float)
         return [*found, Spectral(bright)] if bright.any() else found

@@ -24,7 +24,7 @@ from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.settings import Setting
-from qpg_plugin.records.counts import ADAPTIVE_TIMES, PORTS, Counts
+from qpg_plugin.records.counts import PORTS, Counts
 from qpg_plugin.records.limits import MAX_COUNT, check_dimension
 from qpg_plugin.records.tolerances import Tolerances
 
@@ -189,7 +189,7 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
         if f"{name}_tolerance" in fields
     }
     if "tailored" in fields and set(fields.sheet.cells["tailored"]) - {"0", "0.0"}:
-        counts = counts.warn(ADAPTIVE_TIMES)
+        counts = replace(counts, adaptive_times=True)
     simulated = None
     if "simulated" in fields:
         denials = ("0", "0.0", "false", "no", "falsch", "faux")

@@ -1,0 +1,121 @@
+"""From screened counts to the bound. Read this module first; the others fill in its steps.
+
+1. Choose one test, from how the counts were planned and never from what they show.
+2. For each rank k = 1, 2, ..., ask the test for its evidence against "the Schmidt number is k or
+   less". If that is true, the evidence reaches `log(1/alpha)` with a chance of at most alpha.
+3. Let a safeguard lower the evidence, for errors of the apparatus that no theorem covers.
+4. Stop at the first rank that is not ruled out. That rank is the bound.
+
+A bound that is too high has to rule out the true rank on its way up, so it has a chance of at most
+alpha, and no correction for multiple tests is needed.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from qpg_plugin.certify.evalue import ErrorBudget, RankTest
+from qpg_plugin.certify.fidelity import FidelityTest, highest_ruled_out
+from qpg_plugin.certify.fixed import FixedTest
+from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.table import Table
+from qpg_plugin.certify.witness import Witness
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import Run
+
+
+class Safeguard(Protocol):
+    """Doubts about the apparatus. Whatever it returns, it cannot raise a bound."""
+
+    @property
+    def forbids_any_claim(self) -> bool:
+        """Whether the counts contradict their settings so grossly that nothing is certified."""
+
+    def widen(self, proven: ErrorBudget) -> ErrorBudget:
+        """Add the errors that it doubts to those that the theorem allows for."""
+
+    def lower_fidelity(self, test: FidelityTest, budget: ErrorBudget, limit: float) -> float:
+        """Return as much of a limit on the fidelity as survives errors of the modes."""
+
+
+class Bound(NamedTuple):
+    """`evidence[k - 1]` is the evidence against rank k, and `needed` rules a rank out."""
+
+    schmidt_number: int
+    evidence: tuple[float, ...]
+    needed: float
+
+
+def choose_test(measured: Run | Table, witness: Witness | None = None) -> RankTest | None:
+    """Return the valid test for these counts, or None if they do not determine the witness."""
+    if isinstance(measured, Run):
+        # The run chose its witnesses and its end as it went, so only a sequential test is valid.
+        return SequentialTest(measured)
+    if witness is not None:
+        return FixedTest.attempt(measured.pooled, witness)
+    return measured.mixture()
+
+
+def certify(test: RankTest, counts: Counts, confidence: float, safeguard: Safeguard) -> Bound:
+    """Return the highest Schmidt number whose lower ranks are all ruled out."""
+    proven = ErrorBudget.stated(counts, confidence)
+    needed = proven.needed
+    if safeguard.forbids_any_claim:
+        return Bound(1, (0.0,), needed)
+    guarded = safeguard.widen(proven)
+
+    # Climb the ranks as if the modes were exact. No rank gets more than the theorem gives it.
+    exact_modes = replace(guarded, padding=None)
+    evidence: list[float] = []
+    ruled_out = 0
+    for rank in range(1, counts.dimension):
+        evidence.append(min(test.evidence(rank, proven), test.evidence(rank, exact_modes)))
+        if not evidence[-1] >= needed:
+            break
+        ruled_out = rank
+
+    # Errors of the modes take a slow search, so only the top ranks are tried with them. A state of
+    # a lower rank is also one of the higher rank, so the lower ranks need no search of their own.
+    def survives_tilts(rank: int) -> bool:
+        evidence[rank - 1] = min(evidence[rank - 1], test.evidence(rank, guarded))
+        return evidence[rank - 1] >= needed
+
+    if guarded.padding:
+        ruled_out = _highest(survives_tilts, at_most=ruled_out)
+    return Bound(ruled_out + 1, tuple(evidence[: ruled_out + 1]), needed)
+
+
+def certify_fidelity(
+    tests: Sequence[tuple[float, FidelityTest]],
+    counts: Counts,
+    confidence: float,
+    safeguard: Safeguard,
+) -> float:
+    """Return the highest fidelity that one of the tests rules out with its share of alpha, or 0."""
+    if safeguard.forbids_any_claim or not tests:
+        return 0.0
+    proven = ErrorBudget.stated(counts, confidence)
+    guarded = safeguard.widen(proven)
+    found = []
+    for share, test in tests:
+        needed = proven.needed - math.log(share)
+        limit = highest_ruled_out(test, [proven, replace(guarded, padding=None)], needed)
+        found.append((limit, test, replace(guarded, needed=needed)))
+    limit, test, budget = max(found, key=lambda result: result[0])
+    return min(limit, safeguard.lower_fidelity(test, budget, limit))
+
+
+def _highest(passes: Callable[[int], bool], *, at_most: int) -> int:
+    """Return a rank that passes while the next does not, or 0 if none was found.
+
+    It steps down from the top, ever faster, and bisects once a rank has passed.
+    """
+    low, high, step = 0, at_most, 0
+    while low < high:
+        rank = (low + high + 1) // 2 if low else max(high - step // 2, 1)
+        if passes(rank):
+            low = rank
+        else:
+            high, step = rank - 1, 2 * step + 1
+    return low

@@ -1,0 +1,41 @@
+"""Lower a limit on the fidelity until it survives tilted kets, with few searches for them."""
+
+import math
+from dataclasses import replace
+
+from qpg_plugin.certify.evalue import ErrorBudget
+from qpg_plugin.certify.fidelity import FidelityTest, highest_ruled_out
+from qpg_plugin.safeguards.tilts import HeldPadding
+
+_MOST_SEARCHES = 7
+_CLOSE = 0.006  # to the highest fidelity that could be ruled out
+
+
+def surviving_fidelity(
+    test: FidelityTest, budget: ErrorBudget, limit: float, *, infidelity: float
+) -> float:
+    """Return a fidelity up to `limit` that is ruled out under the budget's padding, or 0.
+
+    Each search is slow. So its result is held fixed to see how much `room` there is between the
+    fidelity that was tried and the limit that would follow. The next try aims at a room of 0.
+    """
+    passed, room_passed = 0.0, math.nan
+    failed, room_failed = limit, 0.0
+    tried = limit
+    for _ in range(_MOST_SEARCHES):
+        held = replace(budget, padding=HeldPadding(infidelity))
+        test.evidence(tried, held)
+        room = highest_ruled_out(test, [held], budget.needed) - tried
+        if room >= 0 and test.evidence(tried, budget) >= budget.needed:
+            passed, room_passed = tried, room
+        else:
+            failed, room_failed = tried, min(room, -_CLOSE)
+        if room_passed < _CLOSE or not tried:
+            break
+        if math.isnan(room_passed):
+            tried = max(tried + room_failed - _CLOSE / 2, tried / 2 - _CLOSE, 0)
+        else:
+            step = (room_passed - _CLOSE / 2) / (room_passed - room_failed)
+            tried = passed + step * (failed - passed)
+        tried = math.floor(tried * 10_000) / 10_000
+    return passed

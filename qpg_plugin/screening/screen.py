@@ -1,0 +1,41 @@
+"""The steps between finished counts and a test whose times were fixed in advance."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from qpg_plugin.certify.pooled import PooledCounts
+from qpg_plugin.errors import UndeterminedError
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.screening.brightness import grouped_by_windows
+from qpg_plugin.screening.groups import normalizable_part, settle_groups
+from qpg_plugin.screening.outages import dead_windows, without
+from qpg_plugin.screening.scatter import measure_scatter
+
+
+class Screened(NamedTuple):
+    """The counts to test, and the same rows with the labels that they were given.
+
+    `is_part` says that they cover only some of the modes.
+    """
+
+    pooled: PooledCounts
+    labeled: Counts
+    is_part: bool = False
+
+
+def screen(counts: Counts, *, is_fitted: bool) -> Screened:
+    """Return counts whose trace is measured. `is_fitted` says that no witness was named."""
+    alive = without(counts, dead_windows(counts))
+    labeled = grouped_by_windows(alive, is_fitted=is_fitted)
+    settled = settle_groups(labeled)
+    if not settled.cautious and measure_scatter(settled, settled.blocks).significant:
+        settled = replace(settled, cautious=True)
+    pooled = PooledCounts(settled)
+    try:
+        pooled.unit  # noqa: B018
+    except UndeterminedError as error:
+        part = normalizable_part(labeled) if is_fitted else None
+        if part is None:
+            raise UndeterminedError(" ".join([str(error), *settled.warnings])) from None
+        return screen(part, is_fitted=is_fitted)._replace(is_part=True)
+    return Screened(pooled, labeled)
