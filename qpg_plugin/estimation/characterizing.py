@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.likelihood import Likelihood
 from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.physics.maps import ProductMap
+from qpg_plugin.physics.poisson import deviances
 from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension
@@ -134,7 +134,7 @@ def _errors(
         return 0.0, 0.0
     seen, wanted = (np.bincount(p.b, own, settings) for own in (clicks, expected))
     rescaled = expected * (seen / wanted)[p.b]
-    deviance = 2 * (xlogy(clicks, clicks) - xlogy(clicks, rescaled)).sum()
+    deviance = deviances(clicks, rescaled).sum()
     excess = deviance - redundancy - _SIGMAS * np.sqrt(2 * redundancy)
     # Dark rows respond less: only their coherent part follows the amplitude.
     light = (wanted / np.bincount(p.b, seconds, settings) * d)[p.b] * seconds

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import ProductMap
+from qpg_plugin.physics.poisson import deviances
 
 _CHECK_EVERY = 10
 _MAX_STEPS = 3000
@@ -33,7 +34,6 @@ class Likelihood:
 
     def __init__(self, rows: ProductMap, exposure: Array, clicks: Array, group: Array) -> None:
         self._rows, self._clicks, self._group = rows, clicks, group
-        self._hit = clicks > 0
         self._totals = np.bincount(group, clicks)
         self._exposure = exposure / np.bincount(group, exposure)[group]
         self._whitening = _inverse_root(self._matrix(self._exposure * self._totals[group]))
@@ -84,12 +84,7 @@ class Likelihood:
         """Half the deviance per click, which stays precise near the optimum, and its gradient."""
         root = self._whitening @ flat.view(complex).reshape(self._whitening.shape[1], -1)
         probabilities, gains = self._evaluate(root @ root.conj().T)
-        expected, clicks = (gains * probabilities)[self._hit], self._clicks[self._hit]
-        excess = (expected - clicks) / clicks
-        logs = np.where(
-            excess > -0.5, np.log1p(np.maximum(excess, -0.5)), np.log(expected / clicks)
-        )
-        value = clicks @ (excess - logs) + (gains * probabilities)[~self._hit].sum()
+        value = deviances(self._clicks, gains * probabilities).sum() / 2
         slope = self._whitening.conj().T @ (
             self._matrix(gains - self._clicks / probabilities) @ root
         )

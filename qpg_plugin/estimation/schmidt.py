@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import xlogy
 
 from qpg_plugin.physics.amplitudes import AmplitudeMap
 from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 
@@ -131,7 +131,7 @@ class _Fit:
             floor = (flat[-1] ** 2 + LEAST_NOISE) / d**2
             chances = amplitudes[0].real ** 2 + amplitudes[0].imag ** 2 + floor
             pulls = exposure - self._clicks / chances
-            value = exposure @ chances - xlogy(self._clicks, exposure * chances).sum()
+            value = -float(log_likelihood(self._clicks, exposure * chances))
             slope = self._rows.combine(pulls * amplitudes).ravel().view(float)
             on_noise = 0.0 if held else pulls.sum() * flat[-1] / d**2
             return value / self._total, 2 / self._total * np.r_[slope, on_noise]

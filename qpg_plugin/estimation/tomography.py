@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc
 
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.errors import InputError
 from qpg_plugin.estimation.likelihood import Fit, Likelihood
 from qpg_plugin.physics.arrays import Array, one_thread, sum_by
 from qpg_plugin.physics.maps import ProductMap, outer
+from qpg_plugin.physics.poisson import deviances
 from qpg_plugin.physics.span import Span
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts
@@ -117,7 +118,7 @@ def fit_state(
             errors = np.std([_figures(state, target) for state in refits], axis=0, ddof=1).tolist()
 
     span = Span(counts.projectors, counts.total(counts.seconds))
-    deviance = 2 * float((xlogy(clicks, clicks) - xlogy(clicks, fit.expected)).sum())
+    deviance = float(deviances(clicks, fit.expected).sum())
     values, vectors = np.linalg.eigh(fit.state)
     rank = int((values > 0.1 / clicks.sum()).sum())
     parameters = min(rank * (2 * d * d - rank), round(len(counts.projectors) - span.redundancy))
@@ -132,7 +133,7 @@ def fit_state(
         fidelity=fidelity,
         likelihood_gap=fit.gap,
         schmidt_spectrum=tuple(spectrum.tolist()),
-        deviance=max(deviance, 0.0),
+        deviance=deviance,
         degrees_of_freedom=degrees,
         p_value=p_value,
         complete=span.is_complete,

@@ -7,10 +7,11 @@ any dimension where a state fits.
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
-from scipy.special import chdtri, gammaln, xlogy
+from scipy.special import chdtri
 
 from qpg_plugin.physics.arrays import Array, one_thread, sum_by
 from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.poisson import deviances, log_probabilities
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.safeguards.factored import FactoredRows
 from qpg_plugin.screening.scatter import Scatter
@@ -120,25 +121,20 @@ class _Fit:
         slope = slope_for(pulls)
         if is_capped:
             slope -= (expected.sum() - total) / trace * factor
-        value = _deviances(clicks, expected).sum() / 2
+        value = deviances(clicks, expected).sum() / 2
         return value / total, (2 / total * slope * self._scale).ravel().view(float)
 
     def _excess(self) -> float:
         """That of the factor which was tried last, with each projector's cells added up."""
         expected = np.bincount(self._which, self._expected, len(self._clicks)) / self._share
-        deviance = self._share @ _deviances(self._clicks * self._steady, expected)
+        deviance = self._share @ deviances(self._clicks * self._steady, expected)
         typical = np.interp(expected, _MEANS, _TYPICAL_DEVIANCES)
         mean, square = self._share @ typical + 1, self._share**2 @ typical + 1
         allowed = square / mean * chdtri(mean**2 / square, _FALSE_ALARMS)
         return float((deviance - allowed) / self._totals.sum())
 
 
-def _deviances(clicks: Array, expected: Array) -> Array:
-    ratio = clicks / np.maximum(expected, 1e-300)
-    return np.asarray(2 * (xlogy(clicks, ratio) - clicks + expected))
-
-
 # The mean deviance of one row is 1 only if it expects many counts.
 _MEANS, _COUNTS = np.r_[0, np.geomspace(0.01, 100, 40)], np.arange(200.0)[:, None]
-_CHANCES = np.exp(xlogy(_COUNTS, _MEANS) - _MEANS - gammaln(_COUNTS + 1))
-_TYPICAL_DEVIANCES = (_CHANCES * _deviances(_COUNTS, _MEANS)).sum(axis=0)
+_CHANCES = np.exp(log_probabilities(_COUNTS, _MEANS))
+_TYPICAL_DEVIANCES = (_CHANCES * deviances(_COUNTS, _MEANS)).sum(axis=0)

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.poisson import log_probabilities
 from qpg_plugin.records.counts import Counts
 
 _BY_CHANCE = 1e-4  # at most, for honest repeats to be taken for copies
@@ -136,7 +136,7 @@ def _payoffs(clicks: Array, predicted: list[Array], jitter: float) -> Array:
 def _highest_chance(count: Array) -> Array:
     """`poisson.pmf(n, n)`, which falls with n. Stirling's upper limit serves from 100 on."""
     small = np.arange(100)
-    exact = np.exp(xlogy(small, small) - small - gammaln(small + 1))
+    exact = np.exp(log_probabilities(small, small))
     stirling = 1 / np.sqrt(2 * np.pi * np.maximum(count, 1))
     return np.where(count < len(small), exact[np.minimum(count, small[-1]).astype(int)], stirling)
 

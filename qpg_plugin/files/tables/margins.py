@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.poisson import log_probabilities
 
 _MOST_MARGINS = 2  # along one axis: the labels and the totals
 
@@ -68,7 +68,7 @@ def log_chance(numbers: Array) -> float:
     if not (np.isfinite(numbers) & (numbers.real >= 0)).all():
         return -np.inf
     values = numbers.real
-    return float((xlogy(values, values) - values - gammaln(values + 1)).sum())
+    return float(log_probabilities(values, values).sum())
 
 
 def counts_up(labels: Array, period: int) -> bool:

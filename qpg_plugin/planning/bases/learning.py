@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import xlogy
 
 from qpg_plugin.certify.bases import ProvenBases
 from qpg_plugin.certify.sequential import Sweep
 from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases, unbiased_bases
+from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.planning.bases import tuning
 from qpg_plugin.planning.outputs import Layout
 from qpg_plugin.records.counts import Counts
@@ -39,7 +39,8 @@ class Knowledge:
         for share in _MORE_NOISE:
             mixed = (1 - share) * chances + share / expected.noise.size
             lights.append(seconds @ mixed)
-            scores.append(xlogy(clicks, mixed / lights[-1]).sum())
+            means = clicks.sum() * seconds * mixed / lights[-1]
+            scores.append(float(log_likelihood(clicks, means)))
         best = int(np.argmax(scores)) if max(scores) > scores[0] + tuning.SURPRISE else 0
         return cls(expected, clicks.sum() / lights[best], 0 * expected.noise, _MORE_NOISE[best])
 

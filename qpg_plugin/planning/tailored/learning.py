@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import gammaln, softmax
 
 from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.physics.settings import BALANCED
 from qpg_plugin.planning.tailored.source_model import SourceModel, strongest
 from qpg_plugin.records.runs import COUNTED, STAMPS, Run
@@ -122,7 +123,7 @@ def learn(seen: SettingTotals) -> tuple[SourceModel, SourceModel]:
         phases, blur = _fit_phases(rows, centers, heights * visibility, rates.diagonal(), phases)
         cosines = rows.cosines(phases)
         means = centers + np.outer(1 - _LOSSES, heights * cosines)
-        chances = softmax(np.log(means) @ rows.clicks - means.sum(axis=1) - 2 * _LOSSES)
+        chances = softmax(log_likelihood(rows.clicks, means) - 2 * _LOSSES)
         visibility = float(1 - chances @ _LOSSES)
 
     # Each dark fringe's own counts correct the model, which knows only one visibility.
@@ -190,7 +191,7 @@ def _fit_phases(
                 continue
             aim = phases[other[use]] + np.where(first[use], -1, 1) * rows.phase[use]
             means = centers[use] + heights[use] * np.cos(_PHASES[:, None] - aim)
-            chances = softmax(np.log(means) @ rows.clicks[use] - means.sum(axis=1))
+            chances = softmax(log_likelihood(rows.clicks[use], means))
             phases[mode], placed[mode] = _PHASES[np.argmax(chances)], True
             blur[mode] = 1 - max(chances @ np.cos(_PHASES - phases[mode]), 0) ** 2
     return (phases - phases[hub]) % (2 * np.pi), np.clip(blur, 0, 1)
