@@ -21,6 +21,7 @@ from qpg_plugin.files.witness_file import resolve_witness
 from qpg_plugin.judge import Detail, judge, judge_run
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.planning.request import ADAPTIVE
 from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
@@ -74,6 +75,7 @@ def analyze(
     return examine(**locals()).verdict
 
 
+@stage("Finding the bound")
 def examine(
     path: Data,
     *,

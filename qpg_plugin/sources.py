@@ -15,6 +15,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts, choose_normalization
 from qpg_plugin.records.runs import Run
@@ -65,6 +66,7 @@ class Source:
         """Whether it is a run file."""
         return isinstance(self.data, str | Path) and is_run_file(self.data)
 
+    @stage("Reading the counts")
     def counts(self, tolerances: Tolerances = Tolerances()) -> Counts:
         """Those of a table or of a run, with at least these tolerances."""
         if self.is_run:
@@ -76,6 +78,7 @@ class Source:
         counts = replace(counts, tolerances=counts.tolerances.widest(tolerances))
         return counts.normalized_by(self.normalization, self._known(simulated=counts.simulated))
 
+    @stage("Reading the run")
     def run(self, tolerances: Tolerances) -> tuple[Run, Run]:
         """As it is stored, and as read with this calibration, normalization and tolerances."""
         stored = load_run(self.paths[0])

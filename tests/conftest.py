@@ -10,7 +10,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already run in parallel
 import pytest
 from hypothesis import HealthCheck, settings
 
-from qpg_plugin.procedures.cli import main
+from qpg_plugin.procedures.cli import console, main
 
 settings.register_profile(
     "seeded",
@@ -42,8 +42,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def qpg(capsys):
+def qpg(capsys, monkeypatch):
     """Runs a command in this process. A string is split at its spaces; a path is one argument."""
+    monkeypatch.setattr(console, "_SILENCE_S", 3600.0)  # the same output on a busy machine
 
     def run(*parts):
         arguments = [a for p in parts for a in (p.split() if isinstance(p, str) else [str(p)])]

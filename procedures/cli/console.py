@@ -4,22 +4,27 @@ import errno
 import io
 import json
 import logging
+import math
 import os
 import re
 import select
 import shutil
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
 from qpg_plugin.files.disk import reason
+from qpg_plugin.physics.pacing import paced, stage_in_words, watched
 
 INTERRUPTED = 130
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _LOG_LINE_EVERY_S = 5.0
 _PATIENCE_S = 0.2
+_SILENCE_S = 1.5  # a computation that ends sooner shows no progress
+_TICK_S = 0.25
 
 _results: list[TextIO | None] = []  # standard output, while it is kept from other libraries
 lost: list[str] = []
@@ -102,8 +107,11 @@ def prepared() -> Iterator[None]:
 
 
 @contextmanager
-def status_line() -> Iterator[Callable[[str], None]]:
-    """A line that says what is going on. Without a terminal, it is printed every few seconds."""
+def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
+    """A line that says what is going on.
+
+    Without a terminal, it is printed every few seconds, and with `at_once` the first time too.
+    """
     if sys.stderr and sys.stderr.isatty():
         width = shutil.get_terminal_size().columns - 1
 
@@ -116,7 +124,7 @@ def status_line() -> Iterator[Callable[[str], None]]:
         finally:
             rewrite("")
         return
-    printed = time.monotonic()
+    printed = -math.inf if at_once else time.monotonic()
 
     def update(text: str) -> None:
         nonlocal printed
@@ -125,3 +133,29 @@ def status_line() -> Iterator[Callable[[str], None]]:
             tell(text)
 
     yield update
+
+
+@contextmanager
+def showing_stages(otherwise: str) -> Iterator[None]:
+    """Once a computation takes a while, keep its `stage` and its time on the status line.
+
+    Another thread writes the line, so that it goes on while a single step is slow. Being `paced`
+    sends solvers to the background, where they cannot hold up Ctrl-C.
+    """
+    stages: list[str] = []
+    began, done = time.monotonic(), threading.Event()
+
+    def tick(update: Callable[[str], None]) -> None:
+        done.wait(_SILENCE_S)
+        while not done.is_set():
+            update(f"{stage_in_words(stages, otherwise)} ({time.monotonic() - began:.0f} s)")
+            done.wait(_TICK_S)
+
+    with status_line(at_once=True) as update, watched(stages), paced(lambda: False):
+        ticker = threading.Thread(target=tick, args=(update,), daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()

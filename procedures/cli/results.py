@@ -43,9 +43,10 @@ def analyze(
     as_json: o.Json = False,
 ) -> None:
     """Give the verdict on a run file or a counts table."""
-    from qpg_plugin import api
+    with console.showing_stages("Starting the analysis"):
+        from qpg_plugin import api
 
-    verdict = api.analyze(file, **_analysis(locals()))
+        verdict = api.analyze(file, **_analysis(locals()))
     console.finish(
         verdict.to_dict(), text.verdict_text(verdict), as_json=as_json, warnings=verdict.warnings
     )
@@ -82,10 +83,11 @@ def report(
     as_json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report."""
-    from qpg_plugin import api
-
     out = out or _named_after(file[0], ".html")
-    verdict = api.write_report(file, out, figures=figures, **_analysis(locals()))
+    with console.showing_stages("Preparing the report"):
+        from qpg_plugin import api
+
+        verdict = api.write_report(file, out, figures=figures, **_analysis(locals()))
     console.finish(
         verdict.to_dict(),
         f"{text.sentence(verdict)}\nReport: {out}",
@@ -123,7 +125,6 @@ def reconstruct(
     as_json: o.Json = False,
 ) -> None:
     """Fit the density matrix by maximum likelihood."""
-    from qpg_plugin import api
     from qpg_plugin.files.npy import write_array
 
     reading = _reading(locals())
@@ -131,10 +132,13 @@ def reconstruct(
         check_output(out, *file, target, calibration, suffix=".npy")
     elif linear:
         raise InputError("--linear needs --out, for the matrix.")
-    inverted = api.linear_inversion(file, **reading) if linear else None
-    fit = api.reconstruct(
-        file, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
-    )
+    with console.showing_stages("Preparing the fit"):
+        from qpg_plugin import api
+
+        inverted = api.linear_inversion(file, **reading) if linear else None
+        fit = api.reconstruct(
+            file, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
+        )
     if out:
         write_array(out, fit.rho if inverted is None else inverted)
 

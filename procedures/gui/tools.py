@@ -1,10 +1,11 @@
 """What the window does beside its queue: the monitor, and the report."""
 
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 from qpg_plugin import api
+from qpg_plugin.physics.pacing import paced, stage_in_words, watched
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.gui.form import Form
 from qpg_plugin.procedures.monitor import Round, monitor
@@ -38,8 +39,24 @@ class Monitor:
         self.latest = found
 
 
-def report_beside(path: Path, run: Run) -> Path:
-    """Write the run's report beside its file."""
-    out = path.with_suffix(".html")
-    api.write_report(path, out, confidence=run.header.confidence)
-    return out.resolve()
+class Report:
+    """Writes a run's report beside its file, in the background. `job` gives the report's path."""
+
+    def __init__(self, pool: Executor, path: Path, run: Run) -> None:
+        self._stages: list[str] = []
+        self._stop = threading.Event()
+        self.job: Future[Path] = pool.submit(self._write, path, run)
+
+    def words(self) -> str:
+        """What it is doing now."""
+        return f"{stage_in_words(self._stages, 'Preparing the report')}."
+
+    def stop(self) -> None:
+        """Give up the report."""
+        self._stop.set()
+
+    def _write(self, path: Path, run: Run) -> Path:
+        out = path.with_suffix(".html")
+        with watched(self._stages), paced(self._stop.is_set):
+            api.write_report(path, out, confidence=run.header.confidence)
+        return out.resolve()

@@ -15,7 +15,7 @@ from qpg_plugin.errors import QpgError
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel, View
-from qpg_plugin.procedures.gui.tools import Monitor, report_beside
+from qpg_plugin.procedures.gui.tools import Monitor, Report
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
 from qpg_plugin.procedures.signals import stop_requests
@@ -62,7 +62,7 @@ class Window(ManagedWindowBase):
         self.asked_to_close: Callable[[], bool] = lambda: False
         self._message = ""
         self._monitor: Monitor | None = None
-        self._report: Future[Path] | None = None
+        self._report: Report | None = None
         self._arrange()
         self._timer = QtCore.QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
@@ -120,8 +120,8 @@ class Window(ManagedWindowBase):
     def write_report(self) -> None:
         """Write the selected run's report in the background, and open it in the browser."""
         procedure = self._selected().procedure
-        self._report = self._analyst.submit(report_beside, procedure.path, procedure.run)
-        self._tell("Writing the report.")
+        self._report = Report(self._analyst, procedure.path, procedure.run)
+        self._tell(self._report.words())
 
     def open_experiment(self) -> None:
         """Ask for run files. PyMeasure's own dialog would import what a file's header names."""
@@ -159,6 +159,8 @@ class Window(ManagedWindowBase):
             event.ignore()
             return
         self._timer.stop()
+        if self._report:
+            self._report.stop()
         self._analyst.shutdown(wait=False, cancel_futures=True)
         event.accept()
 
@@ -231,8 +233,10 @@ class Window(ManagedWindowBase):
             self._refresh(selected.procedure if selected else None)
 
     def _tend_tools(self) -> None:
-        if self._report and self._report.done():
-            report, self._report = self._report, None
+        if self._report and not self._report.job.done():
+            self._tell(self._report.words())
+        elif self._report:
+            report, self._report = self._report.job, None
             self._tell(str(report.exception() or f"Report: {report.result()}"))
             if not report.exception():
                 QtGui.QDesktopServices.openUrl(QtCore.QUrl.fromLocalFile(str(report.result())))

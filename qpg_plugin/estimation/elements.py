@@ -11,6 +11,7 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.estimation.linear import estimate_many, measure
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.span import ROUNDED_KETS
 from qpg_plugin.records.verdict import Element
@@ -23,6 +24,7 @@ Modes = tuple[int, ...]
 Parts = dict[Index, list[float | None]]  # re, im, and their errors
 
 
+@stage("Estimating the matrix elements")
 def reconstruct_elements(pooled: PooledCounts, wanted: Operator) -> list[Element]:
     """Linear estimates of all `d^4` elements; above d = 8, of the determined and `wanted` ones."""
     d = pooled.counts.dimension

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import ProductMap
+from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.physics.poisson import deviances
 
 _CHECK_EVERY = 10
@@ -62,6 +63,7 @@ class Likelihood:
 
         def stop_when_proven(intermediate_result: OptimizeResult) -> None:
             nonlocal steps
+            checkpoint()
             steps += 1
             reached = intermediate_result.x.view(complex).reshape(factor.shape)
             if steps % _CHECK_EVERY == 0 and self._fit(reached).gap <= gap:

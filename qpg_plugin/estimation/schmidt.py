@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from qpg_plugin.physics.amplitudes import AmplitudeMap
 from qpg_plugin.physics.arrays import Array, one_thread
-from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
@@ -83,6 +83,7 @@ class SchmidtModel:
 
 
 @one_thread()
+@stage("Fitting the Schmidt modes")
 def fit_source(counts: Counts, start: SchmidtModel | None = None, tries: int = 1) -> SchmidtModel:
     """The likeliest ket with white noise, from `start` and from so many `tries` afresh."""
     fit, d = _Fit(counts), counts.dimension

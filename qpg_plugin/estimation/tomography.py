@@ -11,6 +11,7 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.estimation.likelihood import Fit, Likelihood
 from qpg_plugin.physics.arrays import Array, one_thread, sum_by
 from qpg_plugin.physics.maps import ProductMap, outer
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.poisson import deviances
 from qpg_plugin.physics.span import Span
 from qpg_plugin.physics.states import State
@@ -86,6 +87,7 @@ class Reconstruction(Summarized):
 
 
 @one_thread()
+@stage("Fitting a state")
 def fit_state(
     counts: Counts,
     *,
@@ -108,12 +110,13 @@ def fit_state(
     errors: list[float | None] = [None, None]
     if bootstrap:
         draws = np.random.default_rng(seed).poisson
-        samples = (draws(fit.expected).astype(float) for _ in range(bootstrap))
-        refits = [
-            Likelihood(rows, exposure, sample, group).maximize(gap, fit.state).state
-            for sample in samples
-            if sample.any()
-        ]
+        refits = []
+        for number in range(1, bootstrap + 1):
+            sample = draws(fit.expected).astype(float)
+            if sample.any():
+                with stage(f"Resampled fit {number} of {bootstrap}"):
+                    refit = Likelihood(rows, exposure, sample, group).maximize(gap, fit.state)
+                refits.append(refit.state)
         if len(refits) > 1:
             errors = np.std([_figures(state, target) for state in refits], axis=0, ddof=1).tolist()
 
@@ -145,6 +148,7 @@ def fit_state(
     )
 
 
+@stage("Inverting the counts")
 def invert_linearly(counts: Counts) -> Array:
     """The Hermitian matrix of trace 1 that fits best. It need not be positive."""
     check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")

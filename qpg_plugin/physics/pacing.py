@@ -51,8 +51,11 @@ def watched(stages: list[str]) -> Iterator[None]:
 
 
 def stage_in_words(stages: list[str], otherwise: str) -> str:
-    """The innermost stage of a `watched` list, or `otherwise` if there is none."""
-    return [otherwise, *stages][-1]
+    """The outermost and the innermost stage of a `watched` list, or `otherwise` if it is empty."""
+    outermost, *inner = stages.copy() or [otherwise]
+    if not inner:
+        return outermost
+    return f"{outermost}: {inner[-1][0].lower()}{inner[-1][1:]}"
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason, write_output
+from qpg_plugin.physics.pacing import stage
 
 INK, PASSED, OPEN = "#b2182b", "#2166ac", "#8c8c8c"
 STYLE: dict[Any, Any] = {
@@ -70,6 +71,7 @@ def save_figure(figure: Figure, path: str | Path) -> None:
     write_output(path, figure_bytes(figure, figure_format(path)))
 
 
+@stage("Saving the figures")
 def save_figures(figures: dict[str, Figure], folder: Path) -> None:
     """Write each figure into the folder, as PDF and SVG."""
     try:

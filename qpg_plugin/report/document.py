@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from qpg_plugin import __version__
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records import text
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import timestamp
@@ -27,6 +28,7 @@ _MAX_SETTINGS = 150
 _MAX_EVENTS = 50
 
 
+@stage("Writing the page")
 def render(findings: Findings, figures: dict[str, Figure]) -> str:
     """The page, with the figures of `draw_all`."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)

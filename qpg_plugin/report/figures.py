@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.witness import sparse_witness
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records.text import percent, with_error
 from qpg_plugin.records.verdict import Verdict, WitnessValue
 from qpg_plugin.report import state_figures as states
@@ -32,7 +33,8 @@ class Figures(dict[str, Figure]):
 
     @rc_context(STYLE)
     def __missing__(self, name: str) -> Figure:
-        return marked(self._draw[name](), self._simulated)
+        with stage(f"Drawing the figure of the {name}"):
+            return marked(self._draw[name](), self._simulated)
 
 
 def draw_all(findings: Findings) -> Figures:

@@ -14,6 +14,7 @@ from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state
 from qpg_plugin.judge import BRIEF, judge
 from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import Tolerances
@@ -58,6 +59,7 @@ class Findings:
         is_determined = self.verdict.nearest_fidelity and self.verdict.dimension <= _LARGEST_FIT
         return fit_state(self.counts) if is_determined else None
 
+    @stage("Scanning the tolerances")
     def tolerance_scans(self) -> dict[str, Array]:
         """Rows of (tolerance, bound) for each kind, with the others as they were stated."""
         stated = self.counts.tolerances
@@ -72,6 +74,7 @@ class Findings:
             if self.scans and self.verdict.schmidt_number > 1
         }
 
+    @stage("Following the evidence from sweep to sweep")
     def history(self) -> dict[int, Array]:
         """For the last ranks tested, rows of (counting time, log evidence), sweep by sweep."""
         counts, verdict = self.counts, self.verdict

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.safeguards.deviance import excess_deviance
@@ -64,6 +65,7 @@ class Misfit(NamedTuple):
         return f"{found} noise. {self.mistake}".strip()
 
 
+@stage("Checking that a state fits the counts")
 def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -> Misfit:
     """The misfit beyond shot noise and `scatter`. Four ports need a limit on the `conversion`."""
 
