@@ -92,7 +92,7 @@ def judge(
         given = screened.labeled if screened.is_part else counts
         verdict = verdict.warn(remarks.advice(verdict, given, pooled.counts, complete=is_complete))
     if screened.is_part:
-        verdict = verdict.warn(remarks.some_modes(pooled.counts.dimension, counts.dimension))
+        verdict = verdict.warn(remarks.some_modes(screened.labeled, counts))
     if detail.brief:
         return verdict
     fixed = test if isinstance(test, FixedTest) else None

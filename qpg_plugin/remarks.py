@@ -120,11 +120,17 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
     return tuple(found)
 
 
-def some_modes(measured: int, dimension: int) -> str:
+def some_modes(part: Counts, whole: Counts) -> str:
     """For a table whose trace is known on some of the modes only."""
+    (a, b), (all_a, all_b) = part.projectors.modes, whole.projectors.modes
+    some = f"{a} of {all_a} modes"
+    if (a, all_a) != (b, all_b):
+        some = f"{a} of A's {all_a} modes and {b} of B's {all_b}"
+    if len(part.projectors) == len(whole.projectors):
+        return f"The kets span only {some}. The bound rests on those, and uses every row."
     return (
-        f"Only {measured} of {dimension} modes have all their populations measured. The bound "
-        "rests on those; measure the other populations to use every row."
+        f"Only {some} have all their populations measured. The bound rests on those; measure the "
+        "other populations to use every row."
     )
 
 

@@ -18,7 +18,8 @@ def exposures(counts: Counts) -> Array:
     size = counts.group.max() + 1
     totals = sum_by(counts.group, counts.clicks.sum(axis=1), size)[counts.group]
     share = counts.seconds / sum_by(counts.group, counts.seconds, size)[counts.group]
-    return np.asarray(totals * share * (1 if counts.readout.transmitted else counts.dimension**2))
+    outcomes = 1 if counts.readout.transmitted else len(counts.projectors.joint_modes)
+    return np.asarray(totals * share * outcomes)
 
 
 def thin(clicks: Array, keep: Array | float, generator: np.random.Generator) -> Array:

@@ -14,7 +14,6 @@ from qpg_plugin.certify.groups import exposures
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.blocks import COMPLETE_WITHIN, Blocks, incompleteness
-from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.span import Expansion, Span
 from qpg_plugin.records.counts import Counts
 
@@ -58,7 +57,7 @@ class PooledCounts:
 
     @cached_property
     def inner_unit(self) -> Expansion | None:
-        """Weights for the identity on the d modes, from the converted ports alone."""
+        """Weights for the identity on the photons' modes, from the converted ports alone."""
         if self.is_large and self.blocks:
             p, rows = self.counts.projectors, self.blocks.rows
             errors = np.array(
@@ -70,7 +69,7 @@ class PooledCounts:
             weights = self.blocks.spread(np.ones(self.blocks.rows.shape) * chosen[:, None, None])
             error = float(errors[chosen].max())
             return Expansion(on_projectors(weights / chosen.sum() / (1 - error)), error)
-        found = self.span.expand(Operator.identity(self.counts.dimension))
+        found = self.span.expand(self.counts.projectors.identity())
         if found is None:
             return None
         return Expansion(on_projectors(found.weights) / (1 - found.residual), found.residual)
@@ -82,7 +81,8 @@ class PooledCounts:
             share = self.totals.exposure / self.totals.exposure.sum()
             return Expansion(np.stack([np.zeros_like(share), share], axis=1), 0.0)
         if self.inner_unit is None:
-            missing = np.argwhere(self.counts.projectors.populations < 0)
+            on_a, on_b = self.counts.projectors.modes
+            missing = np.argwhere(self.counts.projectors.populations[:on_a, :on_b] < 0)
             i, j = missing[0]
             raise UndeterminedError(
                 "The rows do not determine the trace, so the counts cannot be normalized. Measure "

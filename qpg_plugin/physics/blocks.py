@@ -87,13 +87,14 @@ def _whitened(kets: Array) -> tuple[Array, Array]:
 
 def pairs_of_bases(p: Projectors) -> Array | None:
     """Which complete pair of orthonormal bases each projector belongs to, if that is clear."""
-    if len(p) % p.dimension**2 or max(len(p.kets_a), len(p.kets_b)) > _MOST_KETS:
+    size = len(p.joint_modes)
+    if len(p) % size or max(len(p.kets_a), len(p.kets_b)) > _MOST_KETS:
         return None
-    a, b = _bases(p.kets_a), _bases(p.kets_b)
+    a, b = map(_bases, p.unpadded_kets)
     if a is None or b is None:
         return None
     pair = np.unique(a[p.a] * len(b) + b[p.b], return_inverse=True)[1]
-    return pair if (np.bincount(pair) == p.dimension**2).all() else None
+    return pair if (np.bincount(pair) == size).all() else None
 
 
 def _bases(kets: Array) -> Array | None:

@@ -16,12 +16,27 @@ class Projectors:
     """Projector `s` pairs the unit vectors `kets_a[a[s]]` and `kets_b[b[s]]`.
 
     The constructors sort them, so nothing downstream depends on the order of a table's rows.
+
+    If the photons have unequal numbers of modes, `unequal_modes` holds both, and the shorter kets
+    are padded with zeros. The trace is then that of the identity on those modes alone.
     """
 
     kets_a: Array
     kets_b: Array
     a: Array
     b: Array
+    unequal_modes: tuple[int, int] | None = None
+
+    @classmethod
+    def padded(cls, kets_a: Array, kets_b: Array, a: Array, b: Array) -> "Projectors":
+        """The projectors in the given order, from kets that may be longer on one photon."""
+        modes = (kets_a.shape[1], kets_b.shape[1])
+        if modes[0] == modes[1]:
+            return cls(kets_a, kets_b, a, b)
+        kets_a, kets_b = (
+            np.pad(kets, [(0, 0), (0, max(modes) - kets.shape[1])]) for kets in (kets_a, kets_b)
+        )
+        return cls(kets_a, kets_b, a, b, modes)
 
     @classmethod
     def from_kets(
@@ -30,7 +45,7 @@ class Projectors:
         """The distinct projectors, and which of them each pair `kets_a[a], kets_b[b]` is."""
         (kets_a, merged_a), (kets_b, merged_b) = _distinct(kets_a), _distinct(kets_b)
         pairs, which = np.unique(merged_a[a] * len(kets_b) + merged_b[b], return_inverse=True)
-        every = cls(kets_a, kets_b, *np.divmod(pairs, max(len(kets_b), 1)))
+        every = cls.padded(kets_a, kets_b, *np.divmod(pairs, max(len(kets_b), 1)))
         return every.take(np.arange(len(pairs))), which
 
     @classmethod
@@ -46,14 +61,36 @@ class Projectors:
 
     @property
     def dimension(self) -> int:
-        """Modes per photon."""
+        """Modes per photon, or the larger number if the photons differ."""
         return int(self.kets_a.shape[1])
+
+    @property
+    def modes(self) -> tuple[int, int]:
+        """The numbers of modes of A and of B."""
+        return self.unequal_modes or (self.dimension, self.dimension)
+
+    @property
+    def joint_modes(self) -> Array:
+        """The places `i d + j` of the states `|ij>` that the photons have."""
+        i, j = np.indices(self.modes)
+        return np.asarray(i * self.dimension + j).ravel()
+
+    @property
+    def unpadded_kets(self) -> tuple[Array, Array]:
+        """The kets of A and of B, each with as many amplitudes as its photon has modes."""
+        return self.kets_a[:, : self.modes[0]], self.kets_b[:, : self.modes[1]]
+
+    def identity(self) -> Operator:
+        """The identity on the modes that the photons have."""
+        states = self.joint_modes
+        keys = states * self.dimension**2 + states
+        return Operator.from_keys(self.dimension, keys, np.ones(len(keys), complex))
 
     def take(self, which: Array) -> "Projectors":
         """A selection, without the kets that it no longer uses."""
         used_a, a = np.unique(self.a[which], return_inverse=True)
         used_b, b = np.unique(self.b[which], return_inverse=True)
-        return Projectors(self.kets_a[used_a], self.kets_b[used_b], a, b)
+        return Projectors(self.kets_a[used_a], self.kets_b[used_b], a, b, self.unequal_modes)
 
     @cached_property
     def widths(self) -> Array:

@@ -107,12 +107,14 @@ class Span:
 
     @cached_property
     def is_complete(self) -> bool:
-        """Whether every operator is determined."""
-        d = self.projectors.dimension
-        if min(len(self.projectors), len(self.map.keys)) < d**4:
+        """Whether every operator on the photons' modes is determined."""
+        states = self.projectors.joint_modes
+        if min(len(self.projectors), len(self.map.keys)) < len(states) ** 2:
             return False
-        real, imaginary = np.random.default_rng(0).normal(size=(2, d * d, d * d))
-        return self.expand(Operator.from_dense(real + 1j * imaginary).hermitian_part()) is not None
+        real, imaginary = np.random.default_rng(0).normal(size=(2, len(states), len(states)))
+        probe = np.zeros((self.projectors.dimension**2,) * 2, complex)
+        probe[np.ix_(states, states)] = real + 1j * imaginary
+        return self.expand(Operator.from_dense(probe).hermitian_part()) is not None
 
     def _linear(self, scale: Array) -> LinearOperator:
         return LinearOperator(

@@ -11,7 +11,7 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -104,7 +104,14 @@ def _single(values: Array) -> Array:
 
 def _remembered(p: Projectors, weights: Array, traces: Array, limit: _Limit, tilt: float) -> float:
     kets = ((kets.round(9) + 0) for kets in (p.kets_a, p.kets_b))
-    parts = (*kets, p.a, p.b, weights, np.r_[traces, limit.rank, limit.overlap or -1, tilt])
+    parts = (
+        *kets,
+        p.a,
+        p.b,
+        p.joint_modes,
+        weights,
+        np.r_[traces, limit.rank, limit.overlap or -1, tilt],
+    )
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:
         if key in _found:
@@ -129,6 +136,7 @@ class _Search:
         self._a, self._b = p.a[order], p.b[order]
         self._weights, self._traces = weights[:, order], traces
         self._bras = p.kets_a.conj(), p.kets_b.conj()
+        self._is_mode = np.outer(*(np.arange(p.dimension) < modes for modes in p.modes))
         n_a, n_b, d = len(p.kets_a), len(p.kets_b), p.dimension
         cost = (len(p) + (n_a + n_b) * (2 + d / 16)) * d
         self._starts = starts = int(np.clip(_WORK / _MOST_STEPS / cost / 2, 1, _MOST_STARTS))
@@ -144,7 +152,11 @@ class _Search:
     def loss(self, limit: _Limit, tilt: float) -> float:
         """By how much tilts lower the least ratio that is found."""
         steepest, favorite, state = self._first_states(limit)
-        allowed = partial(limit.nearest, favorite)
+
+        def allowed(states: Array) -> Array:
+            """No light is in the modes that merely pad the smaller photon."""
+            return limit.nearest(favorite, states * self._is_mode)
+
         state = allowed(state)
         tilts = [np.zeros((self._starts, *bras.shape), complex) for bras in self._bras]
         previous, speed = state, np.zeros(self._starts)

@@ -76,14 +76,14 @@ def repeats_evenly(counts: Counts, labels: Array) -> bool:
 
 def _incompleteness(group: Counts) -> float:
     """How far the group's projectors are from adding up to a multiple of the identity."""
-    d, size = group.dimension, len(group.projectors)
-    if size < d * d:
+    p, d, size = group.projectors, group.dimension, len(group.projectors)
+    if size < len(p.joint_modes):
         return np.inf
-    if size == len(group.projectors.kets_a) * len(group.projectors.kets_b):
-        return incompleteness(group.projectors.kets_a, group.projectors.kets_b)
-    rows = row_map(group.projectors)
-    excess = Operator(d, rows.keys, rows.combine(np.full(size, d * d / size)))
-    excess -= Operator.identity(d)
+    if size == len(p.kets_a) * len(p.kets_b):
+        return incompleteness(*p.unpadded_kets)
+    rows = row_map(p)
+    excess = Operator(d, rows.keys, rows.combine(np.full(size, len(p.joint_modes) / size)))
+    excess -= p.identity()
     row_sums = sum_by(excess.rows, abs(excess.values), d * d)
     return min(excess.norm, float(row_sums.max()))
 
@@ -115,30 +115,3 @@ def _widened(counts: Counts, efficiency: float) -> Counts:
     if efficiency < _ROUNDING:
         return counts
     return replace(counts, tolerances=counts.tolerances.widest(Tolerances(efficiency=total)))
-
-
-def normalizable_part(counts: Counts) -> Counts | None:
-    """The rows within a block of modes whose populations were all measured, renumbered.
-
-    Kets that span fewer than d dimensions are written in those.
-
-    Projecting on those modes is local, so a bound for the block holds for the whole state.
-    """
-    p = counts.projectors
-    (left, on_a), (right, on_b) = (
-        np.linalg.eigh(k.T @ k.conj())[::-1] for k in (p.kets_a, p.kets_b)
-    )
-    size = int((on_a > _ROUNDING).sum())
-    if 1 < size == (on_b > _ROUNDING).sum() < p.dimension and (p.widths > 2).any():
-        kets_a, kets_b = p.kets_a @ left[:, -size:].conj(), p.kets_b @ right[:, -size:].conj()
-        return replace(counts, projectors=replace(p, kets_a=kets_a, kets_b=kets_b))
-    measured = p.populations >= 0
-    modes = [np.arange(p.dimension), np.arange(p.dimension)]
-    while not (block := measured[np.ix_(*modes)]).all():
-        if len(block) == 2:
-            return None
-        modes = [np.delete(modes[arm], block.sum(axis=1 - arm).argmin()) for arm in (0, 1)]
-    kets_a, kets_b = p.kets_a[:, modes[0]], p.kets_b[:, modes[1]]
-    whole_a, whole_b = (np.linalg.norm(kets, axis=1) > 1 - 1e-12 for kets in (kets_a, kets_b))
-    inside = replace(counts, projectors=replace(p, kets_a=kets_a, kets_b=kets_b))
-    return inside.take(np.flatnonzero((whole_a[p.a] & whole_b[p.b])[counts.which]))

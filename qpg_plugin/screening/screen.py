@@ -7,9 +7,10 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.screening.brightness import grouped_by_windows
-from qpg_plugin.screening.groups import normalizable_part, settle_groups
+from qpg_plugin.screening.groups import settle_groups
 from qpg_plugin.screening.outages import dead_windows, without
 from qpg_plugin.screening.scatter import measure_scatter
+from qpg_plugin.screening.subspace import normalizable_part
 
 
 class Screened(NamedTuple):

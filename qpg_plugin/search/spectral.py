@@ -18,13 +18,16 @@ class SpectralProposer:
 
     def __init__(self, training: PooledCounts) -> None:
         self._pooled = training
+        self._modes = min(training.counts.projectors.modes)
         self._state = training.span.invert(training.rates[:, 0]).dense()
         d = training.counts.dimension
         top = np.linalg.eigh(self._state)[1][:, -1].reshape(d, d)
         self._left, self._schmidt, self._right = np.linalg.svd(top)
 
     def __call__(self, rank: int) -> list[Proposal]:
-        return [*self._spectral, *([self._filtered(rank)] if self._pooled.span.is_complete else [])]
+        if self._pooled.span.is_complete and rank < self._modes:
+            return [*self._spectral, self._filtered(rank)]
+        return [*self._spectral]
 
     def maximal(self) -> Spectral:
         """For the maximally entangled state that is nearest to the estimate."""
@@ -46,7 +49,7 @@ class SpectralProposer:
         """The local filters that even out the amplitudes best for this rank."""
         choices = (
             Filtered(self._left[:, :size] * gains, self._right[:size].T * gains)
-            for size in range(rank + 1, len(self._schmidt) + 1)
+            for size in range(rank + 1, self._modes + 1)
             for strength in _FILTER_STRENGTHS
             for gains in [np.maximum(self._schmidt[:size], _WEAKEST) ** (-strength / 2)]
         )

@@ -206,8 +206,6 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
         return *Projectors.from_settings(settings, dimension), settings_rounding(settings)
     if "ket_a" in fields:
         (kets_a, a), (kets_b, b) = fields.kets("ket_a"), fields.kets("ket_b")
-        if kets_a.shape[1] != kets_b.shape[1]:
-            raise fields.error(0, "ket_b", "both photons need the same number of modes")
         return *Projectors.from_kets(kets_a, kets_b, a, b), kets_rounding(kets_a, kets_b)
     if "angle_a" in fields:
         a, b = (np.c_[np.cos(x), np.sin(x)] for x in fields.angles(("angle_a", "angle_b")))

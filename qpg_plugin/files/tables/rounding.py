@@ -26,7 +26,9 @@ def settings_rounding(settings: list[Setting]) -> float:
 
 def kets_rounding(*arms: Array) -> float:
     """From the digits of the amplitudes. Normalizing mends a ket whose parts are equal in size."""
-    parts = abs(np.concatenate([np.c_[kets.real, kets.imag] for kets in arms]))
+    longest = max(kets.shape[1] for kets in arms)
+    kets = np.concatenate([np.pad(x, [(0, 0), (0, longest - x.shape[1])]) for x in arms])
+    parts = abs(np.c_[kets.real, kets.imag])
     step = _half_step(parts)
     uneven = parts[((parts != 0) & (parts != parts.max(axis=1, keepdims=True))).any(axis=1)]
     errors = step * np.sqrt(np.count_nonzero(uneven, axis=1)) / np.linalg.norm(uneven, axis=1)

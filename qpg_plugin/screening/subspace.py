@@ -1,0 +1,79 @@
+"""Keep the part of a table on which the trace can be measured.
+
+Projecting each photon on some of its modes is local, so it cannot raise the Schmidt number, and a
+bound for the projected state holds for the whole one. The two photons need not keep equally many
+modes. Which are kept follows from the kets alone, never from a count.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.screening.brightness import grouped_by_bases
+
+_ROUNDING = 1e-12
+
+
+def normalizable_part(counts: Counts) -> Counts | None:
+    """Write the rows in fewer modes, or return None if that cannot help.
+
+    Kets that span fewer dimensions than they have amplitudes are written in those. Otherwise only
+    the rows within a rectangle of fully measured populations are kept.
+    """
+    projectors = counts.projectors
+    spans = [_span(kets) for kets in (projectors.kets_a, projectors.kets_b)]
+    sizes = tuple(span.shape[1] for span in spans)
+    if min(sizes) < 2:
+        return None
+    if sizes != projectors.modes and (projectors.widths > 2).any():
+        return _written_in(counts, *spans)
+    # Two-mode settings stay in the given modes, where the witnesses for them are sparse.
+    rectangle = _measured_rectangle(projectors)
+    if rectangle is not None and tuple(map(len, rectangle)) != projectors.modes:
+        identity = np.eye(projectors.dimension)
+        return _written_in(counts, identity[:, rectangle[0]], identity[:, rectangle[1]])
+    return _written_in(counts, *spans) if sizes != projectors.modes else None
+
+
+def _span(kets: Array) -> Array:
+    """Orthonormal columns that span the kets. They are plain modes wherever those will do."""
+    weights, vectors = np.linalg.eigh(kets.T @ kets.conj())
+    used = np.flatnonzero(kets.any(axis=0))
+    if np.count_nonzero(weights > _ROUNDING) == len(used):
+        return np.eye(kets.shape[1])[:, used]
+    return np.asarray(vectors[:, weights > _ROUNDING])
+
+
+def _measured_rectangle(projectors: Projectors) -> list[Array] | None:
+    """Modes of A and of B whose populations were all measured; those that lack the most go first.
+
+    Photons that were measured in equally many modes keep equally many, which the built-in
+    witnesses need.
+    """
+    measured = projectors.populations >= 0
+    modes = [np.flatnonzero(measured.any(axis=1)), np.flatnonzero(measured.any(axis=0))]
+    is_square = len(modes[0]) == len(modes[1])
+    while min(map(len, modes)) >= 2:
+        block = measured[np.ix_(*modes)]
+        if block.all():
+            return modes
+        shares = [block.mean(axis=1), block.mean(axis=0)]
+        spare = [arm for arm in (0, 1) if len(modes[arm]) > 2] or [0]
+        worst = min(spare, key=lambda arm: shares[arm].min())
+        for arm in (0, 1) if is_square else (worst,):
+            modes[arm] = np.delete(modes[arm], shares[arm].argmin())
+    return None
+
+
+def _written_in(counts: Counts, basis_a: Array, basis_b: Array) -> Counts:
+    """The rows whose kets lie in the span of these columns, with those as the new modes."""
+    projectors = counts.projectors
+    kets_a, kets_b = projectors.kets_a @ basis_a.conj(), projectors.kets_b @ basis_b.conj()
+    whole_a, whole_b = (np.linalg.norm(x, axis=1) > 1 - _ROUNDING for x in (kets_a, kets_b))
+    is_inside = whole_a[projectors.a] & whole_b[projectors.b]
+    renumbered = Projectors.padded(kets_a, kets_b, projectors.a, projectors.b)
+    part = replace(counts, projectors=renumbered).take(np.flatnonzero(is_inside[counts.which]))
+    return grouped_by_bases(part)  # bases that were incomplete in the larger space may now show
