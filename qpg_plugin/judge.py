@@ -33,6 +33,8 @@ from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import measure_trend
+from qpg_plugin.safeguards.floor import find_floor
+from qpg_plugin.safeguards.populations import above_cap_warning, fidelity_cap
 from qpg_plugin.screening.screen import screen
 from qpg_plugin.search.fitters import FITTERS
 
@@ -71,7 +73,9 @@ def judge(
             f"Above {MAX_DENSE_DIMENSION} modes, a table of bases takes --witness auto."
         )
     safeguards = Safeguards.about(pooled.counts).fitted()
-    safeguards = replace(safeguards, trend=measure_trend(screened.labeled))
+    safeguards = replace(
+        safeguards, trend=measure_trend(screened.labeled), floor=find_floor(counts)
+    )
     table = Table(pooled, FITTERS, stated=pooled.counts.tolerances, widened=safeguards.tolerances)
     test = choose_test(table, witness)
     if test is None:
@@ -250,12 +254,14 @@ def _with_fidelity_bound(
     verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]]
 ) -> Verdict:
     """Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing."""
-    if not tests or safeguards.forbids_any_claim:
+    if not tests or safeguards.forbids_any_claim or safeguards.floor:
         return verdict
     limit = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
     d = verdict.dimension
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return verdict
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
+    if limit > (cap := fidelity_cap(safeguards.counts)):
+        return verdict.warn(above_cap_warning(limit, cap))
     assumptions = (*verdict.assumptions, remarks.AS_SEEN)
     return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d), assumptions=assumptions)

@@ -94,6 +94,8 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
             f"{safeguards.misfit.finding} The tolerances were widened to "
             f"{tolerances_in_words(applied)}."
         )
+    if safeguards.floor:
+        found.append(safeguards.floor.warning)
     if safeguards.trend:
         found.append(
             "The brightness has a trend, and the order of the rows may have been the same each "

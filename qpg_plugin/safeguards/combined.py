@@ -19,6 +19,7 @@ from qpg_plugin.safeguards import tilts
 from qpg_plugin.safeguards.conversion import Conversion, conversion_limit
 from qpg_plugin.safeguards.drift import scatter_penalty
 from qpg_plugin.safeguards.fidelity import surviving_fidelity
+from qpg_plugin.safeguards.floor import Floor
 from qpg_plugin.safeguards.misfit import Misfit, measure_misfit
 from qpg_plugin.screening.outages import dead_windows, doubtful_sweeps, without
 from qpg_plugin.screening.scatter import Scatter, measure_scatter
@@ -36,6 +37,7 @@ class Safeguards:
     conversion: Conversion | None
     misfit: Misfit = Misfit()
     trend: float = 0.0
+    floor: Floor | None = None
     outages: tuple[frozenset[int], ...] = (frozenset(),)
 
     @classmethod
@@ -79,8 +81,8 @@ class Safeguards:
 
     @property
     def forbids_any_claim(self) -> bool:
-        """Whether the settings in the table or the run cannot be those that were measured."""
-        return bool(self.misfit.mistake)
+        """Whether the settings cannot be those that were measured, or the counts not raw ones."""
+        return bool(self.misfit.mistake or (self.floor and self.floor.is_unmistakable))
 
     def widen(self, proven: ErrorBudget) -> ErrorBudget:
         """Add everything that was found to the errors that the theorem allows for."""

@@ -1,0 +1,148 @@
+"""Notice counts from which a background was subtracted, with negative results set to 0.
+
+Subtracting takes away the noise that made a state separable. What is left of the dim rows is the
+shot noise of the background: about half of them are exactly 0, and the others spread over tens or
+hundreds. Raw counts differ in two ways. Where rates fall off smoothly, 1, 2 and 3 together are
+about as common as 0. Where some rows are truly dark, the kets say which.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtr
+
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.records.counts import Counts
+
+_DIM = 0.25  # of the highest rate
+_SMALL = 3  # counts; a rate that gives 0 often gives up to this many
+_TENS = 10  # counts; a rate that gives this many hardly ever gives 0
+_LEAST_ZEROS = 0.2  # of the dim rows
+_MOST_SMALL = 0.3  # small counts for each zero
+_LEAST_LIT = 5  # dim rows that hold tens of counts
+_LEAST_SPREAD = 1.8  # upper over lower quartile of the lit rows; clipped noise has 3.6
+_BY_CHANCE = 3e-3  # of so few small counts, if they were as common as zeros
+_PATTERN = 0.4  # rows of a kind differ less often than this, relative to any two rows
+_LEAST_ALIKE = 8  # rows that have another of their kind, to show a pattern
+_IMPOSSIBLE = 30  # counts; no rate gives both this many and 0
+_LEAST_IMPOSSIBLE = 5  # settings
+
+
+@dataclass(frozen=True)
+class Floor:
+    """`zeros` of the `dim_rows` are 0, while the others hold a `typical` number of counts.
+
+    It `is_unmistakable` if no rates at all could give these counts.
+    """
+
+    zeros: int
+    dim_rows: int
+    typical: float
+    is_unmistakable: bool
+
+    @property
+    def warning(self) -> str:
+        """The suspicion, what follows from it, and the remedy."""
+        if self.is_unmistakable:
+            outcome = "Repeats of one setting show both, so nothing is certified."
+        else:
+            outcome = "If so, the Schmidt number may be too high. No fidelity bound is given."
+        return (
+            f"A background may have been subtracted and the result clipped at 0: {self.zeros} of "
+            f"{self.dim_rows} dim rows are exactly 0, while the others hold about "
+            f"{self.typical:.0f} counts. {outcome} Give the raw counts, with the background and "
+            "the accidentals left in."
+        )
+
+
+def find_floor(counts: Counts) -> Floor | None:
+    """The signs of a clipped background in the coincidences, or None if they look raw."""
+    clicks = counts.clicks[:, 0]
+    rates = clicks / counts.seconds
+    is_dim = rates < _DIM * rates.max()
+    dim = clicks[is_dim]
+    lit = dim[dim > 0]
+    zeros, small = len(dim) - len(lit), int((lit <= _SMALL).sum())
+    if (lit >= _TENS).sum() < max(_LEAST_LIT, len(lit) / 2) or zeros < _LEAST_ZEROS * len(dim):
+        return None
+    if small > _MOST_SMALL * zeros or bdtr(small, small + zeros, 0.5) > _BY_CHANCE:
+        return None
+    lower, typical, upper = np.quantile(lit, [0.25, 0.5, 0.75])
+    if upper < _LEAST_SPREAD * lower:
+        return None
+    is_clear = is_dim & ((clicks == 0) | (clicks >= _TENS))
+    if any(_is_pattern(kind[is_clear], clicks[is_clear] == 0) for kind in _kinds_of_rows(counts)):
+        return None
+    return Floor(zeros, len(dim), float(typical), _repeats_contradict(counts, is_dim))
+
+
+def _is_pattern(kind: Array, is_zero: Array) -> bool:
+    """Whether rows of one kind are mostly all zero or all lit. The kind -1 stands for none."""
+    kind, is_zero = np.unique(kind[kind >= 0], return_inverse=True)[1], is_zero[kind >= 0]
+    sizes, zeros = np.bincount(kind), np.bincount(kind, is_zero)
+    sizes, zeros = sizes[sizes > 1], zeros[sizes > 1]
+    if sizes.sum() < _LEAST_ALIKE:
+        return False
+    share = zeros.sum() / sizes.sum()
+    within_kinds = (zeros * (sizes - zeros) / (sizes - 1)).sum() / sizes.sum()
+    return bool(within_kinds < _PATTERN * share * (1 - share))
+
+
+def _kinds_of_rows(counts: Counts) -> Iterator[Array]:
+    """Ways to label the rows so that a real source or gate treats equal labels alike."""
+    p, which = counts.projectors, counts.which
+    rates = counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds)
+    yield which
+    yield p.a[which]
+    yield p.b[which]
+    yield counts.blocks
+    yield _mirror_images(p, rates)[which]
+    yield _offsets(p)[which]
+    yield _reached_populations(p, rates)[which]
+    # Matrices that are listed row by row have their crosstalk along diagonals.
+    matrix, i, j = np.unravel_index(np.arange(len(which)), (len(which), p.dimension, p.dimension))
+    yield (2 * matrix + 1) * p.dimension + j - i
+
+
+def _mirror_images(p: Projectors, rates: Array) -> Array:
+    """One label for the leak from i to j and that from j to i, going by the brightest partners."""
+    partner = np.zeros(len(p.kets_b), int)
+    rising = np.argsort(rates, kind="stable")
+    partner[p.b[rising]] = p.a[rising]
+    ends = p.a, partner[p.b]
+    return np.asarray(np.minimum(*ends) * len(p.kets_a) + np.maximum(*ends))
+
+
+def _offsets(p: Projectors) -> Array:
+    """One label for the pairs of kets that lie equally far apart, in modes and in phase slope."""
+    (center_a, slope_a), (center_b, slope_b) = (
+        (abs(kets) ** 2 @ np.arange(p.dimension), kets[:, 1] * kets[:, 0].conj() * p.dimension)
+        for kets in (p.kets_a, p.kets_b)
+    )
+    slope = slope_a[p.a] * slope_b[p.b]
+    features = np.c_[p.widths, center_a[p.a] - center_b[p.b], slope.real, slope.imag]
+    return np.unique(np.rint(features * 100).astype(int), axis=0, return_inverse=True)[1].ravel()
+
+
+def _reached_populations(p: Projectors, rates: Array) -> Array:
+    """For superpositions, whether any population of their modes is lit. Otherwise -1."""
+    is_lit = (p.populations < 0) | (rates[p.populations] > 0)
+    reached = ((p.kets_a != 0) @ is_lit)[p.a] & (p.kets_b != 0)[p.b]
+    return np.where((p.widths == 1).all(axis=1), -1, reached.any(axis=1))
+
+
+def _repeats_contradict(counts: Counts, is_dim: Array) -> bool:
+    """Whether dim settings give 0 in one repeat and plenty in another, and bright ones never do.
+
+    An outage would darken bright settings too.
+    """
+    clicks = counts.clicks[:, 0]
+    highest_rate = np.zeros(len(counts.projectors))
+    np.maximum.at(highest_rate, counts.which, clicks / counts.seconds)
+    is_impossible = (clicks == 0) & (highest_rate[counts.which] * counts.seconds >= _IMPOSSIBLE)
+    is_bright = counts.total(~is_dim)[counts.which] > 0
+    if (is_impossible & is_bright).any():
+        return False
+    return len(np.unique(counts.which[is_impossible])) >= _LEAST_IMPOSSIBLE
