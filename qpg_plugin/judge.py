@@ -261,7 +261,9 @@ def _with_fidelity_bound(
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return verdict
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
-    if limit > (cap := fidelity_cap(safeguards.counts)):
-        return verdict.warn(above_cap_warning(limit, cap))
+    cap = fidelity_cap(safeguards.counts)
+    if limit > cap.highest:
+        return verdict.warn(above_cap_warning(limit, cap.measured))
+    limit = min(limit, cap.measured)
     assumptions = (*verdict.assumptions, remarks.AS_SEEN)
     return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d), assumptions=assumptions)

@@ -17,8 +17,8 @@ TRUTH = AMPLITUDES.sum() ** 2 / 7
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 def test_tilted_kets_entered_as_a_plain_basis_get_no_fidelity_bound(order):
     """Kets that undo the Schmidt amplitudes see perfect correlations in the second basis."""
-    populations = np.exp(-(np.linspace(-2, 2, 19) ** 2))
-    means = np.array([500 * np.diag(populations), 150 * np.eye(19)])[order] + 0.1
+    populations = np.exp(-(np.linspace(-1.8, 1.8, 19) ** 2))
+    means = np.array([200 * np.diag(populations), 100 * np.eye(19)])[order] + 0.1
     verdict = qpg.analyze(np.random.default_rng(0).poisson(means), **FOURIER)
     assert verdict.fidelity_bound is None
     assert verdict.ebits is None
@@ -42,7 +42,7 @@ def test_the_cap_is_that_of_the_most_uneven_basis(tmp_path):
     rho = density(schmidt @ np.diag(AMPLITUDES) @ schmidt.conj().T)
     rows = basis_rows(rng, rho, [np.eye(7), schmidt, random_unitary(rng, 7)], [1e6, 1e8, 1e7])
     cap = fidelity_cap(read_table(write_table(tmp_path / "bases.csv", rows)))
-    assert cap == pytest.approx(TRUTH, abs=3e-4)
+    assert cap.measured <= cap.highest == pytest.approx(TRUTH, abs=3e-4)
 
 
 def test_rows_that_were_counted_for_longer_do_not_lower_the_cap(tmp_path):
@@ -50,4 +50,12 @@ def test_rows_that_were_counted_for_longer_do_not_lower_the_cap(tmp_path):
     rows = basis_rows(rng, density(np.eye(3)), [np.eye(3)], [1e4])
     rows = [{**row, "seconds": 1} for row in rows]
     rows[0].update(seconds=20, counts=rng.poisson(20 * 1e4 / 3))
-    assert fidelity_cap(read_table(write_table(tmp_path / "times.csv", rows))) > 0.999
+    assert fidelity_cap(read_table(write_table(tmp_path / "times.csv", rows))).highest > 0.999
+
+
+def test_an_excess_within_shot_noise_is_cut_off():
+    populations = np.exp(-(np.linspace(-1.5, 1.5, 19) ** 2))
+    means = np.array([200 * np.diag(populations), 100 * np.eye(19)]) + 0.1
+    clicks = np.random.default_rng(0).poisson(means)
+    cap = min(np.sqrt(clicks[0].sum(axis) / clicks[0].sum()).sum() ** 2 / 19 for axis in (0, 1))
+    assert qpg.analyze(clicks, **FOURIER).fidelity_bound == pytest.approx(cap, abs=0.004)

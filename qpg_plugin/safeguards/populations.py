@@ -6,6 +6,8 @@ have the probabilities p, no maximally entangled state has a fidelity above `(su
 A lower limit above that cap shows that the kets are not those that the table lists.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -22,20 +24,29 @@ _BY_CHANCE = 0.2
 _PSEUDOCOUNT = 3 / 8  # with it, the root of a Poisson count is not too low on average
 
 
-def fidelity_cap(counts: Counts) -> float:
-    """An upper limit on the lowest cap of all complete bases in settled counts; 1 without any."""
+class Cap(NamedTuple):
+    """The cap as it was `measured`, and the `highest` that shot noise could make it."""
+
+    measured: float
+    highest: float
+
+
+def fidelity_cap(counts: Counts) -> Cap:
+    """Return the lowest cap of all complete bases in screened counts, or 1 if there is none."""
     bases = _complete_bases(counts.projectors)
     if not bases:
-        return 1.0
+        return Cap(1.0, 1.0)
     totals = PooledCounts(counts).totals
     sigmas = -ndtri(_BY_CHANCE / (2 * len(bases)))
-    cap = 1.0
+    marginals = []
     for rows in bases:
         exposure = totals.exposure[rows]
         clicks = totals.clicks[rows, 0] * exposure.min() / exposure
-        for photon in (0, 1):
-            cap = min(cap, _cap(clicks.sum(axis=1 - photon), sigmas))
-    return cap
+        marginals += [clicks.sum(axis=1), clicks.sum(axis=0)]
+    return Cap(
+        measured=min(_cap(marginal, 0.0) for marginal in marginals),
+        highest=min(_cap(marginal, sigmas) for marginal in marginals),
+    )
 
 
 def above_cap_warning(limit: float, cap: float) -> str:
