@@ -141,3 +141,22 @@ def test_counts_are_not_cut_to_fit_another_size():
 def test_a_row_of_numbers_beside_the_matrices_is_named():
     found = read(in_text([*COUNTS, [[7, 8, 9]]]))
     assert is_read_as(found, COUNTS) and "Line 9" in " ".join(found.warnings)
+
+
+def test_labeled_matrices_side_by_side_and_in_one_large_square():
+    first, second = (labeled(block, [1, 2, 3]).astype(object) for block in COUNTS)
+    first[0, 0] = second[0, 0] = ""
+    gap = np.full((4, 1), "")
+    for parts in ([first, gap, second], [first, gap, second[:, 1:]], [first, second[:, 1:]]):
+        assert is_read_as(read(in_text([np.hstack(parts)])), COUNTS)
+    unbiased = np.random.default_rng(0).poisson(120, (3, 3))
+    square = np.block([[COUNTS[0], unbiased], [unbiased.T, COUNTS[1]]])
+    for labels in ([0, 1, 2] * 2, list(range(6))):
+        assert is_read_as(read(labeled(square, labels), dimension=3), COUNTS)
+
+
+def test_a_file_of_settings_is_not_taken_for_a_matrix():
+    lines = ["gains = [1,0,0,1,1,0]", "mode = 2", "delays = [0,0,0,0]", "weights = [1,1,1,1]"]
+    Path("settings.txt").write_text("\n".join(lines), encoding="utf-8")
+    with pytest.raises(api.InputError, match="no header"):
+        read_table("settings.txt")

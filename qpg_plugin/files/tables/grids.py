@@ -26,10 +26,14 @@ _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's err
 
 
 class Grid(NamedTuple):
-    """A block of numbers, and warnings about any numbers around it that were left out."""
+    """A block of numbers, and warnings about any numbers around it that were left out.
+
+    `stray_lines` are the lines of its page that hold numbers, but belong to no block.
+    """
 
     numbers: Array
     warnings: tuple[str, ...] = ()
+    stray_lines: tuple[int, ...] = ()
 
 
 def read_grids(path: str | Path, options: TableOptions) -> list[Grid]:
@@ -62,12 +66,8 @@ def _grids(rows: Iterable[Row], options: TableOptions) -> list[Grid]:
     is_even = len(joined) > 1 and len({len(cells) for _, cells in joined}) == 1
     if is_even and (len(shapes) != 1 or (lone and not _is_square(grids[0].numbers))):
         return _numbers(joined, options)  # the empty lines stood within the matrices
-    strays = tuple(
-        f"Line {line} is a row of numbers outside any matrix, and was left out."
-        for line, cells in lone
-        if all(map(is_numeral, cells[1:]))
-    )
-    return [Grid(grid.numbers, (*grid.warnings, *strays)) for grid in grids]
+    strays = tuple(line for line, cells in lone if all(map(is_numeral, cells[1:])))
+    return [grid._replace(stray_lines=strays) for grid in grids]
 
 
 def _is_square(table: Array) -> bool:

@@ -150,6 +150,8 @@ def _describe(choice: Choice) -> str:
 
 
 def _no_squares(arrays: Sequence[Array], options: TableOptions) -> str:
+    if not arrays:
+        return "there is no matrix of counts."
     remedy = ""
     if options.labels is None:
         remedy = " If a first row or column holds labels, say --labels yes."
@@ -157,5 +159,5 @@ def _no_squares(arrays: Sequence[Array], options: TableOptions) -> str:
         axis = f", with the bases {options.basis_axis}" if options.basis_axis else ""
         shape = np.squeeze(arrays[0]).shape
         return f"an array of shape {shape} is not one square matrix for each basis{axis}.{remedy}"
-    shapes = ", ".join(" x ".join(map(str, array.shape)) for array in arrays[:10]) or "none"
+    shapes = ", ".join(" x ".join(map(str, array.shape)) for array in arrays[:10])
     return f"each basis needs a square matrix of one size, but those found are: {shapes}.{remedy}"

@@ -35,7 +35,10 @@ def is_array(source: Any) -> bool:
 def has_matrices(path: str | Path, options: TableOptions) -> bool:
     """Whether a text file or a workbook holds nothing but square matrices."""
     try:
-        _stack(path, options)
+        grids = _grids(path, options)
+        if any(grid.stray_lines for grid in grids):
+            return False
+        _stack(grids, options)
     except InputError as error:
         return isinstance(error, UnclearMargins)
     return True
@@ -43,7 +46,7 @@ def has_matrices(path: str | Path, options: TableOptions) -> bool:
 
 def read(source: Any, options: TableOptions) -> Counts:
     """Each basis is a group, so it may have a brightness of its own."""
-    clicks, left_out = _stack(source, options)
+    clicks, left_out = _stack(_grids(source, options), options)
     count, d, _ = clicks.shape
     check_dimension(d)
     if count * d > MAX_KETS_IN_BASES:
@@ -99,13 +102,17 @@ def _grids_of_one(path: str | Path, options: TableOptions) -> list[Grid]:
         raise InputError(f"{error}" if str(path) in str(error) else f"in {path}, {error}") from None
 
 
-def _stack(source: Any, options: TableOptions) -> tuple[Array, tuple[str, ...]]:
+def _stack(grids: list[Grid], options: TableOptions) -> tuple[Array, tuple[str, ...]]:
     """The counts as `[basis, A, B]`, and warnings about the numbers that were left out."""
-    grids = _grids(source, options)
     modes = options.dimension or modes_of_bases(options.bases)
     counts, warnings = only_counts([grid.numbers for grid in grids], options, modes)
-    left_out = dict.fromkeys(warning for grid in grids for warning in grid.warnings)
-    return counts, (*list(left_out)[:_MOST_WARNINGS], *warnings)
+    left_out = [warning for grid in grids for warning in grid.warnings]
+    left_out += [
+        f"Line {line} is a row of numbers outside any matrix, and was left out."
+        for grid in grids
+        for line in grid.stray_lines
+    ]
+    return counts, (*list(dict.fromkeys(left_out))[:_MOST_WARNINGS], *warnings)
 
 
 def _numeric(values: Any) -> Array:
