@@ -24,6 +24,7 @@ from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.estimation.relabeling import relabeling_hint
 from qpg_plugin.estimation.schmidt import fit_source
 from qpg_plugin.estimation.witness_values import describe
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
@@ -222,6 +223,7 @@ def _verdict(
     )
 
 
+@stage("Estimating the fidelity and the matrix elements")
 def _with_estimates(
     verdict: Verdict, table: Table, fixed: FixedTest | None, target: State | None
 ) -> Verdict:
@@ -250,6 +252,7 @@ def _with_estimates(
     return verdict.warn(*remarks.result_warnings(verdict, fixed.lowest if fixed else None))
 
 
+@stage("Bounding the fidelity")
 def _with_fidelity_bound(
     verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]]
 ) -> Verdict:

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Certified, Proposal
 from qpg_plugin.physics.maps import SparseMap
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.search.symmetry import paired_pattern
 
 _ANY_KETS_UP_TO = 4
@@ -54,6 +55,7 @@ class SolverProposer:
             low, high = (middle, high) if self._design(middle)[0] >= _PLENTY else (low, middle - 1)
         return self._design(max(rank, low))[1]
 
+    @stage("Fitting a witness")
     def _solve(self, rank: int) -> tuple[float, list[Proposal]]:
         from qpg_plugin.search.growth import fastest_growth
 
