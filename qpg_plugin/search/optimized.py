@@ -1,18 +1,21 @@
 """Witnesses for a finished table from the solver: the best weights on the rows as they are."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Certified, Proposal
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import SparseMap
-from qpg_plugin.physics.pacing import stage
+from qpg_plugin.physics.operators import Operator
 from qpg_plugin.search.symmetry import paired_pattern
 
 _ANY_KETS_UP_TO = 4
 _MAX_ROWS = 4000
+_PROMISING_SIGMAS = 2.0
 _PLENTY = 60.0  # nats of evidence on the training counts
 
 
@@ -45,15 +48,44 @@ class SolverProposer:
             d, rows.keys, rows.matrix, pattern, rates, training.counts.readout.response,
             seconds=totals.exposure, efficiency=efficiency,
         )  # fmt: skip
+        self._training = training
         self._design = cache(self._solve)
 
     def __call__(self, rank: int) -> list[Proposal]:
-        """Where a higher rank is easy, its weights serve."""
-        low, high = 1, self._problem.dimension - 1
+        """Propose weights against this rank. Where a higher rank is easy, its weights serve."""
+        if self._is_hopeless(rank):
+            return []
+        low, high = rank, self._problem.dimension - 1
         while low < high:
             middle = (low + high + 1) // 2
-            low, high = (middle, high) if self._design(middle)[0] >= _PLENTY else (low, middle - 1)
-        return self._design(max(rank, low))[1]
+            if not self._is_hopeless(middle) and self._design(middle)[0] >= _PLENTY:
+                low = middle
+            else:
+                high = middle - 1
+        return self._design(low)[1]
+
+    def _is_hopeless(self, rank: int) -> bool:
+        """Tell in a moment whether a complete table leaves the solver nothing to find.
+
+        Every certificate rests on maps that keep states of this rank positive. If they keep the
+        measured state positive too, within its noise, no certified witness is negative on it.
+        """
+        training, d = self._training, self._problem.dimension
+        if not training.span.is_complete:
+            return False
+        state = training.span.invert(training.rates[:, 0]).hermitian_part().dense()
+        maps: list[Callable[[Array], Array]] = [partial(_reduced, arm=n, rank=rank) for n in (0, 1)]
+        if rank == 1:
+            maps.append(_transposed)
+        for mapped in maps:  # each is its own adjoint
+            ket = np.linalg.eigh(mapped(state.reshape(d, d, d, d)).reshape(d * d, -1))[1][:, 0]
+            witness = mapped(np.outer(ket, ket.conj()).reshape(d, d, d, d)).reshape(d * d, -1)
+            weights = training.span.nearest(Operator.from_dense(witness)).weights
+            rows = np.outer(weights / training.totals.exposure, training.counts.readout.response[0])
+            clicks = training.totals.clicks
+            if (rows * clicks).sum() < -_PROMISING_SIGMAS * np.sqrt((rows**2 * clicks).sum()):
+                return False
+        return True
 
     @stage("Fitting a witness")
     def _solve(self, rank: int) -> tuple[float, list[Proposal]]:
@@ -63,3 +95,15 @@ class SolverProposer:
         if solution is None:
             return 0.0, []
         return solution.growth, [Certified(solution.weights, rank, solution.certificate)]
+
+
+def _reduced(operator: Array, *, arm: int, rank: int) -> Array:
+    """Apply `X -> Tr(X) 1 - X / rank` to one photon of an operator with the indices `ijkl`."""
+    identity = np.eye(len(operator))
+    subscripts = "ijkj,mn->imkn" if arm else "ijil,mn->mjnl"
+    return np.asarray(np.einsum(subscripts, operator, identity) - operator / rank)
+
+
+def _transposed(operator: Array) -> Array:
+    """Transpose photon B of an operator with the indices `ijkl`."""
+    return operator.transpose(0, 3, 2, 1)
