@@ -98,7 +98,7 @@ class Table:
         if "standard" not in built_in:
             yield MAXIMAL_SHARE, HeldOutTest.unfitted("spectral", self._unfitted(), pooled)
 
-        stated, widened = self.stated.as_efficiency, self.widened.as_efficiency
+        stated, widened = self.stated.as_efficiency, self.widened.efficiency
         has_solver = self.fitters.suits_the_solver(pooled)
         yield SPECTRAL_SHARE, self._spectral(stated)
         if has_solver:

@@ -28,20 +28,10 @@ class AmplitudeMap:
 
     def __init__(self, projectors: Projectors) -> None:
         p, self._size = projectors, len(projectors)
-        by_shape: dict[tuple[int, int], list[tuple[Array, ...]]] = {}
-        for block in blocks_of(p):
-            is_full = len(set(p.a[block])) * len(set(p.b[block])) <= _EMPTIEST * len(block)
-            for rows in [block] if is_full else (block[part] for part in members(p.a[block])):
-                (a, i), (b, j) = (np.unique(x[rows], return_inverse=True) for x in (p.a, p.b))
-                alike = by_shape.setdefault((len(a), len(b)), [])
-                alike.append((a, b, rows, (len(alike) * len(a) + i) * len(b) + j))
         self._groups = [
-            _Blocks(
-                p.kets_a[np.array(a)].conj(), p.kets_b[np.array(b)].conj().mT.copy(),
-                np.concatenate(rows), np.concatenate(cells),
-            )
-            for a, b, rows, cells in (zip(*alike, strict=True) for alike in by_shape.values())
-        ]  # fmt: skip
+            _Blocks(p.kets_a[a].conj(), p.kets_b[b].conj().mT.copy(), rows, cells)
+            for a, b, rows, cells in stacked_blocks(p)
+        ]
         self.cost = sum(g.bras_a.size * (p.dimension + g.bras_b.shape[2]) for g in self._groups)
         """Multiplications for each column."""
 
@@ -80,6 +70,25 @@ class AmplitudeMap:
             halves = tables.reshape(-1, blocks, height, width) @ right.mT
             total = total + left.reshape(-1, d).T @ halves.reshape(len(factors), -1, d)
         return total
+
+
+def stacked_blocks(p: Projectors) -> list[tuple[Array, Array, Array, Array]]:
+    """Gather the rows into tables of A's kets against B's, and stack those of one shape.
+
+    Each stack is `(a, b, rows, cells)`: table t pairs the kets `a[t]` with the kets `b[t]`, and row
+    `rows[n]` is cell `cells[n]` of all its tables together.
+    """
+    by_shape: dict[tuple[int, int], list[tuple[Array, ...]]] = {}
+    for block in blocks_of(p):
+        is_full = len(set(p.a[block])) * len(set(p.b[block])) <= _EMPTIEST * len(block)
+        for rows in [block] if is_full else (block[part] for part in members(p.a[block])):
+            (a, i), (b, j) = (np.unique(x[rows], return_inverse=True) for x in (p.a, p.b))
+            alike = by_shape.setdefault((len(a), len(b)), [])
+            alike.append((a, b, rows, (len(alike) * len(a) + i) * len(b) + j))
+    return [
+        (np.array(a), np.array(b), np.concatenate(rows), np.concatenate(cells))
+        for a, b, rows, cells in (zip(*alike, strict=True) for alike in by_shape.values())
+    ]
 
 
 def blocks_of(p: Projectors) -> list[Array]:

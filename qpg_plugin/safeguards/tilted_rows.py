@@ -1,0 +1,64 @@
+"""Weighted sums over rows whose kets keep changing, and their gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qpg_plugin.physics.amplitudes import stacked_blocks
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.projectors import Projectors
+
+
+class _Stack(NamedTuple):
+    """Tables of one shape. `weights[sum, t, i, j]` belongs to the kets `a[t, i]` and `b[t, j]`."""
+
+    a: Array
+    b: Array
+    weights: Array
+
+
+class TiltedRows:
+    """The sums `sum_r weights[n, r] |u_a . v_b|^2`, with a vector u or v for each ket of A or B.
+
+    With `u = <a|psi` and `v = <b|`, those are sums of probabilities.
+    """
+
+    def __init__(self, projectors: Projectors, weights: Array) -> None:
+        self._stacks = []
+        for a, b, rows, cells in stacked_blocks(projectors):
+            shape = len(a), a.shape[1], b.shape[1]
+            tables = [np.bincount(cells, row[rows], np.prod(shape)) for row in weights]
+            self._stacks.append(_Stack(a, b, np.reshape(tables, (-1, *shape))))
+        self._collect_a = _collector([s.a for s in self._stacks], len(projectors.kets_a))
+        self._collect_b = _collector([s.b for s in self._stacks], len(projectors.kets_b))
+
+    def sums(self, u: Array, v: Array) -> Array:
+        """Return each weighted sum, and keep what `slopes` needs."""
+        self._last = [(u[stack.a], v[stack.b]) for stack in self._stacks]
+        self._amplitudes = [left @ right.mT for left, right in self._last]
+        total = np.zeros(len(self._stacks[0].weights))
+        for stack, amplitudes in zip(self._stacks, self._amplitudes, strict=True):
+            probabilities = amplitudes.real**2 + amplitudes.imag**2
+            total += stack.weights.reshape(len(total), -1) @ probabilities.ravel()
+        return total
+
+    def slopes(self, factors: Array) -> tuple[Array, Array]:
+        """Return the derivatives of `factors . sums` by the conjugates of the last u and v."""
+        on_a, on_b = [], []
+        for stack, (left, right), amplitudes in zip(
+            self._stacks, self._last, self._amplitudes, strict=True
+        ):
+            weights = factors @ stack.weights.reshape(len(factors), -1)
+            pulls = weights.reshape(amplitudes.shape) * amplitudes
+            on_a.append((pulls @ right.conj()).reshape(-1, right.shape[2]))
+            on_b.append((pulls.mT @ left.conj()).reshape(-1, left.shape[2]))
+        return self._collect_a @ np.concatenate(on_a), self._collect_b @ np.concatenate(on_b)
+
+
+def _collector(numbers: list[Array], size: int) -> sparse.csr_array:
+    """Return the matrix that adds up, for each ket, the places where the blocks use it."""
+    kets = np.concatenate([block.ravel() for block in numbers])
+    return sparse.csr_array(
+        (np.ones(len(kets), complex), (kets, np.arange(len(kets)))), (size, len(kets))
+    )

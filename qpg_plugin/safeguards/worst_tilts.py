@@ -1,0 +1,285 @@
+"""Search the states of a Schmidt rank, and the tilts of every ket, for the lowest witness value.
+
+The states on a witness's threshold form a whole family, and only the small effect of the tilts
+tells them apart. Plain gradient steps stall in such a flat valley, so this search takes
+quasi-Newton steps on the state and the tilts together, from several random starts.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from qpg_plugin.physics.arrays import Array, one_thread
+from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.projectors import Projectors
+from qpg_plugin.safeguards.tilted_rows import TiltedRows
+
+_FEWEST_STARTS, _MOST_STARTS = 2, 5
+_WORK = 30_000  # starts times amplitudes of kets, beyond which a search makes do with fewer starts
+_MOST_STEPS = 1500
+_FIRST_ANGLE = 0.3  # of the tilts; pi / 2 would be the largest tilt
+_PATIENCE = 10  # steps: a descent ends once they gain less than its precision times the loss
+_ROUGH, _FINE = 0.02, 0.002  # the precisions for every start, and for the worst one
+_TILT_STRIDE = 0.3  # how far a step moves the tilts, compared with the state; found by trial
+_MEMORY = 6  # steps from which L-BFGS learns the curvature
+_BALANCING_ROUNDS = 3
+_CHANCE_SIGMAS = 3.5
+_WALL = 3.0  # times the steepest slope that tilts can give
+
+
+class Problem(NamedTuple):
+    """Minimize `(weights[0] . p + traces[0]) / (weights[1] . p + traces[1])`.
+
+    p holds the probabilities of the projectors, with each ket tilted by an angle whose sine is at
+    most `tilt`. The states are those of Schmidt `rank` or, if an `overlap` is given, those that
+    overlap the witness's lowest eigenvector by that much.
+    """
+
+    projectors: Projectors
+    weights: Array
+    traces: Array
+    rank: int
+    overlap: float | None
+    tilt: float
+
+
+@one_thread()
+def largest_loss(problem: Problem) -> float | None:
+    """Return by how much tilts lower the least ratio, or None if the search does not converge."""
+    search = _Search(problem)
+    generator = np.random.default_rng(problem.rank)
+    size = problem.projectors.kets_a.size + problem.projectors.kets_b.size
+    starts = int(np.clip(_WORK // size, _FEWEST_STARTS, _MOST_STARTS))
+    if problem.overlap is not None:  # there, tilts act in first order and all starts end alike
+        starts = _FEWEST_STARTS
+    tries = []
+    for number in range(starts):
+        start = np.r_[search.states.start(number, generator), search.draw_tilts(generator)]
+        tries.append(search.descend(start, _ROUGH))
+    worst = search.descend(min(tries, key=lambda found: found.value).point, _FINE)
+    if not worst.has_converged:
+        return None
+    # A witness may seem to have room to spare only because the search missed its threshold
+    # states. So that room is not counted on.
+    untilted = search.descend(worst.point[: search.states.size], _ROUGH)
+    return max(max(untilted.value, 0.0) - worst.value, 0.0)
+
+
+class _Found(NamedTuple):
+    point: Array
+    value: float
+    has_converged: bool
+
+
+class _Search:
+    """A point is a complex vector: the parameters of the state, and then perhaps of the tilts."""
+
+    def __init__(self, problem: Problem) -> None:
+        p = problem.projectors
+        self._problem, self._rows = problem, TiltedRows(p, problem.weights)
+        self._bras = np.concatenate([p.kets_a, p.kets_b]).conj()
+        self._split = len(p.kets_a)
+        filters, shares = _balanced(p, problem.weights[1], problem.traces[1])
+        self._tilt_units = (
+            _TILT_STRIDE / (problem.tilt * np.sqrt(shares + 1e-3 / len(shares)))[:, None]
+        )
+        self.states: _OfRank | _OfOverlap
+        if problem.overlap is None:
+            self.states = _OfRank(filters, self._favorite(*filters, precision=1e-2), problem.rank)
+        else:
+            identity = np.eye(p.dimension)
+            favorite = self._favorite(identity, identity, precision=1e-7)
+            self.states = _OfOverlap(favorite, problem.overlap)
+            self._frames = [np.linalg.qr(kets.conj())[0] for kets in (p.kets_a, p.kets_b)]
+
+    def draw_tilts(self, generator: np.random.Generator) -> Array:
+        """Return small random tilts, which break the symmetry between the kets."""
+        angles = _random(generator, self._bras.shape)
+        angles *= _FIRST_ANGLE / np.linalg.norm(angles, axis=1, keepdims=True)
+        return np.asarray(angles / self._tilt_units).ravel()
+
+    def descend(self, point: Array, precision: float) -> _Found:
+        """Go downhill until the last steps gain less than `precision` times the loss."""
+        history: list[float] = []
+        least_loss = self._problem.tilt**2 / 10
+
+        def stop_when_flat(intermediate_result: OptimizeResult) -> None:
+            checkpoint()
+            history.append(intermediate_result.fun)
+            loss = max(abs(history[-1]), least_loss)
+            if len(history) > _PATIENCE and history[-_PATIENCE] - history[-1] < precision * loss:
+                raise StopIteration
+
+        found = minimize(
+            self._ratio,
+            point.view(float),
+            jac=True,
+            method="L-BFGS-B",
+            callback=stop_when_flat,
+            options={"maxiter": _MOST_STEPS, "ftol": 0, "gtol": 0, "maxcor": _MEMORY},
+        )
+        has_converged = len(history) < _MOST_STEPS and math.isfinite(found.fun)
+        return _Found(found.x.view(complex), float(found.fun), has_converged)
+
+    def _ratio(self, numbers: Array) -> tuple[float, Array]:
+        """Return the ratio at a point, and its gradient."""
+        point, traces = numbers.view(complex), self._problem.traces
+        parameters, angles = point[: self.states.size], point[self.states.size :]
+        state, bras = self.states.amplitudes(parameters), self._bras
+        if len(angles):
+            tilts = _Tilts(bras, angles.reshape(bras.shape) * self._tilt_units, self._problem.tilt)
+            bras = tilts.bras
+        a, b = bras[: self._split], bras[self._split :]
+        value, norm = self._rows.sums(a @ state, b) + traces * np.vdot(state, state).real
+        ratio = value / norm
+        factors = np.array([1, -ratio]) / norm
+        on_halves, on_b = self._rows.slopes(factors)
+        on_state = a.conj().T @ on_halves + factors @ traces * state
+        slopes = [self.states.pull_back(parameters, on_state)]
+        if len(angles):
+            on_bras = np.concatenate([on_halves @ state.conj().T, on_b])
+            if self._problem.overlap is not None:
+                ratio += self._charge_linear_part(tilts.away, on_bras)
+            slopes.append((tilts.pull_back(on_bras) * self._tilt_units).ravel())
+        return float(ratio), 2 * np.concatenate(slopes).view(float)
+
+    def _charge_linear_part(self, away: Array, slope: Array) -> float:
+        """Return a penalty on tilts that one linear map explains, and add its gradient to `slope`.
+
+        Those are part of the state as the gates see it. They cannot raise a rank, but they can
+        raise a fidelity. So they are allowed only as far as random tilts would reach by chance.
+        """
+        tilt, penalty = self._problem.tilt, 0.0
+        allowed = _CHANCE_SIGMAS * tilt / math.sqrt(2 * (away.size - len(away)))
+        arms = slice(self._split), slice(self._split, None)
+        for frame, arm in zip(self._frames, arms, strict=True):
+            linear = frame @ (frame.conj().T @ away[arm])
+            size = np.linalg.norm(linear) / math.sqrt(len(linear))
+            if size > allowed:
+                stiffness = _WALL / tilt
+                penalty += stiffness * (size - allowed) ** 2
+                slope[arm] += stiffness * (1 - allowed / size) / len(linear) * linear
+        return float(penalty)
+
+    def _favorite(self, filter_a: Array, filter_b: Array, *, precision: float) -> Array:
+        """Return the lowest eigenvector of the untilted rows behind these filters."""
+        a, b = self._bras[: self._split] @ filter_a, self._bras[self._split :] @ filter_b
+        d = a.shape[1]
+
+        def applied(state: Array) -> Array:
+            self._rows.sums(a @ state.reshape(d, d), b)
+            return np.asarray(a.conj().T @ self._rows.slopes(np.array([1.0, 0.0]))[0]).ravel()
+
+        start = _random(np.random.default_rng(0), (d * d,))
+        operator = LinearOperator((d * d, d * d), applied, dtype=complex)
+        return np.asarray(eigsh(operator, 1, which="SA", v0=start, tol=precision)[1].reshape(d, d))
+
+
+class _Tilts:
+    """Each bra leans toward its row of `angles` by `tilt * sin|row|`, so it never leans too far."""
+
+    def __init__(self, bras: Array, angles: Array, tilt: float) -> None:
+        self._untilted, self._tilt = bras, tilt
+        angles = angles - _along(bras, angles) * bras
+        self._angles = np.sqrt(_along(angles, angles).real) + 1e-30
+        self._directions = angles / self._angles
+        self._sines = tilt * np.sin(self._angles)
+        self._cosines = np.sqrt(1 - self._sines**2)
+        self.away = self._sines * self._directions
+        self.bras = self._cosines * bras + self.away
+
+    def pull_back(self, slope: Array) -> Array:
+        """Turn a gradient by the tilted bras into one by the angles."""
+        along, outward = _along(self._untilted, slope), _along(self._directions, slope).real
+        sideways = slope - along * self._untilted - outward * self._directions
+        by_sine = outward - along.real * self._sines / self._cosines
+        by_angle = by_sine * self._tilt * np.cos(self._angles)
+        return np.asarray(self._sines / self._angles * sideways + by_angle * self._directions)
+
+
+class _OfRank:
+    """The amplitudes `F L R^T G^T`, where L and R have `rank` columns and F and G are fixed."""
+
+    def __init__(self, filters: tuple[Array, Array], favorite: Array, rank: int) -> None:
+        self._filters, self._favorite, self._shape = filters, favorite, (2, len(favorite), rank)
+        self.size = math.prod(self._shape)
+
+    def start(self, number: int, generator: np.random.Generator) -> Array:
+        """Return the witness's favorite state, cut down to `rank` of A's modes.
+
+        Starts 1 and 2 keep about the modes that the rows weigh least and most, and 0 and 3
+        keep random ones. Any further start is random altogether.
+        """
+        _, d, rank = self._shape
+        modes = _random(generator, (d, rank))
+        if number in (1, 2):
+            modes = np.eye(d, rank, 0 if number == 1 else rank - d) + modes * 0.1 / math.sqrt(d)
+        left = np.linalg.qr(modes)[0]
+        right = self._favorite.T @ left.conj() if number < 4 else _random(generator, (d, rank))
+        return np.concatenate([left / np.linalg.norm(left), right / np.linalg.norm(right)]).ravel()
+
+    def amplitudes(self, parameters: Array) -> Array:
+        (left, right), (f, g) = parameters.reshape(self._shape), self._filters
+        return np.asarray(f @ left @ (g @ right).T)
+
+    def pull_back(self, parameters: Array, slope: Array) -> Array:
+        (left, right), (f, g) = parameters.reshape(self._shape), self._filters
+        slope = f.conj().T @ slope @ g.conj()
+        return np.concatenate([slope @ right.conj(), slope.T @ left.conj()]).ravel()
+
+
+class _OfOverlap:
+    """The unit kets whose squared overlap with `favorite` is `overlap`."""
+
+    def __init__(self, favorite: Array, overlap: float) -> None:
+        self._favorite, self.size = favorite, favorite.size
+        self._along, self._across = math.sqrt(overlap), math.sqrt(max(1 - overlap, 0))
+
+    def start(self, number: int, generator: np.random.Generator) -> Array:
+        """Return a random one."""
+        return _random(generator, (self.size,)) / math.sqrt(2 * self.size)
+
+    def amplitudes(self, parameters: Array) -> Array:
+        rest = self._orthogonal(parameters)
+        return np.asarray(self._along * self._favorite + self._across * rest / np.linalg.norm(rest))
+
+    def pull_back(self, parameters: Array, slope: Array) -> Array:
+        rest, slope = self._orthogonal(parameters), self._orthogonal(slope)
+        length = np.linalg.norm(rest)
+        slope = slope - np.vdot(rest, slope).real * rest / length**2
+        return np.asarray(self._across / length * slope).ravel()
+
+    def _orthogonal(self, values: Array) -> Array:
+        values = values.reshape(self._favorite.shape)
+        return np.asarray(values - np.vdot(self._favorite, values) * self._favorite)
+
+
+def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array, Array], Array]:
+    """Return local filters behind which the rows weigh all modes alike, and each ket's share.
+
+    A witness in filtered bases then looks like one in plain bases, and is as easy to search.
+    """
+    kets, numbers, identity = (p.kets_a, p.kets_b), (p.a, p.b), np.eye(p.dimension)
+    filters, shares = [identity, identity], [np.zeros(0), np.zeros(0)]
+    for arm in (0, 1) * _BALANCING_ROUNDS:
+        other = 1 - arm
+        light = (abs(kets[other].conj() @ filters[other]) ** 2).sum(axis=1)
+        loads = np.bincount(numbers[arm], weights * light[numbers[other]], len(kets[arm]))
+        load = kets[arm].T * loads @ kets[arm].conj()
+        load += trace * np.linalg.norm(filters[other]) ** 2 * identity
+        values, vectors = np.linalg.eigh(load)
+        filters[arm] = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
+        shares[arm] = loads * (abs(kets[arm].conj() @ filters[arm]) ** 2).sum(axis=1)
+    return (filters[0], filters[1]), np.concatenate([x / x.sum() for x in shares])
+
+
+def _along(units: Array, vectors: Array) -> Array:
+    """Return the inner product of each pair of rows, as a column."""
+    return np.asarray(np.vecdot(units, vectors))[:, None]
+
+
+def _random(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    return generator.normal(size=shape) + 1j * generator.normal(size=shape)

@@ -1,0 +1,120 @@
+"""The mode tolerance, against kets that a search of the tests' own has tilted to mislead.
+
+That search shares nothing with the product's: it takes Adam's steps on plain matrices.
+"""
+
+import numpy as np
+import pytest
+from oracles import random_matrix, random_unitary
+
+import qpg_plugin as api
+from qpg_plugin.certify.bases import TiltedBases
+from qpg_plugin.safeguards import tilts, worst_tilts
+
+slow = pytest.mark.slow
+
+
+def leaning(kets, weights, start, rank, infidelity, steps=700, seed=0):
+    """The amplitudes of this rank and the kets `[photon, basis, ket]` that lower the sum most."""
+    rng, d, reach = np.random.default_rng(seed), len(start), infidelity**0.5
+    frame = random_unitary(rng, d)[:, :rank]
+    psi, away = frame @ frame.conj().T @ start, 0.1 * reach * random_matrix(rng, kets.size, 1)
+    away = away.reshape(kets.shape) / d**0.5
+    speeds, spreads = [0, 0], [0, 0]
+    for step in range(steps):
+        u, sizes, vh = np.linalg.svd(psi)
+        psi = u[:, :rank] * sizes[:rank] @ vh[:rank] / np.linalg.norm(sizes[:rank])
+        away -= kets * (kets.conj() * away).sum(-1, keepdims=True)
+        away /= np.maximum(np.linalg.norm(away, axis=-1, keepdims=True) / reach, 1)
+        a, b = made = kets * np.sqrt(1 - (abs(away) ** 2).sum(-1, keepdims=True)) + away
+        amplitudes = a.conj() @ psi @ b.conj().mT
+        ratio = (weights * abs(amplitudes) ** 2).sum() / (abs(weights * amplitudes**2)).sum()
+        pulls = (weights - min(ratio, 0) * abs(weights)) * amplitudes
+        on_psi = (a.mT @ pulls @ b).sum(0)
+        beyond = np.eye(d) - u[:, :rank] @ u[:, :rank].conj().T
+        on_psi -= beyond @ on_psi @ (np.eye(d) - vh[:rank].conj().T @ vh[:rank])
+        on_kets = np.array([pulls.conj() @ b.conj() @ psi.T, pulls.conj().mT @ a.conj() @ psi])
+        on_kets -= made * (made.conj() * on_kets).sum(-1, keepdims=True)
+        moves = []
+        for n, (slope, axes) in enumerate([(on_psi, None), (on_kets, -1)]):
+            speeds[n] = 0.95 * speeds[n] + 0.05 * slope
+            size = (abs(slope) ** 2).sum(axes, keepdims=True)
+            spreads[n] = 0.98 * spreads[n] + 0.02 * size if step else size
+            moves.append(speeds[n] / np.sqrt(spreads[n] + 1e-300) * (1 - step / steps))
+        if step < steps - 1:
+            psi, away = psi - 0.03 * moves[0], away - 0.15 * reach * moves[1]
+    return psi, made
+
+
+def misled(d, count, infidelity, decay=1.0):
+    """A witness against rank d - 1, and the probabilities of its rows with leaning kets."""
+    gains = decay ** np.arange(d)
+    bases = TiltedBases(gains, gains, count)
+    witness, kets = bases.against(d - 1), np.array(bases.coordinates)
+    weights = witness.weights[:, 0].reshape(count, d, d)
+    psi, made = leaning(kets, weights, np.diag(gains**-2.0), d - 1, infidelity)
+    assert (abs((kets.conj() * made).sum(-1)) ** 2).min() > 1 - infidelity - 1e-12
+    return witness, abs(made[0].conj() @ psi @ made[1].conj().mT).ravel() ** 2
+
+
+@pytest.mark.parametrize(
+    ("d", "count", "infidelity", "decay"),
+    [
+        (3, 4, 1e-3, 1),
+        (7, 2, 1e-3, 1),
+        (7, 3, 1e-3, 0.85),
+        (13, 2, 1e-3, 1),
+        (16, 2, 1e-2, 1),
+        (16, 2, 1e-3, 0.95),
+        pytest.param(32, 3, 1e-3, 1, marks=slow),
+        pytest.param(64, 2, 1e-3, 0.99, marks=slow),
+    ],
+)
+def test_the_padding_covers_the_worst_tilts_and_half_of_it_does_not(d, count, infidelity, decay):
+    witness, chances = misled(d, count, infidelity, decay)
+    lost = -witness.weights[:, 0] @ chances
+    covered = tilts.padding(witness, infidelity=infidelity)[:, 0] @ chances
+    assert covered / 2 < lost < covered / tilts.SAFETY * 1.02
+
+
+@pytest.mark.parametrize(
+    ("d", "count", "left"),
+    [
+        (7, 2, 0.944),
+        (7, 8, 0.956),
+        (16, 17, 0.972),
+        (32, 3, 0.961),
+        pytest.param(32, 33, 0.981, marks=slow),
+        pytest.param(64, 2, 0.899, marks=slow),
+    ],
+)
+def test_it_allows_for_the_largest_losses_that_are_known(d, count, left):
+    """`left` is the share of the threshold q that errors of 0.1% are known to leave."""
+    bases = TiltedBases(np.ones(d), np.ones(d), count)
+    witness = bases.against(d - 1)
+    padded = (witness.weights + tilts.padding(witness, infidelity=1e-3))[:, 0]
+    unmatched, matched = padded[bases.unmatched].mean(), padded[~bases.unmatched].mean()
+    allowed = -matched / (unmatched - matched) / ((count - 1) / (count * d))
+    assert 1 - 1.3 * (1 - left) < allowed <= left
+
+
+def test_a_table_of_leaning_kets_keeps_its_true_schmidt_number():
+    _, chances = misled(16, 2, 0.003)
+    counts = np.random.default_rng(0).poisson(2e4 * chances.reshape(2, 16, 16))
+    options = {"bases": TiltedBases(np.ones(16), np.ones(16), 2).coordinates[0]}
+    options |= {"partner": "conjugate", "table": api.TableOptions(kets="rows")}
+    stated, exact = (
+        api.analyze(counts, tolerances=api.Tolerances(efficiency=0, mode=mode), **options)
+        for mode in (0.003, 0)
+    )
+    assert (stated.schmidt_number, exact.schmidt_number) == (15, 16)
+
+
+def test_a_search_that_does_not_converge_is_charged_the_proof(monkeypatch):
+    witness, chances = misled(3, 4, 2e-4)
+    searched = tilts.padding(witness, infidelity=2e-4)[:, 0] @ chances
+    monkeypatch.setattr(worst_tilts, "_MOST_STEPS", 3)
+    monkeypatch.setattr(tilts, "_losses", tilts.OrderedDict())
+    proven = tilts.padding(witness, infidelity=2e-4)
+    assert proven[:, 0] @ chances > 3 * searched > -witness.weights[:, 0] @ chances
+    assert (witness.weights + proven).min() < 0  # and yet it can still give evidence
