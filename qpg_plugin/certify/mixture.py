@@ -11,14 +11,16 @@ from functools import cache
 
 import numpy as np
 
-from qpg_plugin.certify.evalue import ErrorBudget, RankTest
+from qpg_plugin.certify.evalue import ErrorBudget, RankTest, RowWitness
 from qpg_plugin.certify.halves import halves
 from qpg_plugin.certify.pooled import PooledCounts
-from qpg_plugin.certify.proposals import Proposal
-from qpg_plugin.physics.arrays import Array
+from qpg_plugin.certify.proposals import Proposal, proven_witness
 
 Proposer = Callable[[int], list[Proposal]]
 """From a rank to witnesses that may rule it out."""
+
+Fold = tuple[RowWitness, PooledCounts]
+"""A proven witness, and the counts to test it on."""
 
 _ROUNDING = 1e-12
 
@@ -26,13 +28,13 @@ _ROUNDING = 1e-12
 class HeldOutTest:
     """The mean evidence of proven weights on counts that had no say in choosing them."""
 
-    def __init__(self, name: str, folds: Callable[[int], list[tuple[Array, PooledCounts]]]) -> None:
+    def __init__(self, name: str, folds: Callable[[int], list[Fold]]) -> None:
         self.name, self.folds = name, cache(folds)
 
     @classmethod
     def unfitted(cls, name: str, proposal: Proposal, pooled: PooledCounts) -> "HeldOutTest":
         """For a proposal that depends on no count."""
-        return cls(name, lambda rank: [(proposal.prove(pooled, rank), pooled)])
+        return cls(name, lambda rank: [(proven_witness(proposal, pooled, rank), pooled)])
 
     @classmethod
     def cross_fitted(
@@ -46,20 +48,17 @@ class HeldOutTest:
         first, second = halves(pooled)
         folds = [(fit(first), first, second), (fit(second), second, first)]
 
-        def best(propose: Proposer, training: PooledCounts, rank: int) -> Array:
+        def best(propose: Proposer, training: PooledCounts, rank: int) -> RowWitness:
             return max(
-                (proposal.prove(training, rank) for proposal in propose(rank)),
-                key=lambda w: guide.evidence(training.row_witness(w, rank), training.totals),
-                default=np.zeros_like(training.unit.weights),
+                (proven_witness(proposal, training, rank) for proposal in propose(rank)),
+                key=lambda witness: guide.evidence(witness, training.totals),
+                default=training.row_witness(np.zeros_like(training.unit.weights), rank),
             )
 
-        return cls(name, lambda rank: [(best(p, own, rank), other) for p, own, other in folds])
+        return cls(name, lambda rank: [(best(p, half, rank), other) for p, half, other in folds])
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
-        logs = [
-            budget.evidence(pooled.row_witness(weights, rank), pooled.totals)
-            for weights, pooled in self.folds(rank)
-        ]
+        logs = [budget.evidence(witness, pooled.totals) for witness, pooled in self.folds(rank)]
         return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.certificate import Certificate, proven_threshold
+from qpg_plugin.certify.evalue import RowWitness
 from qpg_plugin.certify.pooled import PooledCounts, on_projectors
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.blocks import Blocks
@@ -178,3 +179,18 @@ class Certified:
 
 
 Proposal = Spectral | Matched | Filtered | Certified
+
+
+def proven_witness(proposal: Proposal, pooled: PooledCounts, rank: int) -> RowWitness:
+    """Return the proposal's proven weights, with weights for the trace.
+
+    A witness on some of a table's bases takes the trace from those, and leaves other rows alone.
+    """
+    witness = pooled.row_witness(proposal.prove(pooled, rank), rank)
+    if not isinstance(proposal, Matched):
+        return witness
+    blocks = proposal.blocks
+    if blocks.is_tilted or blocks.rows.size >= blocks.size:
+        return witness
+    on_rows = blocks.gains / (1 - blocks.errors[:, None, None]) / len(blocks.rows)
+    return witness._replace(unit=on_projectors(blocks.spread(on_rows)))

@@ -46,7 +46,8 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
     For a large table, the largest weight takes that element's place.
     """
     found = []
-    for weights, pooled in test.folds(rank):
+    for witness, pooled in test.folds(rank):
+        weights = witness.weights
         size = abs(weights).max()
         if not pooled.is_large:
             identity = Operator.identity(pooled.counts.dimension) * weights[:, 1].sum()

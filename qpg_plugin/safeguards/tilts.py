@@ -110,7 +110,7 @@ def _remembered(problem: Problem) -> float | None:
     """Search, unless the same problem was solved a short while ago."""
     p = problem.projectors
     kets = (kets.round(9) + 0 for kets in (p.kets_a, p.kets_b))
-    numbers = np.r_[problem.traces, problem.rank, problem.overlap or -1, problem.tilt]
+    numbers = np.r_[problem.traces, problem.rank, problem.overlap or -1, problem.tilt, *p.modes]
     parts = (*kets, p.a, p.b, problem.weights, numbers)
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult, minimize
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from qpg_plugin.physics.arrays import Array, one_thread
-from qpg_plugin.physics.pacing import checkpoint
+from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.safeguards.tilted_rows import TiltedRows
 
@@ -47,6 +47,7 @@ class Problem(NamedTuple):
 
 
 @one_thread()
+@stage("Searching for the worst errors of the modes")
 def largest_loss(problem: Problem) -> float | None:
     """Return by how much tilts lower the least ratio, or None if the search does not converge."""
     search = _Search(problem)
@@ -272,6 +273,7 @@ def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array,
         load += trace * np.linalg.norm(filters[other]) ** 2 * identity
         values, vectors = np.linalg.eigh(load)
         filters[arm] = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
+        filters[arm][p.modes[arm] :] = 0  # no light in modes that this photon does not have
         shares[arm] = loads * (abs(kets[arm].conj() @ filters[arm]) ** 2).sum(axis=1)
     return (filters[0], filters[1]), np.concatenate([x / x.sum() for x in shares])
 

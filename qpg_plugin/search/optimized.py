@@ -11,6 +11,7 @@ from qpg_plugin.certify.proposals import Certified, Proposal
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.maps import SparseMap
 from qpg_plugin.physics.operators import Operator
+from qpg_plugin.physics.pacing import stage
 from qpg_plugin.search.symmetry import paired_pattern
 
 _ANY_KETS_UP_TO = 4
