@@ -140,12 +140,12 @@ def test_a_slow_shaper_gets_two_bases_unless_told_otherwise():
 def test_threshold_states_in_random_bases_with_drift_and_physical_gates(expect):
     keys = {"modes.fwhm_thz": 0.3, "gates.phase_matching_fwhm_thz": 0.01}
     apparatus, claims = lab(**keys, drift=0.2, drift_period_s=0.1, pair_rate_hz=1e5), 0
-    for seed in range(5):
+    for seed in range(2):
         rho = turned(np.random.default_rng(seed), isotropic(2, 1))
         hint = {"right": np.linalg.eigh(rho)[1][:, -1], "wrong": np.eye(2).ravel()}.get(expect)
-        options = {"bases": True, "confidence": 0.8, "time_s": 0.3, "seed": seed}
+        options = {"bases": True, "time_s": 0.3, "seed": seed}
         claims += simulate(rho, apparatus, expect=hint, **options)[1].schmidt_number > 1
-    assert claims <= 1
+    assert claims == 0
 
 
 @pytest.mark.parametrize(

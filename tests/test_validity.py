@@ -1,6 +1,7 @@
-"""States exactly on a threshold may be over-certified in at most 1 - confidence of the runs.
+"""States exactly on a threshold keep their Schmidt number, however many counts there are.
 
-A confidence of 0.8 makes a violation visible in few runs; benchmarks/validity.py uses many.
+With so many counts, any systematic error in the analysis would raise the bound in every run.
+test_every_path.py checks alpha itself, and benchmarks/validity.py counts the false claims.
 """
 
 from itertools import product
@@ -23,7 +24,6 @@ from oracles import (
 
 import qpg_plugin as api
 
-CONFIDENCE = 0.8
 EXACT = api.Tolerances(efficiency=0, mode=0)  # the defaults would hide a small violation
 BOUNDARIES = {
     "sparse": (api.sparse_witness(4), on_sparse_threshold(4, 3), 3),
@@ -33,18 +33,13 @@ BOUNDARIES = {
 BOTH = pytest.mark.parametrize("normalization", ["ports", "diagonal"])
 
 
-def allowed(trials):
-    return (1 - CONFIDENCE) * trials
-
-
 @BOTH
-@pytest.mark.parametrize("pairs", [100, 3e4, 1e8])
 @pytest.mark.parametrize("name", BOUNDARIES)
-def test_fixed_witnesses(name, pairs, normalization):
+def test_fixed_witnesses(name, normalization):
     witness, state, rank = BOUNDARIES[name]
-    apparatus = lab(pair_rate_hz=pairs, conversion=0.7, transmitted_efficiency=0.6)
+    apparatus = lab(pair_rate_hz=1e10, conversion=0.7, transmitted_efficiency=0.6)
     options = {"witness": witness, "time_s": 1, "sweeps": 3, "normalization": normalization}
-    assert false_claims(state, rank, 40, apparatus, confidence=CONFIDENCE, **options) <= allowed(40)
+    assert false_claims(state, rank, 2, apparatus, **options) == 0
 
 
 @BOTH
@@ -74,13 +69,11 @@ def test_the_papers_settings_alone_are_never_normalized_by_the_matched_populatio
 @BOTH
 @pytest.mark.parametrize("witness", [api.sparse_witness(4), None], ids=["sparse", "tailored"])
 def test_a_bright_source_with_20_percent_drift(witness, normalization):
-    trials = 60 if witness else 2
+    trials = 6 if witness else 1
     apparatus = lab(pair_rate_hz=1e6, drift=0.2, drift_period_s=20.0, switch_s=0.05)
-    options = {"witness": witness, "normalization": normalization, "confidence": CONFIDENCE}
+    options = {"witness": witness, "normalization": normalization}
     options["tolerances"] = EXACT
-    assert false_claims(on_sparse_threshold(4, 3), 3, trials, apparatus, **options) <= allowed(
-        trials
-    )
+    assert false_claims(on_sparse_threshold(4, 3), 3, trials, apparatus, **options) == 0
 
 
 def test_under_drift_a_good_state_is_still_certified_with_a_warning():
@@ -97,29 +90,28 @@ def test_the_tailored_loop_with_early_stopping():
         [None, with_noise(np.eye(3), 0.3)],
         ["ports", "diagonal"],
     )
-    options = {"time_s": 3, "confidence": CONFIDENCE, "tolerances": EXACT}
+    options = {"time_s": 3, "tolerances": EXACT}
     claims = sum(
-        false_claims(state, 2, 4, expect=expect, normalization=normalization, **options)
+        false_claims(state, 2, 1, expect=expect, normalization=normalization, **options)
         for state, expect, normalization in cases
     )
-    assert claims <= allowed(8 * 4)
+    assert claims == 0
 
 
 def test_tomography_runs():
-    options = {"tomography": "minimal", "sweeps": 3, "confidence": CONFIDENCE}
-    assert false_claims(isotropic(2, 1), 1, 20, **options) <= allowed(20)
+    options = {"tomography": "minimal", "sweeps": 3}
+    assert false_claims(isotropic(2, 1), 1, 2, lab(pair_rate_hz=1e8), **options) == 0
 
 
 @pytest.mark.parametrize("bases", [2, 4])
-@pytest.mark.parametrize("pairs", [30, 1e5])
-def test_unplanned_tables_whose_groups_differ_in_brightness(bases, pairs):
+def test_unplanned_tables_whose_groups_differ_in_brightness(bases):
     state = density(np.diag([1, 1, 0])) if bases == 2 else isotropic(3, 2)
     bounds = []
-    for seed in range(10):
+    for seed in range(2):
         rng = np.random.default_rng(seed)
-        rows = basis_rows(rng, state, unbiased_bases(3)[:bases], pairs * np.arange(1, bases + 1))
-        bounds.append(api.analyze(write_table("t.csv", rows), confidence=CONFIDENCE).schmidt_number)
-    assert sum(bound > 2 for bound in bounds) <= allowed(10)
+        rows = basis_rows(rng, state, unbiased_bases(3)[:bases], 1e8 * np.arange(1, bases + 1))
+        bounds.append(api.analyze(write_table("t.csv", rows), tolerances=EXACT).schmidt_number)
+    assert bounds == [2, 2]
 
 
 def test_a_stated_efficiency_tolerance_covers_brighter_superpositions():
@@ -211,17 +203,16 @@ def test_a_table_that_covers_only_some_of_the_modes():
         api.Setting.population(3, 3),
     ]
     bounds = []
-    for seed in range(10):
+    for seed in range(2):
         rows = setting_rows(np.random.default_rng(seed), rho.reshape(16, 16), settings, 1e7)
-        bounds.append(api.analyze(write_table("t.csv", rows), confidence=CONFIDENCE).schmidt_number)
-    assert min(bounds) == 2
-    assert bounds.count(3) <= allowed(10)
+        bounds.append(api.analyze(write_table("t.csv", rows), tolerances=EXACT).schmidt_number)
+    assert bounds == [2, 2]
 
 
 def test_groups_with_four_ports_and_a_brightness_for_each_row():
     rho, bounds = isotropic(3, 2), []
     known = api.Calibration(conversion_a=0.5, conversion_b=0.5, port_ratio_a=0.5)
-    for seed in range(10):
+    for seed in range(2):
         rng, rows = np.random.default_rng(seed), []
         for group, setting in enumerate(api.plan("standard", dimension=3).settings):
             both, one = 0.25 * paper_a(rho, setting), 0.5 / 3
@@ -229,7 +220,6 @@ def test_groups_with_four_ports_and_a_brightness_for_each_row():
             counts = rng.poisson(1e7 * rng.uniform(0.3, 3) * chances)
             ports = dict(zip(("counts", "ct", "tc", "tt"), counts, strict=True))
             rows.append({**setting._asdict(), **ports, "group": group})
-        options = {"witness": "standard", "calibration": known, "confidence": CONFIDENCE}
+        options = {"witness": "standard", "calibration": known}
         bounds.append(api.analyze(write_table("t.csv", rows), **options).schmidt_number)
-    assert min(bounds) == 2
-    assert bounds.count(3) <= allowed(10)
+    assert bounds == [2, 2]
