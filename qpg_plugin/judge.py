@@ -97,6 +97,7 @@ def judge(
         given = screened.labeled if screened.is_part else counts
         verdict = verdict.warn(remarks.advice(verdict, given, pooled.counts, complete=is_complete))
     if screened.is_part:
+        verdict = replace(verdict, assumptions=(*verdict.assumptions, remarks.UNMEASURED_MODES))
         verdict = verdict.warn(remarks.some_modes(screened.labeled, counts))
     if detail.brief:
         return verdict
