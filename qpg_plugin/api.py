@@ -18,7 +18,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.judge import Detail, judge, judge_run
+from qpg_plugin.judge import BRIEF, Detail, judge, judge_run
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.pacing import stage
@@ -115,6 +115,9 @@ def examine(
         verdict = judge_run(run, confidence, detail)
     else:
         verdict = judge(counts.warn(*remarks.damage(run)), chosen, confidence, detail)
+        if run.header.is_adaptive:  # only its own test has the confidence, so claim no more
+            valid = judge_run(stored, confidence, BRIEF).schmidt_number
+            verdict = replace(verdict, schmidt_number=min(verdict.schmidt_number, valid))
     verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
     return Findings(
         source.paths, verdict, counts, scans, run, chosen, as_planned and run.header.is_adaptive

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qpg_plugin import remarks
-from qpg_plugin.certify.bound import certify_fidelity, choose_test
+from qpg_plugin.certify.bound import certify, certify_fidelity, choose_test
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest
 from qpg_plugin.certify.fidelity import FidelityTest, SequentialFidelity, ebits
 from qpg_plugin.certify.fixed import FixedTest
@@ -89,7 +89,7 @@ def judge(
         return replace(table, stated=other.counts.tolerances, widened=other.tolerances).mixture()
 
     detail = BRIEF if screened.is_part else detail
-    verdict = _verdict(counts, test, safeguards, confidence, detail, test_under)
+    verdict = _verdict(counts, pooled.counts, test, safeguards, confidence, detail, test_under)
     if counts.adaptive_times:
         verdict = verdict.warn(remarks.ADAPTIVE_TIMES)
     if witness is None and verdict.schmidt_number == 1 and not safeguards.forbids_any_claim:
@@ -143,7 +143,7 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
     test = choose_test(run)
     assert isinstance(test, SequentialTest)
     counts, safeguards = test.counts, Safeguards.sequential(test.counts).fitted()
-    verdict = _verdict(counts, test, safeguards, confidence, detail, lambda _: test)
+    verdict = _verdict(counts, counts, test, safeguards, confidence, detail, lambda _: test)
     brief = detail.brief
     if run.header.kind == "bases":
         verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
@@ -179,15 +179,19 @@ def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
 
 def _verdict(
     counts: Counts,
+    tested: Counts,
     test: RankTest,
     safeguards: Safeguards,
     confidence: float,
     detail: Detail,
     test_under: Callable[[Safeguards], RankTest],
 ) -> Verdict:
-    """Certify, and word the result. `test_under` gives the test for other tolerances."""
+    """Certify on the `tested` counts, and word the result.
+
+    `counts` are those that were given, and `test_under` gives the test for other tolerances.
+    """
     stated, budget = safeguards.counts.tolerances, safeguards.budget(confidence)
-    bound, evidence, needed = safeguards.bound(test, confidence)
+    bound, evidence, needed = certify(test, tested, confidence, safeguards)
     margin = None
     warnings = [*remarks.data_warnings(safeguards.counts), *remarks.findings(safeguards, bound)]
     if not (detail.brief or safeguards.forbids_any_claim):

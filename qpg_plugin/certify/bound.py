@@ -1,6 +1,6 @@
 """From screened counts to the bound. Read this module first; the others fill in its steps.
 
-1. Choose one test, from how the counts were planned and never from what they show.
+1. Choose one test, from how the counts were planned. (Screening may have regrouped them before.)
 2. For each rank k = 1, 2, ..., ask the test for its evidence against "the Schmidt number is k or
    less". If that is true, the evidence reaches `log(1/alpha)` with a chance of at most alpha.
 3. Let a safeguard lower the evidence, for errors of the apparatus that no theorem covers.
@@ -12,6 +12,7 @@ alpha, and no correction for multiple tests is needed.
 
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -63,7 +64,7 @@ def certify(test: RankTest, counts: Counts, confidence: float, safeguard: Safegu
     needed = proven.needed
     if safeguard.forbids_any_claim:
         return Bound(1, (0.0,), needed)
-    guarded = safeguard.widen(proven)
+    guarded = safeguard.widen(deepcopy(proven))
 
     # Climb the ranks as if the modes were exact. No rank gets more than the theorem gives it.
     exact_modes = replace(guarded, padding=None)
@@ -96,7 +97,7 @@ def certify_fidelity(
     if safeguard.forbids_any_claim or not tests:
         return 0.0
     proven = ErrorBudget.stated(counts, confidence)
-    guarded = safeguard.widen(proven)
+    guarded = safeguard.widen(deepcopy(proven))
     found = []
     for share, test in tests:
         needed = proven.needed - math.log(share)

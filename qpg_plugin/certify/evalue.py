@@ -120,6 +120,9 @@ class ErrorBudget:
         A row of relative efficiency e contributes `e w p`. Dividing w by the least e where it is
         positive, and by the largest where it is negative, keeps that at `w p` or above. Crosstalk c
         leaves at least `(1 - c)^2` of a probability, and adds at most 2c times the trace to it.
+        What that hides from the negative weights, `leaked`, is paid back in units of the trace. The
+        trace's own negative weights lose `feedback` of that payment, hence the geometric series.
+        The result has the shape `(calibrations, projectors, cells)`.
         """
         weights, unit = row_witness.weights, row_witness.unit
         if self.padding:

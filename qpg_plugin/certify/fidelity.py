@@ -74,7 +74,12 @@ class SequentialFidelity:
 
 
 def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: float) -> float:
-    """Bisect for the highest fidelity that is ruled out under every budget, to four decimals."""
+    """Bisect for the highest fidelity that is ruled out under every budget, to four decimals.
+
+    As with the ranks, a limit that is too high has to rule out the true fidelity too. That takes
+    the evidence to fall as the fidelity rises. Every weight rises with it, so that holds for any
+    fixed theta, and only nearly for the grid of theta, which moves with the largest weight.
+    """
     low, high = 0.0, 1.0
     for _ in range(_HALVINGS):
         middle = (low + high) / 2

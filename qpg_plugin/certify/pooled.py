@@ -30,9 +30,9 @@ class PooledCounts:
         self.counts = counts
         self._exposures = exposures(counts)
         size = len(counts.projectors)
-        # A group without a click has no exposure; the floor makes its rows useless, not infinite.
-        floor = 1e-9 * (self._exposures.max() or 1.0)
-        rows, exposure = np.arange(len(counts.which)), np.maximum(self._exposures, floor)
+        # A group without a click has no exposure; a least one makes its rows useless, not infinite.
+        least = 1e-9 * (self._exposures.max() or 1.0)
+        rows, exposure = np.arange(len(counts.which)), np.maximum(self._exposures, least)
         self.totals = RowTotals.of(counts, rows, counts.which, exposure, size)
         self._whole = whole
         self.rates = self.totals.clicks / self.totals.exposure[:, None] @ counts.readout.response.T
@@ -98,6 +98,10 @@ class PooledCounts:
 
     def shifted(self, found: Expansion, threshold: float) -> Array:
         """Weights for `W - threshold`, with every residual charged to the threshold.
+
+        The weights miss W by at most the residual in norm, so `floor` is a threshold for them.
+        Adding the trace is safe with the `unit`, which is at least 1. Subtracting it is safe only
+        with weights that are at most 1, which `slack` sees to.
 
         Four ports also count the light outside the d modes. That is safe only while the trace
         has a positive weight, so a positive threshold takes the inner trace or counts as zero.

@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from qpg_plugin.certify.certificate import Certificate, proven_threshold
 from qpg_plugin.certify.evalue import RowWitness
 from qpg_plugin.certify.pooled import PooledCounts, on_projectors
+from qpg_plugin.errors import CertificateError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.physics.operators import Operator
@@ -115,6 +116,11 @@ class Matched:
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
         """Diagonalize the Gram matrix of the matched pairs."""
         if self._spectrum is None:
+            if self.blocks is not pooled.blocks:  # believe only which rows they are
+                measured = Blocks.of(pooled.counts.projectors, list(self.blocks.rows))
+                if measured is None:
+                    raise CertificateError("A proposal names rows that form no pair of bases.")
+                self.blocks = measured
             (count, d), a, b = self.partners.shape, self.blocks.kets_a, self.blocks.kets_b
             a, b = (
                 a.reshape(-1, d),
@@ -126,8 +132,8 @@ class Matched:
 
     def below(self, pooled: PooledCounts, overlap: float) -> Array:
         """Weights for the ceiling minus V. Each block adds up to at least `1 - error`."""
-        blocks, (count, d) = self.blocks, self.partners.shape
         ceiling = self.spectrum(pooled).ceiling(overlap) + _ROUNDING
+        blocks, (count, d) = self.blocks, self.partners.shape
         weights = ceiling / (1 - blocks.errors[:, None, None]) - np.eye(d)[self.partners]
         return on_projectors(blocks.spread(weights * blocks.gains / count))
 

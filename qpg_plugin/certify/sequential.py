@@ -37,6 +37,7 @@ class ProvenWeights:
     """
 
     def __init__(self, plan: Plan, design: SweepWitness, dimension: int, readout: Readout) -> None:
+        # Lower ranks are tested with mixtures of these two sets of weights, so both need a proof.
         checks = (
             (design.rank, design.weights, design.certificate),
             (1, design.product_weights, design.certificate.scaled(1 / max(design.rank, 1))),
@@ -135,7 +136,11 @@ class SequentialTest:
 
 
 def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[int, float]:
-    """The average over theta and over the sweep to start at. All their shares add up to 1."""
+    """Multiply the sweeps' factors, and average over theta and over the sweep to start at.
+
+    Each choice of the two gives a supermartingale, and their shares add up to 1. The sweeps that
+    are `left_out` may lose evidence, but gain none.
+    """
     products, history = np.full(len(_THETAS), -np.inf), {}
     for turn, (number, logs) in enumerate(factors.items()):
         starting = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
@@ -146,6 +151,6 @@ def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[in
 
 
 def _decisive(history: dict[int, float], needed: float) -> float:
-    """The highest value if that rules out the rank, and otherwise the last."""
+    """Return the peak if it rules out the rank, as Ville's inequality allows, or the last value."""
     values = [*history.values()] or [0.0]
     return max(values) if max(values) >= needed else values[-1]

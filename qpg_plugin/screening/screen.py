@@ -29,11 +29,12 @@ def screen(counts: Counts, *, is_fitted: bool) -> Screened:
     alive = without(counts, dead_windows(counts))
     labeled = grouped_by_windows(alive, is_fitted=is_fitted)
     settled = settle_groups(labeled)
+    # Runs of release 1.0.0 are spared some precautions, unless their repeats show drift.
     if not settled.cautious and measure_scatter(settled, settled.blocks).significant:
         settled = replace(settled, cautious=True)
     pooled = PooledCounts(settled)
     try:
-        pooled.unit  # noqa: B018
+        pooled.unit  # noqa: B018  (raises if the rows do not determine the trace)
     except UndeterminedError as error:
         part = normalizable_part(labeled) if is_fitted else None
         if part is None:
