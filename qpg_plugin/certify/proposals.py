@@ -117,7 +117,8 @@ class Matched:
         """Diagonalize the Gram matrix of the matched pairs."""
         if self._spectrum is None:
             if self.blocks is not pooled.blocks:  # believe only which rows they are
-                measured = Blocks.of(pooled.counts.projectors, list(self.blocks.rows))
+                parts = [rows.ravel() for rows in self.blocks.rows]
+                measured = Blocks.of(pooled.counts.projectors, parts)
                 if measured is None:
                     raise CertificateError("A proposal names rows that form no pair of bases.")
                 self.blocks = measured

@@ -56,12 +56,6 @@ class Blocks:
             return None
         return cls(rows, a, b, 1 / (on_a[:, :, None] * on_b[:, None, :]), errors, len(p))
 
-    def take(self, which: Array) -> "Blocks":
-        """Return some of the blocks."""
-        arrays = self.rows, self.kets_a, self.kets_b, self.gains, self.errors
-        rows, kets_a, kets_b, gains, errors = (array[which] for array in arrays)
-        return Blocks(rows, kets_a, kets_b, gains, errors, self.size)
-
     @property
     def is_tilted(self) -> bool:
         """Whether it took a filter."""

@@ -45,8 +45,9 @@ def most_correlated_bases(training: PooledCounts) -> list[Matched]:
     matched_share = _light(Matched.best(blocks, rates), rates).sum(axis=1)
     matched_share /= rates.sum(axis=(1, 2)) + 1e-300
     order = np.argsort(-matched_share, kind="stable")[: counts.dimension + 1]
-    sizes = range(2, len(order) + 1)
-    return [brightest_pairs(training, blocks.take(order[:size])) for size in sizes]
+    ranked = [parts[place] for place in order]
+    subsets = (Blocks.of(counts.projectors, ranked[:size]) for size in range(2, len(ranked) + 1))
+    return [brightest_pairs(training, subset) for subset in subsets if subset]
 
 
 def _rates(training: PooledCounts, blocks: Blocks) -> Array:
