@@ -264,14 +264,14 @@ def _with_fidelity_bound(
     """Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing."""
     if not tests or safeguards.forbids_any_claim or safeguards.floor:
         return verdict
-    limit = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
+    limit, suggested = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
     d = verdict.dimension
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return verdict
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
     cap = fidelity_cap(safeguards.counts)
-    if limit > cap.highest:
-        return verdict.warn(above_cap_warning(limit, cap.measured))
+    if suggested > cap.highest:  # the allowance for tilts must not hide a contradiction
+        return verdict.warn(above_cap_warning(suggested, cap.measured))
     limit = min(limit, cap.measured)
     assumptions = (*verdict.assumptions, remarks.AS_SEEN)
     return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d), assumptions=assumptions)

@@ -54,8 +54,9 @@ def test_rows_that_were_counted_for_longer_do_not_lower_the_cap(tmp_path):
 
 
 def test_an_excess_within_shot_noise_is_cut_off():
-    populations = np.exp(-(np.linspace(-1.5, 1.5, 19) ** 2))
+    populations = np.exp(-(np.linspace(-1.35, 1.35, 19) ** 2))
     means = np.array([200 * np.diag(populations), 100 * np.eye(19)]) + 0.1
     clicks = np.random.default_rng(0).poisson(means)
     cap = min(np.sqrt(clicks[0].sum(axis) / clicks[0].sum()).sum() ** 2 / 19 for axis in (0, 1))
-    assert qpg.analyze(clicks, **FOURIER).fidelity_bound == pytest.approx(cap, abs=0.004)
+    verdict = qpg.analyze(clicks, tolerances=qpg.Tolerances(mode=0), **FOURIER)
+    assert verdict.fidelity_bound == pytest.approx(cap, abs=0.004)

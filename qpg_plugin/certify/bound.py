@@ -92,10 +92,13 @@ def certify_fidelity(
     counts: Counts,
     confidence: float,
     safeguard: Safeguard,
-) -> float:
-    """Return the highest fidelity that one of the tests rules out with its share of alpha, or 0."""
+) -> tuple[float, float]:
+    """Return the highest fidelity that one of the tests rules out with its share of alpha, or 0.
+
+    The second number is the one that exact modes would give.
+    """
     if safeguard.forbids_any_claim or not tests:
-        return 0.0
+        return 0.0, 0.0
     proven = ErrorBudget.stated(counts, confidence)
     guarded = safeguard.widen(deepcopy(proven))
     found = []
@@ -104,7 +107,7 @@ def certify_fidelity(
         limit = highest_ruled_out(test, [proven, replace(guarded, padding=None)], needed)
         found.append((limit, test, replace(guarded, needed=needed)))
     limit, test, budget = max(found, key=lambda result: result[0])
-    return min(limit, safeguard.lower_fidelity(test, budget, limit))
+    return min(limit, safeguard.lower_fidelity(test, budget, limit)), limit
 
 
 def _highest(passes: Callable[[int], bool], *, at_most: int) -> int:
