@@ -30,7 +30,7 @@ from qpg_plugin.certify.groups import exposures
 from qpg_plugin.certify.halves import halves
 from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
-from qpg_plugin.certify.proposals import Certified, Filtered, Spectral
+from qpg_plugin.certify.proposals import Certified, Filtered, Matched, Spectral
 from qpg_plugin.certify.table import Table
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.physics.readout import Readout
@@ -363,3 +363,17 @@ def test_a_witness_is_verified_however_it_was_made():
             FixedTest.attempt(pooled, forged)
         with pytest.raises(api.CertificateError):
             api.analyze("t.csv", witness=forged)
+
+
+@pytest.mark.parametrize("unmatched", [(1 / 6, 1 / 6), (0, 1 / 3)])
+def test_in_pairs_of_bases_the_worst_efficiencies_leave_the_bets_just_fair(unmatched):
+    """Two bases of three modes leave 1/6 of the outcomes unmatched at rank 2."""
+    rows = basis_rows(np.random.default_rng(0), isotropic(3, 2), unbiased_bases(3)[:2], [1e4, 3e4])
+    pooled = PooledCounts(settle_groups(read_table(write_table("t.csv", rows))))
+    witness = pooled.row_witness(Matched.conjugates(pooled.blocks).prove(pooled, 2), 2)
+    budget, exposure = replace(EXACT, efficiency=0.1, conditioned=True), pooled.totals.exposure
+    weights, mean = budget.bets(witness, exposure)[0, :, 0] * exposure, 0.0
+    for block, share in zip(pooled.blocks.rows.reshape(2, 9), unmatched, strict=True):
+        seen = np.where(weights[block] > 0, 0.9 * share / 6, 1.1 * (1 - share) / 3)
+        mean += weights[block] @ seen / seen.sum()
+    assert 0 <= mean < 0.012  # a charge on every row would leave 0.028

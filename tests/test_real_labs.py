@@ -322,3 +322,22 @@ def test_nor_on_settings_that_are_brighter_in_every_sweep():
     verdict = api.analyze(write_table("t.csv", rows), calibration=known)
     assert verdict.schmidt_number == 1
     assert "normalized by its own total" in " ".join(verdict.warnings)
+
+
+def test_a_misfit_leaves_the_sturdy_witness_of_a_tomography_standing():
+    """Every pair of unbiased bases is measured, and the rows are off by 17% at random."""
+    rng, bases, lab = (
+        np.random.default_rng(0),
+        unbiased_bases(3),
+        RealLab(with_noise(np.eye(3), 0.15)),
+    )
+    rows = [
+        {"ket_a": spelled(a), "ket_b": spelled(b), "group": 4 * i + j}
+        | {"counts": lab.draw(1e4 * rng.lognormal(0, 0.22), a, b)[0]}
+        for i, j in product(range(4), repeat=2)
+        for a, b in product(bases[i].T, bases[j].conj().T)
+    ]
+    verdict = api.analyze(write_table("t.csv", rows), tolerances=EXACT)
+    assert verdict.tolerances.efficiency > 0.2
+    assert verdict.schmidt_number == 2
+    assert said(verdict, "which no option lowers") and not said(verdict, "Lower them")

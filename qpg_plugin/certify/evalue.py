@@ -20,7 +20,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, ndtri
 
+from qpg_plugin.certify.groups import common_bets
 from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 
@@ -69,7 +71,7 @@ class RowWitness(NamedTuple):
 
     Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
     With an `overlap`, they are non-negative instead wherever the fidelity to their lowest
-    eigenvector is at most that.
+    eigenvector is at most that. `groups` is given if each group of the counts is one pair of bases.
     """
 
     projectors: Projectors
@@ -77,6 +79,7 @@ class RowWitness(NamedTuple):
     unit: Array
     rank: float
     overlap: float | None = None
+    groups: Blocks | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,8 +141,12 @@ class ErrorBudget:
         dimmest, brightest = 1 - self.efficiency, 1 + self.efficiency
         if self.conditioned:  # the total that stands in for the exposure is off as well
             dimmest, brightest = dimmest / brightest, brightest / dimmest
-        rows = weights @ self.responses
-        return np.asarray(rows / np.where(rows > 0, dimmest, brightest) / exposure[:, None])
+        bets = weights @ self.responses / exposure[:, None]
+        common, kept = np.zeros((2, len(exposure), 1))
+        if self.conditioned and row_witness.groups:
+            common, kept = common_bets(bets[0, :, 0], row_witness.groups)
+        bets = bets - common
+        return np.asarray(bets / np.where(bets > 0, dimmest, brightest) + kept)
 
     def log_factors(self, bets: Array, totals: RowTotals, thetas: Array) -> Array:
         """`log E` at each theta, for the least favorable calibration."""

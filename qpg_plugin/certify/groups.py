@@ -8,7 +8,10 @@ e-value has the mean `(1 - theta c / N)^N <= exp(-theta c)`, where c is its part
 import numpy as np
 
 from qpg_plugin.physics.arrays import Array, sum_by
+from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.records.counts import Counts
+
+_ALIKE = 0.9  # of the lowest bet
 
 
 def exposures(counts: Counts) -> Array:
@@ -20,6 +23,23 @@ def exposures(counts: Counts) -> Array:
     share = counts.seconds / sum_by(counts.group, counts.seconds, size)[counts.group]
     outcomes = 1 if counts.readout.transmitted else len(counts.projectors.joint_modes)
     return np.asarray(totals * share * outcomes)
+
+
+def common_bets(bets: Array, groups: Blocks) -> Array:
+    """Return a bet that all rows of a group share, and what it counts for, as two columns.
+
+    A group's shares add up to 1 whatever the efficiencies, so a common bet needs no charge for
+    them, only for how far the group is from complete. Any common bet is valid. The lowest one is
+    taken where the bright rows share it, since that leaves only the dim rows to be charged.
+    """
+    tables = bets[groups.rows].reshape(len(groups.rows), -1)
+    lowest = np.minimum(tables.min(axis=1), 0)
+    is_shared = ((tables >= 0) | (tables < _ALIKE * lowest[:, None])).all(axis=1)
+    common = np.where(is_shared & (-lowest < tables.max(axis=1)), lowest, 0)
+    found = np.zeros((2, len(bets), 1))
+    found[0, groups.rows, 0] = common[:, None, None]
+    found[1, groups.rows, 0] = (common * (1 - groups.errors))[:, None, None]
+    return found
 
 
 def thin(clicks: Array, keep: Array | float, generator: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from qpg_plugin.certify.evalue import RowTotals, RowWitness
 from qpg_plugin.certify.groups import exposures
 from qpg_plugin.errors import UndeterminedError
-from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.blocks import COMPLETE_WITHIN, Blocks, incompleteness
 from qpg_plugin.physics.span import Expansion, Span
 from qpg_plugin.records.counts import Counts
@@ -117,7 +117,18 @@ class PooledCounts:
 
     def row_witness(self, weights: Array, rank: int) -> RowWitness:
         """Weights that are proven for `rank`, with what a test needs beside them."""
-        return RowWitness(self.counts.projectors, weights, self.unit.weights, rank)
+        projectors, unit = self.counts.projectors, self.unit.weights
+        return RowWitness(projectors, weights, unit, rank, groups=self._groups)
+
+    @cached_property
+    def _groups(self) -> Blocks | None:
+        """The blocks, if every group of the counts is exactly one of them."""
+        counts, blocks = self.counts, self.blocks
+        if not counts.is_grouped or counts.readout.transmitted or not blocks or blocks.is_tilted:
+            return None
+        block = np.argsort(blocks.rows.ravel())[counts.which] // counts.dimension**2
+        is_one_block = all(np.ptp(block[rows]) == 0 for rows in members(counts.group))
+        return blocks if is_one_block else None
 
     def centered(self, weights: Array, expected: Array) -> Array:
         """Add trace weights that sum to zero and cancel each row's `expected` contribution.
