@@ -105,7 +105,7 @@ class Measurement(Procedure):
                 observer = LiveObserver(listener, store.run, self._strategy)
                 if not acquire(store, self._link, self._strategy, observer):
                     return
-                store.end("finished", self._strategy.outcome)
+                store.end("finished", self._strategy.outcome, self._strategy.more_seconds)
                 self._disconnect()
             with suppress(Stopped), paced(computing(listener, Progress(1.0))):
                 self.verdict = judge_run(store.run, store.run.header.confidence)

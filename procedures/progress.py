@@ -57,7 +57,7 @@ class LiveObserver(Observer):
     def __init__(self, listener: Listener, run: Run, strategy: Strategy) -> None:
         self._listener, self._strategy = listener, strategy
         self._pace, self._progress = _Pace(run.seconds), Progress()
-        self._told_at = self._computed_s = self._mean_window_s = 0.0
+        self._told_at = self._computed_s = self._mean_window_s = self._planned_at_s = 0.0
 
     def should_stop(self) -> bool:
         """Ask the listener."""
@@ -74,6 +74,7 @@ class LiveObserver(Observer):
         limit_s = _COMPUTING_LIMIT_S + self._pace.done_s - self._computed_s
         with paced(computing(self._listener, self._progress, pause), limit_s):
             yield
+        self._planned_at_s = self._pace.done_s
         self._computed_s += time.monotonic() - began
 
     def counting(self, pending: list[tuple[int, float]]) -> None:
@@ -86,7 +87,8 @@ class LiveObserver(Observer):
         self._listener.window(setting, window)
         if time.monotonic() - self._told_at > _PROGRESS_EVERY_S:
             self._told_at = time.monotonic()
-            progress = self._pace.progress(self._strategy.expected_s, self._mean_window_s)
+            expected_s = self._planned_at_s + self._strategy.outlook.counting_s
+            progress = self._pace.progress(expected_s, self._mean_window_s)
             self._progress = progress._replace(bound=self._strategy.bound)
             self._listener.progress(self._progress)
 

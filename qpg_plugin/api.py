@@ -133,6 +133,8 @@ def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
         and stored != verdict.schmidt_number
     ):
         verdict = verdict.warn(remarks.differs_from_stored(stored))
+    if not is_repeat:  # the run foresaw its further time for its own test and tolerances
+        verdict = replace(verdict, more_seconds=None)
     if run.damaged:
         return replace(
             verdict,

@@ -34,7 +34,7 @@ def test_plain_h5py_and_xarray_open_the_file(qpg):
     qpg("run --witness sparse --sweeps 3 --seed 7 --out run.h5 --note", Path(note))
     with h5py.File("run.h5") as file:
         assert (file.attrs["format_version"], file.attrs["seed"], file.attrs["status"]) == (
-            2,
+            3,
             7,
             "finished",
         )

@@ -19,9 +19,9 @@ from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.kets import KetTable
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.plans import Plan, SweepWitness
-from qpg_plugin.records.runs import COUNTED, STAMPS, Header, Run, Window
+from qpg_plugin.records.runs import COUNTED, STAMPS, Extension, Header, Run, Window
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _WEIGHTS = ("weight", "trace_weight", "product_weight", "product_trace_weight")
 _ELEMENT_PARTS = ("re", "im", "re_error", "im_error")
@@ -29,6 +29,9 @@ _DOCUMENTS = {
     "header": "The request, the instrument and the software",
     "witness": "The fixed witness",
     "designs": "The witness of each plan",
+    "notes": "What the planner noted with each plan",
+    "extensions": "Each time that the run was given more time",
+    "more_seconds": "The further counting time that should certify the next Schmidt number",
     "events": "Faults and resumptions",
     "rejections": "Why each rejected window could not be right",
     "outcome": "Why the run ended",
@@ -72,6 +75,9 @@ def run_to_bytes(run: Run) -> bytes:
             "header": header.model_dump(),
             "witness": run.witness and witness_to_dict(run.witness),
             "designs": [plan.design and design_to_dict(plan.design) for plan in run.plans],
+            "notes": [plan.notes for plan in run.plans],
+            "extensions": [extension.model_dump() for extension in run.extensions],
+            "more_seconds": run.more_seconds,
             "events": run.events,
             "rejections": [reason for _, reason in run.rejected],
             "outcome": run.outcome,
@@ -106,7 +112,7 @@ def read_hdf5(path: Path) -> Run:
             run = Run(
                 header,
                 record["witness"] and witness_from_dict(record["witness"], path, built_in=True),
-                _read_plans(file, header, record["designs"], read),
+                _read_plans(file, header, record, read),
                 read(file["sweeps/plan"]).tolist(),
                 _read_windows(file, header, read),
                 record["events"],
@@ -114,6 +120,8 @@ def read_hdf5(path: Path) -> Run:
                 record["outcome"],
                 record["verdict"],
                 list(zip(rejected, reasons, strict=True)),
+                extensions=[validated(Extension, x, path) for x in record.get("extensions", [])],
+                more_seconds=record.get("more_seconds"),
             )
             for name in ("ket_a", "ket_b") if header.has_kets else Setting._fields:
                 read(file[name])  # these repeat the plans, for people
@@ -203,7 +211,9 @@ def _write_plans(file: h5py.File, run: Run, settings: dict[str, Array]) -> None:
         write_table(file.create_group("kets", track_order=True), "ket", parts)
 
 
-def _read_plans(file: h5py.File, header: Header, designs: list[Any], read: Reader) -> list[Plan]:
+def _read_plans(
+    file: h5py.File, header: Header, record: dict[str, Any], read: Reader
+) -> list[Plan]:
     group, settings = file["plans"], list[Any]()
     seconds = read(group["seconds"])
     if header.has_kets:
@@ -217,12 +227,13 @@ def _read_plans(file: h5py.File, header: Header, designs: list[Any], read: Reade
         columns = (read(group[name]).tolist() for name in Setting._fields)
         settings += (Setting(*row) for row in zip(*columns, strict=True))
         weights = np.stack([read(group[name]) for name in _WEIGHTS], axis=1)
-    plans = []
-    for rows, stored in zip(members(read(group["plan"])), designs, strict=True):
+    plans, designs = [], record["designs"]
+    notes = record.get("notes") or [{} for _ in designs]
+    for rows, stored, noted in zip(members(read(group["plan"])), designs, notes, strict=True):
         if stored and not header.has_kets:
             stored.update(weights=weights[rows, :2], product_weights=weights[rows, 2:])
-        own = tuple(settings[row] for row in rows)
-        plans.append(Plan(own, seconds[rows], design_from_dict(stored)))
+        planned = tuple(settings[row] for row in rows)
+        plans.append(Plan(planned, seconds[rows], design_from_dict(stored), noted))
     return plans
 
 

@@ -20,9 +20,9 @@ from qpg_plugin.files.witness_file import (
     witness_from_dict,
     witness_to_dict,
 )
-from qpg_plugin.records.runs import Header, Run, Window
+from qpg_plugin.records.runs import Extension, Header, Run, Window
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MAX_BYTES = 2**30
 _SYNC_EVERY_S = 0.25  # a kill loses nothing; a power cut at most this much
@@ -68,7 +68,7 @@ def sweep_record(run: Run, sweep: int) -> dict[str, Any]:
 
 def status_record(run: Run) -> dict[str, Any]:
     """How the run stands."""
-    return {"status": run.status, "outcome": run.outcome}
+    return {"status": run.status, "outcome": run.outcome, "more_seconds": run.more_seconds}
 
 
 def read_journal(path: Path, known: Run | None = None) -> Run:
@@ -113,6 +113,7 @@ def _records(run: Run) -> Iterator[object]:
         yield from (window.numbers, {"reject": 1, "reason": reason})
     yield from (window.numbers for window in run.windows)
     yield from ({"event": event} for event in run.events)
+    yield from ({"extension": extension.model_dump()} for extension in run.extensions)
     yield status_record(run)
 
 
@@ -130,6 +131,9 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
         run.events.append(record["event"])
     elif "status" in record:
         run.status, run.outcome = record["status"], record["outcome"]
+        run.more_seconds = record.get("more_seconds")
+    elif "extension" in record:
+        run.extensions.append(validated(Extension, record["extension"], path))
     elif "settings" not in record:
         run.begin_sweep(run.plans[-1])
     else:

@@ -7,14 +7,14 @@ import numpy as np
 
 from qpg_plugin.files.witness_file import certificate_from_dict, certificate_to_dict
 from qpg_plugin.physics.arrays import Array
-from qpg_plugin.physics.kets import KetTable
+from qpg_plugin.physics.kets import AnySetting, KetTable
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
 from qpg_plugin.records.runs import Header
 
 
 def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
-    """Its settings, times and witness."""
+    """Its settings, times, witness and notes."""
     record: dict[str, Any] = {"settings": plan.settings, "seconds": plan.seconds.tolist()}
     if header.has_kets:
         kets, a, b = plan.ket_table(header.dimension, header.outputs)
@@ -23,6 +23,8 @@ def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
             "a": a.tolist(),
             "b": b.tolist(),
         }
+    if plan.notes:
+        record["notes"] = plan.notes
     if design := plan.design:
         record["design"] = design_to_dict(design)
     if isinstance(design, SweepWitness):
@@ -37,9 +39,11 @@ def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
     if isinstance(stored, dict):
         kets = np.frombuffer(b64decode(stored["kets"]), "<c16").reshape(-1, dimension)
         table = KetTable(kets, np.array(stored["a"]), np.array(stored["b"]))
-        return Plan(table.settings(), np.array(record["seconds"]), design_from_dict(design))
-    settings = tuple(Setting(*setting) for setting in stored)
-    return Plan(settings, np.array(record["seconds"]), design_from_dict(design))
+        settings: tuple[AnySetting, ...] = table.settings()
+    else:
+        settings = tuple(Setting(*setting) for setting in stored)
+    seconds, notes = np.array(record["seconds"]), record.get("notes", {})
+    return Plan(settings, seconds, design_from_dict(design), notes)
 
 
 def design_to_dict(design: SweepWitness | BasesWitness) -> dict[str, Any]:
@@ -58,9 +62,14 @@ def design_from_dict(record: dict[str, Any] | None) -> SweepWitness | BasesWitne
         weights = np.array(record["weights"]), np.array(record["product_weights"])
         return SweepWitness(record["rank"], *weights, certificate_from_dict(record["certificate"]))
     return BasesWitness(
-        int(record["rank"]), int(record["count"]), _complex(record["filter_a"]),
-        _complex(record["filter_b"]), float(record["scale"]), np.array(record["spectrum"], float),
-    )  # fmt: skip
+        rank=int(record["rank"]),
+        count=int(record["count"]),
+        filter_a=_complex(record["filter_a"]),
+        filter_b=_complex(record["filter_b"]),
+        scale=float(record["scale"]),
+        spectrum=np.array(record["spectrum"], float),
+        total_rate_hz=float(record.get("total_rate_hz", 0.0)),
+    )
 
 
 def _pairs(matrix: Array) -> Any:

@@ -164,7 +164,7 @@ class RunStore:
             )
         if earlier.header.run_id != self.run.header.run_id:
             raise InputError(f"{journal} belongs to another run. Move it away first.")
-        self.run.status, self.run.outcome, self.run.verdict = "running", "", None
+        self.run.reopen()
         with self._writing():
             self._journal = Journal(journal, self.run)
         self._checkpoint()
@@ -191,9 +191,9 @@ class RunStore:
         self.run.events.append(f"{timestamp()} {event}")
         self._append({"event": self.run.events[-1]})
 
-    def end(self, status: str, outcome: str) -> None:
+    def end(self, status: str, outcome: str, more_seconds: float | None = None) -> None:
         """Record how the run ended. A failure to do so loses no count, so it is passed over."""
-        self.run.status, self.run.outcome = status, outcome
+        self.run.status, self.run.outcome, self.run.more_seconds = status, outcome, more_seconds
         with suppress(QpgError):
             self._append(status_record(self.run))
 

@@ -34,6 +34,7 @@ class Standing:
     def update(self, run: Run, counts: Counts) -> None:
         """The fit of a state is slow, so it is repeated only now and then, and to stop."""
         test, clicks = SequentialTest(run, counts), counts.clicks[:, 0].sum()
+        self._goal = run.goal
         self.tests = sum(plan.design is not None for plan in run.plans)
         self._assess(test, replace(Safeguards.sequential(counts), misfit=self.misfit))
         if self.is_done or clicks > _REFIT_AT * self._fitted_at:
@@ -48,7 +49,7 @@ class Standing:
     @property
     def is_done(self) -> bool:
         """Whether the goal is met, after enough sweeps for drift to show."""
-        return self.bound >= self._header.goal and self.tests >= self._fewest_tests
+        return self.bound >= self._goal and self.tests >= self._fewest_tests
 
     def lacking(self, rank: int) -> float:
         """The log evidence against `rank` that is still to be gathered."""

@@ -1,7 +1,7 @@
 """What the measuring loop asks between sweeps, and the answer for a plan that never changes."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.kets import AnySetting
@@ -10,11 +10,28 @@ from qpg_plugin.records.plans import LONGEST_WINDOW_S, Plan
 from qpg_plugin.records.runs import Header, Run
 
 
-class Strategy(Protocol):
-    """`expected_s` is the counting time that the run should take; `outcome` explains a miss."""
+class Outlook(NamedTuple):
+    """What a run should still take, from the start of the sweep that was just planned.
 
-    expected_s: float
+    `activity` is what that sweep is for: "finding the brightness", "learning the source" or
+    "testing". It is empty for a fixed plan, and before any sweep is planned.
+    """
+
+    counting_s: float
+    windows: int
+    activity: str = ""
+
+
+class Strategy(Protocol):
+    """Chooses the sweeps of a run.
+
+    Once the run is over, `outcome` explains a miss, and `more_seconds` is the further counting
+    time that should certify the next Schmidt number, if any is expected to.
+    """
+
+    outlook: Outlook
     outcome: str
+    more_seconds: float | None
 
     @property
     def bound(self) -> int | None:
@@ -29,6 +46,7 @@ class FixedStrategy:
 
     outcome = ""
     bound = None
+    more_seconds: float | None = None
 
     def __init__(self, header: Header, arrange: Callable[[int], tuple[AnySetting, ...]]) -> None:
         self._header, self._arrange, settings = header, arrange, arrange(0)
@@ -42,12 +60,17 @@ class FixedStrategy:
             )
         self._plan = Plan.even(settings, header.time_s / header.sweeps)
         self._sweeps = header.sweeps
-        self.expected_s = header.time_s
+        self.outlook = self._outlook(header.sweeps)
 
     def next_plan(self, run: Run) -> Plan | None:
         """The plan, until all sweeps are done."""
         if len(run.sweeps) >= self._sweeps:
             return None
+        self.outlook = self._outlook(self._sweeps - len(run.sweeps))
         if self._header.has_outputs:
             return Plan.even(self._arrange(len(run.sweeps)), self._header.time_s / self._sweeps)
         return run.plans[0] if run.plans else self._plan
+
+    def _outlook(self, sweeps: int) -> Outlook:
+        windows = self._plan.windows(self._header.instrument.resolution_s)
+        return Outlook(sweeps * sum(seconds for _, seconds in windows), sweeps * len(windows))

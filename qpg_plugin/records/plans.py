@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Generic, Self
+from typing import TYPE_CHECKING, Any, Generic, Self
 
 import numpy as np
 from typing_extensions import TypeVar
@@ -45,9 +45,9 @@ class SweepWitness:
 class BasesWitness:
     """The witness of a sweep in `count` unbiased bases, for the ranks up to `rank`.
 
-    The filters have a column for each Schmidt mode that is kept: that mode, times its gain.
+    The filters are any d x r matrices, with a column for each of the r modes that are kept.
     `scale` multiplies all weights. `spectrum` is only for people: the squared Schmidt coefficients
-    that the sweep was planned for.
+    that the sweep was planned for. `total_rate_hz` is 0 in files before format 3.
     """
 
     rank: int
@@ -56,6 +56,7 @@ class BasesWitness:
     filter_b: Array
     scale: float
     spectrum: Array
+    total_rate_hz: float = 0.0
 
     @property
     def size(self) -> int:
@@ -74,11 +75,15 @@ _Witness = TypeVar(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Summarized, Generic[_Setting, _Witness]):
-    """Distinct settings and the seconds to count at each."""
+    """Distinct settings and the seconds to count at each.
+
+    `notes` are the planner's, as JSON values. They are stored, and no bound uses them.
+    """
 
     settings: tuple[_Setting, ...]
     seconds: Array
     design: _Witness | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
     _projectors: dict[int, Projectors] = field(default_factory=dict, init=False, repr=False)
     _tables: dict[object, KetTable] = field(default_factory=dict, init=False, repr=False)
 

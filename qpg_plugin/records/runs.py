@@ -5,7 +5,7 @@ import platform
 import uuid
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -104,6 +104,18 @@ class Header(Record):
         return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
 
 
+class Extension(Record):
+    """More time for a run that stops by itself, granted when it held `windows` windows.
+
+    `time_s` is the counting time that is allowed in all, with what was counted before.
+    """
+
+    time_s: Annotated[float, Field(gt=0)]
+    goal: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
+    windows: Annotated[int, Field(ge=0)] = 0
+    started: str = Field(default_factory=timestamp)
+
+
 class Window(NamedTuple):
     """One finished counting window: row `row` of sweep `sweep`'s plan.
 
@@ -152,7 +164,8 @@ class Run:
 
     `status` is running, finished, aborted or failed; `outcome` says why it ended. `rejected`
     holds the windows that could not be right, each with the reason. They count for nothing.
-    `damaged` names the parts of its file that no longer match their checksums.
+    `damaged` names the parts of its file that no longer match their checksums. `more_seconds` is
+    the further counting time that should certify the next Schmidt number, if any is expected to.
     """
 
     header: Header
@@ -166,6 +179,22 @@ class Run:
     verdict: dict[str, Any] | None = None
     rejected: list[tuple[Window, str]] = field(default_factory=list)
     damaged: tuple[str, ...] = ()
+    extensions: list[Extension] = field(default_factory=list)
+    more_seconds: float | None = None
+
+    @property
+    def time_s(self) -> float:
+        """The counting time that is allowed in all."""
+        return self.extensions[-1].time_s if self.extensions else self.header.time_s
+
+    @property
+    def goal(self) -> int:
+        """The Schmidt number at which a run that stops by itself does so."""
+        return self.extensions[-1].goal if self.extensions else self.header.goal
+
+    def reopen(self) -> None:
+        """Forget how the run ended, because it goes on."""
+        self.status, self.outcome, self.verdict, self.more_seconds = "running", "", None, None
 
     def plan_of(self, sweep: int) -> Plan:
         """The plan that a sweep follows."""
@@ -314,7 +343,12 @@ class Run:
         """A copy that another thread may read while this run goes on."""
         windows = self.windows[:]  # first, so that every window's sweep is in the copy
         sweeps = self.sweeps[:]
-        return Run(
-            self.header, self.witness, self.plans[:], sweeps, windows, self.events[:],
-            self.status, self.outcome, self.verdict, self.rejected[:], self.damaged,
-        )  # fmt: skip
+        return replace(
+            self,
+            plans=self.plans[:],
+            sweeps=sweeps,
+            windows=windows,
+            events=self.events[:],
+            rejected=self.rejected[:],
+            extensions=self.extensions[:],
+        )

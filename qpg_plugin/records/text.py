@@ -9,6 +9,8 @@ from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 if TYPE_CHECKING:
     from qpg_plugin.physics.calibration import Calibration
 
+_SPARE_TIME = 2.0  # times `more_seconds` is offered, since the evidence grows unevenly
+
 
 def percent(fraction: float) -> str:
     """A confidence with all its nines."""
@@ -87,7 +89,21 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
         mode = verdict.tolerances.mode if verdict.tolerances else 0.0
         tilt = f", and a mode error of {mode:.2%}" * (mode >= 5e-5)
         found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting{tilt}"))
+    if verdict.more_seconds is not None:
+        found.append(("More time", _more_time(verdict.more_seconds, verdict.schmidt_number + 1)))
     return found
+
+
+def time_to_offer(more_seconds: float) -> int:
+    """The whole seconds to extend a run by, if it should need `more_seconds`."""
+    return max(math.ceil(_SPARE_TIME * more_seconds), 1)
+
+
+def _more_time(more_seconds: float, schmidt_number: int) -> str:
+    return (
+        f"about {duration(more_seconds)} of counting should certify {schmidt_number}; "
+        f"allow for chance with qpg resume RUN.h5 --time {time_to_offer(more_seconds)}"
+    )
 
 
 def verdict_text(verdict: Verdict) -> str:

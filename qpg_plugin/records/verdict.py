@@ -65,6 +65,8 @@ class Verdict(Summarized):
             entangled state and on the entanglement of formation.
         coincidences: How many were counted between converted outputs.
         lab_seconds: A run's time, with the switching.
+        more_seconds: The further counting time that should certify the next Schmidt number. None
+            where there is none, or where more counting is not expected to help.
         paper_witness: The sparse witness, likewise.
         evidence: The natural log of the evidence against rank 1, 2, and so on.
         evidence_needed: The level that rules a rank out.
@@ -105,6 +107,7 @@ class Verdict(Summarized):
     ebits: float | None = None
     coincidences: int | None = None
     lab_seconds: float | None = None
+    more_seconds: float | None = None
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         from qpg_plugin.records import text  # which imports this module

@@ -31,7 +31,7 @@ def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None
         backend.configure(start.header.dimension)
         require_same(start, backend.profile())
         run = start.snapshot()
-        run.status, run.outcome, run.verdict = "running", "", None
+        run.reopen()
     else:
         backend.configure(start.dimension)
         run = start.begin(backend.profile())
@@ -42,6 +42,7 @@ def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None
         run.status, run.outcome = "failed", str(error)
     else:
         run.status, run.outcome = "finished", strategy.outcome
+        run.more_seconds = strategy.more_seconds
     finally:
         instrument.pause()
     return run

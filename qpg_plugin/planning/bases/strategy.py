@@ -13,6 +13,7 @@ from qpg_plugin.planning.bases.design import Conditions, Design, quickest
 from qpg_plugin.planning.bases.learning import Knowledge, pilot, survey
 from qpg_plugin.planning.outputs import sweep_generator, windows_for
 from qpg_plugin.planning.standing import NO_FIT, TOO_DIM, Standing, affordable, in_ticks
+from qpg_plugin.planning.strategy import Outlook
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_LEARNED_DIMENSION
 from qpg_plugin.records.plans import Plan
@@ -29,7 +30,8 @@ class BasesStrategy:
         self._design: Design | None = None
         self._spent = 0.0
         self.standing = Standing(header, tuning.FEWEST_TESTS)
-        self.expected_s, self.outcome = header.time_s, ""
+        self.outlook, self.outcome = Outlook(header.time_s, 0), ""
+        self.more_seconds: float | None = None
 
     @property
     def bound(self) -> int:
@@ -39,6 +41,7 @@ class BasesStrategy:
     @one_thread()
     def next_plan(self, run: Run) -> Plan | None:
         """The next sweep, or None when the run is over."""
+        self._header = run.header.model_copy(update={"time_s": run.time_s, "goal": run.goal})
         header, standing, counts = self._header, self.standing, run.counts()
         self._spent, self._generator = run.seconds, sweep_generator(header, len(run.sweeps))
         standing.update(run, counts)
@@ -167,7 +170,8 @@ class BasesStrategy:
             # The charge for scatter grows with the square of a sweep's length.
             steady = design.growth / (2 * variance * design.sensitivity())
             longest_s = min(longest_s, max(steady / design.conditions.brightness, self._spent / 30))
-        self.expected_s = min(header.time_s, self._spent + max(design.counting_s(lacking), length))
+        left_s = min(header.time_s - self._spent, max(design.counting_s(lacking), length))
+        self.outlook = Outlook(left_s, design.windows, "testing")
         length = min(length, longest_s, tuning.SWEEP_OF_TIME * header.time_s)
         if allowed := affordable(header, design.windows, length, self._spent):
             return in_ticks(

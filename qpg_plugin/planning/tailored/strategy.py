@@ -6,6 +6,7 @@ import numpy as np
 
 from qpg_plugin.physics.pacing import is_overdue
 from qpg_plugin.planning.standing import NO_FIT, TOO_DIM, Standing, affordable, in_ticks
+from qpg_plugin.planning.strategy import Outlook
 from qpg_plugin.planning.tailored import surveys, tuning
 from qpg_plugin.planning.tailored.budget import LEAP_SHARE, TimeBudget
 from qpg_plugin.planning.tailored.design import Conditions, RatedPlan, joined, stretched
@@ -27,7 +28,8 @@ class TailoredStrategy:
         self._model: SourceModel | None = None
         self._designed_at = 0.0
         self.standing = Standing(header, tuning.FEWEST_TESTS)
-        self.expected_s = header.time_s
+        self.outlook = Outlook(header.time_s, 0)
+        self.more_seconds: float | None = None
         self.outcome = ""
 
     @property
@@ -37,6 +39,7 @@ class TailoredStrategy:
 
     def next_plan(self, run: Run) -> TailoredPlan | None:
         """The next sweep, or None when the run is over."""
+        self._header = run.header.model_copy(update={"time_s": run.time_s, "goal": run.goal})
         header, counts, seen, spent = self._header, run.counts(), SettingTotals(run), run.seconds
         standing, misfit = self.standing, self.standing.misfit
         standing.update(run, counts)
@@ -187,7 +190,8 @@ class TailoredStrategy:
         if scatter:  # the charge for scatter grows with the square of a sweep's length
             steady = design.growth / (2 * scatter * design.sensitivity * time_budget.brightness)
             length = min(length, max(steady, spent / tuning.DRIFTING_SWEEPS_TO_DOUBLE))
-        self.expected_s = min(budget, spent + max(needed, length))
+        left_s = min(budget - spent, max(needed, length))
+        self.outlook = Outlook(left_s, len(design.plan.settings), "testing")
 
         plan, share = design.plan, self._learning_share(model)
         if share:
