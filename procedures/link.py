@@ -130,10 +130,10 @@ class Link:
         return reply
 
     def _seed(self, run: Run) -> None:
-        """A simulator takes up the run's seed and clock wherever the run stands."""
+        """A simulator takes up the run's clock, and random numbers that it has not yet used."""
         if self._gate and self.profile.simulated and not self._seeded:
             clock_s = run.windows[-1].clock_s if run.windows else 0.0
-            self._gate.seed(run.header.seed, len(run.windows), clock_s)
+            self._gate.seed(run.header.seed, run.counted, clock_s)
             self._seeded = True
 
     def _open(self) -> QuantumPulseGate:

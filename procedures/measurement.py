@@ -27,7 +27,7 @@ from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.procedures.progress import Listener, LiveObserver, Progress, computing
 from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
-from qpg_plugin.records.runs import COUNTED, Run, Window
+from qpg_plugin.records.runs import COUNTED, Extension, Run, Window
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
 
@@ -146,9 +146,11 @@ class Measurement(Procedure):
         self._link = Link(*self._connection.enter_context(destination.opened()), dimension)
         return self._link
 
-    def _record(self, store: RunStore, strategy: Strategy) -> None:
+    def _record(
+        self, store: RunStore, strategy: Strategy, extension: Extension | None = None
+    ) -> None:
         self._store, self._strategy = store, strategy
-        store.start()
+        store.start(extension)
         self.path, self.run = store.path, store.run
         self._caveats = [caveats(store.run.header)[name] for name in _CAVEATS]
 

@@ -29,7 +29,7 @@ def keep_with_results(procedure: Procedure, verdict: Verdict, run_file: Path) ->
     """Log the verdict, and add it to the results as comments."""
     if (path := results_path(procedure)) is None:
         return
-    text = f"{verdict_text(verdict)}\nRun file: {run_file}"
+    text = f"{verdict_text(verdict, run_file)}\nRun file: {run_file}"
     log.info("%s", text)
     for warning in verdict.warnings:
         log.warning("%s", warning)

@@ -1,4 +1,4 @@
-"""Finish a run that was interrupted."""
+"""Finish a run that was interrupted, or give one more time."""
 
 import logging
 from pathlib import Path
@@ -6,21 +6,26 @@ from pathlib import Path
 from qpg_plugin.acquisition import require_same
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.store import JOURNAL_MISSING, RunStore
+from qpg_plugin.judge import BRIEF, judge_run
 from qpg_plugin.planning.request import strategy_for
 from qpg_plugin.procedures.calibration import save_calibration
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
-from qpg_plugin.procedures.parameters import optional
-from qpg_plugin.records.runs import Run
+from qpg_plugin.procedures.parameters import Real, Whole, optional
+from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS
+from qpg_plugin.records.runs import Extension, Run
 
 log = logging.getLogger(__name__)
 
 
 class ResumeProcedure(Measurement):
-    """Finish a run that was interrupted, as `qpg resume` does.
+    """Finish a run that was interrupted, or give one more time, as `qpg resume` does.
 
     Args:
-        run_file: The run to finish.
+        run_file: The run to go on with.
+        time_s: The most seconds to count beyond those counted so far, also after the run has
+            finished. Only a tailored run, or one in bases, takes it. With 0 the run keeps its time.
+        goal: With `time_s`, a new Schmidt number to stop at; 0 keeps the run's.
         apparatus, resource, bench, serial: Where to go on; by default on the run's own instrument.
 
     >>> from qpg_plugin.procedures import WitnessProcedure
@@ -29,14 +34,22 @@ class ResumeProcedure(Measurement):
     2
     """
 
-    run_file = optional("Run file", "The run to finish")
+    run_file = optional("Run file", "The run to go on with")
+    time_s = Real("Further counting time", units="s", default=0.0, minimum=0, maximum=MAX_SECONDS)
+    goal = Whole("Goal", default=0, minimum=0, maximum=MAX_DIMENSION)
+
+    _extension: Extension | None = None
 
     def _prepare(self) -> None:
         if not self.run_file:
             raise InputError("Name the run file to resume.")
         self._store = store = RunStore(self.run_file)
         run = store.run
-        if run.status == "finished":
+        if self.time_s:
+            self._extension = run.extension_by(self.time_s, self.goal)
+        elif self.goal:
+            raise InputError("--goal needs --time, the most seconds to count for it.")
+        if run.status == "finished" and not self._has_more_to_show(run):
             self.path, self.run = store.path, run
             return
         if self.apparatus or self.resource or self.bench:
@@ -49,9 +62,32 @@ class ResumeProcedure(Measurement):
             link.allow_kets()
         if run.outcome == JOURNAL_MISSING:
             log.warning("The run's .journal file is missing; any windows in it are measured again.")
-        self._record(store, strategy_for(run))
-        store.note(f"Resumed after {len(run.windows)} windows.")
+        if self._extension:
+            strategy = strategy_for(run.extended(self.time_s, self.goal))
+            self._record(store, strategy, self._extension)
+            store.note(f"Extended by up to {self.time_s:g} s after {len(run.windows)} windows.")
+        else:
+            self._record(store, strategy_for(run))
+            store.note(f"Resumed after {len(run.windows)} windows.")
+
+    def _has_more_to_show(self, run: Run) -> bool:
+        """Whether a finished run is given more time, for a goal that it has not reached."""
+        if self._extension is None:
+            return False
+        return judge_run(run, run.header.confidence, BRIEF).schmidt_number < self._extension.goal
 
     def _conclude(self, run: Run, path: Path) -> None:
         if run.header.kind == "calibration":
             self.saved = save_calibration(run, path, path.with_suffix(".json"))
+        if self.verdict and self._extension and self._extension.windows == len(run.windows):
+            bound, goal = self.verdict.schmidt_number, self._extension.goal
+            self.verdict = self.verdict.warn(_why_nothing_was_counted(run, bound, goal))
+
+
+def _why_nothing_was_counted(run: Run, bound: int, goal: int) -> str:
+    if bound < goal:
+        return "Nothing more was counted: the run found no further sweep worth making in this time."
+    reached = f"The run has reached its goal of {goal}, so nothing more was counted."
+    if bound < run.header.dimension:
+        return f"{reached} To aim higher, add --goal {bound + 1}."
+    return f"{reached} No Schmidt number is higher on {bound} modes."

@@ -133,7 +133,7 @@ def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
         and stored != verdict.schmidt_number
     ):
         verdict = verdict.warn(remarks.differs_from_stored(stored))
-    if not is_repeat:  # the run foresaw its further time for its own test and tolerances
+    if not is_repeat or stored != verdict.schmidt_number:  # the run foresaw it for its own bound
         verdict = replace(verdict, more_seconds=None)
     if run.damaged:
         return replace(

@@ -119,7 +119,7 @@ def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict
             verdict = judge(run.counts(), run.witness, confidence, detail)
     verdict = verdict or _nothing(run, run.counts(), confidence, remarks.TOO_FEW)
     is_as_planned = run.status == "finished" and confidence == run.header.confidence
-    if is_as_planned and verdict.schmidt_number < verdict.dimension:
+    if is_as_planned and verdict.schmidt_number < run.goal:
         verdict = replace(verdict, more_seconds=run.more_seconds)
     return replace(verdict, lab_seconds=run.lab_seconds).warn(
         *remarks.run_warnings(run, confidence)

@@ -9,6 +9,7 @@ from PySide6 import QtGui
 import qpg_plugin as api
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures import WitnessProcedure
+from qpg_plugin.procedures.gui.extending import ExtensionDialog
 from qpg_plugin.procedures.gui.window import Window
 
 PATIENCE = {"timeout": 60_000}
@@ -64,6 +65,32 @@ def test_queue_abort_resume_and_reopen(qtbot, window):
     window.open_run("slow.h5")
     wait_for(qtbot, window, "Finished, 150 windows", "≥ 3")
     assert {path.suffix for path in Path().iterdir()} == {".h5", ".toml"}
+
+
+def test_resume_extends_a_finished_run_by_the_time_that_is_given(qtbot, window):
+    lab_file(pair_rate_hz=100.0)
+    fill(window, apparatus="lab.toml", dimension=3, time_s=0.05, seed="1", out="run.h5")
+    window.queue_button.click()
+    wait_for(qtbot, window, "Finished", "≥ 1")
+    before = load_run("run.h5")
+    qtbot.waitUntil(window.resume_button.isEnabled, **PATIENCE)
+    window.resume_button.click()
+    dialog = window.findChild(ExtensionDialog)
+    dialog.time_s.setValue(500)
+    dialog.accept()
+    wait_for(qtbot, window, "Finished", "≥ 3")
+    after = load_run("run.h5")
+    assert after.time_s == pytest.approx(before.seconds + 500)
+    assert after.windows[: len(before.windows)] == before.windows
+
+
+def test_resume_says_why_a_fixed_witness_is_not_extended(qtbot, window):
+    fill(window, witness="sparse", dimension=2, out="run.h5")
+    window.queue_button.click()
+    wait_for(qtbot, window, "Finished", "≥ 2")
+    qtbot.waitUntil(window.resume_button.isEnabled, **PATIENCE)
+    window.resume_button.click()
+    assert "cannot be extended" in window.panel.state.text()
 
 
 def test_a_tailored_run_and_tomography_in_one_queue(qtbot, window):

@@ -9,6 +9,7 @@ from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.procedures.signals import stop_requests
 from qpg_plugin.records import text
+from qpg_plugin.records.limits import MAX_DIMENSION, check_seconds, whole
 from qpg_plugin.records.summary import aligned
 
 if TYPE_CHECKING:
@@ -82,13 +83,31 @@ def tomography(
 
 def resume(
     run_file: o.RunFile,
+    time_s: Annotated[
+        float | None,
+        o.option(
+            "--time",
+            "S",
+            "Count for up to S more seconds, also after the run has finished.",
+            check_seconds,
+        ),
+    ] = None,
+    goal: Annotated[
+        int | None,
+        o.option(
+            "--goal",
+            "K",
+            "With --time, a new Schmidt number to stop at.",
+            lambda value: whole("The goal", value, 2, MAX_DIMENSION),
+        ),
+    ] = None,
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
     serial: o.Serial = None,
     as_json: o.Json = False,
 ) -> None:
-    """Finish an interrupted run."""
+    """Finish an interrupted run, or give a run more time."""
     given = _parameters(locals())
     from qpg_plugin.procedures.resume import ResumeProcedure
 
@@ -131,7 +150,7 @@ def _carry_out(procedure: "Measurement", as_json: bool) -> None:
     elif (verdict := procedure.verdict) and procedure.run.header.kind != "calibration":
         console.finish(
             verdict.to_dict() | {"run_file": str(procedure.path)},
-            f"{text.verdict_text(verdict)}\nRun file: {procedure.path}",
+            f"{text.verdict_text(verdict, procedure.path)}\nRun file: {procedure.path}",
             as_json=as_json,
             warnings=verdict.warnings,
         )

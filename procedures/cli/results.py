@@ -47,9 +47,8 @@ def analyze(
         from qpg_plugin import api
 
         verdict = api.analyze(file, **_analysis(locals()))
-    console.finish(
-        verdict.to_dict(), text.verdict_text(verdict), as_json=as_json, warnings=verdict.warnings
-    )
+    words = text.verdict_text(verdict, file[0])
+    console.finish(verdict.to_dict(), words, as_json=as_json, warnings=verdict.warnings)
 
 
 def report(

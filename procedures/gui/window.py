@@ -13,6 +13,7 @@ from PySide6 import QtCore, QtGui, QtWidgets
 
 from qpg_plugin.errors import QpgError
 from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures.gui.extending import ExtensionDialog
 from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel, View
 from qpg_plugin.procedures.gui.tools import Monitor, Report
@@ -91,20 +92,16 @@ class Window(ManagedWindowBase):
             self.manager.abort()
 
     def resume(self) -> None:
-        """Finish the selected run if it is unfinished, and go on with the queue."""
-        if not self._monitor and (experiment := self._resumable()):
-            try:
-                form = self.make_procedure()
-                instrument = {} if form.instrument == "simulator" else form.instrument_parameters()
-            except QpgError as error:
-                self._tell(str(error))
-                return
-            procedure = ResumeProcedure(run_file=experiment.procedure.path, **instrument)
-            procedure.path, procedure.run = experiment.procedure.path, experiment.procedure.run
-            self.manager.remove(experiment)
-            self.queue(procedure)
-        elif not (self.manager.is_running() or self._monitor):
+        """Finish the selected run and go on with the queue. With neither to do, extend that run."""
+        if self._monitor:
+            return
+        experiment = self._idle_selected()
+        if experiment and experiment.procedure.run.status != "finished":
+            self._go_on(experiment)
+        elif self._is_queue_held():
             self.manager.resume()
+        elif experiment:
+            self._offer_extension(experiment)
 
     def toggle_monitor(self) -> None:
         """Keep the form's instrument counting, to align by; or stop that."""
@@ -197,11 +194,41 @@ class Window(ManagedWindowBase):
     def _selected(self) -> Any:
         return self.manager.experiments.with_browser_item(self.browser.currentItem())
 
-    def _resumable(self) -> Any:
+    def _idle_selected(self) -> Any:
+        """The selected experiment, if it has a run that is neither going on nor about to."""
         experiment = self._selected()
-        run = experiment and experiment.procedure.run
-        idle = run and experiment.procedure.status in (Procedure.ABORTED, Procedure.FAILED)
-        return experiment if idle and run.status != "finished" else None
+        if not (experiment and experiment.procedure.run):
+            return None
+        is_busy = experiment.procedure.status in (Procedure.RUNNING, Procedure.QUEUED)
+        return None if is_busy else experiment
+
+    def _is_queue_held(self) -> bool:
+        return bool(not self.manager.is_running() and self.manager.experiments.has_next())
+
+    def _offer_extension(self, experiment: Any) -> None:
+        try:
+            experiment.procedure.run.check_extendable()
+        except QpgError as error:
+            self._tell(str(error))
+            return
+        dialog = ExtensionDialog(experiment.procedure.run, self)
+        dialog.accepted.connect(
+            lambda: self._go_on(experiment, time_s=dialog.time_s.value(), goal=dialog.goal.value())
+        )
+        dialog.finished.connect(dialog.deleteLater)
+        dialog.open()
+
+    def _go_on(self, experiment: Any, **extension: float) -> None:
+        try:
+            form = self.make_procedure()
+            instrument = {} if form.instrument == "simulator" else form.instrument_parameters()
+        except QpgError as error:
+            self._tell(str(error))
+            return
+        procedure = ResumeProcedure(run_file=experiment.procedure.path, **instrument, **extension)
+        procedure.path, procedure.run = experiment.procedure.path, experiment.procedure.run
+        self.manager.remove(experiment)
+        self.queue(procedure)
 
     def _tell(self, message: str) -> None:
         self._message = message
@@ -218,9 +245,8 @@ class Window(ManagedWindowBase):
         for experiment in self.manager.experiments.queue:
             if experiment.procedure.path:
                 experiment.browser_item.setText(1, experiment.procedure.path.name)
-        waiting = not running and self.manager.experiments.has_next()
         self.abort_button.setEnabled(running)
-        self.resume_button.setEnabled(bool(self._resumable() or waiting))
+        self.resume_button.setEnabled(bool(self._idle_selected() or self._is_queue_held()))
         selected = self._selected()
         self.panel.state.setText(self._message or (_state(selected.procedure) if selected else ""))
         is_idle = (
@@ -256,7 +282,7 @@ class Window(ManagedWindowBase):
         procedure.status = _STATUS.get(run.status, Procedure.ABORTED)
         experiment = self.new_experiment(_RunResults(procedure, str(path)))
         experiment.browser_item.setProgress(
-            100 * (run.status == "finished" or run.seconds / run.header.time_s)
+            100 * (run.status == "finished" or run.seconds / run.time_s)
         )
         self._message = ""
         self.manager.load(experiment)

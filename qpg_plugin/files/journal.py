@@ -95,6 +95,11 @@ def read_journal(path: Path, known: Run | None = None) -> Run:
     return run
 
 
+def count_extensions(path: Path) -> int:
+    """How many extensions a journal holds, even one that is too damaged to be read."""
+    return read_bytes(path, _MAX_BYTES).count(b'\n{"extension": ')
+
+
 def _is_whole(line: bytes) -> bool:
     with suppress(ValueError, TypeError):
         return "header" in json.loads(line)
@@ -108,12 +113,12 @@ def _records(run: Run) -> Iterator[object]:
         "header": run.header.model_dump(),
         "witness": run.witness and witness_to_dict(run.witness),
     }
+    yield from ({"extension": extension.model_dump()} for extension in run.extensions)
     yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
     for window, reason in run.rejected:
         yield from (window.numbers, {"reject": 1, "reason": reason})
     yield from (window.numbers for window in run.windows)
     yield from ({"event": event} for event in run.events)
-    yield from ({"extension": extension.model_dump()} for extension in run.extensions)
     yield status_record(run)
 
 

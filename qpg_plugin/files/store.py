@@ -22,13 +22,14 @@ from qpg_plugin.files.disk import (
 from qpg_plugin.files.hdf5 import read_hdf5, run_to_bytes
 from qpg_plugin.files.journal import (
     Journal,
+    count_extensions,
     journal_path,
     read_journal,
     status_record,
     sweep_record,
 )
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Run, Window, timestamp
+from qpg_plugin.records.runs import Extension, Run, Window, timestamp
 
 JOURNAL_MISSING = (
     "This file was copied or moved without its .journal file, or that is empty. It may have "
@@ -67,7 +68,7 @@ def load_run(path: str | Path) -> Run:
     else:
         journal = _journal_of(run, journal_path(path))
     if journal and journal.header.run_id == run.header.run_id:
-        ahead = journal.counted - run.counted
+        ahead = journal.counted - run.counted or len(journal.extensions) - len(run.extensions)
         is_sound = run.status == "finished" and not run.damaged
         run = journal if ahead > 0 or (ahead == 0 and not is_sound) else run
     elif run.status == "running":  # such a file always had a journal
@@ -86,11 +87,14 @@ def _holds_a_line(journal: Path) -> bool:
 
 
 def _journal_of(run: Run, path: Path) -> Run | None:
-    """What a journal beside an intact run file holds. A finished run needs nothing from it."""
+    """What a journal beside an intact run file holds.
+
+    A finished run needs nothing from it, unless it has been extended since.
+    """
     try:
         return read_journal(path, run) if _holds_a_line(path) else None
     except InputError:
-        if run.status == "finished":
+        if run.status == "finished" and count_extensions(path) <= len(run.extensions):
             return None
         raise
 
@@ -154,8 +158,11 @@ class RunStore:
             self.close()
             raise
 
-    def start(self) -> None:
-        """Begin, or take up, the journal and write a first HDF5 file."""
+    def start(self, extension: Extension | None = None) -> None:
+        """Begin, or take up, the journal and write a first HDF5 file.
+
+        An `extension` reaches the disk in one step with the whole run, or not at all.
+        """
         journal = journal_path(self.path)
         earlier = _journal_of(self.run, journal) or self.run
         if self.run.damaged:
@@ -164,6 +171,8 @@ class RunStore:
             )
         if earlier.header.run_id != self.run.header.run_id:
             raise InputError(f"{journal} belongs to another run. Move it away first.")
+        if extension:
+            self.run.extensions.append(extension)
         self.run.reopen()
         with self._writing():
             self._journal = Journal(journal, self.run)

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.kets import AnySetting, KetTable, kets_of
@@ -22,7 +23,7 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.instrument import Profile, Reading
-from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS
+from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS, check_seconds, whole
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
@@ -32,6 +33,17 @@ if TYPE_CHECKING:
 
 _PAUSE_S = 120.0  # between two windows
 _PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
+_FIXED_TIME = (
+    "cannot be extended: its confidence holds only for a time that was fixed before any count was "
+    "seen. Start a new run with a longer --time, or use --witness tailored or bases, which may go "
+    "on at will."
+)
+_NOT_EXTENDED = {
+    "witness": f"A run with a fixed witness {_FIXED_TIME}",
+    "tomography": f"A tomography {_FIXED_TIME}",
+    "calibration": "A calibration cannot be extended, because runs may already rest on its values. "
+    "Run qpg calibrate again with a longer --time.",
+}
 
 
 def timestamp() -> str:
@@ -192,6 +204,34 @@ class Run:
         """The Schmidt number at which a run that stops by itself does so."""
         return self.extensions[-1].goal if self.extensions else self.header.goal
 
+    def check_extendable(self) -> None:
+        """Refuse a run whose time had to be fixed in advance."""
+        if not self.header.is_adaptive:
+            raise InputError(_NOT_EXTENDED[self.header.kind])
+
+    def extension_by(self, time_s: float, goal: int = 0) -> Extension:
+        """What allows `time_s` more seconds than were counted so far. A `goal` of 0 keeps it."""
+        self.check_extendable()
+        check_seconds(time_s)
+        pending_s = sum(seconds for _, seconds in self.pending())
+        if time_s < pending_s:
+            raise InputError(
+                "The run stopped within a sweep, which has to be finished first. Give a --time of "
+                f"at least {math.ceil(pending_s)}, or none."
+            )
+        return Extension(
+            time_s=check_seconds(self.seconds + time_s),
+            goal=whole("The goal", goal or self.goal, 2, self.header.dimension),
+            windows=len(self.windows),
+        )
+
+    def extended(self, time_s: float, goal: int = 0) -> "Run":
+        """A copy that may count for `time_s` more seconds, for `rehearse` to continue."""
+        run = self.snapshot()
+        run.extensions.append(self.extension_by(time_s, goal))
+        run.reopen()
+        return run
+
     def reopen(self) -> None:
         """Forget how the run ended, because it goes on."""
         self.status, self.outcome, self.verdict, self.more_seconds = "running", "", None, None
@@ -212,11 +252,22 @@ class Run:
     @property
     def lab_seconds(self) -> float:
         """Counting, switching and waiting, on the instrument's clock. A pause is left out."""
-        if not self.windows:
-            return 0.0
-        clock, seconds = np.array([(w.clock_s, w.seconds) for w in self.windows]).T
+        return float(self.lab_times().sum())
+
+    def lab_times(self, first: int = 0) -> Array:
+        """The lab time that each window took, from number `first` on.
+
+        After a pause, or a restart of the clock, that is its counting time and one switch.
+        """
+        start = max(first - 1, 0)
+        stamps = [(window.clock_s, window.seconds) for window in self.windows[start:]]
+        clock, seconds = np.reshape(stamps, (-1, 2)).T
         steps, least = np.diff(clock, prepend=np.inf), seconds + self.header.instrument.switch_s
-        return float(np.where((steps > 0) & (steps < least + _PAUSE_S), steps, least).sum())
+        is_paused = (steps <= 0) | (steps >= least + _PAUSE_S)
+        for extension in self.extensions:
+            if start <= extension.windows < len(self.windows):
+                is_paused[extension.windows - start] = True
+        return np.where(is_paused, least, steps)[first - start :]
 
     @property
     def counted(self) -> int:

@@ -51,7 +51,7 @@ def maximal_name(dimension: int) -> str:
     return " + ".join(["|00>", "|11>", "|22>" if dimension == 3 else "..."][:dimension])
 
 
-def facts(verdict: Verdict) -> list[tuple[str, str]]:
+def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
     """The figures behind the verdict, each with its label."""
     witness, rank = verdict.witness, max(verdict.schmidt_number - 1, 1)
     value = f"{witness.name}, {with_error(witness)}"
@@ -90,7 +90,8 @@ def facts(verdict: Verdict) -> list[tuple[str, str]]:
         tilt = f", and a mode error of {mode:.2%}" * (mode >= 5e-5)
         found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting{tilt}"))
     if verdict.more_seconds is not None:
-        found.append(("More time", _more_time(verdict.more_seconds, verdict.schmidt_number + 1)))
+        advice = _more_time(verdict.more_seconds, verdict.schmidt_number + 1, run_file)
+        found.append(("More time", advice))
     return found
 
 
@@ -99,17 +100,18 @@ def time_to_offer(more_seconds: float) -> int:
     return max(math.ceil(_SPARE_TIME * more_seconds), 1)
 
 
-def _more_time(more_seconds: float, schmidt_number: int) -> str:
+def _more_time(more_seconds: float, schmidt_number: int, run_file: object) -> str:
+    name = f'"{run_file}"' if run_file else "RUN.h5"
     return (
         f"about {duration(more_seconds)} of counting should certify {schmidt_number}; "
-        f"allow for chance with qpg resume RUN.h5 --time {time_to_offer(more_seconds)}"
+        f"allow for chance with qpg resume {name} --time {time_to_offer(more_seconds)}"
     )
 
 
-def verdict_text(verdict: Verdict) -> str:
-    """The sentence, the facts and the assumptions."""
+def verdict_text(verdict: Verdict, run_file: object = None) -> str:
+    """The sentence, the facts and the assumptions. A command in it names the `run_file`."""
     assumed = "".join(f"\n  - {assumption}" for assumption in verdict.assumptions)
-    return f"{sentence(verdict)}\n{aligned(facts(verdict))}\nIt assumes:{assumed}"
+    return f"{sentence(verdict)}\n{aligned(facts(verdict, run_file))}\nIt assumes:{assumed}"
 
 
 def calibration_facts(known: "Calibration") -> list[tuple[str, str]]:
@@ -121,4 +123,6 @@ def calibration_facts(known: "Calibration") -> list[tuple[str, str]]:
 
 def time_left(seconds: float | None) -> str:
     """The end of a progress line."""
-    return "" if seconds is None else f", about {duration(math.ceil(seconds) or 1)} left"
+    if seconds is None:
+        return ""
+    return f", about {duration(math.ceil(seconds) or 1)} of lab time left"

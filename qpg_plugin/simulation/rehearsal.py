@@ -22,7 +22,8 @@ def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None
     stays dead, the run comes back with the status "failed", as a lab's would be stored.
 
     Args:
-        start: A request, or a run to continue. That run itself is left as it is.
+        start: A request, or a run to continue. That run itself is left as it is. To give a
+            finished one more time, pass `run.extended(time_s, goal)`.
         lab: An apparatus, which is simulated on a virtual clock, or any `Backend`.
         state: The source, in place of that of the apparatus.
     """
@@ -73,7 +74,7 @@ class LocalInstrument:
             backend.allow_kets()  # type: ignore[attr-defined]
         if isinstance(backend, Simulator):
             clock_s = run.windows[-1].clock_s if run.windows else 0.0
-            backend.reseed(run.header.seed, len(run.windows), clock_s)
+            backend.reseed(run.header.seed, run.counted, clock_s)
 
     def count(
         self,
