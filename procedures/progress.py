@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from qpg_plugin.acquisition import Observer
 from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.physics.pacing import paced
 from qpg_plugin.planning.strategy import Strategy
+from qpg_plugin.procedures.pace import Pace
 from qpg_plugin.records.runs import Run, Window
 from qpg_plugin.records.text import time_left
 
@@ -22,10 +22,12 @@ _COMPUTING_LIMIT_S = 20.0  # for all plans, plus the counting time; then the bes
 
 
 class Progress(NamedTuple):
-    """How far a run is, and the wall time that it should still take.
+    """How far a run is, and what it should still take, in lab time with the switching.
 
     `bound` is that of the finished sweeps, `rate_hz` that of the recent coincidences, and
-    `computing_s` the time since the counting paused.
+    `computing_s` the time since the counting paused. `activity` says whether a run that stops by
+    itself is finding the brightness, learning the source or testing. In a run that was extended,
+    `fraction` is that of the last extension.
     """
 
     fraction: float = 0.0
@@ -33,14 +35,16 @@ class Progress(NamedTuple):
     bound: int | None = None
     rate_hz: float | None = None
     computing_s: float = 0.0
+    activity: str = ""
 
     def words(self) -> str:
         """The end of a progress line."""
-        found = [f", Schmidt number at least {self.bound} so far"] * bool(self.bound)
+        so_far = f", Schmidt number at least {self.bound} so far" if self.bound else ""
         if self.computing_s:
-            return "".join([*found, f", computing for {self.computing_s:.0f} s"])
-        found += [f", {self.rate_hz or 0:,.0f} coincidences/s"] * (self.rate_hz is not None)
-        return "".join(found) + time_left(self.seconds_left)
+            return f"{so_far}, computing for {self.computing_s:.0f} s"
+        activity = f", {self.activity}" if self.activity else ""
+        rate = "" if self.rate_hz is None else f", {self.rate_hz:,.0f} coincidences/s"
+        return f"{activity}{time_left(self.seconds_left)}{so_far}{rate}"
 
 
 class Listener(NamedTuple):
@@ -55,9 +59,10 @@ class LiveObserver(Observer):
     """Keeps a listener informed, and keeps the planning from holding up the lab."""
 
     def __init__(self, listener: Listener, run: Run, strategy: Strategy) -> None:
-        self._listener, self._strategy = listener, strategy
-        self._pace, self._progress = _Pace(run.seconds), Progress()
-        self._told_at = self._computed_s = self._mean_window_s = self._planned_at_s = 0.0
+        self._listener, self._run, self._strategy = listener, run, strategy
+        self._pace, self._progress = Pace(run), Progress()
+        self._told_at = self._computed_s = 0.0
+        self._has_planned = False  # a resumed run first finishes the sweep that it was in
 
     def should_stop(self) -> bool:
         """Ask the listener."""
@@ -71,15 +76,15 @@ class LiveObserver(Observer):
     def planning(self, pause: Callable[[], None]) -> Iterator[None]:
         """Planning can be stopped, and is overdue once it has used up its time."""
         began = time.monotonic()
-        limit_s = _COMPUTING_LIMIT_S + self._pace.done_s - self._computed_s
+        limit_s = _COMPUTING_LIMIT_S + self._run.seconds - self._computed_s
         with paced(computing(self._listener, self._progress, pause), limit_s):
             yield
-        self._planned_at_s = self._pace.done_s
+        self._has_planned = True
         self._computed_s += time.monotonic() - began
 
     def counting(self, pending: list[tuple[int, float]]) -> None:
-        """Note how long the coming windows are, for the time that is left."""
-        self._mean_window_s = sum(seconds for _, seconds in pending) / len(pending)
+        """Work out anew what is left."""
+        self._pace.expect(pending, self._strategy.outlook if self._has_planned else None)
 
     def window(self, setting: AnySetting, window: Window) -> None:
         """Pass the window on and, now and then, the progress."""
@@ -87,9 +92,14 @@ class LiveObserver(Observer):
         self._listener.window(setting, window)
         if time.monotonic() - self._told_at > _PROGRESS_EVERY_S:
             self._told_at = time.monotonic()
-            expected_s = self._planned_at_s + self._strategy.outlook.counting_s
-            progress = self._pace.progress(expected_s, self._mean_window_s)
-            self._progress = progress._replace(bound=self._strategy.bound)
+            done_s, left_s = self._pace.lab_seconds()
+            self._progress = Progress(
+                fraction=done_s / (done_s + left_s),
+                seconds_left=left_s,
+                bound=self._strategy.bound if self._has_planned else None,
+                rate_hz=self._pace.rate_hz,
+                activity=self._pace.activity,
+            )
             self._listener.progress(self._progress)
 
     def fault(self, text: str) -> None:
@@ -114,31 +124,3 @@ def computing(
         return listener.should_stop()
 
     return should_stop
-
-
-class _Pace:
-    """Splits the wall time so far into counting and a cost per window, and extends both."""
-
-    def __init__(self, earlier_s: float) -> None:
-        self._earlier_s, self._began = earlier_s, time.monotonic()
-        self._counted_s, self._windows = 0.0, 0
-        self._recent: deque[tuple[int, float]] = deque(maxlen=100)
-
-    @property
-    def done_s(self) -> float:
-        return self._earlier_s + self._counted_s
-
-    def add(self, window: Window) -> None:
-        self._recent.append((window.counts, window.seconds))
-        self._counted_s += window.seconds
-        self._windows += 1
-
-    def progress(self, expected_s: float, window_s: float) -> Progress:
-        elapsed, done = time.monotonic() - self._began, self.done_s
-        left = max(expected_s - done, 0.0)
-        waits = elapsed >= self._counted_s  # a virtual clock does not
-        overhead = (elapsed - waits * self._counted_s) / self._windows
-        clicks, seconds = map(sum, zip(*self._recent, strict=True))
-        return Progress(
-            done / (done + left), left * (waits + overhead / window_s), None, clicks / seconds
-        )

@@ -1,0 +1,69 @@
+"""The lab time that a run has taken, and that it should still take."""
+
+from collections import deque
+from statistics import median
+
+from qpg_plugin.planning.strategy import Outlook
+from qpg_plugin.records.runs import Run, Window
+
+_RECENT_WINDOWS = 100
+
+
+class Pace:
+    """Follows a run on the instrument's clock, from its start or from its last extension.
+
+    Each window to come costs its counting time and an overhead. That is the instrument's switching
+    time at first, and then the median of what recent windows took, which no single wait can move.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.activity = run, ""
+        self._timed = run.extensions[-1].windows if run.extensions else 0
+        self._done_s = self._counting_left_s = 0.0
+        self._windows_left = 0
+        self._overheads_s = deque([run.header.instrument.switch_s], maxlen=_RECENT_WINDOWS)
+        self._recent: deque[Window] = deque(maxlen=_RECENT_WINDOWS)
+
+    @property
+    def rate_hz(self) -> float:
+        """The coincidences per second of the recent windows."""
+        return sum(w.counts for w in self._recent) / sum(w.seconds for w in self._recent)
+
+    def expect(self, pending: list[tuple[int, float]], outlook: Outlook | None) -> None:
+        """Hear what the present sweep still lacks, and the `outlook` from its start, if known."""
+        run = self._run
+        sweep = run.plan_of(len(run.sweeps) - 1).windows(run.header.instrument.resolution_s)
+        sweep_s, pending_s = _counting_s(sweep), _counting_s(pending)
+        outlook = outlook or self._unplanned(len(sweep), sweep_s, pending_s)
+        self._counting_left_s = pending_s + max(outlook.counting_s - sweep_s, 0.0)
+        self._windows_left = len(pending) + max(outlook.windows - len(sweep), 0)
+        self.activity = outlook.activity
+
+    def add(self, window: Window) -> None:
+        """Hear of a window that was accepted."""
+        self._recent.append(window)
+        self._counting_left_s -= window.seconds
+        self._windows_left -= 1
+
+    def lab_seconds(self) -> tuple[float, float]:
+        """The lab time so far, and that which is left."""
+        windows, times = self._run.windows[self._timed :], self._run.lab_times(self._timed)
+        self._timed = len(self._run.windows)
+        self._done_s += float(times.sum())
+        self._overheads_s.extend((times - [window.seconds for window in windows]).tolist())
+        overhead_s = max(median(self._overheads_s), 0.0)
+        return self._done_s, max(self._counting_left_s + self._windows_left * overhead_s, 0.0)
+
+    def _unplanned(self, windows: int, sweep_s: float, pending_s: float) -> Outlook:
+        """For a sweep that was planned before a pause: sweeps like it, until the time is up."""
+        run = self._run
+        if not run.header.is_adaptive:
+            sweeps = run.header.sweeps - len(run.sweeps) + 1
+            return Outlook(sweeps * sweep_s, sweeps * windows)
+        counting_s = run.time_s - run.seconds + sweep_s - pending_s
+        activity = "testing" if run.plans[-1].design else "learning the source"
+        return Outlook(counting_s, round(windows * counting_s / sweep_s), activity)
+
+
+def _counting_s(windows: list[tuple[int, float]]) -> float:
+    return sum(seconds for _, seconds in windows)
