@@ -72,6 +72,7 @@ class RowWitness(NamedTuple):
     Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
     With an `overlap`, they are non-negative instead wherever the fidelity to their lowest
     eigenvector is at most that. `groups` is given if each group of the counts is one pair of bases.
+    `is_trace_assumed` says that `unit` limits the trace of the actual state only, and not of any.
     """
 
     projectors: Projectors
@@ -80,6 +81,7 @@ class RowWitness(NamedTuple):
     rank: float
     overlap: float | None = None
     groups: Blocks | None = None
+    is_trace_assumed: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

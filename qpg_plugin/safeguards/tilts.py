@@ -57,6 +57,7 @@ def padding(
         rank=math.ceil(witness.rank),
         overlap=witness.overlap,
         tilt=tilt,
+        trace_limit=_single(unit[used, 0]) if witness.is_trace_assumed else None,
     )
     loss = (search or _remembered)(problem)
     if loss is None:
@@ -111,7 +112,8 @@ def _remembered(problem: Problem) -> float | None:
     p = problem.projectors
     kets = (kets.round(9) + 0 for kets in (p.kets_a, p.kets_b))
     numbers = np.r_[problem.traces, problem.rank, problem.overlap or -1, problem.tilt, *p.modes]
-    parts = (*kets, p.a, p.b, problem.weights, numbers)
+    limit = np.zeros(0) if problem.trace_limit is None else problem.trace_limit
+    parts = (*kets, p.a, p.b, problem.weights, numbers, limit)
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:
         if key in _losses:

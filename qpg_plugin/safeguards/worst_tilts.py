@@ -27,6 +27,7 @@ _TILT_STRIDE = 0.3  # how far a step moves the tilts, compared with the state; f
 _MEMORY = 6  # steps from which L-BFGS learns the curvature
 _BALANCING_ROUNDS = 3
 _CHANCE_SIGMAS = 3.5
+_TRACE_WALL = 0.2  # the penalty on a trace of e times its limit
 _WALL = 3.0  # times the steepest slope that tilts can give
 
 
@@ -35,7 +36,8 @@ class Problem(NamedTuple):
 
     p holds the probabilities of the projectors, with each ket tilted by an angle whose sine is at
     most `tilt`. The states are those of Schmidt `rank` or, if an `overlap` is given, those that
-    overlap the witness's lowest eigenvector by that much.
+    overlap the witness's lowest eigenvector by that much. With a `trace_limit`, they have a trace
+    of at most `trace_limit . p`.
     """
 
     projectors: Projectors
@@ -44,6 +46,7 @@ class Problem(NamedTuple):
     rank: int
     overlap: float | None
     tilt: float
+    trace_limit: Array | None = None
 
 
 @one_thread()
@@ -80,10 +83,14 @@ class _Search:
 
     def __init__(self, problem: Problem) -> None:
         p = problem.projectors
-        self._problem, self._rows = problem, TiltedRows(p, problem.weights)
+        limit = np.zeros(len(p)) if problem.trace_limit is None else problem.trace_limit
+        self._problem, self._rows = problem, TiltedRows(p, np.r_[problem.weights, [limit]])
         self._bras = np.concatenate([p.kets_a, p.kets_b]).conj()
         self._split = len(p.kets_a)
-        filters, shares = _balanced(p, problem.weights[1], problem.traces[1])
+        on_trace = problem.traces[1]
+        if problem.trace_limit is not None:  # what the unseen modes may hold of the light
+            on_trace += problem.weights[1].sum() / limit.sum()
+        filters, shares = _balanced(p, problem.weights[1], on_trace)
         self._tilt_units = (
             _TILT_STRIDE / (problem.tilt * np.sqrt(shares + 1e-3 / len(shares)))[:, None]
         )
@@ -134,11 +141,18 @@ class _Search:
             tilts = _Tilts(bras, angles.reshape(bras.shape) * self._tilt_units, self._problem.tilt)
             bras = tilts.bras
         a, b = bras[: self._split], bras[self._split :]
-        value, norm = self._rows.sums(a @ state, b) + traces * np.vdot(state, state).real
+        sums, trace = self._rows.sums(a @ state, b), np.vdot(state, state).real
+        value, norm = sums[:2] + traces * trace
         ratio = value / norm
-        factors = np.array([1, -ratio]) / norm
+        factors = np.array([1, -ratio, 0]) / norm
+        on_trace = factors[:2] @ traces
+        if self._problem.trace_limit is not None and trace > sums[2]:
+            excess = math.log(trace / sums[2])
+            ratio += _TRACE_WALL * excess**2
+            on_trace += 2 * _TRACE_WALL * excess / trace
+            factors[2] = -2 * _TRACE_WALL * excess / sums[2]
         on_halves, on_b = self._rows.slopes(factors)
-        on_state = a.conj().T @ on_halves + factors @ traces * state
+        on_state = a.conj().T @ on_halves + on_trace * state
         slopes = [self.states.pull_back(parameters, on_state)]
         if len(angles):
             on_bras = np.concatenate([on_halves @ state.conj().T, on_b])
@@ -172,7 +186,7 @@ class _Search:
 
         def applied(state: Array) -> Array:
             self._rows.sums(a @ state.reshape(d, d), b)
-            return np.asarray(a.conj().T @ self._rows.slopes(np.array([1.0, 0.0]))[0]).ravel()
+            return np.asarray(a.conj().T @ self._rows.slopes(np.array([1.0, 0, 0]))[0]).ravel()
 
         start = _random(np.random.default_rng(0), (d * d,))
         operator = LinearOperator((d * d, d * d), applied, dtype=complex)
