@@ -1,11 +1,12 @@
 """The measured value of the witness behind each kind of test, for people to read."""
 
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
 
 from qpg_plugin.certify.bases import ProvenBases, least_unmatched
-from qpg_plugin.certify.evalue import ErrorBudget
+from qpg_plugin.certify.evalue import ErrorBudget, RowTotals, RowWitness
 from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.mixture import HeldOutTest, MixtureTest
 from qpg_plugin.certify.pooled import PooledCounts
@@ -62,10 +63,10 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
 
 @describe.register
 def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> WitnessValue:
-    """The mean of the sweeps that tested `rank`, scaled in the same way."""
-    counts, tested = test.counts, test.tested(rank)
+    """The mean of the sweeps that decided against `rank`, scaled in the same way."""
+    counts, tested = test.counts, _deciding(test.tested(rank), budget)
     if test.kind == "bases":
-        return _unmatched_share([sweep for sweep, _ in tested])
+        return _unmatched_share([sweep for sweep, _ in tested], rank)
     brightness = PooledCounts(counts).brightness if tested else 0.0
     if brightness <= 0:
         return WitnessValue("tailored")
@@ -79,16 +80,46 @@ def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> Witness
     return WitnessValue.of("tailored", found, ((rank, 0.0),))
 
 
-def _unmatched_share(sweeps: list[Sweep]) -> WitnessValue:
-    """Over the sweeps that had as many modes and bases as the last."""
-    own = [(s.witness, s.totals) for s in sweeps if isinstance(s.witness, ProvenBases)]
-    if not own:
-        return WitnessValue("bases")
-    size, count = own[-1][0].bases.size, own[-1][0].bases.count
+def _deciding(
+    tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget
+) -> list[tuple[Sweep, RowWitness]]:
+    """Return all the sweeps, or else the stretch of them in which the bets gained most.
+
+    A sequential test may start anew after sweeps that did not pay, and keeps its peak. Where it
+    has any evidence, the bets of such a stretch gained, so its witness beats the threshold.
+    """
+    gains = []
+    for sweep, witness in tested:
+        bets = replace(budget, padding=None).bets(witness, sweep.totals.exposure)
+        gains.append(-(bets * sweep.totals.clicks).sum(axis=(1, 2)).max())
+    totals = np.cumsum([0, *gains])
+    end = int(np.argmax(totals - np.minimum.accumulate(totals)))
+    start = int(np.argmin(totals[: end + 1]))
+    is_misleading = totals[end] - totals[start] > 2 * max(totals[-1], 0) + budget.needed / 2
+    return tested[start:end] if is_misleading else tested
+
+
+def _unmatched_share(sweeps: list[Sweep], rank: int) -> WitnessValue:
+    """Sweeps with other numbers of modes or bases have other thresholds, so show the clearest."""
+    alike: dict[tuple[int, int], list[tuple[ProvenBases, RowTotals]]] = {}
+    for sweep in sweeps:
+        assert isinstance(sweep.witness, ProvenBases)
+        bases = sweep.witness.bases
+        alike.setdefault((bases.size, bases.count), []).append((sweep.witness, sweep.totals))
+
+    def sigmas(found: WitnessValue) -> float:
+        if found.value is None or not found.error:
+            return -np.inf
+        return (dict(found.thresholds)[rank] - found.value) / found.error
+
+    return max(map(_pooled_share, alike.values()), key=sigmas, default=WitnessValue("bases"))
+
+
+def _pooled_share(sweeps: list[tuple[ProvenBases, RowTotals]]) -> WitnessValue:
+    size, count = sweeps[0][0].bases.size, sweeps[0][0].bases.count
     parts = [
         (w.scale * w.bases.norms / totals.exposure, totals.clicks[:, 0], w.bases.unmatched)
-        for w, totals in own
-        if (w.bases.size, w.bases.count) == (size, count)
+        for w, totals in sweeps
     ]
     weights, clicks, unmatched = map(np.concatenate, zip(*parts, strict=True))
     thresholds = tuple((k, least_unmatched(size, count, k)) for k in range(1, size))
