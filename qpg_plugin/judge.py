@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from qpg_plugin import remarks
 from qpg_plugin.certify.bound import certify, certify_fidelity, choose_test
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest
@@ -22,10 +20,11 @@ from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.estimation.relabeling import relabeling_hint
-from qpg_plugin.estimation.schmidt import fit_source
+from qpg_plugin.estimation.source_fit import fit_source
 from qpg_plugin.estimation.witness_values import describe
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.states import State
+from qpg_plugin.planning.bases.method import planned_model
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
 from qpg_plugin.records.plans import BasesWitness
@@ -162,21 +161,25 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
 
 
 def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
-    """Those of the last test or, if it never came to one, of a fit."""
-    designs = [plan.design for plan in run.plans if isinstance(plan.design, BasesWitness)]
-    if designs:
-        spectrum, modes = designs[-1].spectrum, (designs[-1].filter_a, designs[-1].filter_b)
-    elif len(counts.projectors) >= 4 * counts.dimension**2 and counts.clicks.any():
-        fit = fit_source(counts)
-        spectrum, modes = fit.spectrum, (fit.modes_a, fit.modes_b)
-    else:
+    """Add the Schmidt modes that the run last planned with or, failing that, those of a fit."""
+    d, model = counts.dimension, planned_model(run)
+    if model is None and len(counts.projectors) >= 4 * d**2 and counts.clicks.any():
+        model = fit_source(counts)
+    if model is None:
         return verdict
-    kept = min((design.size for design in designs), default=counts.dimension)
+    designs = [plan.design for plan in run.plans if isinstance(plan.design, BasesWitness)]
+    kept = designs[-1].size if designs else d
+    spectrum = designs[-1].spectrum if designs and not run.plans[-1].notes else model.spectrum
+    assumed = {
+        remarks.LIGHT_LEFT_OUT if design.total_rate_hz else remarks.MODES_LEFT_OUT
+        for design in designs
+        if design.size < d
+    }
     return replace(
         verdict,
         schmidt_spectrum=tuple(spectrum.tolist()),
-        schmidt_modes=tuple((own / np.linalg.norm(own, axis=0)).T.tolist() for own in modes),
-        assumptions=verdict.assumptions + (remarks.MODES_LEFT_OUT,) * (kept < counts.dimension),
+        schmidt_modes=(model.modes_a.T[:kept].tolist(), model.modes_b.T[:kept].tolist()),
+        assumptions=(*verdict.assumptions, *sorted(assumed)),
     )
 
 

@@ -20,6 +20,10 @@ ADAPTIVE_TIMES = (
     "exact only for its own verdict, which qpg analyze gives on the run file with no options."
 )
 MODES_LEFT_OUT = "The Schmidt modes that were left out are too weak to leak into the others."
+LIGHT_LEFT_OUT = (
+    "The modes that the filters leave out hold no more light than the run's earlier sweeps showed, "
+    "with a margin."
+)
 UNMEASURED_MODES = "No light leaks into the rows from modes that were not measured."
 AS_SEEN = (
     "The fidelity and the ebits are those of the state as the gates see it, after any loss that "

@@ -19,7 +19,7 @@ from oracles import (
 from real_lab import RealLab, outage
 
 import qpg_plugin as api
-from qpg_plugin.certify.bases import TiltedBases
+from qpg_plugin.certify.bases import FilteredBases
 from qpg_plugin.certify.sequential import verify_design
 from qpg_plugin.drivers import QuantumPulseGate, serve
 from qpg_plugin.drivers.server.launch import serve_backend
@@ -51,7 +51,7 @@ def test_complete_bases_span_every_operator():
 def test_the_witness_is_non_negative_at_its_rank_and_tight(size, count, rank):
     rng = np.random.default_rng(size)
     gains = rng.uniform(0.3, 1, (2, size))
-    p, weights, *_ = TiltedBases(*gains, count).against(rank)
+    p, weights, *_ = FilteredBases(*map(np.diag, gains), count).against(rank)
     rows = np.array([np.kron(a, b) for a, b in zip(p.kets_a[p.a], p.kets_b[p.b], strict=True)])
     tight = np.diag((np.arange(size) < rank) / gains.prod(axis=0)).ravel()
     values = [
@@ -121,7 +121,7 @@ def test_modes_that_are_too_weak_are_left_out():
     run, verdict = simulate(ket, lab(white_noise=0.02), expect=ket, bases=True, seed=0)
     assert verdict.schmidt_number == 3
     assert next(plan.design.size for plan in run.plans if plan.design) == 3
-    assert "no more than 3 of the Schmidt modes" in run.outcome
+    assert "More counting is not expected to help" in run.outcome
 
 
 def test_a_wrong_expectation_costs_time_only():

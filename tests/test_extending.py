@@ -21,9 +21,11 @@ from qpg_plugin.drivers.server.launch import serve_backend
 from qpg_plugin.files import store
 from qpg_plugin.files.store import RunStore, load_run
 from qpg_plugin.judge import BRIEF, judge_run
+from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures import ResumeProcedure, WitnessProcedure
 from qpg_plugin.records.text import verdict_text
+from qpg_plugin.simulation.expectation import model_of
 from qpg_plugin.simulation.rehearsal import LocalInstrument, MemoryRecorder, rehearse
 from qpg_plugin.simulation.simulator import Simulator
 
@@ -219,7 +221,8 @@ def test_a_threshold_state_gains_nothing_from_being_extended_again_and_again(bas
 
     The counts are so many that a small part of a better state is seen at once.
     """
-    asked = Request(dimension=3, bases=bases, seed=1, tolerances=EXACT)
+    told = model_of(lab(), State.from_array(GOOD), "bases" if bases else "tailored")
+    asked = Request(dimension=3, bases=bases, seed=1, tolerances=EXACT, expected=told)
     good = rehearse(asked, RealLab(GOOD, outputs=[(1, 0)]))
     bet = next(plan for plan in reversed(good.plans) if plan.design and plan.design.rank == 2)
     bet = replace(bet, seconds=bet.seconds / bet.seconds.sum())

@@ -8,7 +8,7 @@ import pytest
 from oracles import random_matrix, random_unitary
 
 import qpg_plugin as api
-from qpg_plugin.certify.bases import TiltedBases
+from qpg_plugin.certify.bases import FilteredBases
 from qpg_plugin.safeguards import tilts, worst_tilts
 
 slow = pytest.mark.slow
@@ -49,8 +49,8 @@ def leaning(kets, weights, start, rank, infidelity, steps=700, seed=0):
 def misled(d, count, infidelity, decay=1.0):
     """A witness against rank d - 1, and the probabilities of its rows with leaning kets."""
     gains = decay ** np.arange(d)
-    bases = TiltedBases(gains, gains, count)
-    witness, kets = bases.against(d - 1), np.array(bases.coordinates)
+    bases = FilteredBases(np.diag(gains), np.diag(gains), count)
+    witness, kets = bases.against(d - 1), np.array(bases.kets)
     weights = witness.weights[:, 0].reshape(count, d, d)
     psi, made = leaning(kets, weights, np.diag(gains**-2.0), d - 1, infidelity)
     assert (abs((kets.conj() * made).sum(-1)) ** 2).min() > 1 - infidelity - 1e-12
@@ -90,7 +90,7 @@ def test_the_padding_covers_the_worst_tilts_and_half_of_it_does_not(d, count, in
 )
 def test_it_allows_for_the_largest_losses_that_are_known(d, count, left):
     """`left` is the share of the threshold q that errors of 0.1% are known to leave."""
-    bases = TiltedBases(np.ones(d), np.ones(d), count)
+    bases = FilteredBases(np.eye(d), np.eye(d), count)
     witness = bases.against(d - 1)
     padded = (witness.weights + tilts.padding(witness, infidelity=1e-3))[:, 0]
     unmatched, matched = padded[bases.unmatched].mean(), padded[~bases.unmatched].mean()
@@ -101,7 +101,7 @@ def test_it_allows_for_the_largest_losses_that_are_known(d, count, left):
 def test_a_table_of_leaning_kets_keeps_its_true_schmidt_number():
     _, chances = misled(16, 2, 0.003)
     counts = np.random.default_rng(0).poisson(2e4 * chances.reshape(2, 16, 16))
-    options = {"bases": TiltedBases(np.ones(16), np.ones(16), 2).coordinates[0]}
+    options = {"bases": FilteredBases(np.eye(16), np.eye(16), 2).kets[0]}
     options |= {"partner": "conjugate", "table": api.TableOptions(kets="rows")}
     stated, exact = (
         api.analyze(counts, tolerances=api.Tolerances(efficiency=0, mode=mode), **options)

@@ -7,12 +7,16 @@ otherwise orthogonal. So their sum is at most `1 + (m - 1) |phi><phi|`, and with
     share of unmatched outcomes >= q = (m - 1)(r - k) / (m r)     at Schmidt number k.
 
 Filters cannot raise the Schmidt number, so the same holds for the kets `F|e>` and `G|e*>`, with
-their squared norms in the weights (the tilted bases of Bavaresco et al., arXiv:1709.07344).
+their squared norms in the weights. F and G may be any d x r matrices. The tilted bases of Bavaresco
+et al., arXiv:1709.07344, are the case in which their columns are orthogonal.
 """
+
+import math
+from functools import cached_property
 
 import numpy as np
 
-from qpg_plugin.certify.evalue import RowWitness
+from qpg_plugin.certify.evalue import RowTotals, RowWitness
 from qpg_plugin.errors import CertificateError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import most_bases, unbiased_bases
@@ -21,6 +25,7 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.plans import BasesWitness
 
 _ROUNDING = 1e-9  # of a ket's amplitudes
+_LIMIT_STEP = 1.25
 
 
 def least_unmatched(size: int, count: int, rank: float) -> float:
@@ -28,29 +33,59 @@ def least_unmatched(size: int, count: int, rank: float) -> float:
     return (count - 1) * (size - rank) / (count * size)
 
 
-class TiltedBases:
+class FilteredBases:
     """The rows of the witness are `[basis, ket of A, ket of B]`, flattened.
 
-    `coordinates` holds each arm's kets in terms of the modes that are kept.
+    `kets` holds each photon's unit kets as `[basis, ket, mode]`, and `norms` each row's product of
+    the squared norms that they had.
     """
 
-    def __init__(self, gains_a: Array, gains_b: Array, count: int) -> None:
-        self.size, self.count = len(gains_a), count
+    def __init__(self, filter_a: Array, filter_b: Array, count: int) -> None:
+        self.filters, self.size, self.count = (filter_a, filter_b), filter_a.shape[1], count
         bases = unbiased_bases(self.size, count)
-        kets = bases * gains_a, bases.conj() * gains_b
-        on_a, on_b = ((abs(own) ** 2).sum(axis=2, keepdims=True) for own in kets)
-        self.coordinates = kets[0] / np.sqrt(on_a), kets[1] / np.sqrt(on_b)
+        kets = bases @ filter_a.T, bases.conj() @ filter_b.T
+        on_a, on_b = ((abs(arm) ** 2).sum(axis=2, keepdims=True) for arm in kets)
+        self.kets = kets[0] / np.sqrt(on_a), kets[1] / np.sqrt(on_b)
         self.norms = (on_a * on_b.mT).ravel()
         basis, i, j = np.indices((count, self.size, self.size)).reshape(3, -1)
         self.unmatched, self._is_first = i != j, basis == 0
-        a, b = (own.reshape(-1, self.size) for own in self.coordinates)
-        self._projectors = Projectors(a, b, basis * self.size + i, basis * self.size + j)
+        self._numbers = basis * self.size + i, basis * self.size + j
 
-    def against(self, rank: float, scale: float = 1.0) -> RowWitness:
-        """Weights that are non-negative at this Schmidt number. The first basis gives the trace."""
+    def against(self, rank: float, scale: float = 1.0, trace_limit: float = 0.0) -> RowWitness:
+        """Return weights that are non-negative at this Schmidt number.
+
+        The rows do not see the modes that the filters leave out, but gates with errors do. So the
+        state's trace is taken to be at most `trace_limit` times `sum norms * probability`. With 0,
+        those modes are taken to be dark.
+        """
         least = least_unmatched(self.size, self.count, rank) - self.size * _ROUNDING
         weights, zero = scale * self.norms * (self.unmatched - least), np.zeros(len(self.norms))
-        return RowWitness(self._projectors, np.c_[weights, zero], np.c_[self._is_first, zero], rank)
+        projectors, unit = self._within_range
+        left_out = len(self.filters[0]) - self.size if trace_limit else 0
+        if left_out:
+            kets_a, kets_b = (
+                np.pad(kets, [(0, 0), (0, left_out)])
+                for kets in (projectors.kets_a, projectors.kets_b)
+            )
+            projectors = Projectors(kets_a, kets_b, *self._numbers)
+            # Rounding up to a coarse grid lets similar sweeps share one search for tilted kets.
+            unit = self.norms * _LIMIT_STEP ** math.ceil(math.log(trace_limit, _LIMIT_STEP))
+        weights, unit = np.c_[weights, zero], np.c_[unit, zero]
+        return RowWitness(projectors, weights, unit, rank, is_trace_assumed=bool(left_out))
+
+    @cached_property
+    def _within_range(self) -> tuple[Projectors, Array]:
+        """The rows in orthonormal modes that span each filter's range, and the trace there."""
+        kets, weakest, is_orthogonal = [], 1.0, True
+        for matrix, arm in zip(self.filters, self.kets, strict=True):
+            modes, triangle = np.linalg.qr(matrix)
+            modes = modes * np.sign(triangle.diagonal())
+            kets.append(arm.reshape(-1, len(matrix)) @ modes.conj())
+            weakest *= np.linalg.svd(triangle, compute_uv=False)[-1] ** 2
+            is_orthogonal &= abs(np.triu(triangle, 1)).max() < _ROUNDING * abs(triangle).max()
+        # With the norms, each basis adds up to `F F^dagger x G G^dagger`.
+        unit = 1.0 * self._is_first if is_orthogonal else self.norms / (self.count * weakest)
+        return Projectors(kets[0], kets[1], *self._numbers), unit
 
 
 class ProvenBases:
@@ -63,26 +98,27 @@ class ProvenBases:
         size, count, filters = design.size, design.count, (design.filter_a, design.filter_b)
         if not (1 <= design.rank < size and 2 <= count <= most_bases(size) and design.scale > 0):
             raise CertificateError("A sweep's bases have an impossible rank, number or scale.")
-        gains = [np.linalg.norm(matrix, axis=0) for matrix in filters]
-        self.bases, self.scale = TiltedBases(gains[0], gains[1], count), design.scale
-        self.size = len(self.bases.norms)
-        numbers = []
-        for matrix, gain, own, used in zip(
-            filters, gains, self.bases.coordinates, (table.a, table.b), strict=True
-        ):
-            modes = matrix / gain
-            if not abs(modes.conj().T @ modes - np.eye(size)).max() < _ROUNDING:
-                raise CertificateError("A sweep's Schmidt modes are not orthogonal.")
-            numbers.append(_found(table.kets, used, own.reshape(-1, size) @ modes.T))
+        for matrix in filters:
+            is_sound = matrix.shape == (table.kets.shape[1], size) and np.isfinite(matrix).all()
+            if not is_sound or np.linalg.matrix_rank(matrix, rtol=_ROUNDING) < size:
+                raise CertificateError("A sweep's filter does not keep as many modes as it says.")
+        self.bases, self.scale = FilteredBases(*filters, count), design.scale
+        self.size, self._total_rate_hz = len(self.bases.norms), design.total_rate_hz
+        numbers = [
+            _found(table.kets, used, wanted.reshape(-1, table.kets.shape[1]))
+            for wanted, used in zip(self.bases.kets, (table.a, table.b), strict=True)
+        ]
         (basis, i), (other, j) = np.divmod(numbers[0], size), np.divmod(numbers[1], size)
         is_used = (table.a[:, :, None] >= 0) & (table.b[:, None, :] >= 0)
         if (is_used & (basis[:, :, None] != other[:, None, :])).any():
             raise CertificateError("A sweep pairs kets of different bases.")
         self.rows = (basis * size + i)[:, :, None] * size + j[:, None, :]
 
-    def against(self, rank: float) -> RowWitness:
-        """The sweep's weights."""
-        return self.bases.against(rank, self.scale)
+    def against(self, rank: float, totals: RowTotals) -> RowWitness:
+        """Return the sweep's weights. Its counts bear only on the limit of the unseen light."""
+        seen = self.bases.norms / totals.exposure
+        seen_hz = seen @ totals.clicks[:, 0] + seen.min()
+        return self.bases.against(rank, self.scale, self._total_rate_hz / seen_hz)
 
 
 def _found(kets: Array, used: Array, wanted: Array) -> Array:

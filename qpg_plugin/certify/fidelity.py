@@ -17,6 +17,7 @@ from qpg_plugin.certify.fixed import FixedTest
 from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Matched, Spectral
 from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.physics.arrays import Array
 
 _HALVINGS = 14
 
@@ -64,13 +65,18 @@ class SequentialFidelity:
     def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
         d = self.test.counts.dimension
         tested = [
-            (sweep, sweep.witness.against(fidelity * d)._replace(overlap=fidelity))
+            (sweep, sweep.witness.against(fidelity * d, sweep.totals)._replace(overlap=fidelity))
             for sweep in self.test.sweeps
             if isinstance(sweep.witness, ProvenBases)
-            and sweep.witness.bases.size == d
-            and np.ptp(sweep.witness.bases.norms) < 1e-9
+            and all(map(_is_unitary, sweep.witness.bases.filters))
         ]
         return self.test.decisive(tested, budget)
+
+
+def _is_unitary(matrix: Array) -> bool:
+    """Return whether a filter is none, up to a factor."""
+    gram = matrix @ matrix.conj().T
+    return bool(abs(gram / gram[0, 0] - np.eye(len(gram))).max() < 1e-9) if gram[0, 0] else False
 
 
 def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: float) -> float:

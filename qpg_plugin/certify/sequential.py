@@ -55,7 +55,7 @@ class ProvenWeights:
         self._design, self._unit = design, plan.unit(readout)
         self._projectors = plan.projectors(dimension)
 
-    def against(self, rank: float) -> RowWitness:
+    def against(self, rank: float, totals: RowTotals) -> RowWitness:
         """The sweep's weights, for a rank up to its own."""
         return RowWitness(self._projectors, self._design.weights_against(rank), self._unit, rank)
 
@@ -113,7 +113,7 @@ class SequentialTest:
 
     def tested(self, rank: float) -> list[tuple[Sweep, RowWitness]]:
         """The sweeps that tested `rank`, with their weights against it."""
-        return [(s, s.witness.against(rank)) for s in self.sweeps if s.rank >= rank]
+        return [(s, s.witness.against(rank, s.totals)) for s in self.sweeps if s.rank >= rank]
 
     def history(
         self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget

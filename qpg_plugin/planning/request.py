@@ -10,8 +10,9 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.bases import most_bases
 from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
 from qpg_plugin.physics.kets import AnySetting
-from qpg_plugin.planning.bases.strategy import BasesStrategy
+from qpg_plugin.planning.bases.method import BasesMethod
 from qpg_plugin.planning.compiler import populations, tomography_settings, witness_settings
+from qpg_plugin.planning.controller import Controller
 from qpg_plugin.planning.outputs import tomography_in_bases
 from qpg_plugin.planning.strategy import FixedStrategy, Strategy
 from qpg_plugin.records import limits
@@ -151,10 +152,10 @@ def strategy_for(run: Run) -> Strategy:
     if not run.header.is_adaptive:
         return FixedStrategy(run.header, partial(_settings, run))
     if run.header.kind == "bases":
-        return BasesStrategy(run.header)
-    from qpg_plugin.planning.tailored.strategy import TailoredStrategy  # loads CVXPY
+        return Controller(run.header, BasesMethod(run.header))
+    from qpg_plugin.planning.tailored.method import TailoredMethod  # loads CVXPY
 
-    return TailoredStrategy(run.header)
+    return Controller(run.header, TailoredMethod(run.header))
 
 
 def _settings(run: Run, sweep: int) -> tuple[AnySetting, ...]:

@@ -1,72 +1,92 @@
-"""Where a run that stops by itself stands, between two sweeps."""
+"""Where a run that stops by itself stands between two sweeps, and how its tests have paid."""
 
+import math
 from dataclasses import replace
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 
-from qpg_plugin.certify.sequential import SequentialTest
+from qpg_plugin.certify.sequential import SequentialTest, Sweep
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.runs import Run
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.misfit import Misfit
-
-_Plan = TypeVar("_Plan", bound=Plan)
-
-NO_FIT = "The run ended early, because no state fits its counts."
-TOO_DIM = "The time ran out before enough coincidences were counted to begin."
 
 _HEDGE = 1.0  # nats that the average over theta costs
 _WORST_DEFICIT = 3  # nats; from further down, the test's later starts take over
 _REFIT_AT = 3.0  # times the coincidences that a state was last fitted to
-_LAST_OF_TIME = 1e-3  # of the run's time: less than this is not worth another sweep
+_USUAL_ERROR = 0.2  # of a forecast margin, before any sweep has checked it
+_FORGETTING = 3  # a sweep's weight falls as this power of the counting time, as learning goes on
 
 
 class Standing:
     """The `bound` so far, and the `safeguards` behind it. `update` comes first."""
 
-    def __init__(self, header: Header, fewest_tests: int) -> None:
-        self._header, self._fewest_tests = header, fewest_tests
-        self.bound, self.misfit, self._fitted_at = 1, Misfit(), 0.0
+    def __init__(self, fewest_tests: int) -> None:
+        self._fewest_tests = fewest_tests
+        self.bound, self._misfit, self._fitted_at = 1, Misfit(), 0.0
 
     def update(self, run: Run, counts: Counts) -> None:
-        """The fit of a state is slow, so it is repeated only now and then, and to stop."""
-        test, clicks = SequentialTest(run, counts), counts.clicks[:, 0].sum()
-        self._goal = run.goal
+        """Test the counts so far. A state is slow to fit, so that is done only now and then."""
+        self._confidence, self._goal = run.header.confidence, run.goal
+        self._test, self._spent_s = SequentialTest(run, counts), run.seconds
         self.tests = sum(plan.design is not None for plan in run.plans)
-        self._assess(test, replace(Safeguards.sequential(counts), misfit=self.misfit))
-        if self.is_done or clicks > _REFIT_AT * self._fitted_at:
+        self._assess(replace(Safeguards.sequential(counts), misfit=self._misfit))
+        if self.is_done or counts.clicks[:, 0].sum() > _REFIT_AT * self._fitted_at:
+            self.refit()
+
+    def refit(self) -> bool:
+        """Ask again whether any state fits, as the verdict will. Return whether the bound fell."""
+        bound, clicks = self.bound, self._test.counts.clicks[:, 0].sum()
+        if clicks != self._fitted_at:
             fitted = self.safeguards.fitted()
-            if fitted.misfit != self.misfit:
-                self._assess(test, fitted)
-            self.misfit, self._fitted_at = fitted.misfit, clicks
-        budget = self.safeguards.budget(self._header.confidence)
-        self._evidence = cache(lambda rank: test.evidence(rank, budget))
-        self.needed, self.sweeps = budget.needed, test.sweeps
+            if fitted.misfit != self._misfit:
+                self._assess(fitted)
+            self._misfit, self._fitted_at = fitted.misfit, clicks
+        return self.bound < bound
 
     @property
     def is_done(self) -> bool:
         """Whether the goal is met, after enough sweeps for drift to show."""
         return self.bound >= self._goal and self.tests >= self._fewest_tests
 
+    @property
+    def needed(self) -> float:
+        """The log evidence that rules out a rank."""
+        return self.budget.needed
+
     def lacking(self, rank: int) -> float:
-        """The log evidence against `rank` that is still to be gathered."""
+        """Return the log evidence against `rank` that is still to be gathered."""
         return _HEDGE + max(self.needed - max(self._evidence(rank), -_WORST_DEFICIT), 0)
 
-    def _assess(self, test: SequentialTest, safeguards: Safeguards) -> None:
-        confidence, self.safeguards = self._header.confidence, safeguards
-        self.bound = safeguards.bound(test, confidence).schmidt_number
+    def trust(self, rank: int) -> float:
+        """Return the share of its forecast margin that a design for this rank should keep.
 
+        A forecast rests on the counts that chose the design, so it tends to be too good. Each sweep
+        then shows the true margin, on counts that had no say in it.
+        """
+        shares, weights = [1.0], [_USUAL_ERROR**-2]
+        for sweep in self._test.sweeps:
+            notes = sweep.plan.notes
+            if sweep.rank == rank and notes.get("margin", 0) > 0:
+                margin, error = self._margin(sweep)
+                age = min(notes["ends_s"] / self._spent_s, 1) ** _FORGETTING
+                shares.append(margin / notes["margin"])
+                weights.append(age * (notes["margin"] / error) ** 2)
+        return float(np.clip(np.average(shares, weights=weights), 0, 1))
 
-def affordable(header: Header, windows: int, length_s: float, spent_s: float) -> float | None:
-    """So much of `length_s` as a sweep can still have, or None if the time is up."""
-    left = header.time_s - spent_s - windows * header.instrument.resolution_s
-    return min(length_s, left) if left >= _LAST_OF_TIME * header.time_s else None
+    def _margin(self, sweep: Sweep) -> tuple[float, float]:
+        """Return the margin that a sweep showed, as `Design.margin` defines it, and its error."""
+        totals = sweep.totals
+        bets = self.budget.bets(sweep.witness.against(sweep.rank, totals), totals.exposure)
+        worst = bets[np.argmax((bets * totals.clicks).sum(axis=(1, 2)))]
+        staked = (abs(worst) * totals.clicks).sum()
+        if not staked:
+            return 0.0, math.inf
+        noise = math.sqrt((worst**2 * totals.clicks).sum() + worst.max() ** 2)
+        return float(-(worst * totals.clicks).sum() / staked), float(noise / staked)
 
-
-def in_ticks(plan: _Plan, header: Header) -> _Plan:
-    """With each time rounded up to what the counter can do."""
-    tick = header.instrument.resolution_s
-    return replace(plan, seconds=np.ceil(plan.seconds / tick).clip(1) * tick)
+    def _assess(self, safeguards: Safeguards) -> None:
+        self.safeguards, self.budget = safeguards, safeguards.budget(self._confidence)
+        self.bound = safeguards.bound(self._test, self._confidence).schmidt_number
+        self._evidence = cache(lambda rank: self._test.evidence(rank, self.budget))

@@ -82,6 +82,11 @@ class Counts:
         marks = np.random.default_rng(0).integers(2**36, size=labels.max() + 1)
         return np.unique(np.bincount(window, marks[labels]), return_inverse=True)[1]
 
+    def recent_sweeps(self, clicks: float) -> int:
+        """Return the last sweep from which on there are so many coincidences, or else 0."""
+        from_the_end = np.cumsum(np.bincount(self.sweep, self.clicks[:, 0])[::-1])
+        return max(len(from_the_end) - 1 - int(np.searchsorted(from_the_end, clicks)), 0)
+
     def total(self, values: Array) -> Array:
         """Add up a quantity over the rows of each projector."""
         return sum_by(self.which, values, len(self.projectors))

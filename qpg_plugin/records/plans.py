@@ -35,6 +35,11 @@ class SweepWitness:
     product_weights: Array
     certificate: "Certificate"
 
+    def with_bets_times(self, factor: float) -> "SweepWitness":
+        """Return the same witness with all its weights multiplied."""
+        weights, product_weights = self.weights * factor, self.product_weights * factor
+        return SweepWitness(self.rank, weights, product_weights, self.certificate.scaled(factor))
+
     def weights_against(self, rank: float) -> Array:
         """Weights for a rank up to the design's. The proof is linear in the rank."""
         share = (self.rank - rank) / max(self.rank - 1, 1)
@@ -47,7 +52,8 @@ class BasesWitness:
 
     The filters are any d x r matrices, with a column for each of the r modes that are kept.
     `scale` multiplies all weights. `spectrum` is only for people: the squared Schmidt coefficients
-    that the sweep was planned for. `total_rate_hz` is 0 in files before format 3.
+    that the sweep was planned for. `total_rate_hz` is an upper limit on the rate of all pairs of
+    modes together, or 0 if the modes that are left out are taken to be dark.
     """
 
     rank: int
@@ -57,6 +63,10 @@ class BasesWitness:
     scale: float
     spectrum: Array
     total_rate_hz: float = 0.0
+
+    def with_bets_times(self, factor: float) -> "BasesWitness":
+        """Return the same witness with all its weights multiplied."""
+        return replace(self, scale=self.scale * factor)
 
     @property
     def size(self) -> int:
@@ -97,6 +107,11 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
             f"A plan of {len(self.settings)} settings, for {self.seconds.sum():.4g} s in all."
         )
         return headline, [("First", f"{self.settings[0]!r:.200}")]
+
+    def stretched(self, factor: float) -> Self:
+        """Return the same bets over a sweep that is `factor` times as long."""
+        design: Any = self.design and self.design.with_bets_times(factor)
+        return replace(self, seconds=self.seconds * factor, design=design)
 
     def unit(self, readout: Readout = Readout(), *, ports: bool = False) -> Array:
         """Weights that give the trace. `ports` stands for a readout with the transmitted light.

@@ -8,16 +8,17 @@ import numpy as np
 
 from qpg_plugin.certify.evalue import ErrorBudget
 from qpg_plugin.errors import InputError, NoWitnessError
-from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel, fit_source
+from qpg_plugin.estimation.schmidt import SchmidtModel
+from qpg_plugin.estimation.source_fit import fit_source
 from qpg_plugin.files.npy import read_state
 from qpg_plugin.files.store import is_run_file, load_run
-from qpg_plugin.physics.bases import most_bases, unbiased_bases
+from qpg_plugin.physics.bases import most_bases
 from qpg_plugin.physics.calibration import Calibration
-from qpg_plugin.physics.kets import Ket
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases import design as bases
 from qpg_plugin.planning.bases.design import quickest
+from qpg_plugin.planning.bases.method import amplitude_variances, planned_model
 from qpg_plugin.planning.tailored.learning import SettingTotals, learn
 from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.limits import (
@@ -26,11 +27,11 @@ from qpg_plugin.records.limits import (
     check_dimension,
     whole,
 )
-from qpg_plugin.records.plans import BasesWitness, Plan
-from qpg_plugin.records.runs import Run
+from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.tolerances import DEFAULTS
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
+from qpg_plugin.simulation.seen import seen_source
 from qpg_plugin.simulation.simulator import fixed_dimension
 
 
@@ -64,40 +65,21 @@ def expected_model(
         raise InputError(f"{path} holds too few counts to say anything about the source.")
     if kind == "tailored" and not run.header.has_kets:
         return learn(SettingTotals(run))[0].to_dict()
-    fit = fit_source(run.counts(), _last_model(run), tries=3)
-    if kind == "bases":
-        return fit.to_dict()
+    counts = run.counts()
+    fit = fit_source(counts, planned_model(run), tries=3)
+    if kind == "bases":  # the errors of the fit act like noise
+        variances = amplitude_variances(fit, counts)
+        return replace(fit, noise=fit.noise + variances).to_dict()
     noisy = Apparatus().with_value("white_noise", float(fit.noise.sum()))
-    return model_of(noisy, State.from_array(fit.ket.ravel()))
+    return model_of(noisy, State(fit.kets / np.linalg.norm(fit.kets)))
 
 
 def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict[str, Any]:
-    """The model of the source that is right for this simulated lab."""
+    """Return the model of the source that is right for this simulated lab."""
+    if kind == "bases":
+        return seen_source(apparatus, state).model.to_dict()
     optics = Optics(apparatus, state)
-    if kind == "tailored":
-        return SourceModel.from_probabilities(state.dimension, optics.both_converted).to_dict()
-    model = SchmidtModel.of(optics.seen_ket(), 0.0)
-    a, b = ([Ket(mode) for mode in modes.T] for modes in (model.modes_a, model.modes_b))
-    table = np.array([[optics.probabilities(i, j)[0] for j in b] for i in a])
-    # The ket's share follows from its fringes, in a basis that is unbiased to the Schmidt modes.
-    fourier = unbiased_bases(state.dimension, 2)[1]
-    kets = zip(fourier @ model.modes_a.T, fourier.conj() @ model.modes_b.T, strict=True)
-    matched = sum(optics.probabilities(Ket(i), Ket(j))[0] for i, j in kets) / table.sum()
-    sizes, d = model.amplitudes / np.linalg.norm(model.amplitudes), state.dimension
-    table = table / table.sum()
-    share = (matched * d - 1) / max(sizes.sum() ** 2 - 1, 1e-9)
-    sizes = sizes * np.sqrt(np.clip(share, 1e-9, table.trace()))
-    noise = np.maximum(table - np.diag(sizes**2), LEAST_NOISE / d**2)
-    return replace(model, amplitudes=sizes, noise=noise).to_dict()
-
-
-def _last_model(run: Run) -> SchmidtModel | None:
-    """The ket that the run's last sweep in bases was planned for."""
-    design = run.plans[-1].design
-    if not isinstance(design, BasesWitness):
-        return None
-    a, b = (own / np.linalg.norm(own, axis=0) for own in (design.filter_a, design.filter_b))
-    return SchmidtModel.of(a * np.sqrt(design.spectrum[: design.size]) @ b.T, 0.02)
+    return SourceModel.from_probabilities(state.dimension, optics.both_converted).to_dict()
 
 
 def expected_bases(
@@ -113,7 +95,7 @@ def expected_bases(
     design = quickest(model, goal - 1, bases.Conditions(budget, DEFAULTS.mode, count=count), 1.0)
     if design is None:
         raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")
-    return replace(design.plan(time_s, np.random.default_rng(0)), design=None)
+    return replace(design.plan(np.random.default_rng(0)).stretched(time_s), design=None)
 
 
 def expected_plan(

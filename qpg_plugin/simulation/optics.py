@@ -105,14 +105,13 @@ class Optics:
         (left, gains_a, on_a), (right, gains_b, on_b) = sides
         return np.maximum(left @ right.T, 0) * np.outer(gains_a, gains_b), on_a, on_b
 
-    def seen_ket(self) -> Array:
-        """The d x d amplitudes that dominate the state behind the gates' first outputs."""
+    def seen_kets(self) -> Array:
+        """Return the d x d amplitudes of the coherent kets behind the gates' first outputs."""
         d, kraus = self.state.dimension, self._maps.get(self._gates.phase_matching_of(0))
-        gains = np.sqrt(self._conversion)[:, None]
-        kraus = gains * (np.eye(d)[None] if kraus is None else kraus)
-        kets = (kraus[:, None, None] @ self._kets[:, None] @ kraus.mT).reshape(-1, d * d)
-        ket = np.linalg.eigh(kets.conj() @ kets.T)[1][:, -1] @ kets
-        return np.asarray(ket.reshape(d, d) / np.exp(1j * np.angle(ket[abs(ket).argmax()])))
+        gains = self._conversion * self._gates.output_efficiencies[0] * (1 - self._gates.crosstalk)
+        kraus = np.sqrt(gains)[:, None] * (np.eye(d)[None] if kraus is None else kraus)
+        kets = kraus[:, None, None] @ self._kets[:, None] @ kraus.mT
+        return np.asarray(math.sqrt(self._coherent) * kets.reshape(-1, d, d))
 
     def _probabilities(self, a: Gate | Ket | None, b: Gate | Ket | None) -> tuple[float, ...]:
         """For the first outputs: that both photons are converted, that A's is, and that B's is."""

@@ -51,7 +51,7 @@ class RatedPlan:
     """A plan for one second, with its design.
 
     At unit brightness its log evidence grows by `growth` per second. Scatter of relative variance v
-    takes off `v * sensitivity / 2` per square second of a sweep.
+    takes off `v * sensitivity / 2` per square second of a sweep. `margin` is that of a `Design`.
     """
 
     plan: TailoredPlan
@@ -59,6 +59,7 @@ class RatedPlan:
     mode_pairs: str
     growth: float
     sensitivity: float
+    margin: float
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def tailor(
     growth = growth if conditions.tolerances.mode else min(solution.growth, growth)
     if growth <= 0:
         return None
-    return RatedPlan(plan, rank, mode_pairs, float(growth), float(sensitivity))
+    margin = -(bets * clicks).sum() / (abs(bets) * clicks).sum()
+    return RatedPlan(plan, rank, mode_pairs, float(growth), float(sensitivity), float(margin))
 
 
 def _sturdy(
@@ -115,7 +117,7 @@ def _sturdy(
     witness = RowWitness(plan.projectors(dimension), design.weights, unit, design.rank)
     weights = budget.bets(witness, np.ones(len(rates)))[0]
     seconds = _best_times(weights, rates, _IDLE * plan.seconds.mean())
-    fitted = stretched(replace(plan, seconds=seconds), 1 / seconds.sum())
+    fitted = replace(plan, seconds=seconds).stretched(1 / seconds.sum())
     return fitted, weights / seconds[:, None]
 
 
@@ -226,7 +228,7 @@ def _proven_plan(
     largest = (proven @ problem.response).max(axis=1) / (1 - problem.efficiency)
     design = SweepWitness(rank, proven, for_products, certificate)
     plan = replace(plan, seconds=np.maximum(plan.seconds, largest / LARGEST_DESIGNED_BET))
-    return stretched(replace(plan, design=design), 1 / plan.seconds.sum())
+    return replace(plan, design=design).stretched(1 / plan.seconds.sum())
 
 
 def _relief(
@@ -242,17 +244,6 @@ def _relief(
     relief = unit * everywhere
     relief[:, 0] += [table[s.m, s.p] - everywhere if s.is_population else 0 for s in plan.settings]
     return np.asarray(relief)
-
-
-def stretched(plan: TailoredPlan, factor: float) -> TailoredPlan:
-    """The same bets over a sweep that is `factor` times as long."""
-    design = plan.design and SweepWitness(
-        plan.design.rank,
-        plan.design.weights * factor,
-        plan.design.product_weights * factor,
-        plan.design.certificate.scaled(factor),
-    )
-    return TailoredPlan(plan.settings, plan.seconds * factor, design)
 
 
 def joined(plan: TailoredPlan, extra: dict[Setting, float]) -> TailoredPlan:

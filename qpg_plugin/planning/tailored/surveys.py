@@ -4,7 +4,7 @@ import numpy as np
 
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.compiler import populations
-from qpg_plugin.planning.tailored.design import joined, stretched
+from qpg_plugin.planning.tailored.design import joined
 from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.plans import TailoredPlan
 
@@ -33,7 +33,7 @@ def full_survey(model: SourceModel, scan: TailoredPlan) -> TailoredPlan:
         for setting in model.fringe(*edge, offset)
     ]
     matched = matched_populations(model.pairing.tolist())
-    plan = joined(stretched(scan, 0.15), dict.fromkeys(matched.settings, 0.15 / model.dimension))
+    plan = joined(scan.stretched(0.15), dict.fromkeys(matched.settings, 0.15 / model.dimension))
     return joined(plan, dict.fromkeys(fringes, 0.7 / len(fringes)))
 
 

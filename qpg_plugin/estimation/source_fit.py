@@ -1,0 +1,156 @@
+"""Fit a mixed state of few kets to counts.
+
+A real gate blurs the frequency, so its noise is far from white. The model starts as one ket on a
+smooth floor, and gains a further ket whenever the counts clearly show one. Each sweep has a
+brightness of its own, since a run may go on the next day.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel
+from qpg_plugin.physics.amplitudes import AmplitudeMap
+from qpg_plugin.physics.arrays import Array, one_thread
+from qpg_plugin.physics.pacing import checkpoint, stage
+from qpg_plugin.physics.poisson import log_likelihood
+from qpg_plugin.records.counts import Counts
+
+_FIRST_NOISES = (0.3, 0.1)  # held fixed in turn, since noise smooths the likelihood's false peaks
+_STEPS = 120
+_POWER_STEPS = 30
+_NEW_KET_NATS = 2.5  # for each of its amplitudes; a ket that fits mere shot noise gains about 2
+_WORTH_TRYING = 0.3  # of that, as estimated before any fit
+_MOST_KETS, _MOST_AMPLITUDES = 6, 3 * 32**2
+
+
+class _Point(NamedTuple):
+    """Kets, and the shares of two floors: white, and the product of the photons' own states."""
+
+    kets: Array
+    floors: Array
+    likelihood: float = -np.inf
+
+
+@one_thread()
+@stage("Fitting the Schmidt modes")
+def fit_source(counts: Counts, start: SchmidtModel | None = None, tries: int = 1) -> SchmidtModel:
+    """Return the likeliest model, climbing from `start` and from so many `tries` afresh."""
+    fit, d = _Fit(counts), counts.dimension
+    generator = np.random.default_rng(len(counts.which))
+    price = _NEW_KET_NATS * d**2
+    found = []
+    if start:
+        white = start.noise.min() * d**2
+        found.append(fit.climb(_Point(start.kets, np.array([white, start.noise.sum() - white]))))
+    for attempt in range(tries):
+        ket = generator.normal(size=(1, d, 2 * d)).view(complex)
+        if not attempt:
+            ket = fit.brightest(ket, fit.excess_over_mean())
+        for noise in _FIRST_NOISES:
+            ket *= np.sqrt(1 - noise) / np.linalg.norm(ket)
+            ket = fit.climb(_Point(ket, np.array([noise, 0])), hold_floors=True).kets
+        found.append(fit.climb(_Point(ket, np.full(2, _FIRST_NOISES[-1] / 2))))
+    best = max(found, key=lambda point: point.likelihood - price * len(point.kets))
+    while len(best.kets) < min(_MOST_KETS, _MOST_AMPLITUDES // d**2):
+        larger = fit.with_another_ket(best, generator, least_gain=_WORTH_TRYING * price)
+        if larger is None or larger.likelihood < best.likelihood + price:
+            break
+        best = larger
+    return _model(best)
+
+
+def _model(point: _Point) -> SchmidtModel:
+    white, product = point.floors + np.array([LEAST_NOISE, 0])
+    total = np.linalg.norm(point.kets) ** 2 + white + product
+    model = SchmidtModel.of(point.kets, (white + product) / total)
+    noise = white / model.noise.size + product * np.outer(model.spectrum, model.spectrum)
+    return replace(model, noise=noise / total)
+
+
+class _Fit:
+    """A row's probability is `sum_n |<a b|ket n>|^2` plus the floors."""
+
+    def __init__(self, counts: Counts) -> None:
+        self._projectors, self._d = counts.projectors, counts.dimension
+        self._rows, size = AmplitudeMap(counts.projectors), len(counts.projectors)
+        # A cell is one projector in one sweep.
+        cells, place = np.unique(counts.sweep * size + counts.which, return_inverse=True)
+        self._sweep, self._which = np.divmod(cells, size)
+        self._seconds = np.bincount(place, counts.seconds)
+        self._clicks = np.bincount(place, counts.clicks[:, 0])
+        self._totals = np.bincount(self._sweep, self._clicks)
+
+    def excess_over_mean(self) -> Array:
+        """Return how much brighter than the mean each row is, in units of its noise."""
+        expected = self._exposure(np.ones(len(self._projectors)))
+        return np.bincount(self._which, (self._clicks - expected) / np.sqrt(self._clicks + 1))
+
+    def brightest(self, ket: Array, weights: Array) -> Array:
+        """Return the unit ket with the highest `sum weight * probability`, by power iteration."""
+        shift = 0.0
+        for _ in range(_POWER_STEPS):
+            ket = ket / (np.linalg.norm(ket) or 1)
+            moved = self._rows.combine(weights * self._rows.amplitudes(ket))
+            shift = max(shift, float(np.linalg.norm(moved)))
+            ket = moved + (shift + 1e-9) * ket
+        return np.asarray(ket / np.linalg.norm(ket))
+
+    def with_another_ket(
+        self, point: _Point, generator: np.random.Generator, *, least_gain: float
+    ) -> _Point | None:
+        """Add the ket that the residuals point to, unless it promises too few nats."""
+        chances = (abs(self._rows.amplitudes(point.kets)) ** 2).sum(axis=0)
+        chances += (point.floors + np.array([LEAST_NOISE, 0])) @ self._floor_shapes(point.kets[0])
+        exposure, seen = self._exposure(chances), chances[self._which]
+        pulls = np.bincount(self._which, self._clicks / seen - exposure)
+        ket = self.brightest(generator.normal(size=(1, self._d, 2 * self._d)).view(complex), pulls)
+        added = abs(self._rows.amplitudes(ket)[0]) ** 2
+        change = (added - added.mean())[self._which]  # it takes the place of some of the floor
+        slope, curvature = pulls @ (added - added.mean()), exposure @ (change**2 / seen)
+        if slope <= 0 or slope**2 < 2 * curvature * least_gain:
+            return None
+        share = min(slope / curvature, 0.3)
+        floors = point.floors * max(1 - share / (point.floors.sum() + 1e-9), 0.3)
+        return self.climb(_Point(np.concatenate([point.kets, np.sqrt(share) * ket]), floors))
+
+    def climb(self, start: _Point, *, hold_floors: bool = False) -> _Point:
+        """Go uphill in likelihood. The floors enter as their square roots, to stay positive."""
+        checkpoint()
+        shapes, total = self._floor_shapes(start.kets[0]), max(self._totals.sum(), 1.0)
+
+        def objective(numbers: Array) -> tuple[float, Array]:
+            kets, roots = numbers[:-2].view(complex).reshape(start.kets.shape), numbers[-2:]
+            amplitudes = self._rows.amplitudes(kets)
+            chances = (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0)
+            chances += roots**2 @ shapes + LEAST_NOISE * shapes[0]
+            exposure, seen = self._exposure(chances), chances[self._which]
+            pulls = np.bincount(self._which, exposure - self._clicks / seen) / total
+            on_kets = self._rows.combine(pulls * amplitudes).ravel().view(float)
+            # The brightness is free, so only this small term keeps the trace at 1.
+            excess = numbers @ numbers - 1
+            slope = 2 * np.r_[on_kets, shapes @ pulls * roots] + excess * numbers
+            if hold_floors:
+                slope[-2:] = 0
+            return excess**2 / 4 - log_likelihood(self._clicks, exposure * seen) / total, slope
+
+        roots = np.sqrt(start.floors if hold_floors else np.maximum(start.floors, LEAST_NOISE))
+        first = np.r_[np.ascontiguousarray(start.kets, complex).ravel().view(float), roots]
+        options = {"maxiter": _STEPS, "ftol": 0.01 / total / np.log(total + 9), "gtol": 0}
+        found = minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
+        kets = found.x[:-2].view(complex).reshape(start.kets.shape)
+        return _Point(kets, found.x[-2:] ** 2, -found.fun * total)
+
+    def _floor_shapes(self, ket: Array) -> Array:
+        """Return the rows' probabilities for white noise, and for this ket's photons apart."""
+        p, ket = self._projectors, ket / np.linalg.norm(ket)
+        on_a = (abs(p.kets_a.conj() @ ket) ** 2).sum(axis=1)
+        on_b = (abs(p.kets_b.conj() @ ket.T) ** 2).sum(axis=1)
+        return np.stack([np.full(len(p), 1 / ket.size), on_a[p.a] * on_b[p.b]])
+
+    def _exposure(self, chances: Array) -> Array:
+        """Return each cell's seconds times the likeliest brightness of its sweep."""
+        light = np.bincount(self._sweep, self._seconds * chances[self._which])
+        return np.asarray(self._seconds * (self._totals / np.maximum(light, 1e-300))[self._sweep])

@@ -1,0 +1,100 @@
+"""The local filters behind which a mixed state is nearest to a maximally entangled one.
+
+Filters F and G are d x r matrices, in the Schmidt modes of the model. Behind them, a ket with the
+amplitudes K has the amplitudes `F^dagger K G*`. With G fixed, the fidelity to the maximal state of
+r modes is a ratio of two quadratic forms in F, so the best F is a generalized eigenvector; and
+likewise for G. Such filters even out the amplitudes, and also steer clear of noise that has a
+structure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qpg_plugin.estimation.schmidt import SchmidtModel
+from qpg_plugin.physics.arrays import Array
+
+_MOST_ROUNDS, _CONVERGED = 60, 1e-6
+_WEAKEST = 0.01  # amplitude, of the strongest, that the first guess makes up for
+_LEAST_GAIN = 0.02  # of a filter's largest; a mode that is shut out altogether is of no use
+
+
+class Filters(NamedTuple):
+    """F and G, the `fidelity` behind them, and the share of the light that they let `through`."""
+
+    a: Array
+    b: Array
+    fidelity: float
+    through: float
+
+    @property
+    def size(self) -> int:
+        """The number of modes that they keep."""
+        return int(self.a.shape[1])
+
+    def unmatched_in_all_bases(self, model: SchmidtModel) -> float:
+        """Return the share of unmatched outcomes in all bases together: `(1 - F) r / (r + 1)`."""
+        fidelity = _improved(self.a, self.b, model.own_kets, model.noise, 1.0)[1]
+        return (1 - fidelity) * self.size / (self.size + 1)
+
+
+def best_filters(
+    model: SchmidtModel, size: int, rate_weight: float, start: Filters | None = None
+) -> Filters | None:
+    """Maximize `fidelity * rate^rate_weight`. Return None if that shuts out one of the modes.
+
+    A filter that evens out the amplitudes fully spends most of the time on the weakest modes. The
+    weight on the count rate acts as white noise, which makes it milder.
+    """
+    if start:
+        a, b = start.a, start.b
+    else:
+        gains = np.maximum(model.amplitudes[:size] / model.amplitudes[0], _WEAKEST) ** -0.5
+        a = b = np.eye(model.dimension, size) * gains
+    kets, score = model.own_kets, -np.inf
+    for _ in range(_MOST_ROUNDS):
+        a, *_ = _improved(a, b, kets, model.noise, rate_weight)
+        b, fidelity, rate = _improved(b, a, kets.mT, model.noise.T, rate_weight)
+        before, score = score, np.log(fidelity) + rate_weight * np.log(rate)
+        if score < before + _CONVERGED:
+            break
+    gains_a, gains_b = (np.linalg.svd(matrix, compute_uv=False) for matrix in (a, b))
+    if min(gains_a[-1] / gains_a[0], gains_b[-1] / gains_b[0]) < _LEAST_GAIN:
+        return None
+    a, b = a / gains_a[0], b / gains_b[0]
+    return Filters(a, b, fidelity, float(rate * np.vdot(a, a).real * np.vdot(b, b).real))
+
+
+def _improved(
+    mine: Array, other: Array, kets: Array, noise: Array, rate_weight: float
+) -> tuple[Array, float, float]:
+    """Take one power step toward the best filter of the first photon.
+
+    Also return the fidelity before that step, and the light for filters of unit norm.
+    """
+    mine, other = mine / np.linalg.norm(mine), other / np.linalg.norm(other)
+    halves = kets @ other.conj()
+    overlaps = halves.reshape(len(kets), -1) @ mine.conj().ravel()
+    reduced = (halves @ halves.conj().mT).sum(axis=0)
+    reduced += np.diag(noise @ (abs(other) ** 2).sum(axis=1))
+    light = float(np.vdot(mine, reduced @ mine).real)
+    coherent = np.vdot(overlaps, overlaps).real + (noise * abs(mine @ other.T) ** 2).sum()
+    wanted = np.tensordot(overlaps.conj(), halves, 1)
+    better = np.linalg.solve(reduced + rate_weight * light * np.eye(len(reduced)), wanted)
+    return better, float(coherent / mine.shape[1] / light), light
+
+
+def aligned_with_noise(model: SchmidtModel, filters: Filters) -> Filters:
+    """Turn the bases inside the filters, so that the first one does not see the main noise.
+
+    Behind the filters, a further ket is an operator X on one photon of the maximal state. In the
+    eigenbasis of X it gives only matched outcomes. That matters where few bases are measured.
+    """
+    seen = filters.a.conj().T @ model.own_kets @ filters.b.conj()
+    identity = np.eye(filters.size)
+    seen = seen - np.trace(seen, axis1=1, axis2=2)[:, None, None] * identity / filters.size
+    hermitian = np.concatenate([seen + seen.conj().mT, 1j * (seen - seen.conj().mT)])
+    flat = hermitian.reshape(len(hermitian), -1)
+    main = np.linalg.eigh((flat.conj() @ flat.T).real)[1][:, -1] @ flat
+    turn = np.linalg.eigh(main.reshape(identity.shape))[1]
+    return filters._replace(a=filters.a @ turn, b=filters.b @ turn.conj())

@@ -1,0 +1,131 @@
+"""What the controller needs from a way to learn a source and design a sweep.
+
+`tailored/` and `bases/` are two such methods. A wrong answer here costs time, never validity.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.planning.standing import Standing
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.plans import Plan
+from qpg_plugin.records.runs import Run
+from qpg_plugin.screening.scatter import Scatter
+
+PILOT, CENSUS, SURVEY, TEST = "pilot", "census", "survey", "test"
+"""What a sweep is for. Its plan's notes say so under the key "purpose"."""
+
+_MOST_PILOT_KETS = 4
+
+
+def purpose_of(plan: Plan) -> str:
+    """Return what a sweep is for. Before format 3 that was not noted, and has to be guessed."""
+    if plan.design is not None:
+        return TEST
+    if "purpose" in plan.notes:
+        return str(plan.notes["purpose"])
+    are_populations = all(isinstance(s, Setting) and s.is_population for s in plan.settings)
+    return PILOT if are_populations or len(plan.settings) <= _MOST_PILOT_KETS else SURVEY
+
+
+class Pilot(NamedTuple):
+    """A plan of one second, to be repeated for longer and longer until it has `wanted` clicks.
+
+    So far it has had `clicks`, in `seconds`.
+    """
+
+    plan: Plan
+    wanted: float
+    clicks: float
+    seconds: float
+    purpose: str = PILOT
+
+
+class Design(Protocol):
+    """A test of one rank, with what the method expects of it."""
+
+    @property
+    def rank(self) -> int:
+        """The Schmidt number that it is to rule out."""
+
+    @property
+    def growth_hz(self) -> float:
+        """The log evidence that each second of counting should give."""
+
+    @property
+    def margin(self) -> float:
+        """The expected `-sum(bet * counts) / sum(|bet| * counts)`: its lead on the threshold."""
+
+    @property
+    def doubt_share(self) -> float:
+        """The share of the margin that is lost because the source is not known exactly."""
+
+    @property
+    def windows(self) -> int:
+        """How many one pass over the settings has."""
+
+    @property
+    def overhead_s(self) -> float:
+        """The switching and computing that one pass costs."""
+
+    def penalty(self, scatter: Scatter) -> float:
+        """Return the log evidence that this scatter takes from a pass of one second."""
+
+    @property
+    def most_passes(self) -> int:
+        """How often one sweep may go over the settings."""
+
+    def plan(self, generator: np.random.Generator, passes: int = 1) -> Plan:
+        """Return a sweep of one second."""
+
+
+class Knowledge(Protocol):
+    """What a method makes of the counts so far."""
+
+    @property
+    def learning_s(self) -> float:
+        """The counting time that would halve the doubt about the source."""
+
+    @property
+    def survey_s(self) -> float:
+        """The shortest counting time after which there is something new to be learned."""
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What to keep with the next plan, so that a resumed run can take it up."""
+
+    def design(self, rank: int, *, doubt: float = 1.0, exact: bool = False) -> Design | None:
+        """Return the quickest test of a rank, were only this share of the doubt left.
+
+        Its forecast may be rough until it has once been asked for as `exact`.
+        """
+
+    def may_rule_out(self, rank: int, within_s: float) -> bool:
+        """Return whether the source may yet turn out good enough, with more learning."""
+
+    def pilot_for(self, design: Design, generator: np.random.Generator) -> Pilot | None:
+        """Return whatever has to be measured before this design can be."""
+
+    def survey(self, length_s: float, generator: np.random.Generator) -> Plan:
+        """Return a sweep of one second that only serves to learn, suited to this length."""
+
+    @property
+    def advice(self) -> str:
+        """What else to try after any run that falls short, if anything."""
+
+    def obstacle(self, rank: int) -> str:
+        """Name what keeps any amount of counting from ruling out this rank, and what would help."""
+
+
+class Method(Protocol):
+    """A way to learn and design. A run has `fewest_tests`, so that drift has a chance to show."""
+
+    fewest_tests: int
+
+    def pilot(self, run: Run, counts: Counts, generator: np.random.Generator) -> Pilot | None:
+        """Return the sweep that finds the brightness, or None once that is known."""
+
+    def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
+        """Work out what the counts say."""

@@ -1,0 +1,115 @@
+"""How a tailored run finds the brightness and the pairing, and learns its source."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qpg_plugin.planning.method import SURVEY, Pilot, purpose_of
+from qpg_plugin.planning.standing import Standing
+from qpg_plugin.planning.tailored import surveys
+from qpg_plugin.planning.tailored.design import Conditions
+from qpg_plugin.planning.tailored.knowledge import Designer, Knowledge
+from qpg_plugin.planning.tailored.learning import SettingTotals, learn
+from qpg_plugin.planning.tailored.source_model import SourceModel
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.safeguards.combined import Safeguards
+
+_PILOT_CLICKS = 12  # give the brightness to 30%
+_PILOT_CLICKS_PER_MODE = 6  # leave a mode without a click in one of 400 cases
+_RECENT_CLICKS = 200
+_USUAL_SHARE = 0.6  # of all pairs in equal or mirrored modes spares the scan of the others
+_USUAL_CONTRAST = 4  # without four ports, so does this ratio between those two pairings ...
+_USUAL_SHARE_LIT = 0.7  # ... if this share of the modes has clicked
+_REDESIGN_AT = 1.4  # times the counting time, or the tolerance, that the last designs knew
+
+
+class TailoredMethod:
+    """Learns the pairing, amplitudes and phases unless they are given, and solves for a witness."""
+
+    fewest_tests = 3
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._expected = SourceModel.from_dict(header.expected) if header.expected else None
+        self._designer: Designer | None = None
+        self._designed_at = 0.0
+
+    def pilot(self, run: Run, counts: Counts, generator: np.random.Generator) -> Pilot | None:
+        """Return populations, until they show the brightness and the pairing."""
+        d, seen = self._header.dimension, SettingTotals(run)
+        self._seen, clicks = seen, float(seen.clicks.sum())
+        was_surveyed = any(purpose_of(plan) == SURVEY for plan in run.plans)
+        if self._expected and (was_surveyed or seen.contradict(self._expected)):
+            self._expected = self._designer = None
+        if self._expected:
+            wanted = _PILOT_CLICKS
+            plan = surveys.matched_populations(self._expected.pairing.tolist())
+        else:
+            wanted = _PILOT_CLICKS_PER_MODE * d
+            usual_only = clicks < wanted or _usual_pairing_fits(seen, counts)
+            plan = surveys.population_scan(d, usual_only=usual_only)
+        if clicks >= wanted and all(seen.seconds[s.m, s.p] for s in plan.settings):
+            return None
+        return Pilot(plan, wanted, min(clicks, wanted / 2), run.seconds)
+
+    def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
+        """Solving is slow, so the designs are kept until the counts have grown by a good deal."""
+        seen, designer, header = self._seen, self._designer, self._header
+        tolerances = standing.safeguards.tolerances
+        is_stale = (
+            designer is None
+            or tolerances.as_efficiency
+            > _REDESIGN_AT * designer.conditions.tolerances.as_efficiency
+            or (self._expected is None and run.seconds > _REDESIGN_AT * self._designed_at)
+            or purpose_of(run.plans[-1]) == SURVEY
+        )
+        if designer is None or is_stale:
+            model, hopeful = (self._expected, None) if self._expected else learn(seen)
+            conditions = _conditions(standing.safeguards, seen.brightness(model))
+            designer = self._designer = Designer(model, hopeful, conditions)
+            self._designed_at = run.seconds
+        return Knowledge(
+            designer,
+            seen,
+            brightness=_recent(run, counts).brightness(designer.model),
+            needed=standing.needed,
+            spent_s=run.seconds,
+            switch_s=header.instrument.switch_s,
+            mode_pairs=header.mode_pairs,
+            is_tested=standing.tests > 0,
+        )
+
+
+def _recent(run: Run, counts: Counts) -> SettingTotals:
+    """Return the totals of the last sweeps, since the brightness may differ on another day."""
+    first = counts.recent_sweeps(_RECENT_CLICKS)
+    return SettingTotals(replace(run, windows=[w for w in run.windows if w.sweep >= first]))
+
+
+def _conditions(safeguards: Safeguards, brightness: float) -> Conditions:
+    counts = safeguards.counts
+    if not safeguards.conversion:
+        return Conditions(tolerances=safeguards.tolerances)
+    inside = brightness * counts.readout.response[0, 0] / max(_pair_rate(counts), 1e-300)
+    if inside > 1 - 2 / math.sqrt(counts.clicks[:, 0].sum() + 1):
+        inside = 1.0
+    stale = max(safeguards.conversion.limit * counts.readout.response[0, 0] - 1, 0.0)
+    return Conditions(counts.readout, safeguards.tolerances, inside, stale)
+
+
+def _usual_pairing_fits(seen: SettingTotals, counts: Counts) -> bool:
+    """Whether equal or mirrored mode numbers hold the light, so that the rest need no scan."""
+    if counts.readout.transmitted:
+        light = (seen.clicks / np.maximum(seen.seconds, 1e-300)).sum()
+        return bool(light * counts.readout.response[0, 0] > _USUAL_SHARE * _pair_rate(counts))
+    dim, bright = sorted((seen.clicks.diagonal(), seen.clicks[:, ::-1].diagonal()), key=np.sum)
+    return bool(
+        bright.sum() > _USUAL_CONTRAST * dim.sum() and np.mean(bright > 0) > _USUAL_SHARE_LIT
+    )
+
+
+def _pair_rate(counts: Counts) -> float:
+    """The trace per second, from all four ports."""
+    return float(counts.clicks.sum(axis=0) @ counts.readout.response[1] / counts.seconds.sum())
