@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import beside, read_toml, validated
 from qpg_plugin.files.modes_section import ModesSection
 from qpg_plugin.records.limits import MAX_OUTPUTS
@@ -21,6 +22,7 @@ class Source(Record):
     """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state.
 
     In their place, a joint spectral amplitude comes from the file `jsa`, or from the two widths.
+    `repetition_rate_hz` is that of a pulsed laser; with 0, pairs come at any time.
     """
 
     state: Annotated[str, Field(pattern=r"^maximal$|\.(npy|NPY)$")] = "maximal"
@@ -40,6 +42,7 @@ class Source(Record):
     dephasing: Fraction = 0.0
     outside_fraction: Fraction = 0.0
     pair_rate_hz: Annotated[float, Field(ge=0, le=1e12)] = 10_000.0
+    repetition_rate_hz: Annotated[float, Field(ge=0, le=1e13)] = 0.0
     drift: Fraction = 0.0
     drift_period_s: Annotated[float, Field(ge=1e-6)] = 100.0
 
@@ -108,7 +111,7 @@ class Timing(Record):
 class Apparatus(Record):
     """A simulated lab."""
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     source: Source = Source()
     modes: Modes | None = None
     gates: Gates = Gates()
@@ -125,7 +128,18 @@ class Apparatus(Record):
         for section, name in _FILES:
             if (file := content.get(section, {}).get(name, "")) not in ("", "maximal"):
                 content[section][name] = str(beside(path, file))
+        apparatus.check_pulses(path)
         return cls.model_validate(content)
+
+    def check_pulses(self, origin: object) -> None:
+        """Refuse more than one pair in each pulse, where the model of accidentals fails."""
+        source = self.source
+        if 0 < source.repetition_rate_hz < source.pair_rate_hz:
+            raise InputError(
+                f"{origin}: source.pair_rate_hz = {source.pair_rate_hz:g} is more than one pair "
+                f"in each pulse at source.repetition_rate_hz = {source.repetition_rate_hz:g}. "
+                "Lower the pair rate, or check the unit: 80 MHz is 80e6."
+            )
 
     def description(self) -> dict[str, dict[str, Any]]:
         """The keys that differ from an ideal lab's, by section."""

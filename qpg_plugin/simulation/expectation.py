@@ -15,6 +15,7 @@ from qpg_plugin.files.store import is_run_file, load_run
 from qpg_plugin.physics.bases import most_bases
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.readout import Readout
+from qpg_plugin.physics.settings import Setting
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases import design as bases
 from qpg_plugin.planning.bases.design import quickest
@@ -29,6 +30,7 @@ from qpg_plugin.records.limits import (
 )
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.tolerances import DEFAULTS
+from qpg_plugin.simulation.accidentals import photon_window_s
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
 from qpg_plugin.simulation.seen import seen_source
@@ -78,8 +80,16 @@ def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict
     """Return the model of the source that is right for this simulated lab."""
     if kind == "bases":
         return seen_source(apparatus, state).model.to_dict()
-    optics = Optics(apparatus, state)
-    return SourceModel.from_probabilities(state.dimension, optics.both_converted).to_dict()
+    optics, source = Optics(apparatus, state), apparatus.source
+    further_pairs = 0.0
+    if source.repetition_rate_hz:
+        further_pairs = source.pair_rate_hz * photon_window_s(apparatus)
+
+    def coincidence(setting: Setting) -> float:
+        both, on_a, on_b = optics.probabilities(setting.a, setting.b)
+        return both + further_pairs * on_a * on_b
+
+    return SourceModel.from_probabilities(state.dimension, coincidence).to_dict()
 
 
 def expected_bases(

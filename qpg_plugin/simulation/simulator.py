@@ -16,6 +16,7 @@ from qpg_plugin.physics.states import State
 from qpg_plugin.records.instrument import Profile, Reading
 from qpg_plugin.records.limits import check_dimension
 from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.simulation.accidentals import accidental_rate, photon_window_s
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
 
@@ -123,7 +124,7 @@ class Simulator:
         rates = [
             (
                 pairs * efficiencies[i] * efficiencies[j] * max(joint[2 * i + j], 0)
-                + singles_a[i] * singles_b[j] * detectors.coincidence_window_s
+                + accidental_rate(self.apparatus, singles_a[i], singles_b[j])
             )
             * live_a[i]
             * live_b[j]
@@ -169,7 +170,8 @@ class Simulator:
         )
         singles = [pairs * efficiency * own + detectors.dark_rate_hz for own in (on_a, on_b)]
         live_a, live_b = (1 / (1 + own * detectors.dead_time_s) for own in singles)
-        rates = pairs * efficiency**2 * both + np.outer(*singles) * detectors.coincidence_window_s
+        rates = pairs * efficiency**2 * both
+        rates += accidental_rate(self.apparatus, singles[0][:, None], singles[1])
         rates *= np.outer(live_a, live_b)
         lone = np.r_[
             singles[0] * live_a - rates.sum(axis=1), singles[1] * live_b - rates.sum(axis=0)
@@ -180,12 +182,19 @@ class Simulator:
         return Reading(seconds, tuple(table.ravel().tolist()), tuple(clicks.tolist()))
 
     def _background(self) -> float:
-        """What dark counts add to the sum of all populations, which four ports do not see."""
+        """What dark counts add to the sum of all populations, which four ports do not see.
+
+        Photons of two pairs add nothing, since all four ports count them alike. Those of a pulsed
+        laser can be so many that they dilute the share of the dark counts.
+        """
         detectors, source = self.apparatus.detectors, self.apparatus.source
         dark = self.optics.state.dimension * detectors.dark_rate_hz
         dark /= detectors.converted_efficiency * self.apparatus.gates.conversion
         dimmest = max(source.pair_rate_hz * (1 - source.drift), 1e-30)
-        return detectors.coincidence_window_s * dark * (2 + dark / dimmest)
+        background = detectors.coincidence_window_s * dark * (2 + dark / dimmest)
+        if source.repetition_rate_hz:
+            background /= 1 + dimmest * photon_window_s(self.apparatus)
+        return background
 
     def _singles(self, converted: float, brightness: float) -> tuple[float, float]:
         """Photons and dark counts per second on an arm's two detectors, before dead time."""
