@@ -117,6 +117,10 @@ class Controller:
             return self._test(secure, known, is_final=not aims_higher and secure.rank == best.rank)
         if best or aims_higher:
             return self._survey(known, beyond if aims_higher else beyond - 1)
+        # A rough forecast may be too gloomy, so ask for the exact one before giving up.
+        design = known.design(self._next_rank, exact=True)
+        if design and self._is_in_time(last := Prospect(design, self.standing)):
+            return self._test(last, known, is_final=False)
         return None
 
     def _highest(
