@@ -31,6 +31,7 @@ from .records.verdict import Verdict
 from .search.construction import construct
 from .search.proofs import prove, relaxed_minimum
 from .simulation.forecasting import Forecast, forecast
+from .tuning.advice import Tuning, tune
 
 __all__ = [
     "Calibration",
@@ -49,6 +50,7 @@ __all__ = [
     "SolverError",
     "TableOptions",
     "Tolerances",
+    "Tuning",
     "UndeterminedError",
     "Verdict",
     "Witness",
@@ -68,6 +70,7 @@ __all__ = [
     "save_witness",
     "sparse_witness",
     "standard_witness",
+    "tune",
     "write_report",
 ]
 __version__: str

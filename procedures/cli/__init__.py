@@ -9,7 +9,15 @@ import typer
 from qpg_plugin import __version__
 from qpg_plugin.errors import QpgError
 from qpg_plugin.files.disk import reason
-from qpg_plugin.procedures.cli import console, instruments, measuring, planning, results, witnesses
+from qpg_plugin.procedures.cli import (
+    console,
+    instruments,
+    measuring,
+    planning,
+    results,
+    tuning,
+    witnesses,
+)
 
 app = typer.Typer(
     help="Certify the Schmidt number of photon pairs with quantum pulse gates.",
@@ -37,6 +45,7 @@ for _command in (
     instruments.characterize,
     measuring.calibrate,
     planning.forecast,
+    tuning.tune,
     instruments.gui,
 ):
     app.command()(_command)

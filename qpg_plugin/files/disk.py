@@ -13,9 +13,10 @@ from qpg_plugin.records.limits import MAX_FILE_BYTES
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'
+TUNED_SIGNATURE = b"# Written by qpg tune"
 
 _FORMATS = set(".csv .tsv .xlsx .xls .h5 .html .json .npy .npz .pdf .png .svg .toml".split())  # noqa: SIM905
-_RESULTS = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG")
+_RESULTS = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG", TUNED_SIGNATURE)
 _COUNTS = re.compile(rb"(?i)\b(counts?|cc|rates?)\b|coinc|tomo_input")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -13,8 +13,8 @@ _WIDEN_BELOW = 0.1
 _WARN_BELOW = 1e-3
 _UPPER_LIMIT = 0.05
 # Relative variances that are allowed for until the repeats rule them out.
-_UNSEEN = 0.03  # of the brightness, in a sequential test
-_UNSEEN_OUTPUTS = 0.08  # of a pair of outputs: each gate's may differ by 20% rms
+UNSEEN = 0.03  # of the brightness, in a sequential test
+UNSEEN_OUTPUTS = 0.08  # of a pair of outputs: each gate's may differ by 20% rms
 
 
 class Scatter(NamedTuple):
@@ -52,8 +52,8 @@ def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> S
         labels = counts.which[row] * cells + cell
         within = _excess(counts.clicks.ravel(), np.ones(len(row)), labels, window[row], cell == 0)
     chance = min(overall.chance, within.chance)
-    brightness = max(overall.shown, min(overall.possible, _UNSEEN) if unseen else 0.0)
-    hidden = 0.0 if counts.outputs is None else min(within.possible, _UNSEEN_OUTPUTS)
+    brightness = max(overall.shown, min(overall.possible, UNSEEN) if unseen else 0.0)
+    hidden = 0.0 if counts.outputs is None else min(within.possible, UNSEEN_OUTPUTS)
     return Scatter(
         brightness, max(within.shown, hidden), chance < _WARN_BELOW, chance < _WIDEN_BELOW
     )

@@ -15,7 +15,7 @@ _Seconds = Annotated[float, Field(ge=0, le=60)]
 _Width = Annotated[float, Field(ge=0, le=1e3)]
 _Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
-_FILES = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("modes", "file"))
+FILE_KEYS = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("modes", "file"))
 
 
 class Source(Record):
@@ -125,7 +125,7 @@ class Apparatus(Record):
             return _BUILT_IN
         apparatus = validated(cls, read_toml(path), path)
         content = apparatus.model_dump(exclude_unset=True)
-        for section, name in _FILES:
+        for section, name in FILE_KEYS:
             if (file := content.get(section, {}).get(name, "")) not in ("", "maximal"):
                 content[section][name] = str(beside(path, file))
         apparatus.check_pulses(path)

@@ -113,6 +113,15 @@ class Optics:
         kets = kraus[:, None, None] @ self._kets[:, None] @ kraus.mT
         return np.asarray(math.sqrt(self._coherent) * kets.reshape(-1, d, d))
 
+    def gate_fidelities(self) -> Array:
+        """Return, for A's gate set to each mode, that mode's share of the d that it converts."""
+        d, width = self.state.dimension, self._gates.phase_matching_of(0)
+        table = np.zeros((d, self._kets.shape[1]))
+        for row, mode in zip(table, np.eye(d), strict=True):
+            effect = self._effect(Ket(mode), 0, width)
+            row[effect.modes] = effect.diagonal
+        return np.asarray(table.diagonal() / np.maximum(table[:, :d].sum(axis=1), 1e-300))
+
     def _probabilities(self, a: Gate | Ket | None, b: Gate | Ket | None) -> tuple[float, ...]:
         """For the first outputs: that both photons are converted, that A's is, and that B's is."""
         width, gain = self._gates.phase_matching_of(0), self._gates.output_efficiencies[0]

@@ -124,6 +124,13 @@ class BasesDesign:
         counting_s = evidence / self.growth_hz if self.growth_hz > 0 else math.inf
         return counting_s + FEWEST_TESTS * self.overhead_s
 
+    @property
+    def clicks_hz(self) -> Array:
+        """What each window should count in a sweep of one second, at each pair of outputs."""
+        layout, timing = self._typical
+        chances = layout.cells(self._chances) * timing.shares[:, None]
+        return np.asarray(chances * self.conditions.brightness)
+
     def penalty(self, scatter: Scatter) -> float:
         """Return the log evidence that this scatter takes from a sweep of one second."""
         layout, timing = self._typical

@@ -1,0 +1,37 @@
+"""The command that tells a lab what to change."""
+
+from pathlib import Path
+from typing import Annotated
+
+from qpg_plugin.procedures.cli import console
+from qpg_plugin.procedures.cli import options as o
+
+
+def tune(
+    apparatus: o.Apparatus = None,
+    dimension: o.Dimension = None,
+    time_s: o.Time = 3600.0,
+    confidence: o.Confidence = 0.999,
+    efficiency_tolerance: o.EfficiencyTolerance = None,
+    mode_tolerance: o.ModeTolerance = None,
+    out: Annotated[
+        Path | None, o.option("--out", "TUNED.toml", "The apparatus with the changes.")
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Say what a lab can show, what limits it, and what to change."""
+    from qpg_plugin.records.tolerances import Tolerances
+    from qpg_plugin.tuning import advice
+
+    with console.status_line() as update:
+        found = advice.tune(
+            apparatus,
+            dimension=dimension,
+            time_s=time_s,
+            confidence=confidence,
+            tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
+            out=out,
+            progress=update,
+        )
+    text = f"{found}\nTuned apparatus: {out}" if out else str(found)
+    console.finish(found.to_dict(), text, as_json=as_json)

@@ -1,0 +1,288 @@
+"""What a run in bases that is told the state should certify, worked out with no random run.
+
+The design and the lengths of its sweeps are those that the run's controller would choose. Each
+sweep is then taken to give its mean evidence.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import rel_entr
+
+from qpg_plugin.physics.arrays import Array, one_thread
+from qpg_plugin.planning.bases.design import FEWEST_TESTS, BasesDesign, Conditions, quickest
+from qpg_plugin.planning.bases.filters import Filters, best_filters
+from qpg_plugin.planning.request import Request
+from qpg_plugin.planning.standing import Standing
+from qpg_plugin.planning.timing import Prospect
+from qpg_plugin.records.limits import MAX_BASES_DIMENSION, check_dimension
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.tolerances import DEFAULTS, LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
+from qpg_plugin.screening.scatter import UNSEEN, UNSEEN_OUTPUTS, Scatter
+from qpg_plugin.simulation.apparatus import Apparatus
+from qpg_plugin.simulation.optics import source_state
+from qpg_plugin.simulation.seen import Seen, seen_source
+from qpg_plugin.simulation.simulator import Simulator
+
+_RATE_WEIGHTS = (0.002, 0.03, 0.2)  # of filters from sharp to mild
+_REPEAT_LIMIT = 4.65  # over the norm of a sweep's counts: the variance that a repeat leaves open
+_TIMING_GAIN = 2.0  # roughly, in evidence, of the best counting times over equal ones
+_MOST_SWEEPS = 200
+_BLINDING_HZ, _ROUNDING = 1e12, 1e-3
+_HOPELESS = 5.0  # times the time allowed; so slow a rough design is not worked out exactly
+_EVEN_SIZES, _SIZE_STEP = 12, 0.9  # above so many modes, only some sizes of filter are tried
+
+
+class Reach(NamedTuple):
+    """The Schmidt number that a typical run certifies, and the time that it takes.
+
+    `lab_s` adds the switching to `counting_s`; both are 0 if nothing can be certified. The
+    `scaled_fidelity` is r times the fidelity to the maximal state of r modes, behind the best
+    filters and for the best r.
+    """
+
+    schmidt_number: int
+    counting_s: float
+    lab_s: float
+    scaled_fidelity: float
+
+
+def reach(
+    apparatus: Apparatus,
+    dimension: int,
+    time_s: float,
+    confidence: float = 0.999,
+    tolerances: Tolerances | None = None,
+) -> Reach:
+    """Return what a run in bases should certify in `time_s` of counting, if told the state."""
+    with one_thread():
+        return Lab(apparatus, dimension, time_s, confidence, tolerances or Tolerances()).reach
+
+
+class _MeanStanding(Standing):
+    """Where a run stands if each of its sweeps gives just the evidence that was forecast."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(FEWEST_TESTS)
+        self.update(run, run.counts())
+        self.whole, self.gathered = super().lacking(1), 0.0
+
+    def lacking(self, rank: int) -> float:
+        return self.whole - min(self.gathered, self.needed)
+
+    def trust(self, rank: int) -> float:
+        return 1.0
+
+    def allow_for(self, scatter: Scatter) -> None:
+        self.safeguards = replace(self.safeguards, scatter=scatter)
+
+
+@dataclass(frozen=True, eq=False)
+class Lab:
+    """An apparatus, and the run that is asked of it."""
+
+    apparatus: Apparatus
+    dimension: int
+    time_s: float
+    confidence: float
+    tolerances: Tolerances
+
+    def __post_init__(self) -> None:
+        check_dimension(self.dimension, MAX_BASES_DIMENSION, "a run in bases")
+
+    def with_values(self, values: dict[str, object]) -> "Lab":
+        """Return the same lab with these keys of the apparatus changed."""
+        apparatus = self.apparatus
+        for key, value in values.items():
+            apparatus = apparatus.with_value(key, value)
+        return replace(self, apparatus=apparatus)
+
+    @cached_property
+    def reach(self) -> Reach:
+        """What a typical run certifies: the highest rank whose test fits into the time."""
+        best = Reach(1, 0.0, 0.0, self.scaled_fidelity)
+        low, high = 1, min(math.ceil(self.scaled_fidelity), self.dimension) - 1
+        rank = min(max(int(self.score), low), high)
+        while low <= high:
+            counting_s, lab_s = self._times(rank)
+            if counting_s <= self.time_s:
+                best, low = Reach(rank + 1, counting_s, lab_s, self.scaled_fidelity), rank + 1
+                rank = low
+            else:
+                high = rank - 1
+                rank = high
+        return best
+
+    @cached_property
+    def scaled_fidelity(self) -> float:
+        """The most that filters can show, given all the time in the world."""
+        best = 1.0
+        for size in self._sizes():
+            if size > best and (filters := self._filters(size)):
+                best = max(best, size * filters[0].fidelity)
+        return best
+
+    @cached_property
+    def score(self) -> float:
+        """The scaled fidelity that is left after the tolerances and the shot noise.
+
+        It takes no design, so it is quick; and it is continuous, so it can compare labs that reach
+        the same Schmidt number. That number is about the next whole one above it.
+        """
+        best = 0.0
+        for size in self._sizes():
+            if size > best:
+                best = max([best, *map(self._proven, self._filters(size))])
+        return best
+
+    @property
+    def gate_fidelity(self) -> float:
+        """The mean over the modes of the share that a gate set to one converts from that one."""
+        return float(self._simulator.optics.gate_fidelities().mean())
+
+    @cached_property
+    def has_best_rate(self) -> bool:
+        """Whether anything in the apparatus makes a source too bright."""
+        blinding = self.with_values({"source.pair_rate_hz": _BLINDING_HZ})
+        return blinding.score < self.score - _ROUNDING or blinding.score < 1
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.apparatus, state=source_state(self.apparatus, self.dimension))
+
+    @cached_property
+    def _seen(self) -> Seen:
+        return seen_source(self.apparatus, self._simulator.optics.state)
+
+    @cached_property
+    def _run(self) -> Run:
+        """The empty run. Its tolerances widen to cover the errors that the gates have."""
+        gates = self.apparatus.gates
+        errors = Tolerances(
+            efficiency=min(gates.efficiency_spread, LARGEST_EFFICIENCY),
+            mode=min(gates.mode_error, LARGEST_MODE),
+        )
+        request = Request(
+            dimension=self.dimension,
+            bases=True,
+            time_s=self.time_s,
+            confidence=self.confidence,
+            tolerances=self.tolerances.filled_from(DEFAULTS).widest(errors),
+            expected=self._seen.model.to_dict(),
+            seed=0,
+        )
+        return request.begin(self._simulator.profile())
+
+    @cached_property
+    def _gains(self) -> list[Array]:
+        """The efficiencies of each gate's outputs, relative to that of one output alone."""
+        gates, gains = self.apparatus.gates, []
+        for count in self._run.header.outputs:
+            listed = np.take(gates.output_efficiencies, range(count), mode="wrap")
+            gains.append(listed / listed[0] / (count if gates.shared_pump else 1))
+        return gains
+
+    @cached_property
+    def _brightness(self) -> float:
+        """The coincidences per second of all pairs of modes, at a mean pair of live outputs."""
+        detectors, brightness = self.apparatus.detectors, self._seen.brightness
+        detected_hz = self.apparatus.source.pair_rate_hz * detectors.converted_efficiency
+        for arm, gains in enumerate(self._gains):
+            singles_hz = detected_hz * self._simulator.optics.most_converted(arm) * gains.mean()
+            live = 1 / (1 + (singles_hz + detectors.dark_rate_hz) * detectors.dead_time_s)
+            brightness *= float(gains.mean() * live)
+        return brightness
+
+    def _sizes(self) -> Iterator[int]:
+        size = self.dimension
+        while size > 1:
+            yield size
+            size = size - 1 if size <= _EVEN_SIZES else int(_SIZE_STEP * size)
+
+    @cached_property
+    def _known_filters(self) -> dict[int, list[Filters]]:
+        return {}
+
+    def _filters(self, size: int) -> list[Filters]:
+        """Return the best filters of so many modes, the sharpest first."""
+        if size not in self._known_filters:
+            found: list[Filters] = []
+            for weight in _RATE_WEIGHTS:
+                start = found[-1] if found else None
+                if filters := best_filters(self._seen.model, size, weight, start):
+                    found.append(filters)
+            self._known_filters[size] = found
+        return self._known_filters[size]
+
+    def _proven(self, filters: Filters) -> float:
+        """Return the scaled fidelity that all bases behind these filters should just rule out.
+
+        A share `(r - k) / (r + 1)` of the outcomes is unmatched at the scaled fidelity k. N counts
+        tell two such shares apart if N times their relative entropy is the evidence needed.
+        """
+        size, header = filters.size, self._run.header
+        chance = filters.through / (np.linalg.norm(filters.a) * np.linalg.norm(filters.b)) ** 2
+        rows = math.prod(min(count, size) for count in header.outputs)
+        clicks = _TIMING_GAIN * self.time_s * self._brightness * chance * rows
+        needed = 1 - math.log(1 - self.confidence)
+        unmatched, nearly_all = max(1 - filters.fidelity, 0) * size / (size + 1), 1 - 1e-12
+
+        def surplus(share: float) -> float:
+            entropy = rel_entr(unmatched, share) + rel_entr(1 - unmatched, 1 - share)
+            return float(clicks * entropy - needed)
+
+        if surplus(nearly_all) <= 0:
+            return 0.0
+        share = brentq(surplus, unmatched, nearly_all)
+        error = header.tolerances.as_efficiency
+        odds = share / (1 - share) * (1 + error) / (1 - error)
+        return float(size - (size + 1) * odds / (1 + odds))
+
+    def _times(self, rank: int) -> tuple[float, float]:
+        """Return the counting time and the lab time that should rule out this rank."""
+        standing, header = _MeanStanding(self._run), self._run.header
+        conditions = Conditions(
+            standing.budget,
+            header.tolerances.mode,
+            outputs=header.outputs,
+            brightness=self._brightness,
+            switch_s=header.instrument.switch_s,
+        )
+        design = quickest(self._seen.model, rank, conditions, standing.needed)
+        if design is None or standing.needed > _HOPELESS * design.growth_hz * self.time_s:
+            return math.inf, math.inf
+        design = replace(design, is_rough=False)
+        if not design.growth_hz:
+            return math.inf, math.inf
+        counting_s = switching_s = 0.0
+        for sweep in range(_MOST_SWEEPS):
+            standing.allow_for(self._scatter(design, counting_s if sweep > 1 else 0.0))
+            prospect = Prospect(design, standing)
+            is_followed = sweep + 1 < FEWEST_TESTS
+            length_s, passes = prospect.sweep(spent_s=counting_s, is_followed=is_followed)
+            # Bets that are scaled by b give b (2 - b) of the evidence, of which drift takes some.
+            boldness = prospect.boldness(length_s / passes)
+            counting_s += length_s
+            switching_s += passes * design.windows * conditions.switch_s
+            penalty = design.penalty(self._scatter(design, counting_s)) * length_s / passes
+            gain_hz = design.growth_hz * boldness * (2 - boldness) - penalty * boldness**2
+            standing.gathered += gain_hz * length_s
+            if standing.gathered >= standing.whole and not is_followed:
+                return counting_s, counting_s + switching_s
+        return math.inf, math.inf
+
+    def _scatter(self, design: BasesDesign, repeated_s: float) -> Scatter:
+        """Return the scatter that a run allows for, after repeats that took so long in all."""
+        size = float(np.linalg.norm(design.clicks_hz)) * repeated_s / FEWEST_TESTS
+        still_open = _REPEAT_LIMIT / size if size else math.inf
+        drift = self.apparatus.source.drift**2 / 2
+        brightness = max(drift, min(drift + still_open, UNSEEN))
+        if self._run.header.outputs == (1, 1):
+            return Scatter(brightness)
+        unequal = float(sum(gains.var() / gains.mean() ** 2 for gains in self._gains))
+        return Scatter(brightness, max(unequal, min(unequal + still_open, UNSEEN_OUTPUTS)))
