@@ -19,22 +19,23 @@ from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.limits import whole, within
 from qpg_plugin.records.plans import LONGEST_WINDOW_S
 
-_PRESETS = {
-    "populations": (Setting.population(0, 0), Setting.population(0, 1)),
-    "fringe": tuple(
-        Setting.of(Gate.balanced(0, 1, 0), Gate.balanced(0, 1, phi)) for phi in (0, math.pi)
-    ),
-}
+_PHASE_DIGITS = 3  # of a phase in units of pi
+_SIGNS = {0.0: "+ ", 0.5: "+ i ", 1.0: "- ", -0.5: "- i ", -1.0: "- "}
+"""How a ket's second term begins, for these phases in units of pi."""
 
 
 class Rates(NamedTuple):
-    """Per second at one setting. `table_hz` is that between the outputs; singles may be None."""
+    """Per second at one setting. `table_hz` is that between the outputs; singles may be None.
+
+    `setting` gives the setting as the numbers of a plan's row, and `words` as the kets.
+    """
 
     setting: str
     coincidences_hz: float
     singles_a_hz: float | None
     singles_b_hz: float | None
     table_hz: list[list[float]]
+    words: str = ""
 
 
 class Round(NamedTuple):
@@ -51,7 +52,7 @@ class Round(NamedTuple):
         """
         table = np.array(self.rates[0].table_hz)
         if len(self.rates) > 1:
-            bright, dark = table.sum(), min(own.coincidences_hz for own in self.rates[1:])
+            bright, dark = table.sum(), min(rate.coincidences_hz for rate in self.rates[1:])
         elif table.size > 1:
             bright, dark = (
                 table.diagonal().mean(),
@@ -63,53 +64,54 @@ class Round(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        settings = [own._asdict() for own in self.rates]
+        settings = [rate._asdict() for rate in self.rates]
         return {"settings": settings, "contrast": self.contrast, "simulated": self.simulated}
 
     def text(self) -> str:
-        """One line."""
+        """Return the round in one line."""
+        pairs = " | ".join(_shown(rate.coincidences_hz) for rate in self.rates)
+        line = f"{self.singles_text()}; coincidences {pairs}/s"
+        if self.contrast is not None:
+            line += f"; contrast {self.contrast:.3f}"
+        return f"{line} (simulated)" if self.simulated else line
 
-        def shown(rate: float | None) -> str:
-            return "-" if rate is None else f"{rate:,.0f}"
-
-        first, contrast = self.rates[0], self.contrast
-        pairs = " | ".join(shown(own.coincidences_hz) for own in self.rates)
-        return (
-            f"singles A {shown(first.singles_a_hz)}/s, B {shown(first.singles_b_hz)}/s; "
-            f"coincidences {pairs}/s"
-            + ("" if contrast is None else f"; contrast {contrast:.3f}")
-            + " (simulated)" * self.simulated
-        )
+    def singles_text(self) -> str:
+        """Return the singles at the first setting."""
+        first = self.rates[0]
+        return f"singles A {_shown(first.singles_a_hz)}/s, B {_shown(first.singles_b_hz)}/s"
 
 
 def monitor(
     destination: Destination,
     dimension: int,
-    settings: Sequence[str],
+    settings: Sequence[str] | Callable[[], Sequence[str]],
     window_s: float,
     show: Callable[[Round], None],
     should_stop: Callable[[], bool],
 ) -> None:
-    """Count at each of the `settings` in turn, until told to stop. Then block the pumps."""
+    """Count at each of the `settings` in turn, until told to stop. Then block the pumps.
+
+    If `settings` is a function, it is asked before each round, so they can change on the way.
+    """
     within("The time of a window", window_s, 1e-3, LONGEST_WINDOW_S)
-    named = {name: s for text in settings for name, s in _parsed(text, dimension).items()}
+    chosen = settings if callable(settings) else lambda: settings
+    parse_settings(chosen(), dimension)  # a mistake is refused before any pump opens
     connection = ExitStack()
     link = None
     try:
         link = Link(*connection.enter_context(destination.opened()), dimension)
-        if not named:
-            named = _usual(link.profile.outputs, dimension)
-        if any(isinstance(setting, KetSetting) for setting in named.values()):
-            link.allow_kets()
         seconds, tags = max(window_s, link.profile.resolution_s), count()
+        allows_kets = False
         while True:
+            held = parse_settings(chosen(), dimension) or _usual(link.profile.outputs, dimension)
+            if not allows_kets and isinstance(held[0], KetSetting):
+                link.allow_kets()
+                allows_kets = True
             rates = []
-            for name, setting in named.items():
+            for setting in held:
                 if should_stop():
                     return
-                rates.append(
-                    _rates(name, setting, link.count_once(setting, seconds, next(tags)).reading)
-                )
+                rates.append(_rates(setting, link.count_once(setting, seconds, next(tags)).reading))
             show(Round(tuple(rates), link.profile.simulated))
             if link.profile.simulated:  # its clock may be virtual
                 waited(seconds / 2, should_stop)
@@ -119,38 +121,89 @@ def monitor(
                 raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
 
 
-def _usual(outputs: tuple[int, int], dimension: int) -> dict[str, AnySetting]:
-    """A bright and a dark setting or, with several outputs, the first modes on all of them."""
+def parse_settings(texts: Sequence[str], dimension: int) -> list[AnySetting]:
+    """Return the distinct settings that the texts name, in their order."""
+    return list(dict.fromkeys(setting for text in texts for setting in _parsed(text, dimension)))
+
+
+def _populations(m: int, n: int) -> tuple[Setting, ...]:
+    return Setting.population(m, m), Setting.population(m, n)
+
+
+def _fringe(m: int, n: int) -> tuple[Setting, ...]:
+    on_a = Gate.balanced(m, n, 0)
+    return tuple(Setting.of(on_a, Gate.balanced(m, n, phi)) for phi in (0, math.pi))
+
+
+_PRESETS = {"populations": _populations, "fringe": _fringe}
+"""Each gives a bright and a dark setting for two modes."""
+
+
+def _usual(outputs: tuple[int, int], dimension: int) -> list[AnySetting]:
+    """Return a bright and a dark setting or, with several outputs, the first modes on them."""
     if outputs == (1, 1):
-        return _parsed("populations", dimension)
+        return list(_populations(0, 1))
     a, b = (tuple(map(Ket, np.eye(dimension)[:size])) for size in outputs)
-    return {"modes": KetSetting(a, b)}
+    return [KetSetting(a, b)]
 
 
-def _parsed(text: str, dimension: int) -> dict[str, AnySetting]:
-    """A preset, two mode numbers, or the eight numbers of a plan's row."""
-    settings = _PRESETS.get(text.strip().lower())
+def _parsed(text: str, dimension: int) -> tuple[Setting, ...]:
+    """Read a preset with or without its two modes, two modes, or the numbers of a plan's row."""
+    mistake = InputError(
+        f"A setting is {' or '.join(_PRESETS)}, alone or with two different modes as in "
+        f"'fringe 1,2'; two modes such as 0,1; or m,n,p,q,c_a,c_b,phi_a,phi_b; not {text!r}."
+    )
+    parts = text.lower().replace(",", " ").split()
+    preset = _PRESETS.get(parts[0]) if parts else None
+    if preset:
+        parts = parts[1:] or ["0", "1"]
+    if len(parts) not in (2, len(Setting._fields)):
+        raise mistake
     try:
-        if settings is None:
-            numbers = [parse_number(part).real for part in text.replace(",", " ").split()]
-            modes = [whole("A mode", x, 0, dimension - 1) for x in numbers[:4]]
-            build: Any = Setting.population if len(numbers) == 2 else Setting
-            settings = (build(*modes, *numbers[4:]),)
-    except TypeError:
-        raise InputError(
-            f"A setting is {' or '.join(_PRESETS)}, two modes such as 0,1, or "
-            f"m,n,p,q,c_a,c_b,phi_a,phi_b; not {text!r}."
-        ) from None
-    for setting in settings:
-        setting.check(dimension)
-    return {",".join(f"{x:.4g}" for x in setting): setting for setting in settings}
+        numbers = [parse_number(part).real for part in parts]
+    except InputError:
+        raise mistake from None
+    modes = [whole("A mode", number, 0, dimension - 1) for number in numbers[:4]]
+    if preset:
+        if len(modes) != 2 or modes[0] == modes[1]:
+            raise mistake
+        return preset(*modes)
+    if len(modes) == 2:
+        return (Setting.population(*modes),)
+    setting = Setting._make([*modes, *numbers[4:]])
+    setting.check(dimension)
+    return (setting,)
 
 
-def _rates(name: str, setting: AnySetting, reading: Reading) -> Rates:
-    on_a, on_b = setting.shape if isinstance(setting, KetSetting) else (1, 1)
+def _gate_in_words(gate: Gate) -> str:
+    """Return the mode that a gate selects. Equal amplitudes are left out."""
+    if gate.c == 1:
+        return f"mode {gate.m}"
+    if gate.c == 0:
+        return f"mode {gate.n}"
+    turn = round(math.remainder(gate.phi, math.tau) / math.pi, _PHASE_DIGITS)
+    sign = _SIGNS.get(turn, f"+ exp({turn:g} pi i) ")
+    first, second = f"{gate.c:.3g} ", f"{math.sqrt(1 - gate.c**2):.3g} "
+    if first == second:
+        first = second = ""
+    return f"{first}|{gate.m}> {sign}{second}|{gate.n}>"
+
+
+def _shown(rate_hz: float | None) -> str:
+    return "-" if rate_hz is None else f"{rate_hz:,.0f}"
+
+
+def _rates(setting: AnySetting, reading: Reading) -> Rates:
+    if isinstance(setting, KetSetting):
+        on_a, on_b = setting.shape
+        name, words = "modes", "each output on the mode of its number"
+    else:
+        on_a = on_b = 1
+        name = ",".join(f"{number:.4g}" for number in setting)
+        words = f"A in {_gate_in_words(setting.a)}, B in {_gate_in_words(setting.b)}"
     table = np.reshape(reading.clicks[: on_a * on_b], (on_a, on_b)) / reading.seconds
     a, b = (
-        sum(own) / reading.seconds if min(own) >= 0 else None
-        for own in (reading.singles[:on_a], reading.singles[on_a:])
+        sum(singles) / reading.seconds if min(singles) >= 0 else None
+        for singles in (reading.singles[:on_a], reading.singles[on_a:])
     )
-    return Rates(name, float(table.sum()), a, b, table.tolist())
+    return Rates(name, float(table.sum()), a, b, table.tolist(), words)

@@ -90,7 +90,7 @@ def monitor(
         o.option(
             "--setting",
             "S",
-            "May be repeated: populations, fringe, two modes such as 0,1, or "
+            "May be repeated: populations, fringe, 'fringe 1,2', two modes such as 0,1, or "
             "m,n,p,q,c_a,c_b,phi_a,phi_b. By default a bright and a dark one.",
         ),
     ] = None,
@@ -115,9 +115,9 @@ def monitor(
     def show(found: live.Round) -> None:
         nonlocal deadline
         if not last:
-            console.tell(
-                f"Settings: {' | '.join(own.setting for own in found.rates)}. Ctrl-C stops."
-            )
+            for number, rate in enumerate(found.rates, 1):
+                console.tell(f"Setting {number}: {rate.words}")
+            console.tell("Ctrl-C stops.")
             deadline = time.monotonic() + (time_s or math.inf) - window_s * len(found.rates)
         last[:] = [found]
         (console.tell if as_json else console.show)(found.text())
