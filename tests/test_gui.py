@@ -1,7 +1,8 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
-from labs import lab_file
+from labs import lab, lab_file, simulate
 from pymeasure.display.windows import ManagedWindow
 from pymeasure.experiment import Results
 from PySide6 import QtGui
@@ -10,8 +11,12 @@ import qpg_plugin as api
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures import WitnessProcedure
 from qpg_plugin.procedures.gui.extending import ExtensionDialog
+from qpg_plugin.procedures.gui.plots import Plot
+from qpg_plugin.procedures.gui.view import View
 from qpg_plugin.procedures.gui.window import Window
+from qpg_plugin.records.text import duration
 
+SHORT_S = 10
 PATIENCE = {"timeout": 60_000}
 
 
@@ -47,6 +52,104 @@ def wait_for(qtbot, window, state, bound):
     )
 
 
+def titles(window):
+    return {plot.title for plot in window.findChildren(Plot) if plot.isVisible()}
+
+
+def draw_until(window, run, windows, activity):
+    """Show a run as it was after so many windows."""
+    early = run.snapshot()
+    early.reopen()
+    early.windows = run.windows[:windows]
+    early.sweeps = run.sweeps[: run.windows[windows].sweep + 1]
+    early.plans = run.plans[: max(early.sweeps) + 1]
+    window.panel.draw(View.of(early, None, running=True, activity=activity))
+
+
+def first_test(run):
+    return next(n for n, w in enumerate(run.windows) if run.plan_of(w.sweep).design is not None)
+
+
+def test_a_run_in_bases_shows_the_spectrum_and_modes_that_it_learns(window):
+    assert not titles(window)
+    weights, on_a, on_b = np.array([0.6, 0.3, 0.1]), [1, 2, 0], [2, 0, 1]
+    ket = np.zeros((3, 3), complex)
+    ket[on_a, on_b] = np.sqrt(weights) * [1, 1j, -1]
+    run, _ = simulate(ket.ravel(), bases=True, seed=1)
+    plots = window.panel.plots
+
+    draw_until(window, run, 0, "finding the brightness")
+    assert not titles(window) and plots.why_none.isVisible()
+    assert window.panel.bound.text() == "Finding the brightness"
+
+    draw_until(window, run, first_test(run), "learning the source")
+    assert titles(window) == {"Spectrum, as learned", "Modes of A: weights", "Modes of B: weights"}
+    assert not plots.why_none.isVisible()
+    assert plots.spectrum.curve.yData[::2] == pytest.approx(weights, abs=0.1)
+    assert [plot.image.image.argmax(axis=0).tolist() for plot in plots.modes] == [on_a, on_b]
+
+    window.panel.draw(View.of(run, None, running=False))
+    assert titles(window) == {"Spectrum, as learned", "Evidence", "Schmidt modes, per second"}
+
+
+def test_a_spectrum_that_was_given_is_not_called_learned(window):
+    ket = np.diag(np.sqrt([0.5, 0.3, 0.2])).ravel()
+    run, _ = simulate(ket, expect=ket, bases=True, seed=1)
+    window.panel.draw(View.of(run, None, running=False))
+    assert "Spectrum, as given" in titles(window)
+
+
+def test_a_tailored_run_shows_its_populations_and_then_what_more_time_would_bring(window):
+    ket = np.diag(np.sqrt([0.6, 0.3, 0.1])).ravel()
+    run, _ = simulate(ket, lab(pair_rate_hz=100.0), time_s=SHORT_S, seed=1)
+    draw_until(window, run, first_test(run), "learning the source")
+    assert titles(window) == {"Counts per setting", "Populations, per second"}
+    assert np.nanargmax(window.panel.plots.table.image.image) == 0
+
+    window.panel.draw(View.of(run, None, running=False))
+    dialog = ExtensionDialog(run, window)
+    assert run.more_seconds and window.panel.outcome.isVisible()
+    assert f"Resume offers {duration(dialog.time_s.value())} more" in window.panel.outcome.text()
+
+
+def test_the_monitor_changes_its_settings_while_it_runs(qtbot, window):
+    # Equal populations, and a coherence whose sign makes the first setting of the fringe dark.
+    ket = np.diag([1, 1, -1]).ravel() / np.sqrt(3)
+    fill(window, apparatus=str(lab_file(state=ket, pair_rate_hz=3e6)), dimension=3)
+    plots, chooser = window.panel.monitor, window.chooser
+
+    def enter(numbers):
+        chooser.numbers.setText(numbers)
+        chooser.numbers.editingFinished.emit()
+
+    def wait_for_rounds(words):
+        qtbot.waitUntil(
+            lambda: words in plots.legend.text() and len(plots.coincidences.lines[0].yData) > 1,
+            **PATIENCE,
+        )
+
+    window.monitor_button.click()
+    wait_for_rounds("A in mode 0, B in mode 1")
+    assert titles(window) == {"Coincidences", "Contrast", "Singles: A black, B gray"}
+    assert plots.coincidences.lines[0].yData == pytest.approx(1e6, rel=0.01)
+
+    chooser.kind.setCurrentText("Fringe")
+    enter("1,2")
+    wait_for_rounds("B in |1&gt; - |2&gt;")
+    assert plots.contrast.lines[0].yData == pytest.approx(-1, abs=0.01)
+
+    enter("1,7")
+    assert "stay as they were" in window.panel.state.text()
+    chooser.kind.setCurrentText("Other settings")
+    enter("2,2")
+    wait_for_rounds("A in mode 2, B in mode 2")
+    assert "Contrast" not in titles(window)
+
+    window.monitor_button.click()
+    qtbot.waitUntil(lambda: "pumps are blocked" in window.panel.state.text(), **PATIENCE)
+    assert not titles(window)
+
+
 def test_queue_abort_resume_and_reopen(qtbot, window):
     start_slow_run(qtbot, window)
     assert window.manager.port is None
@@ -73,6 +176,7 @@ def test_resume_extends_a_finished_run_by_the_time_that_is_given(qtbot, window):
     window.queue_button.click()
     wait_for(qtbot, window, "Finished", "≥ 1")
     before = load_run("run.h5")
+    assert before.outcome and window.panel.outcome.text().startswith(before.outcome)
     qtbot.waitUntil(window.resume_button.isEnabled, **PATIENCE)
     window.resume_button.click()
     dialog = window.findChild(ExtensionDialog)
@@ -80,6 +184,7 @@ def test_resume_extends_a_finished_run_by_the_time_that_is_given(qtbot, window):
     dialog.accept()
     wait_for(qtbot, window, "Finished", "≥ 3")
     after = load_run("run.h5")
+    assert not window.panel.outcome.isVisible()
     assert after.time_s == pytest.approx(before.seconds + 500)
     assert after.windows[: len(before.windows)] == before.windows
 
@@ -130,6 +235,10 @@ def test_the_monitor_the_report_and_a_small_screen(qtbot, window, monkeypatch):
     fill(window, apparatus=str(lab_file(outputs=3)), dimension=3, witness="bases", out="run.h5")
     window.monitor_button.click()
     qtbot.waitUntil(lambda: "contrast 1.000" in window.panel.bound.text(), **PATIENCE)
+    assert "Coincidences/s" in titles(window)
+    window.chooser.kind.setCurrentText("Fringe")
+    qtbot.waitUntil(lambda: "|1&gt;" in window.panel.monitor.legend.text(), **PATIENCE)
+    assert "Coincidences/s" not in titles(window)
     window.queue_button.click()
     assert "Stop the monitor" in window.panel.state.text()
     window.monitor_button.click()

@@ -1,6 +1,8 @@
 """What the window does beside its queue: the monitor, and the report."""
 
 import threading
+import time
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -8,35 +10,60 @@ from qpg_plugin import api
 from qpg_plugin.physics.pacing import paced, stage_in_words, watched
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.gui.form import Form
-from qpg_plugin.procedures.monitor import Round, monitor
+from qpg_plugin.procedures.monitor import Round, monitor, parse_settings
 from qpg_plugin.records.limits import DEFAULT_DIMENSION
 from qpg_plugin.records.runs import Run
 
 _WINDOW_S = 0.5
+_HISTORY_S = 120.0
 
 
 class Monitor:
-    """Runs in the background from the start. `latest` is the last round that it counted."""
+    """Runs in the background from the start.
 
-    def __init__(self, form: Form) -> None:
+    `history` holds the recent rounds of the present settings, each with its time in seconds. It is
+    replaced and never changed, so another thread may read it.
+    """
+
+    def __init__(self, form: Form, settings: Sequence[str] = ()) -> None:
         given = dict.fromkeys(("apparatus", "resource", "bench")) | form.instrument_parameters()
         destination, self._stop = Destination.of(**given), threading.Event()
-        self.latest: Round | None = None
-        d, pool = (
-            form.dimension or destination.dimension or DEFAULT_DIMENSION,
-            ThreadPoolExecutor(1),
-        )
+        self._dimension = form.dimension or destination.dimension or DEFAULT_DIMENSION
+        self.history: tuple[tuple[float, Round], ...] = ()
+        self.choose(settings)
+        pool = ThreadPoolExecutor(1)
         self.job: Future[None] = pool.submit(
-            monitor, destination, d, (), _WINDOW_S, self._keep, self._stop.is_set
+            monitor,
+            destination,
+            self._dimension,
+            settings=lambda: self._settings,
+            window_s=_WINDOW_S,
+            show=self._keep,
+            should_stop=self._stop.is_set,
         )
         pool.shutdown(wait=False)
+
+    def choose(self, settings: Sequence[str]) -> None:
+        """Count at these from the next round on. After a mistake, the present ones stay."""
+        parse_settings(settings, self._dimension)
+        self._settings = settings
 
     def stop(self) -> None:
         """Ask for the end. `job` is done once the pumps are blocked."""
         self._stop.set()
 
     def _keep(self, found: Round) -> None:
-        self.latest = found
+        now_s = time.monotonic()
+        kept = [
+            (time_s, earlier)
+            for time_s, earlier in self.history
+            if now_s - time_s <= _HISTORY_S and _settings_of(earlier) == _settings_of(found)
+        ]
+        self.history = (*kept, (now_s, found))
+
+
+def _settings_of(found: Round) -> list[str]:
+    return [rate.setting for rate in found.rates]
 
 
 class Report:

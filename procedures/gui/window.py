@@ -13,16 +13,19 @@ from PySide6 import QtCore, QtGui, QtWidgets
 
 from qpg_plugin.errors import QpgError
 from qpg_plugin.files.store import load_run
+from qpg_plugin.procedures.gui.aligning import SettingChooser
 from qpg_plugin.procedures.gui.extending import ExtensionDialog
 from qpg_plugin.procedures.gui.form import FIELDS, Form
-from qpg_plugin.procedures.gui.panel import RunPanel, View
+from qpg_plugin.procedures.gui.panel import RunPanel
 from qpg_plugin.procedures.gui.tools import Monitor, Report
+from qpg_plugin.procedures.gui.view import View
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
 from qpg_plugin.procedures.signals import stop_requests
 from qpg_plugin.records.runs import Run
 
 _TICK_MS = 200
+_PUMPS_ON = "The pumps are on."
 _REST = 4  # times as long as an analysis took, so that the measuring loop keeps its pace
 _STATUS = {"finished": Procedure.FINISHED, "failed": Procedure.FAILED}
 
@@ -109,10 +112,13 @@ class Window(ManagedWindowBase):
             self._monitor.stop()
             return
         try:
-            self._monitor, self._message = Monitor(self.make_procedure()), "The pumps are on."
-            self.panel.clear(waiting=True)
+            self._monitor = Monitor(self.make_procedure(), self.chooser.settings())
         except QpgError as error:
             self._tell(str(error))
+            return
+        self._drawn = ()
+        self._tell(_PUMPS_ON)
+        self.panel.clear(waiting=True)
 
     def write_report(self) -> None:
         """Write the selected run's report in the background, and open it in the browser."""
@@ -174,6 +180,9 @@ class Window(ManagedWindowBase):
         tools = QtWidgets.QHBoxLayout()
         for button in (self.monitor_button, self.report_button):
             tools.addWidget(button)
+        self.chooser = SettingChooser()
+        self.chooser.changed.connect(self._change_settings)
+        self.queue_button.parent().layout().addWidget(self.chooser)
         self.queue_button.parent().layout().addLayout(tools)
         self.queue_button.parent().layout().setStretchFactor(self.inputs, 1)
         self.inputs.dimension.setSpecialValueText("from the files, or 4")
@@ -190,6 +199,16 @@ class Window(ManagedWindowBase):
         self.tabs.tabBar().hide()
         self.resize(1280, 680)  # leaves room for the title and the task bar on 1366 x 768
         self.tabs.parent().setSizes([540, 120])
+
+    def _change_settings(self) -> None:
+        if not self._monitor:
+            return
+        try:
+            self._monitor.choose(self.chooser.settings())
+        except QpgError as error:
+            self._tell(f"{_PUMPS_ON} The settings stay as they were. {error}")
+        else:
+            self._tell(_PUMPS_ON)
 
     def _selected(self) -> Any:
         return self.manager.experiments.with_browser_item(self.browser.currentItem())
@@ -269,8 +288,11 @@ class Window(ManagedWindowBase):
         if self._monitor and self._monitor.job.done():
             self._tell(str(self._monitor.job.exception() or "The pumps are blocked."))
             self._monitor, self._drawn = None, ()
-        elif self._monitor and self._monitor.latest:
-            self.panel.draw_rates(self._monitor.latest)
+            self.panel.clear()
+        elif self._monitor and self._monitor.history is not self._drawn:
+            self._drawn = history = self._monitor.history
+            if history:
+                self.panel.draw_rates(history)
         self.monitor_button.setText("Stop monitor" if self._monitor else "Monitor")
 
     def _add_opened(self, path: Path, loading: Future[Run]) -> None:
@@ -306,11 +328,16 @@ class Window(ManagedWindowBase):
             self.panel.clear(waiting=procedure is not None and not procedure.error)
             self._drawn, self._next_analysis_at = (procedure,), 0.0
         if procedure and procedure.run and time.monotonic() >= self._next_analysis_at:
-            state = procedure, len(procedure.run.windows), procedure.status
+            activity = procedure.progress.activity
+            state = procedure, len(procedure.run.windows), procedure.status, activity
             if state != self._drawn:
                 self._drawn, live = state, procedure.status == Procedure.RUNNING
                 job = self._analyst.submit(
-                    View.of, procedure.run.snapshot(), procedure.verdict, running=live
+                    View.of,
+                    procedure.run.snapshot(),
+                    procedure.verdict,
+                    running=live,
+                    activity=activity,
                 )
                 self._analysis = procedure, job, time.monotonic()
 
@@ -322,7 +349,7 @@ def _state(procedure: Measurement) -> str:
     if procedure.run:
         words += f", {len(procedure.run.windows):,} windows"
     if procedure.status == Procedure.RUNNING:
-        words += procedure.progress.words()
+        words += procedure.progress._replace(bound=None).words()  # the headline has it
     elif procedure.verdict and procedure.verdict.coincidences and procedure.verdict.seconds:
         words += (
             f", {procedure.verdict.coincidences / procedure.verdict.seconds:,.0f} coincidences/s"

@@ -1,0 +1,82 @@
+"""What the window shows of a run, worked out away from the event loop."""
+
+from dataclasses import dataclass
+
+from qpg_plugin.estimation.schmidt import SchmidtModel
+from qpg_plugin.judge import Detail, judge_run
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.planning.bases.method import planned_model
+from qpg_plugin.records import text
+from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.report.views import correlations, population_rates
+
+_MOST_EVENTS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """All that is drawn. Its size depends on the settings, not on the number of windows.
+
+    `activity` is that of a running run's `Progress`. `model` is the one that a run in bases last
+    planned with, and `is_model_given` says that it was expected and not learned. `has_tested`
+    is false until a run that stops by itself has counted a test. `outcome` says why a finished
+    run fell short.
+    """
+
+    verdict: Verdict
+    running: bool
+    totals: Array
+    table: tuple[str, Array]
+    warnings: tuple[str, ...]
+    events: tuple[str, ...]
+    activity: str = ""
+    model: SchmidtModel | None = None
+    is_model_given: bool = False
+    has_tested: bool = True
+    outcome: str = ""
+
+    @classmethod
+    def of(cls, run: Run, verdict: Verdict | None, *, running: bool, activity: str = "") -> "View":
+        """Analyze a run that no other thread changes. This is slow, so the window does not wait."""
+        counts = run.counts()
+        verdict = verdict or judge_run(run, run.header.confidence, Detail(brief=running))
+        warnings = [w for w in verdict.warnings if not (running and "qpg resume" in w)]
+        has_tested = not run.header.is_adaptive or any(
+            run.plan_of(sweep).design is not None for sweep in set(counts.sweep.tolist())
+        )
+        is_learned = any("model" in plan.notes for plan in run.plans)
+        return cls(
+            verdict=verdict,
+            running=running,
+            totals=counts.total(counts.clicks[:, 0]),
+            table=_table(run, counts),
+            warnings=tuple(warnings),
+            events=tuple(run.events[-_MOST_EVENTS:]),
+            activity=activity if running else "",
+            model=planned_model(run) if run.header.kind == "bases" else None,
+            is_model_given=bool(run.header.expected) and not is_learned,
+            has_tested=has_tested,
+            outcome=_outcome(run),
+        )
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether the run has yet to test anything, or has gone back to learning."""
+        return not self.has_tested or self.activity not in ("", "testing")
+
+
+def _table(run: Run, counts: Counts) -> tuple[str, Array]:
+    if run.header.kind == "tailored":
+        return "Populations", population_rates(counts)
+    return next(iter(correlations(counts, run).items()))
+
+
+def _outcome(run: Run) -> str:
+    if run.status != "finished":
+        return ""
+    if not run.more_seconds:
+        return run.outcome
+    offered = text.duration(text.time_to_offer(run.more_seconds))
+    return f"{run.outcome} Resume offers {offered} more, to allow for chance."
