@@ -35,6 +35,7 @@ IN_BASES = [
 ]
 PHYSICAL = {"modes.fwhm_thz": 0.3, "gates.phase_matching_fwhm_thz": 0.003}
 PHYSICAL |= {"pair_rate_hz": 1e6, "drift": 0.2, "drift_period_s": 0.137}
+BLURRED = PHYSICAL | {"gates.phase_matching_fwhm_thz": 0.085, "efficiency_spread": 0}
 UNEQUAL = {"output_efficiencies": (1, 0.7), "gates.phase_matching_fwhm_thz": (0.002, 0.006)}
 STUDIES = {  # problems, labs, confidence, and runs for each problem, lab and normalization
     "fixed witnesses, 100 to 1e8 pairs": ([SPARSE, STANDARD], STEADY, 0.9, 150),
@@ -64,6 +65,12 @@ STUDIES = {  # problems, labs, confidence, and runs for each problem, lab and no
         [lab(**PHYSICAL | UNEQUAL, outputs=n) for n in (2, 3)],
         0.9,
         20,
+    ),
+    "bases, behind gates that blur as published ones do, 20% drift, one or two unequal outputs": (
+        IN_BASES,
+        [lab(**BLURRED), lab(**BLURRED, outputs=2, output_efficiencies=(1, 0.7))],
+        0.9,
+        15,
     ),
     "tomography on such outputs": (
         [(isotropic(3, 2), 2, {"tomography": "minimal", "sweeps": 4, **EXACT, **CONVERTED})],
