@@ -17,6 +17,9 @@ from qpg_plugin.screening.scatter import Scatter
 PILOT, CENSUS, SURVEY, TEST = "pilot", "census", "survey", "test"
 """What a sweep is for. Its plan's notes say so under the key "purpose"."""
 
+TUNE = "To see what limits the lab and what to change, use qpg tune."
+"""The advice for any run that ends short of its goal."""
+
 _MOST_PILOT_KETS = 4
 
 

@@ -11,7 +11,7 @@ from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases
 from qpg_plugin.planning.bases.design import BasesDesign, Conditions, quickest
-from qpg_plugin.planning.method import CENSUS, Design, Pilot
+from qpg_plugin.planning.method import CENSUS, TUNE, Design, Pilot
 from qpg_plugin.planning.outputs import Layout, windows_for
 from qpg_plugin.records.plans import Plan
 
@@ -146,8 +146,8 @@ class Knowledge:
 
     @property
     def advice(self) -> str:
-        """There is no other kind of run to point to."""
-        return ""
+        """Point to the command that finds what to change in the lab."""
+        return TUNE
 
     def obstacle(self, rank: int) -> str:
         """Name what keeps any amount of counting from ruling out this rank, and what would help."""

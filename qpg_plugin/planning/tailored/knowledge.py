@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qpg_plugin.physics.pacing import is_overdue
-from qpg_plugin.planning.method import Design
+from qpg_plugin.planning.method import TUNE, Design
 from qpg_plugin.planning.tailored import surveys
 from qpg_plugin.planning.tailored.design import Conditions, RatedPlan, joined, tailor
 from qpg_plugin.planning.tailored.learning import SettingTotals, idealized, mean_visibility
@@ -182,13 +182,13 @@ class Knowledge:
 
     @property
     def advice(self) -> str:
-        """Point to unbiased bases, unless the modes are matched and strong."""
+        """Point to tuning, and also to unbiased bases unless the modes are matched and strong."""
         matched = self.designer.model.populations.diagonal()
         if matched.sum() > _WELL_MATCHED and matched.min() > _WEAK * matched.max():
-            return ""
+            return TUNE
         return (
             "If the source's modes are mixtures of the gates' modes, or some are weak, "
-            "--witness bases can do better."
+            f"--witness bases can do better. {TUNE}"
         )
 
     @cached_property
