@@ -34,6 +34,7 @@ def changed(lab: Lab, values: Values) -> Lab | None:
     """Return the lab with these values, or None if no such lab can be simulated."""
     try:
         other = lab.with_values(values)
+        other.apparatus.check_pulses("The apparatus")
         return other if math.isfinite(other.score) else None
     except InputError:
         return None
@@ -84,8 +85,8 @@ def _aligned(lab: Lab) -> Lab:
     delays, detunings, width_thz = _centering(apparatus)
     best = {_CENTER: detunings, _DELAY: delays}
     moved = {key: x for key, x in best.items() if x != _pair(value_of(apparatus, key))}
-    if moved:
-        lab = _better(lab, changed(lab, moved))
+    if moved and (centered := changed(lab, moved)) and centered.score > lab.score:
+        lab = centered
     if apparatus.source.jsa or apparatus.modes.kind == "sampled" or apparatus.gates.response:
         steps = {_CENTER: _SHIFT_STEP * width_thz, _DELAY: _SHIFT_STEP / math.tau / width_thz}
         for key, step in steps.items():

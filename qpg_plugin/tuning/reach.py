@@ -17,6 +17,7 @@ from scipy.special import rel_entr
 from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.planning.bases.design import FEWEST_TESTS, BasesDesign, Conditions, quickest
 from qpg_plugin.planning.bases.filters import Filters, best_filters
+from qpg_plugin.planning.bases.knowledge import Knowledge
 from qpg_plugin.planning.request import Request
 from qpg_plugin.planning.standing import Standing
 from qpg_plugin.planning.timing import Prospect
@@ -148,6 +149,8 @@ class Lab:
     @cached_property
     def has_best_rate(self) -> bool:
         """Whether anything in the apparatus makes a source too bright."""
+        if self.apparatus.source.repetition_rate_hz:
+            return True
         blinding = self.with_values({"source.pair_rate_hz": _BLINDING_HZ})
         return blinding.score < self.score - _ROUNDING or blinding.score < 1
 
@@ -210,6 +213,8 @@ class Lab:
 
     def _filters(self, size: int) -> list[Filters]:
         """Return the best filters of so many modes, the sharpest first."""
+        if not self._seen.model.amplitudes[0]:  # there is nothing but noise
+            return []
         if size not in self._known_filters:
             found: list[Filters] = []
             for weight in _RATE_WEIGHTS:
@@ -273,8 +278,25 @@ class Lab:
             gain_hz = design.growth_hz * boldness * (2 - boldness) - penalty * boldness**2
             standing.gathered += gain_hz * length_s
             if standing.gathered >= standing.whole and not is_followed:
-                return counting_s, counting_s + switching_s
+                census_s, windows = self._census(design)
+                counting_s += census_s
+                return counting_s, counting_s + switching_s + windows * conditions.switch_s
         return math.inf, math.inf
+
+    def _census(self, design: BasesDesign) -> tuple[float, int]:
+        """Return the counting time and the windows that limit the light which filters leave out."""
+        model = self._seen.model
+        known = Knowledge(
+            model,
+            variances=np.zeros_like(model.noise),
+            conditions=design.conditions,
+            needed=design.conditions.budget.needed,
+            learning_s=math.inf,
+            survey_s=math.inf,
+            census=(0.0, 0.0),
+        )
+        pilot = known.pilot_for(design, np.random.default_rng(0))
+        return (pilot.seconds, len(pilot.plan.settings)) if pilot else (0.0, 0)
 
     def _scatter(self, design: BasesDesign, repeated_s: float) -> Scatter:
         """Return the scatter that a run allows for, after repeats that took so long in all."""

@@ -23,7 +23,7 @@ def save_apparatus(apparatus: Apparatus, path: Path) -> None:
     content = apparatus.description()
     for (section, key), file in named_files(apparatus).items():
         content[section][key] = _relative(file, path.parent)
-    lines = [f"{TUNED_SIGNATURE.decode()}.", "format_version = 2"]
+    lines = [f"{TUNED_SIGNATURE.decode()}.", f"format_version = {apparatus.format_version}"]
     for section, keys in content.items():
         lines += ["", f"[{section}]", *(f"{key} = {as_toml(x)}" for key, x in keys.items())]
     write_output(path, "\n".join(lines) + "\n", ".toml")
