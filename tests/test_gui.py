@@ -92,6 +92,13 @@ def test_a_run_in_bases_shows_the_spectrum_and_modes_that_it_learns(window):
     assert titles(window) == {"Spectrum, as learned", "Evidence", "Schmidt modes, per second"}
 
 
+def test_many_settings_are_drawn_as_few_bars_that_keep_the_peaks(window):
+    heights, bars = np.ones(65_536), window.panel.plots.totals
+    heights[-1] = 7
+    bars.draw(heights)
+    assert len(bars.curve.yData) < 2000 and bars.curve.yData[-1] == 7
+
+
 def test_a_spectrum_that_was_given_is_not_called_learned(window):
     ket = np.diag(np.sqrt([0.5, 0.3, 0.2])).ravel()
     run, _ = simulate(ket, expect=ket, bases=True, seed=1)

@@ -11,6 +11,7 @@ from qpg_plugin.procedures.gui.plots import GRAY, LINE_COLORS, Table, Traces
 from qpg_plugin.procedures.monitor import Round
 
 _KINDS = {"Bright and dark": "populations", "Fringe": "fringe", "Other settings": ""}
+_MOST_LEGEND_LINES = 4  # more settings share lines, to leave room for the plots
 _HINT = (
     "For bright and dark, or a fringe: two modes, such as 1,2.\n"
     "Other settings are two modes or m,n,p,q,c_a,c_b,phi_a,phi_b, with ; between them."
@@ -81,8 +82,9 @@ class MonitorPlots(QtWidgets.QWidget):
         now_s, latest = history[-1]
         ages_s = now_s - np.array([time_s for time_s, _ in history])
         rounds = [found for _, found in history]
+        separator = "<br>" if len(latest.rates) <= _MOST_LEGEND_LINES else " "
         self.legend.setText(
-            "<br>".join(
+            separator.join(
                 f'<span style="color: {color}">&#9679; {html.escape(rate.words)}: '
                 f"<b>{rate.coincidences_hz:,.0f}/s</b></span>"
                 for rate, color in zip(latest.rates, cycle(LINE_COLORS))

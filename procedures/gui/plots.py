@@ -12,6 +12,7 @@ from qpg_plugin.physics.arrays import Array
 BLUE, GRAY, RED = "#2166ac", "#8c8c8c", "#b2182b"
 LINE_COLORS = (BLUE, "#d55e00", "#009e73", "#aa4499", "#444444", "#b8860b")
 _BAR_WIDTH = 0.8
+_MOST_BARS = 1000  # about one for each pixel
 _TALLEST_BAR = 3  # times the evidence that is needed
 _MOST_TICKS = 10
 
@@ -24,6 +25,7 @@ class Plot(pg.PlotWidget):
         self.setMinimumHeight(120)
         self.plotItem.setMouseEnabled(False, False)
         self.plotItem.hideButtons()
+        self.plotItem.setContentsMargins(2, 2, 12, 2)
         self.name(title)
         for side, label in (("bottom", x), ("left", y)):
             axis = self.plotItem.getAxis(side)
@@ -47,7 +49,7 @@ class Plot(pg.PlotWidget):
 
 
 class Bars(Plot):
-    """One bar for each number from 0 on. A single curve draws them, since there may be many."""
+    """One bar for each number from 0 on. Very many are thinned to the tallest of each stretch."""
 
     def __init__(self, title: str, x: str, y: str) -> None:
         super().__init__(title, x, y)
@@ -61,9 +63,11 @@ class Bars(Plot):
         if heights is None or not heights.any():
             self.hide()
             return
-        edges = np.add.outer(np.arange(len(heights)), [-_BAR_WIDTH / 2, _BAR_WIDTH / 2])
-        with_gaps = np.zeros(2 * len(heights) - 1)
-        with_gaps[::2] = heights
+        stretch = -(-len(heights) // _MOST_BARS)
+        places = np.arange(0, len(heights), stretch)
+        edges = np.add.outer(places, stretch * _BAR_WIDTH * np.array([-0.5, 0.5]))
+        with_gaps = np.zeros(2 * len(places) - 1)
+        with_gaps[::2] = np.maximum.reduceat(heights, places)
         self.curve.setData(edges.ravel(), with_gaps)
         if len(heights) <= _MOST_TICKS:
             self._count_along("bottom", 0, len(heights))
@@ -81,7 +85,7 @@ class Evidence(Plot):
         self._needed = pg.InfiniteLine(
             angle=0, pen=pg.mkPen(RED, width=2, style=QtCore.Qt.PenStyle.DashLine)
         )
-        pg.InfLineLabel(self._needed, "needed", color=RED, fill="w", position=0.2)
+        pg.InfLineLabel(self._needed, "needed", color=RED, fill="w", position=0.85)
         self.plotItem.addItem(self._bars)
         self.plotItem.addItem(self._needed)
 
