@@ -32,6 +32,7 @@ from .search.construction import construct
 from .search.proofs import prove, relaxed_minimum
 from .simulation.forecasting import Forecast, forecast
 from .tuning.advice import Tuning, tune
+from .tuning.offsets import Offsets
 
 __all__ = [
     "Calibration",
@@ -44,6 +45,7 @@ __all__ = [
     "Ket",
     "KetSetting",
     "NoWitnessError",
+    "Offsets",
     "QpgError",
     "Reconstruction",
     "Setting",

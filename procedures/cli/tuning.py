@@ -3,11 +3,18 @@
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
+from qpg_plugin.errors import InputError
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 
 
 def tune(
+    run_file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RUN.h5]", help="A run in bases, to see how its photons are off."),
+    ] = None,
     apparatus: o.Apparatus = None,
     dimension: o.Dimension = None,
     time_s: o.Time = 3600.0,
@@ -23,9 +30,11 @@ def tune(
     from qpg_plugin.records.tolerances import Tolerances
     from qpg_plugin.tuning import advice
 
+    if run_file and apparatus:
+        raise InputError("Give a run file or --apparatus, not both.")
     with console.status_line() as update:
         found = advice.tune(
-            apparatus,
+            run_file or apparatus,
             dimension=dimension,
             time_s=time_s,
             confidence=confidence,

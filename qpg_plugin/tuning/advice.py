@@ -6,7 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import check_output
+from qpg_plugin.files.store import is_run_file, load_run
 from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_BASES_DIMENSION
 from qpg_plugin.records.summary import Summarized
@@ -15,6 +17,8 @@ from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import fixed_dimension
 from qpg_plugin.tuning import knobs
+from qpg_plugin.tuning.keys import Change
+from qpg_plugin.tuning.offsets import Offsets, offsets_of
 from qpg_plugin.tuning.reach import Lab, Reach
 from qpg_plugin.tuning.saving import as_toml, named_files, save_apparatus
 
@@ -28,15 +32,6 @@ _FLAWS = {
 }
 _MORE_MODES, _FEWEST_MORE = 4 / 3, 2
 _SLOWER = 1.1  # times the lab time; changes may cost that much for the sake of a wider margin
-
-
-@dataclass(frozen=True)
-class Change:
-    """A key of the apparatus file, its value, and a better one."""
-
-    key: str
-    old: Any
-    new: Any
 
 
 @dataclass(frozen=True)
@@ -132,11 +127,12 @@ def tune(
     tolerances: Tolerances | None = None,
     out: str | Path | None = None,
     progress: Callable[[str], None] = lambda _: None,
-) -> Tuning:
+) -> Tuning | Offsets:
     """Work out what a lab can show, what limits it, and what to change, with no random run.
 
     Args:
-        apparatus: An apparatus file; None for the built-in lab.
+        apparatus: An apparatus file; None for the built-in lab. A run in bases gives the `Offsets`
+            of its photons instead, and takes no further arguments.
         dimension: Modes per photon; by default from the files, or 4.
         time_s: The most seconds that a run may count for.
         confidence, tolerances: As for `WitnessProcedure`.
@@ -146,6 +142,11 @@ def tune(
     >>> qpg.tune(dimension=3).schmidt_number
     3
     """
+    if apparatus and is_run_file(apparatus):
+        if dimension is not None or out is not None:
+            raise InputError("--dim and --out go with an apparatus file, not with a run.")
+        progress("Locating the photons")
+        return offsets_of(load_run(apparatus))
     loaded = Apparatus.load(apparatus)
     if out is not None:
         out = check_output(out, apparatus, *named_files(loaded).values(), suffix=".toml")
