@@ -6,10 +6,11 @@ to take in place of the published gate.
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import common  # noqa: F401  (it limits the threads)
 import numpy as np
-from common import timed
 
 from qpg_plugin import tune
 from qpg_plugin.judge import BRIEF, judge_run
@@ -36,6 +37,13 @@ LABS = {  # the lab to start from, its changed keys, modes, and seconds of count
     "noisy and drifting": (PLAIN, {"white_noise": 0.3, "drift": 0.2}, 5, 60),
     "dim, with dark counts": (PLAIN, {"pair_rate_hz": 100, "dark_rate_hz": 2e4}, 6, 100),
 }
+
+
+def computed(job):
+    """The seconds of this process's computing, and the result."""
+    began = time.process_time()
+    result = job()
+    return time.process_time() - began, result
 
 
 def told_run(apparatus, d, time_s, seed):
@@ -69,12 +77,12 @@ def varied_labs():
 
 def published(path):
     original = Apparatus.load(path)
+    run_s = computed(lambda: [told_run(original, 9, 3600, RUNS + n) for n in range(RUNS)])[0] / RUNS
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "tuned.toml"
-        tuning_s, found = timed(lambda: tune(path, dimension=9, out=out))
+        tuning_s, found = computed(lambda: tune(path, dimension=9, out=out))
         tuned = Apparatus.load(out)
-    both_s, _ = timed(lambda: compare("original", original, 9, 3600))
-    run_s = (both_s - timed(lambda: reach(original, 9, 3600))[0]) / RUNS
+    compare("original", original, 9, 3600)
     compare("tuned", tuned, 9, 3600)
     print(f"{found}\nTuning took {tuning_s:.1f} s, as long as {tuning_s / run_s:.1f} runs.")
 
