@@ -32,7 +32,7 @@ def lab_file(path="lab.toml", state=None, **keys):
     if state is not None:
         np.save(path.with_suffix(".npy"), state)
         keys["state"] = path.with_suffix(".npy").name
-    sections = lab(**keys).model_dump(exclude_defaults=True)
+    sections = lab(**keys).model_dump(exclude_defaults=True) or {"source": {"state": "maximal"}}
     path.write_text(
         "".join(
             f"[{section}]\n" + "".join(f"{key} = {json.dumps(x)}\n" for key, x in own.items())

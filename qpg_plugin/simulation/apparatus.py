@@ -125,6 +125,11 @@ class Apparatus(Record):
             return _BUILT_IN
         apparatus = validated(cls, read_toml(path), path)
         content = apparatus.model_dump(exclude_unset=True)
+        if not any(isinstance(keys, dict) and keys for keys in content.values()):
+            raise InputError(
+                f"{path} describes no lab: it sets no key. Fill it in as the manual shows, or "
+                'for a perfect lab write state = "maximal" under [source].'
+            )
         for section, name in FILE_KEYS:
             if (file := content.get(section, {}).get(name, "")) not in ("", "maximal"):
                 content[section][name] = str(beside(path, file))
@@ -151,8 +156,10 @@ class Apparatus(Record):
         section, _, name = key.rpartition(".")
         content = self.model_dump()
         owners = [part for part, keys in content.items() if isinstance(keys, dict) and name in keys]
-        in_use = [part for part in owners if content[part][name]]
-        section = section or next(iter(in_use or owners[::-1]), "source")
+        if not section and len(owners) > 1:
+            spellings = " or ".join(f"{part}.{name}" for part in owners)
+            raise InputError(f"More than one section has the key {name}. Write {spellings}.")
+        section = section or next(iter(owners), "source")
         keys = content.get(section)
         content[section] = {**(keys if isinstance(keys, dict) else {}), name: value}
         return validated(Apparatus, content, "The apparatus")

@@ -20,7 +20,7 @@ def named_files(apparatus: Apparatus) -> dict[tuple[str, str], str]:
 
 def save_apparatus(apparatus: Apparatus, path: Path) -> None:
     """Write the keys that differ from an ideal lab's. Files are named relative to `path`."""
-    content = apparatus.description()
+    content = apparatus.description() or {"source": {"state": "maximal"}}  # never an empty file
     for (section, key), file in named_files(apparatus).items():
         content[section][key] = _relative(file, path.parent)
     lines = [f"{TUNED_SIGNATURE.decode()}.", f"format_version = {apparatus.format_version}"]
