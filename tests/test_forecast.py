@@ -49,3 +49,52 @@ def test_a_sweep_on_all_cores_equals_one_on_any_executor(qpg, executor):
     )
     assert [vars(line) for line in again.predictions] == lines
     assert "SIMULATED" in Path("plot.svg").read_text(encoding="utf-8")
+
+
+def test_the_quick_answer_comes_before_any_run_and_each_line_before_the_next_runs(executor):
+    events = []
+    found = api.forecast(
+        lab_file(white_noise=0.01),
+        witnesses=["standard"],
+        vary=("dim", [2, 3]),
+        runs=1,
+        executor=executor,
+        progress=lambda text: events.append(text) if "run" in text else None,
+        on_reach=lambda value, reach: events.append((value, reach.schmidt_number)),
+        on_prediction=events.append,
+    )
+    first, second = found.predictions
+    assert events == [
+        (2, 2),
+        (3, 3),
+        "Simulating run 1 of 2",
+        first,
+        "Simulating run 2 of 2",
+        second,
+    ]
+    assert (first.schmidt_number, second.schmidt_number, found.dimension) == (2, 3, 3)
+
+
+def test_the_command_prints_the_quick_answer_first_and_ranks_the_flaws_last(qpg):
+    lab_file(white_noise=0.001, dephasing=0.6)
+    command = "forecast --apparatus lab.toml --dim 3 --witness sparse --runs 1"
+    text = qpg(command).out
+    assert text.startswith("Quick answer")
+    assert "The costliest first: source.dephasing, source.white_noise." in text
+    assert qpg(command, "--json").json["within_reach"][0]["schmidt_number"] == 2
+
+
+def test_a_key_of_two_sections_is_refused_with_both_spellings(qpg):
+    error = qpg("forecast --vary phase_matching_fwhm_thz=0.1,0.2").err
+    assert "source.phase_matching_fwhm_thz or gates.phase_matching_fwhm_thz" in error
+
+
+@pytest.mark.parametrize("text", ["", "# to do\n", "format_version = 2\n[source]\n[gates]\n"])
+@pytest.mark.parametrize(
+    "command", ["forecast --apparatus", "run --apparatus", "tune --apparatus", "run --expect"]
+)
+def test_an_empty_apparatus_file_is_refused(qpg, command, text):
+    Path("empty.toml").write_text(text, encoding="utf-8")
+    outcome = qpg(command, "empty.toml")
+    assert outcome.status != 0
+    assert "describes no lab" in outcome.err

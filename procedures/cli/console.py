@@ -128,7 +128,7 @@ def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
 
     def update(text: str) -> None:
         nonlocal printed
-        if time.monotonic() - printed > _LOG_LINE_EVERY_S:
+        if text and time.monotonic() - printed > _LOG_LINE_EVERY_S:
             printed = time.monotonic()
             tell(text)
 

@@ -2,7 +2,7 @@
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import check_output, write_output
@@ -11,9 +11,6 @@ from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records.limits import DEFAULT_DIMENSION
 from qpg_plugin.records.summary import aligned
 from qpg_plugin.records.text import duration, percent
-
-if TYPE_CHECKING:
-    from qpg_plugin.simulation.forecasting import Prediction
 
 _ONE_PASS = "In one pass, drift can raise the bound unseen. Add --sweeps 5 for shuffled repeats."
 _NEEDS = {
@@ -94,7 +91,7 @@ def forecast(
     mode_tolerance: o.ModeTolerance = None,
     vary: Annotated[
         str | None,
-        o.option("--vary", "KEY=A,B,...", "Sweep one key, as in white_noise=0,0.02,0.05."),
+        o.option("--vary", "KEY=A,B,...", "Sweep one key, as in white_noise=0,0.02 or dim=3,5."),
     ] = None,
     runs: Annotated[int, o.option("--runs", "N", "Simulated runs for each line.")] = 9,
     seed: o.Seed = None,
@@ -102,6 +99,7 @@ def forecast(
     as_json: o.Json = False,
 ) -> None:
     """Predict the bound and the lab time, offline."""
+    from qpg_plugin.procedures.cli.forecast_lines import ForecastLines, closing_lines
     from qpg_plugin.records.tolerances import Tolerances
     from qpg_plugin.report.canvas import figure_format, save_figure
     from qpg_plugin.report.forecast_figure import draw_forecast
@@ -109,37 +107,37 @@ def forecast(
 
     if out:
         figure_format(check_output(out, apparatus, expect))
+    sweep, witnesses = _sweep(vary) if vary else None, witness or forecasting.WITNESSES
+    heading = (
+        f"Simulated forecast at {percent(confidence)} confidence, medians of {runs} runs of at "
+        f"most {duration(time_s)}:"
+    )
     with console.status_line() as update:
+        lines = ForecastLines(heading, witnesses, sweep, update, as_json=as_json)
         found = forecasting.forecast(
-            apparatus, dimension=dimension, witnesses=witness or forecasting.WITNESSES,
-            time_s=time_s, goal=goal, expect=expect, basis_count=basis_count, confidence=confidence,
-            normalization=normalization, vary=_sweep(vary) if vary else None, runs=runs,
-            seed=seed or 0, progress=update,
+            apparatus,
+            dimension=dimension,
+            witnesses=witnesses,
+            time_s=time_s,
+            goal=goal,
+            expect=expect,
+            basis_count=basis_count,
+            confidence=confidence,
+            normalization=normalization,
             tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
-        )  # fmt: skip
+            vary=sweep,
+            runs=runs,
+            seed=seed or 0,
+            progress=update,
+            on_reach=lines.show_reach,
+            on_prediction=lines.show_prediction,
+        )
+    closing = closing_lines(found)
     if out:
         save_figure(draw_forecast(found), out)
-    lines = [
-        f"Simulated forecast for {found.dimension} modes at {percent(confidence)} confidence, "
-        f"medians of {runs} runs of at most {duration(time_s)}:",
-        _table(
-            "Witness",
-            {
-                f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness: p
-                for p in found.predictions
-            },
-        ),
-    ]
-    if any(p.witness not in ("tailored", "bases") for p in found.predictions):
-        lines.append(
-            "A fixed witness needs its --time in advance; in the time shown, half the runs succeed."
-        )
-    if flaws := found.imperfections:
-        lines.append(f"With one imperfection removed ({flaws[0].witness}), the costliest first:")
-        lines.append(_table("Made ideal", {str(p.key): p for p in flaws}))
-    console.finish(
-        found.to_dict(), "\n".join(lines + [f"Plot: {out}"] * bool(out)), as_json=as_json
-    )
+        closing.append(f"Plot: {out}")
+    content = found.to_dict() | {"within_reach": lines.within_reach}
+    console.finish(content, "\n".join(closing), as_json=as_json)
 
 
 def _sweep(text: str) -> tuple[str, list[Any]]:
@@ -156,14 +154,3 @@ def _sweep(text: str) -> tuple[str, list[Any]]:
 
 def _pointed(value: str) -> str:
     return f"0{value}" if value.startswith(".") else value
-
-
-def _table(heading: str, predictions: "dict[str, Prediction]") -> str:
-    rows = [
-        (
-            label, p.schmidt_number, f"{p.success:.0%}", duration(p.counting_s), duration(p.lab_s),
-            f"{duration(p.lab_s_low)} to {duration(p.lab_s_high)}",
-        )
-        for label, p in predictions.items()
-    ]  # fmt: skip
-    return aligned([(heading, "Bound", "Of runs", "Counting", "Lab time", "Middle half"), *rows])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,8 +27,11 @@ from qpg_plugin.simulation.expectation import expected_model
 from qpg_plugin.simulation.optics import source_state
 from qpg_plugin.simulation.rehearsal import rehearse
 from qpg_plugin.simulation.simulator import fixed_dimension
+from qpg_plugin.tuning.reach import Reach, reach
 
 WITNESSES = ("tailored", "bases", "sparse", "standard")
+DIMENSION_KEYS = ("dim", "dimension")
+_MOST_QUICK_MODES = 32
 _MAX_RUNS = 100_000
 _TIME_PRECISION = 1.2  # the factor to which a fixed witness's shortest time is found
 _OF_OUTPUTS = ("gates.shared_pump", "gates.output_efficiencies")
@@ -61,7 +65,7 @@ class Forecast(Summarized):
     """What `forecast` returns.
 
     Args:
-        dimension, confidence, runs: As asked for.
+        dimension, confidence, runs: As asked for. Of varied dimensions, the largest.
         predictions: One for each witness and varied value, with `schmidt_number` and `lab_s`.
         imperfections: The first witness with one flaw removed at a time, best gain first.
 
@@ -77,17 +81,28 @@ class Forecast(Summarized):
     imperfections: tuple[Prediction, ...]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        return f"Simulated forecast for {self.dimension} modes, medians of {self.runs} runs:", [
-            (
-                f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness,
-                f"Schmidt number {p.schmidt_number} in {duration(p.lab_s)} of lab time",
-            )
-            for p in self.predictions
-        ]
+        most = "up to " if any(p.key in DIMENSION_KEYS for p in self.predictions) else ""
+        return (
+            f"Simulated forecast for {most}{self.dimension} modes, medians of {self.runs} runs:",
+            [
+                (
+                    f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness,
+                    f"Schmidt number {p.schmidt_number} in {duration(p.lab_s)} of lab time",
+                )
+                for p in self.predictions
+            ],
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         return {**asdict(self), "simulated": True}
+
+
+class _Variant(NamedTuple):
+    apparatus: Apparatus
+    dimension: int
+    key: str | None = None
+    value: Any = None
 
 
 class _Case(NamedTuple):
@@ -114,6 +129,8 @@ def forecast(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[str], None] = lambda _: None,
+    on_reach: Callable[[Any, Reach], None] | None = None,
+    on_prediction: Callable[[Prediction], None] = lambda _: None,
 ) -> Forecast:
     """Predict the bound and the lab time from simulated runs.
 
@@ -123,12 +140,15 @@ def forecast(
         witnesses: Names or files of the witnesses to compare.
         time_s: The most seconds that a run may count for.
         goal, expect, basis_count, confidence, normalization, tolerances: As for `WitnessProcedure`.
-        vary: An apparatus key and its values, in place of the list of imperfections.
+        vary: An apparatus key or "dim", and its values, in place of the list of imperfections.
         runs: How many runs each prediction is the median of.
         seed: Run n has the seed `seed + n`, on any executor.
         executor: One of `concurrent.futures`. Without one, every core works, so a script needs
             `if __name__ == "__main__":`.
         progress: Is told in words what is going on.
+        on_reach: Is given each varied value, or None, and what `tune` would find within reach for
+            it, before any run. That is left out above 32 modes, where it is not quick.
+        on_prediction: Is given each prediction as soon as it is known, and then each imperfection.
 
     >>> from concurrent.futures import ThreadPoolExecutor
     >>> found = forecast(witnesses=["standard"], runs=1, executor=ThreadPoolExecutor(1))
@@ -136,39 +156,67 @@ def forecast(
     4
     """
     lab = Apparatus.load(apparatus)
-    d = check_dimension(
-        (fixed_dimension(lab) or DEFAULT_DIMENSION) if dimension is None else dimension
-    )
     runs, seed = (
         whole("The number of runs", runs, 1, _MAX_RUNS),
         whole("The seed", seed, 0, MAX_SEED - _MAX_RUNS),
     )
-    requests = [
-        Request(
+    if not witnesses or (vary and not vary[1]):
+        raise InputError("A forecast needs at least one witness, and one value for what it varies.")
+    variants = _variants(lab, dimension, vary)
+
+    @cache
+    def request_for(name: str | Path, d: int) -> Request:
+        is_adaptive = name in ADAPTIVE
+        return Request(
             dimension=d,
             bases=name == "bases",
-            basis_count=(basis_count or 0) * (name == "bases"),
-            witness=None if name in ADAPTIVE else resolve_witness(name, d),
-            expected=expected_model(expect, d, str(name)) if expect and name in ADAPTIVE else None,
+            basis_count=(basis_count or 0) if name == "bases" else 0,
+            witness=None if is_adaptive else resolve_witness(name, d),
+            expected=expected_model(expect, d, str(name)) if expect and is_adaptive else None,
             time_s=time_s,
             goal=goal or 0,
             confidence=confidence,
             normalization="diagonal" if name == "bases" else normalization,
             tolerances=tolerances or Tolerances(),
         )
+
+    cases = [
+        _Case(request_for(name, x.dimension), x.apparatus, x.key, x.value)
         for name in witnesses
+        for x in variants
     ]
-    if not requests or (vary and not vary[1]):
-        raise InputError("A forecast needs at least one witness, and one value for what it varies.")
-    if vary:
-        key, values = vary
-        cases = [_Case(r, lab.with_value(key, x), key, x) for r in requests for x in values]
-    else:
-        cases = [_Case(request, lab) for request in requests]
-    mended = [] if vary else _mended(requests, lab)
-    found = _predict(cases + mended, range(seed, seed + runs), executor, progress)
+    mended = [] if vary else _mended([case.request for case in cases], lab)
+    if len(cases + mended) * runs > _MAX_RUNS:
+        raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
+    states = [source_state(case.apparatus, case.request.dimension) for case in cases + mended]
+    for x in variants:
+        if on_reach and x.dimension <= _MOST_QUICK_MODES:
+            progress("Working out what is within reach")
+            on_reach(x.value, reach(x.apparatus, x.dimension, time_s, confidence, tolerances))
+    found = _predict(
+        cases + mended, states, range(seed, seed + runs), executor, progress, on_prediction
+    )
     ranked = sorted(found[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
-    return Forecast(d, confidence, runs, tuple(found[: len(cases)]), tuple(ranked))
+    largest = max(x.dimension for x in variants)
+    return Forecast(largest, confidence, runs, tuple(found[: len(cases)]), tuple(ranked))
+
+
+def _variants(
+    lab: Apparatus, dimension: int | None, vary: tuple[str, Sequence[Any]] | None
+) -> list[_Variant]:
+    """The lab and its number of modes for each varied value, or else just as they are."""
+    if vary and vary[0] in DIMENSION_KEYS:
+        return [_Variant(lab, check_dimension(d), vary[0], d) for d in vary[1]]
+    if dimension is None:
+        dimension = fixed_dimension(lab) or DEFAULT_DIMENSION
+    d = check_dimension(dimension)
+    if not vary:
+        return [_Variant(lab, d)]
+    key, values = vary
+    variants = [_Variant(lab.with_value(key, value), d, key, value) for value in values]
+    for variant in variants:
+        variant.apparatus.check_pulses("The varied apparatus")
+    return variants
 
 
 def _mended(requests: list[Request], lab: Apparatus) -> list[_Case]:
@@ -195,11 +243,13 @@ def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
 
 
 def _predict(
-    cases: list[_Case], seeds: range, executor: Executor | None, progress: Callable[[str], None]
+    cases: list[_Case],
+    states: list[State],
+    seeds: range,
+    executor: Executor | None,
+    progress: Callable[[str], None],
+    on_prediction: Callable[[Prediction], None],
 ) -> list[Prediction]:
-    if len(cases) * len(seeds) > _MAX_RUNS:
-        raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
-    states = [source_state(case.apparatus, case.request.dimension) for case in cases]
     with ExitStack() as stack:
         pool = executor or stack.enter_context(
             ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
@@ -210,12 +260,16 @@ def _predict(
             for seed in seeds
         ]
         stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
-        outcomes: list[tuple[int, float, float]] = []
-        for future in futures:
-            progress(f"Simulating run {len(outcomes) + 1} of {len(futures)}")
+        predictions: list[Prediction] = []
+        outcomes = []
+        for number, future in enumerate(futures, start=1):
+            progress(f"Simulating run {number} of {len(futures)}")
             outcomes.append(future.result())
-    tables = np.reshape(outcomes, (len(cases), len(seeds), 3))
-    return [_summary(case, table) for case, table in zip(cases, tables, strict=True)]
+            if len(outcomes) == len(seeds):
+                predictions.append(_summary(cases[len(predictions)], np.array(outcomes)))
+                on_prediction(predictions[-1])
+                outcomes = []
+    return predictions
 
 
 def _outcome(request: Request, apparatus: Apparatus, state: State) -> tuple[int, float, float]:
