@@ -107,7 +107,7 @@ class Tuning(Summarized):
             )
             rows.append(("Then", then))
         if self.more_modes and self.more_modes_schmidt_number:
-            gain = "would not help"
+            gain = "would reach no more, with these settings and this time"
             if self.more_modes_schmidt_number > self.tuned_schmidt_number:
                 gain = f"would bring {self.more_modes_schmidt_number} within reach"
             rows.append(("More modes", f"--dim {self.more_modes} {gain}"))
