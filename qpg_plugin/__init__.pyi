@@ -9,6 +9,7 @@ from .api import (
     write_report,
 )
 from .certify.witness import Witness, sparse_witness, standard_witness
+from .comparing import compare
 from .errors import (
     CertificateError,
     InputError,
@@ -58,6 +59,7 @@ __all__ = [
     "Witness",
     "analyze",
     "characterize",
+    "compare",
     "compile_witness",
     "construct",
     "export",

@@ -141,6 +141,7 @@ def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
             schmidt_number=min(verdict.schmidt_number, stored),
             fidelity_bound=None,
             ebits=None,
+            why_no_ebits=remarks.EBITS_DOUBTFUL,
         )
     return verdict
 

@@ -19,6 +19,10 @@ from qpg_plugin.errors import InputError, UndeterminedError
 from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity
 from qpg_plugin.estimation.linear import estimate
+from qpg_plugin.estimation.meaningful import is_meaningful_for, without_noise
+from qpg_plugin.estimation.scaled_fidelity import ScaledFidelity, in_bases, in_table
+from qpg_plugin.estimation.tailored_fidelity import in_tailored_sweeps
+from qpg_plugin.planning.method import SURVEY, purpose_of
 from qpg_plugin.estimation.relabeling import relabeling_hint
 from qpg_plugin.estimation.source_fit import fit_source
 from qpg_plugin.estimation.witness_values import describe
@@ -98,13 +102,21 @@ def judge(
     if screened.is_part:
         verdict = replace(verdict, assumptions=(*verdict.assumptions, remarks.UNMEASURED_MODES))
         verdict = verdict.warn(remarks.some_modes(screened.labeled, counts))
+        verdict = replace(verdict, why_no_ebits=remarks.EBITS_SOME_MODES)
     if detail.brief:
         return verdict
     fixed = test if isinstance(test, FixedTest) else None
     verdict = _with_estimates(verdict, table, fixed, detail.target)
     if witness and witness.is_built_in and not safeguards.forbids_any_claim:
         verdict = verdict.warn(*relabeling_hint(verdict, pooled.counts))
-    return _with_fidelity_bound(verdict, safeguards, table.fidelity_tests())
+    if not safeguards.forbids_any_claim:
+        verdict = _with_scaled_fidelity(verdict, in_table(table))
+    otherwise = remarks.EBITS_UNDETERMINED
+    if counts.adaptive_times:
+        otherwise = remarks.EBITS_ADAPTIVE
+    elif not pooled.counts.readout.transmitted and pooled.blocks and pooled.blocks.is_tilted:
+        otherwise = remarks.EBITS_FILTERED
+    return _with_fidelity_bound(verdict, safeguards, table.fidelity_tests(), otherwise)
 
 
 def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict:
@@ -137,7 +149,7 @@ def _nothing(run: Run, counts: Counts, confidence: float, cause: str) -> Verdict
         len(counts.projectors), run.seconds, counts.simulated, header.normalization,
         assumptions=remarks.assumptions(counts, counts.tolerances),
         warnings=(*[remarks.SIMULATED] * bool(counts.simulated), cause),
-        tolerances=counts.tolerances,
+        tolerances=counts.tolerances, why_no_ebits=remarks.EBITS_UNDETERMINED,
     )  # fmt: skip
 
 
@@ -146,18 +158,37 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
     assert isinstance(test, SequentialTest)
     counts, safeguards = test.counts, Safeguards.sequential(test.counts).fitted()
     verdict = _verdict(counts, counts, test, safeguards, confidence, detail, lambda _: test)
-    brief = detail.brief
-    if run.header.kind == "bases":
+    is_in_bases = run.header.kind == "bases"
+    if is_in_bases:
         verdict = _with_schmidt_modes(verdict, run, safeguards.counts)
-        if not brief:
-            verdict = _with_fidelity_bound(verdict, safeguards, [(1.0, SequentialFidelity(test))])
-        brief |= len(counts.projectors) > _MOST_ROWS_TO_INVERT
+    if detail.brief:
+        return verdict
+    if is_in_bases:
+        scaled = in_bases(test.sweeps)
+        otherwise = remarks.EBITS_FILTERED if test.sweeps else remarks.EBITS_UNDETERMINED
+        tests: list[tuple[float, FidelityTest]] = [(1.0, SequentialFidelity(test))]
+        verdict = _with_fidelity_bound(verdict, safeguards, tests, otherwise)
+    else:
+        scaled = in_tailored_sweeps(test.sweeps, counts.readout)
+        verdict = replace(verdict, why_no_ebits=remarks.EBITS_TAILORED)
     with suppress(UndeterminedError):
-        if not brief:
+        if not is_in_bases or len(counts.projectors) <= _MOST_ROWS_TO_INVERT:
             stated = counts.tolerances
             table = Table(PooledCounts(safeguards.counts), FITTERS, stated=stated, widened=stated)
-            return _with_estimates(verdict, table, None, detail.target)
-    return verdict
+            verdict = _with_estimates(verdict, table, None, detail.target)
+            scaled = scaled or in_table(table)
+    return verdict if safeguards.forbids_any_claim else _with_scaled_fidelity(verdict, scaled)
+
+
+def _with_scaled_fidelity(verdict: Verdict, found: ScaledFidelity | None) -> Verdict:
+    if found is None or not is_meaningful_for(found.modes, found.estimate):
+        return verdict
+    return replace(
+        verdict,
+        scaled_fidelity=found.estimate,
+        scaled_fidelity_modes=found.modes,
+        scaled_fidelity_is_limit=found.is_limit,
+    )
 
 
 def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
@@ -175,9 +206,11 @@ def _with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
         for design in designs
         if design.size < d
     }
+    has_learned = any(purpose_of(plan) == SURVEY for plan in run.plans)
     return replace(
         verdict,
         schmidt_spectrum=tuple(spectrum.tolist()),
+        schmidt_spectrum_given=bool(run.header.expected) and not has_learned,
         schmidt_modes=(model.modes_a.T[:kept].tolist(), model.modes_b.T[:kept].tolist()),
         assumptions=(*verdict.assumptions, *sorted(assumed)),
     )
@@ -260,23 +293,30 @@ def _with_estimates(
         paper_witness=values.get("sparse"),
         elements=tuple(reconstruct_elements(pooled, wanted)),
     )
+    verdict = without_noise(verdict)
     return verdict.warn(*remarks.result_warnings(verdict, fixed.lowest if fixed else None))
 
 
 @stage("Bounding the fidelity")
 def _with_fidelity_bound(
-    verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]]
+    verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]], otherwise: str
 ) -> Verdict:
-    """Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing."""
-    if not tests or safeguards.forbids_any_claim or safeguards.floor:
-        return verdict
+    """Add the limits on the fidelity and the ebits, or the reason why there are none `otherwise`.
+
+    Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing.
+    """
+    if safeguards.forbids_any_claim or safeguards.floor:
+        return replace(verdict, why_no_ebits=remarks.EBITS_DOUBTFUL)
+    if not tests:
+        return replace(verdict, why_no_ebits=otherwise)
     limit, suggested = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
     d = verdict.dimension
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
-        return verdict
+        return replace(verdict, why_no_ebits=otherwise)
     limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
     cap = fidelity_cap(safeguards.counts)
     if suggested > cap.highest:  # the allowance for tilts must not hide a contradiction
+        verdict = replace(verdict, why_no_ebits=remarks.EBITS_DOUBTFUL)
         return verdict.warn(above_cap_warning(suggested, cap.measured))
     limit = min(limit, cap.measured)
     assumptions = (*verdict.assumptions, remarks.AS_SEEN)

@@ -29,6 +29,13 @@ AS_SEEN = (
     "The fidelity and the ebits are those of the state as the gates see it, after any loss that "
     "depends on the mode."
 )
+# Each of these ends the sentence "There are no ebits, since ...".
+EBITS_FILTERED = "the tests were made behind filters, which change the amount of entanglement"
+EBITS_TAILORED = "a tailored run tests the Schmidt number alone; --witness standard bounds them"
+EBITS_UNDETERMINED = "these counts do not limit the fidelity to a maximally entangled state"
+EBITS_DOUBTFUL = "the counts are in doubt; see the warnings"
+EBITS_SOME_MODES = "only some of the modes were measured"
+EBITS_ADAPTIVE = "the run chose its counting times from its own counts"
 _WORTH_NAMING = 1e-5
 _UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 

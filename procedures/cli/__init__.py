@@ -35,6 +35,7 @@ for _command in (
     results.analyze,
     results.reconstruct,
     results.report,
+    results.compare,
     results.export,
     witnesses.thresholds,
     witnesses.construct,

@@ -95,6 +95,24 @@ def report(
     )
 
 
+def compare(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="RUN.h5...", help="Run files or counts tables.")
+    ],
+    out: Annotated[Path | None, o.option("--out", "PLOT", "A .svg, .pdf or .png file.")] = None,
+    confidence: o.Confidence = 0.999,
+    as_json: o.Json = False,
+) -> None:
+    """List and plot runs by their scaled fidelity."""
+    with console.showing_stages("Comparing the runs"):
+        from qpg_plugin import comparing
+
+        found = comparing.compare(files, out, confidence=confidence)
+    words = f"{found.text()}\nPlot: {out}" if out else found.text()
+    warnings = [f"{run.run_file}: {text}" for run in found.runs for text in run.verdict.warnings]
+    console.finish(found.to_dict(), words, as_json=as_json, warnings=warnings)
+
+
 def reconstruct(
     file: o.Input,
     out: o.Out = None,

@@ -65,8 +65,13 @@ def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
     if verdict.seconds is not None:
         measured += f", {duration(verdict.seconds)} of counting"
     found = [("Modes", f"{verdict.dimension} per photon"), ("Witness", value)]
+    if verdict.scaled_fidelity:
+        found.append(("Scaled fidelity", _scaled_fidelity(verdict)))
     if verdict.schmidt_spectrum:
-        found.append(("Schmidt spectrum", listed(verdict.schmidt_spectrum)))
+        origin = " (given, not measured)" if verdict.schmidt_spectrum_given else ""
+        found.append(("Schmidt spectrum", listed(verdict.schmidt_spectrum) + origin))
+        meaning = "also called the Schmidt number in this field, but not certified"
+        found.append(("Cooperativity", f"K = {verdict.cooperativity:.2f}; {meaning}"))
     if verdict.paper_witness and witness.name != "sparse":
         found.append(("Sparse witness", with_error(verdict.paper_witness)))
     if verdict.fidelity:
@@ -81,6 +86,11 @@ def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
         limits = (math.floor(x * 1000) / 1000 for x in (verdict.ebits, verdict.fidelity_bound))
         text = "at least {:.3f} ebits, from a fidelity of at least {:.3f}".format(*limits)
         found.append(("Entanglement", text))
+    elif verdict.ebits == 0:
+        reason = f"no fidelity above 1/{verdict.dimension} is certified without filters"
+        found.append(("Entanglement", f"no ebits, since {reason}"))
+    elif verdict.why_no_ebits:
+        found.append(("Entanglement", f"no ebits, since {verdict.why_no_ebits}"))
     found.append(("Measured", f"{measured}, {verdict.normalization} normalization"))
     if verdict.lab_seconds:
         found.append(("Lab time", f"{duration(verdict.lab_seconds)}, with the switching"))
@@ -93,6 +103,13 @@ def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
         advice = _more_time(verdict.more_seconds, verdict.schmidt_number + 1, run_file)
         found.append(("More time", advice))
     return found
+
+
+def _scaled_fidelity(verdict: Verdict) -> str:
+    value = f"{with_error(verdict.scaled_fidelity)} on {verdict.scaled_fidelity_modes} modes"
+    if verdict.scaled_fidelity_is_limit:
+        value += ", as a lower limit"
+    return f"{value}; Schmidt number k gives at most k"
 
 
 def time_to_offer(more_seconds: float) -> int:

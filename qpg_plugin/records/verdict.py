@@ -1,5 +1,6 @@
 """The result of an analysis, as a value and as JSON."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +59,7 @@ class Verdict(Summarized):
         settings, seconds: How many distinct settings were counted, and for how long in all.
         simulated: Whether the counts are; None if a table does not say.
         normalization: "ports" or "diagonal".
-        fidelity: Wherever the rows determine it.
+        fidelity: Wherever the rows determine it, with an error that leaves it a meaning.
         fidelity_target: What that refers to: "maximal" for `sum_i |ii> / sqrt(d)`, or "target".
         nearest_fidelity: To the nearest maximally entangled state, if the state is determined.
         fidelity_bound, ebits: Lower limits, at the same confidence, on the fidelity to a maximally
@@ -76,6 +77,12 @@ class Verdict(Summarized):
         tolerances: Those that were applied, after any widening.
         schmidt_spectrum: The squared Schmidt coefficients that a `bases` run found or was given.
         schmidt_modes: The modes that it kept, as `[photon][mode]` lists of amplitudes.
+        schmidt_spectrum_given: Whether the run was told that spectrum, and did not measure it.
+        scaled_fidelity: r times the fidelity to the maximal state of r modes, behind the run's
+            filters if it had any. Schmidt number k gives at most k.
+        scaled_fidelity_modes: That r.
+        scaled_fidelity_is_limit: Whether the rows only determine a lower limit on it.
+        why_no_ebits: The reason, if `ebits` is None.
 
     >>> verdict = qpg.analyze("examples/james2001.csv")
     >>> verdict.evidence[0] > verdict.evidence_needed
@@ -108,6 +115,16 @@ class Verdict(Summarized):
     coincidences: int | None = None
     lab_seconds: float | None = None
     more_seconds: float | None = None
+    scaled_fidelity: Estimate | None = None
+    scaled_fidelity_modes: int | None = None
+    scaled_fidelity_is_limit: bool = False
+    schmidt_spectrum_given: bool = False
+    why_no_ebits: str | None = None
+
+    @property
+    def cooperativity(self) -> float | None:
+        """`K = 1 / sum(lambda^2)` of the `schmidt_spectrum`. It is an estimate, and no bound."""
+        return cooperativity(self.schmidt_spectrum) if self.schmidt_spectrum else None
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         from qpg_plugin.records import text  # which imports this module
@@ -124,6 +141,7 @@ class Verdict(Summarized):
         plain["witness"]["thresholds"] = [
             {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds
         ]
+        plain["cooperativity"] = self.cooperativity
         plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
         plain["tolerances"] = self.tolerances and self.tolerances.model_dump()
         plain["schmidt_modes"] = self.schmidt_modes and {
@@ -131,6 +149,11 @@ class Verdict(Summarized):
             for arm, modes in zip("ab", self.schmidt_modes, strict=True)
         }
         return plain
+
+
+def cooperativity(spectrum: Iterable[float]) -> float:
+    """Return the effective number of modes, for these squared Schmidt coefficients."""
+    return float(1 / sum(share**2 for share in spectrum))
 
 
 def _plain(value: object) -> Any:

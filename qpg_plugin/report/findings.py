@@ -15,6 +15,7 @@ from qpg_plugin.estimation.tomography import Reconstruction, fit_state
 from qpg_plugin.judge import BRIEF, judge
 from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.physics.pacing import stage
+from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import Tolerances
@@ -56,8 +57,15 @@ class Findings:
     @cached_property
     def fit(self) -> Reconstruction | None:
         """The likeliest state, if the rows determine it."""
-        is_determined = self.verdict.nearest_fidelity and self.verdict.dimension <= _LARGEST_FIT
-        return fit_state(self.counts) if is_determined else None
+        counts, verdict = self.counts, self.verdict
+        if verdict.dimension > _LARGEST_FIT or not counts.clicks.any():
+            return None
+        if verdict.nearest_fidelity:
+            return fit_state(counts)
+        if self.sequential:  # it has a model of its own, or too few kinds of rows
+            return None
+        span = Span(counts.projectors, counts.total(counts.seconds))
+        return fit_state(counts) if span.is_complete else None
 
     @stage("Scanning the tolerances")
     def tolerance_scans(self) -> dict[str, Array]:

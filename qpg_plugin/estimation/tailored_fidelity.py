@@ -1,0 +1,123 @@
+"""The scaled fidelity of a tailored run, from the fringes of its test sweeps.
+
+Write `C[i, j]` for the coherence between the matched pairs of modes i and j, at the phase that
+earlier sweeps chose. The scaled fidelity is the sum of all `C[i, j]`. A sweep that only joins one
+mode h to the others gives the lower limit `(sum_j C[h, j])^2 / C[h, h]`, by the Cauchy-Schwarz
+inequality.
+"""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from qpg_plugin.certify.sequential import Sweep
+from qpg_plugin.estimation.scaled_fidelity import ScaledFidelity
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.plans import SweepWitness
+from qpg_plugin.records.verdict import Estimate
+
+Pair = tuple[int, int]
+"""A mode of A and one of B."""
+Elements = dict[frozenset[Pair], dict[int, float]]
+"""For one pair's population, or the coherence of two, the weight on each setting of a sweep."""
+
+
+def in_tailored_sweeps(sweeps: list[Sweep], readout: Readout) -> ScaledFidelity | None:
+    """Pool the sweeps that measured all the elements that the run's highest test did."""
+    if not sweeps:
+        return None
+    measured = [(sweep, _elements(sweep)) for sweep in sweeps]
+    last = max(measured, key=lambda one: (one[0].rank, one[0].number))[1]
+    degrees = Counter(pair for key in last if len(key) == 2 for pair in key)
+    if not degrees:
+        return None
+    wanted = {frozenset((one, other)) for one in degrees for other in degrees}
+    hub, is_limit = degrees.most_common(1)[0][0], not wanted <= last.keys()
+    if is_limit:
+        wanted = {key for key in last if hub in key}
+    at_hub = frozenset([hub])
+    if at_hub not in wanted:
+        return None
+    factors = {key: 1.0 if is_limit else float(len(key)) for key in wanted}
+
+    parts = []  # for each count: its weights in the sum, the hub's population and the trace
+    for sweep, elements in measured:
+        if wanted <= elements.keys():
+            size, exposure = len(sweep.plan.settings), sweep.totals.exposure
+            sums = (_weights(elements, x, size) for x in (factors, {at_hub: 1.0}))
+            trace = sweep.plan.unit(readout)
+            if not readout.transmitted:
+                trace = _weights(elements, {x: 1.0 for x in elements if len(x) == 1}, size)
+            weights = np.stack([*sums, trace]) @ readout.response
+            weights *= exposure.sum() / exposure[:, None]
+            parts.append(np.vstack([weights.reshape(3, -1), sweep.totals.clicks.ravel()]))
+    *rows, clicks = np.hstack(parts)
+    totals = np.array(rows) @ clicks
+    if totals.min() <= 0:
+        return None
+    powers = np.array([2, -1, -1] if is_limit else [1, 0, -1])
+    value = float(np.prod(totals**powers))
+    stakes = (value * powers / totals @ np.array(rows)) ** 2
+    error = float(np.sqrt(stakes @ clicks or stakes.max()))
+    return ScaledFidelity(Estimate(value, error), len(frozenset().union(*wanted)), is_limit)
+
+
+def _weights(elements: Elements, factors: dict[frozenset[Pair], float], size: int) -> Array:
+    """Return the weights for a sum of elements, on the projectors and on the trace."""
+    weights = np.zeros((size, 2))
+    for key, factor in factors.items():
+        for row, weight in elements[key].items():
+            weights[row, 0] += factor * weight
+    return weights
+
+
+def _elements(sweep: Sweep) -> Elements:
+    """Find the populations and the coherences that a sweep determines.
+
+    The two settings at each end of a fringe have the mean `(sum of four populations) / 4 +/- C/2`.
+    The witness weighs the bright end negatively, and settings that only serve learning not at all.
+    """
+    design, found = sweep.plan.design, Elements()
+    assert isinstance(design, SweepWitness)
+    ends: dict[frozenset[Pair], dict[int, float]] = defaultdict(dict)
+    for row, setting in enumerate(sweep.plan.settings):
+        assert isinstance(setting, Setting)
+        first, second = (setting.m, setting.p), (setting.n, setting.q)
+        if setting.is_population:
+            found[frozenset([first])] = {row: 1.0}
+        elif design.weights[row, 0]:
+            ends[frozenset([first, second])][row] = -float(np.sign(design.weights[row, 0]))
+    for key, signs in ends.items():
+        corners = [frozenset([(i, j)]) for i, _ in key for _, j in key]
+        balance = sum(signs.values())
+        if len(signs) == 4 and balance == 0:
+            found[key] = {row: sign / 2 for row, sign in signs.items()}
+        elif len(signs) == abs(balance) == 2 and all(corner in found for corner in corners):
+            found[key] = signs | {row: -balance / 4 for x in corners for row in found[x]}
+    return found | _populations_from_fringes(found, {x: list(rows) for x, rows in ends.items()})
+
+
+def _populations_from_fringes(
+    found: Elements, fringes: dict[frozenset[Pair], list[int]]
+) -> Elements:
+    """Return the matched populations, if the fringes of all pairs of modes give them.
+
+    Such a sweep spends almost no time on them. But a fringe's four settings add up to its two
+    matched and two crossed populations. Only the sum of the matched ones is used, so each gets an
+    equal share of it.
+    """
+    pairs = frozenset[Pair]().union(*fringes)
+    size, share = len(pairs), defaultdict[int, float](float)
+    if len(fringes) != size * (size - 1) // 2:
+        return {}
+    for key, rows in fringes.items():
+        crossed = [frozenset([(i, j)]) for i, _ in key for _, j in key if (i, j) not in key]
+        if len(rows) != 4 or not all(corner in found for corner in crossed):
+            return {}
+        for row in rows:
+            share[row] += 1 / (size * (size - 1))
+        for row in (row for corner in crossed for row in found[corner]):
+            share[row] -= 1 / (size * (size - 1))
+    return {frozenset([pair]): share for pair in pairs}
