@@ -20,15 +20,15 @@ from qpg_plugin.estimation.elements import reconstruct_elements
 from qpg_plugin.estimation.fidelities import fidelity_in_all_bases, fidelity_to, nearest_fidelity
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.estimation.meaningful import is_meaningful_for, without_noise
-from qpg_plugin.estimation.scaled_fidelity import ScaledFidelity, in_bases, in_table
-from qpg_plugin.estimation.tailored_fidelity import in_tailored_sweeps
-from qpg_plugin.planning.method import SURVEY, purpose_of
 from qpg_plugin.estimation.relabeling import relabeling_hint
+from qpg_plugin.estimation.scaled_fidelity import ScaledFidelity, in_bases, in_table
 from qpg_plugin.estimation.source_fit import fit_source
+from qpg_plugin.estimation.tailored_fidelity import in_tailored_sweeps
 from qpg_plugin.estimation.witness_values import describe
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases.method import planned_model
+from qpg_plugin.planning.method import SURVEY, purpose_of
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
 from qpg_plugin.records.plans import BasesWitness
@@ -299,7 +299,10 @@ def _with_estimates(
 
 @stage("Bounding the fidelity")
 def _with_fidelity_bound(
-    verdict: Verdict, safeguards: Safeguards, tests: list[tuple[float, FidelityTest]], otherwise: str
+    verdict: Verdict,
+    safeguards: Safeguards,
+    tests: list[tuple[float, FidelityTest]],
+    otherwise: str,
 ) -> Verdict:
     """Add the limits on the fidelity and the ebits, or the reason why there are none `otherwise`.
 
