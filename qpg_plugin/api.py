@@ -94,18 +94,24 @@ def examine(
     source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
     automatic, stated = witness in ("auto", *ADAPTIVE), tolerances or Tolerances()
     scans: list[Callable[[Tolerances], int]] = []
+    allowances: list[Callable[[int], float | None]] = []
     if not source.is_run:
         counts = source.counts(stated.filled_from(DEFAULTS) if automatic else stated)
         chosen = None if automatic else resolve_witness(witness, counts.dimension)
         if chosen:
             counts = counts.warn(*check_independence(chosen, counts))
-        detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
-        return Findings(
-            source.paths, judge(counts, chosen, confidence, detail), counts, scans, None, chosen
+        detail = Detail(
+            target=target_state(target, counts.dimension),
+            scan=scans.append,
+            ladder=allowances.append,
         )
+        verdict = judge(counts, chosen, confidence, detail)
+        return Findings(source.paths, verdict, counts, scans, None, chosen, allowances=allowances)
     stored, run = source.run(stated)
     counts = run.counts()
-    detail = Detail(target=target_state(target, counts.dimension), scan=scans.append)
+    detail = Detail(
+        target=target_state(target, counts.dimension), scan=scans.append, ladder=allowances.append
+    )
     same_ports = run.header.normalization == stored.header.normalization
     chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
     if chosen and run.windows and not automatic:
@@ -120,7 +126,14 @@ def examine(
             verdict = replace(verdict, schmidt_number=min(verdict.schmidt_number, valid))
     verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
     return Findings(
-        source.paths, verdict, counts, scans, run, chosen, as_planned and run.header.is_adaptive
+        source.paths,
+        verdict,
+        counts,
+        scans,
+        run,
+        chosen,
+        as_planned and run.header.is_adaptive,
+        allowances,
     )
 
 

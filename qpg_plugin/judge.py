@@ -24,7 +24,7 @@ from qpg_plugin.estimation.relabeling import relabeling_hint
 from qpg_plugin.estimation.scaled_fidelity import ScaledFidelity, in_bases, in_table
 from qpg_plugin.estimation.source_fit import fit_source
 from qpg_plugin.estimation.tailored_fidelity import in_tailored_sweeps
-from qpg_plugin.estimation.witness_values import describe
+from qpg_plugin.estimation.witness_values import allowance, describe
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases.method import planned_model
@@ -38,9 +38,11 @@ from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.drift import measure_trend
 from qpg_plugin.safeguards.floor import find_floor
+from qpg_plugin.safeguards.misfit import Misfit
 from qpg_plugin.safeguards.populations import above_cap_warning, fidelity_cap
 from qpg_plugin.screening.screen import screen
 from qpg_plugin.search.fitters import FITTERS
+from qpg_plugin.search.matching import brightest_pairs
 
 _GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job
 _AMPLE = 10  # times the needed evidence, on an exact apparatus; fewer counts cannot rule that out
@@ -50,12 +52,14 @@ _MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
 class Detail(NamedTuple):
     """`brief` leaves out all that the bound does not need. The fidelity refers to `target`.
 
-    `scan` is called with the bound as a function of the stated tolerances.
+    `scan` is called with the bound as a function of the applied tolerances, and `ladder` with how
+    far they lower the threshold of a rank.
     """
 
     brief: bool = False
     target: State | None = None
     scan: Callable[[Callable[[Tolerances], int]], None] | None = None
+    ladder: Callable[[Callable[[int], float | None]], None] | None = None
 
 
 BRIEF = Detail(brief=True)
@@ -110,7 +114,7 @@ def judge(
     if witness and witness.is_built_in and not safeguards.forbids_any_claim:
         verdict = verdict.warn(*relabeling_hint(verdict, pooled.counts))
     if not safeguards.forbids_any_claim:
-        verdict = _with_scaled_fidelity(verdict, in_table(table))
+        verdict = _with_scaled_fidelity(verdict, in_table(table, brightest_pairs))
     otherwise = remarks.EBITS_UNDETERMINED
     if counts.adaptive_times:
         otherwise = remarks.EBITS_ADAPTIVE
@@ -176,7 +180,7 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
             stated = counts.tolerances
             table = Table(PooledCounts(safeguards.counts), FITTERS, stated=stated, widened=stated)
             verdict = _with_estimates(verdict, table, None, detail.target)
-            scaled = scaled or in_table(table)
+            scaled = scaled or in_table(table, brightest_pairs)
     return verdict if safeguards.forbids_any_claim else _with_scaled_fidelity(verdict, scaled)
 
 
@@ -246,7 +250,9 @@ def _verdict(
             warnings.append(remarks.limited_by_tolerances(bound, safeguards, may_grow=may_grow))
         margin = safeguards.efficiency_margin(test, bound, confidence)
         if detail.scan:
-            detail.scan(lambda x: safeguards.stating(x).bound(test, confidence).schmidt_number)
+            detail.scan(lambda x: _applying(safeguards, x).bound(test, confidence).schmidt_number)
+        if detail.ladder:
+            detail.ladder(lambda rank: allowance(test, max(bound - 1, 1), rank, budget))
     described = budget if bound > 1 else ErrorBudget.stated(safeguards.counts, confidence)
     return Verdict(
         dimension=counts.dimension,
@@ -265,6 +271,12 @@ def _verdict(
         tolerances=safeguards.tolerances,
         coincidences=round(float(counts.clicks[:, 0].sum())),
     )
+
+
+def _applying(safeguards: Safeguards, tolerances: Tolerances) -> Safeguards:
+    """Return the safeguards with just these tolerances, which nothing widens any further."""
+    counts = replace(safeguards.counts, tolerances=tolerances, rounding=0.0)
+    return replace(safeguards, counts=counts, misfit=Misfit(), trend=0.0)
 
 
 @stage("Estimating the fidelity and the matrix elements")

@@ -82,3 +82,17 @@ def test_the_pictures_that_this_field_publishes(qpg):
 
 def test_a_figure_of_one_point_is_left_out():
     assert "evidence" not in api.figures(ROOT / "examples" / "james2001.csv")
+
+
+def test_a_run_in_bases_explains_itself(qpg):
+    lab = ROOT / "examples" / "published-gate.toml"
+    command = "run --witness bases --dim 3 --time 600 --seed 1 --out run.h5 --json --apparatus"
+    verdict = qpg(command, lab, "--expect", lab).json
+    figures = api.figures("run.h5")
+    assert "given and not measured" in figures["spectrum"].axes[0].get_title()
+    assert "THz" in figures["modes"].axes[0].get_xlabel()
+    tolerances, bounds = figures["tolerance"].axes[0].lines[0].get_data()
+    survived = tolerances[bounds == verdict["schmidt_number"]].max()
+    assert survived == pytest.approx(100 * verdict["efficiency_margin"], abs=0.03)
+    band = figures["ladder"].axes[0].patches[0]
+    assert band.get_width() > 0 and verdict["witness"]["value"] < band.get_x()

@@ -5,12 +5,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from labs import lab, simulate
-from oracles import basis_rows, isotropic, turned, unbiased_bases, with_noise, write_table
+from oracles import (
+    basis_rows,
+    isotropic,
+    random_unitary,
+    turned,
+    unbiased_bases,
+    with_noise,
+    write_table,
+)
 
 import qpg_plugin as api
 from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.estimation.scaled_fidelity import in_bases
+from qpg_plugin.estimation.source_fit import fit_source
+from qpg_plugin.estimation.spectrum_errors import spectrum_errors
 from qpg_plugin.estimation.tailored_fidelity import in_tailored_sweeps
+from qpg_plugin.files.tables.reader import read_table
 
 STATE, TRUE = with_noise(np.eye(3), 0.15), 3 * (0.85 + 0.15 / 9)
 
@@ -68,3 +79,15 @@ def test_compare_lists_runs_and_tables_and_keeps_a_note_as_text(qpg):
     assert runs[0]["scaled_fidelity"]["value"] == pytest.approx(3 * runs[0]["fidelity"]["value"])
     assert "fresh run" in Path("plot.svg").read_text(encoding="utf-8")
     assert qpg("compare a.h5 --out plot.txt").status == 2
+
+
+def test_the_errors_of_the_schmidt_spectrum_fit_its_scatter():
+    shares, rng = np.array([0.6, 0.3, 0.1]), np.random.default_rng(0)
+    rho = with_noise(np.diag(shares**0.5), 0.05)
+    bases = [random_unitary(rng, 3) for _ in range(12)]
+    pulls = []
+    for seed in range(8):
+        counts = read_table(table(seed, rho, bases, pairs=500))
+        model = fit_source(counts, tries=3)
+        pulls.append((model.spectrum - shares) / spectrum_errors(model, counts))
+    assert 0.6 < np.sqrt(np.mean(np.square(pulls))) < 1.6

@@ -5,6 +5,7 @@ PRA 61, 040301). Where the rows leave it open, the estimate is that of a lower l
 true. No count that chose the state or the filters enters the estimate.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from qpg_plugin.certify.sequential import Sweep
 from qpg_plugin.certify.table import Table
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.records.limits import MAX_FIT_DIMENSION
 from qpg_plugin.records.verdict import Estimate
-from qpg_plugin.search.matching import brightest_pairs
 
 _CLEARLY_BETTER = 2.0  # errors by which a fitted state has to beat `sum_i |ii>` on its own half
 _ROUNDING = 1e-3  # of an eigenvalue
@@ -63,8 +64,13 @@ def in_bases(sweeps: list[Sweep]) -> ScaledFidelity | None:
     return ScaledFidelity(Estimate(value, float(variance**0.5 / total)), size, is_limit)
 
 
-def in_table(table: Table) -> ScaledFidelity | None:
-    """Estimate it for `sum_i |ii>`, or for a state that one half picks and the other measures."""
+def in_table(
+    table: Table, match: Callable[[PooledCounts, Blocks], Matched]
+) -> ScaledFidelity | None:
+    """Estimate it for `sum_i |ii>`, or for a state that one half picks and the other measures.
+
+    In a table with one matrix for each basis, `match` picks the state by pairing the kets.
+    """
     pooled, d = table.pooled, table.pooled.counts.dimension
     if pooled.brightness <= 0:
         return None
@@ -82,7 +88,7 @@ def in_table(table: Table) -> ScaledFidelity | None:
     def chosen_by(training: PooledCounts) -> Spectral | Matched:
         if training.brightness <= 0:
             return unfitted
-        fitted = brightest_pairs(training, blocks) if blocks else table.fitters.maximal(training)
+        fitted = match(training, blocks) if blocks else table.fitters.maximal(training)
         if _match_alike(fitted, unfitted):
             return unfitted
         old, new = _measured(unfitted, training), _measured(fitted, training)

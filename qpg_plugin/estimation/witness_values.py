@@ -13,6 +13,7 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.sequential import SequentialTest, Sweep
 from qpg_plugin.estimation.linear import estimate
 from qpg_plugin.physics.operators import Operator
+from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.verdict import Estimate, WitnessValue
 
 
@@ -33,11 +34,17 @@ def _fixed(test: FixedTest, rank: int, budget: ErrorBudget) -> WitnessValue:
 
 @describe.register
 def _mixture(test: MixtureTest, rank: int, budget: ErrorBudget) -> WitnessValue:
+    decisive = _decisive(test, rank, budget)
+    return describe(decisive, rank, budget) if decisive else WitnessValue("auto")
+
+
+def _decisive(test: MixtureTest, rank: int, budget: ErrorBudget) -> object:
+    """Return the test with the most evidence, or the first one if the rank is not ruled out."""
     terms = test.terms(rank, budget)
     if not terms:
-        return WitnessValue("auto")
+        return None
     decisive = int(np.argmax(terms)) if np.logaddexp.reduce(terms) >= budget.needed else 0
-    return describe(test.built[decisive][1], rank, budget)
+    return test.built[decisive][1]
 
 
 @describe.register
@@ -48,17 +55,21 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
     """
     found = []
     for witness, pooled in test.folds(rank):
-        weights = witness.weights
-        size = abs(weights).max()
-        if not pooled.is_large:
-            identity = Operator.identity(pooled.counts.dimension) * weights[:, 1].sum()
-            size = abs((pooled.span.operator(weights[:, 0]) + identity).values).max(initial=0)
-        found.append(estimate(pooled, weights / size) if size else None)
+        size = _size(witness, pooled)
+        found.append(estimate(pooled, witness.weights / size) if size else None)
     parts = np.array([(one.value, one.error) for one in found if one]).reshape(-1, 2)
     if not len(parts):
         return WitnessValue(test.name)
     mean = Estimate(float(parts[:, 0].mean()), float(np.linalg.norm(parts[:, 1]) / len(parts)))
     return WitnessValue.of(test.name, mean, ((rank, 0.0),))
+
+
+def _size(witness: RowWitness, pooled: PooledCounts) -> float:
+    weights = witness.weights
+    if pooled.is_large:
+        return float(abs(weights).max())
+    identity = Operator.identity(pooled.counts.dimension) * weights[:, 1].sum()
+    return float(abs((pooled.span.operator(weights[:, 0]) + identity).values).max(initial=0))
 
 
 @describe.register
@@ -128,3 +139,59 @@ def _pooled_share(sweeps: list[tuple[ProvenBases, RowTotals]]) -> WitnessValue:
     share = float(weights * unmatched @ clicks / total)
     variance = (weights * (unmatched - share)) ** 2 @ clicks or np.median(weights[unmatched]) ** 2
     return WitnessValue.of("bases", Estimate(share, float(variance**0.5 / total)), thresholds)
+
+
+def allowance(test: object, shown: int, rank: int, budget: ErrorBudget) -> float | None:
+    """Return how far the tolerances lower the threshold of `rank`, or None if that is not known.
+
+    It is in the units of the witness that `describe` gives for the rank `shown`.
+    """
+    if isinstance(test, MixtureTest):
+        decisive = _decisive(test, shown, budget)
+        return allowance(decisive, shown, rank, budget)
+    if isinstance(test, FixedTest):
+        pooled, threshold = test.pooled, test.witness.threshold(rank)
+        if threshold is None or pooled.brightness <= 0:
+            return None
+        witness = pooled.row_witness(test.above(threshold), rank)
+        return _charge(witness, pooled.totals, pooled.counts, budget) / pooled.brightness
+    if isinstance(test, HeldOutTest) and rank == shown:
+        charges = [
+            _charge(witness, pooled.totals, pooled.counts, budget) / scale
+            for witness, pooled in test.folds(rank)
+            if (scale := _size(witness, pooled) * pooled.brightness) > 0
+        ]
+        return float(np.mean(charges)) if charges else None
+    if isinstance(test, SequentialTest):
+        return _sequential_allowance(test, shown, rank, budget)
+    return None
+
+
+def _sequential_allowance(
+    test: SequentialTest, shown: int, rank: int, budget: ErrorBudget
+) -> float | None:
+    counts, tested = test.counts, _deciding(test.tested(shown), budget)
+    thresholds = describe(test, shown, budget).thresholds
+    if rank not in dict(thresholds):
+        return None
+    charge = scale = 0.0
+    for sweep, witness in tested:
+        proven, totals = sweep.witness, sweep.totals
+        if isinstance(proven, ProvenBases):
+            bases = proven.bases
+            if least_unmatched(bases.size, bases.count, 1) != thresholds[0][1]:
+                continue  # another number of modes or bases than is shown
+            scale += proven.scale * bases.norms / totals.exposure @ totals.clicks[:, 0]
+        else:
+            scale += abs(sweep.plan.operator(witness.weights, counts.dimension).values).max()
+        charge += _charge(proven.against(rank, totals), totals, counts, budget)
+    if test.kind != "bases":
+        scale *= PooledCounts(counts).brightness
+    return float(charge / scale) if scale > 0 else None
+
+
+def _charge(witness: RowWitness, totals: RowTotals, counts: Counts, budget: ErrorBudget) -> float:
+    """Return what the errors of the apparatus add to the weighted sum of the rates."""
+    exact = witness.weights @ counts.readout.response / totals.exposure[:, None]
+    added = (budget.bets(witness, totals.exposure) - exact) * totals.clicks
+    return max(float(added.sum(axis=(1, 2)).max()), 0.0)

@@ -1,5 +1,6 @@
 """Which figures a report gets, and those that show how sure the bound is."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,6 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.certify.witness import sparse_witness
 from qpg_plugin.physics.arrays import Array
@@ -17,7 +17,8 @@ from qpg_plugin.records.verdict import Verdict, WitnessValue
 from qpg_plugin.report import state_figures as states
 from qpg_plugin.report.canvas import INK, OPEN, PASSED, STYLE, marked, new_figure, plain
 from qpg_plugin.report.findings import Drift, Findings
-from qpg_plugin.report.views import correlations, fringes, population_rates
+from qpg_plugin.report.schmidt_views import mode_spectra, schmidt_spectrum
+from qpg_plugin.report.views import correlations, fringes
 
 _MOST_HATCHING = 0.5
 
@@ -45,9 +46,12 @@ def draw_all(findings: Findings) -> Figures:
     scans, witnesses, spectrum = (
         findings.tolerance_scans(),
         _witnesses(verdict),
-        _spectrum(findings),
+        schmidt_spectrum(findings),
     )
-    modes = verdict.schmidt_modes
+    modes, shapes = verdict.schmidt_modes, mode_spectra(findings)
+
+    def draw_modes() -> Figure:
+        return states.draw_mode_spectra(shapes) if shapes else states.draw_modes(modes or ())
 
     def is_known(tables: dict[str, Array]) -> bool:
         return bool(np.isnan(next(iter(tables.values()))).mean() <= _MOST_HATCHING)
@@ -56,7 +60,7 @@ def draw_all(findings: Findings) -> Figures:
         "correlations": (True, is_known(matrices), lambda: states.draw_correlations(matrices)),
         "fringes": (waves, True, lambda: states.draw_fringes(waves, timed=counts.timed)),
         "spectrum": (len(spectrum[0]), True, lambda: states.draw_spectrum(*spectrum)),
-        "modes": (modes, True, lambda: states.draw_modes(modes or ())),
+        "modes": (modes, True, draw_modes),
         "state": (fit, True, lambda: states.draw_state(fit.rho, fit.purity) if fit else Figure()),
         "elements": (
             verdict.elements,
@@ -66,7 +70,7 @@ def draw_all(findings: Findings) -> Figures:
         "ladder": (
             witnesses,
             sum(len(w.thresholds) for w in witnesses) > 1,
-            lambda: _ladder(verdict, witnesses),
+            lambda: _ladder(verdict, witnesses, findings.tolerated_thresholds()),
         ),
         "evidence": (
             verdict.evidence_needed,
@@ -84,17 +88,6 @@ def draw_all(findings: Findings) -> Figures:
     return Figures(draw, [name for name in draw if choices[name][1]], verdict.simulated)
 
 
-def _spectrum(findings: Findings) -> tuple[Array, str]:
-    """Without a fit, the matched populations stand in for it."""
-    if shares := findings.verdict.schmidt_spectrum or (
-        findings.fit and findings.fit.schmidt_spectrum
-    ):
-        return np.array(shares), "Squared Schmidt coefficient"
-    table = np.nan_to_num(population_rates(findings.counts))
-    matched = -np.sort(-table[linear_sum_assignment(-table)])
-    return (matched / matched.sum() if matched.any() else matched[:0]), "Matched population"
-
-
 def _witnesses(verdict: Verdict) -> list[WitnessValue]:
     shown = [verdict.witness]
     informative = verdict.paper_witness and verdict.paper_witness.error < 0.5
@@ -104,10 +97,13 @@ def _witnesses(verdict: Verdict) -> list[WitnessValue]:
     return [witness for witness in shown if witness.value is not None]
 
 
-def _ladder(verdict: Verdict, shown: list[WitnessValue]) -> Figure:
+def _ladder(verdict: Verdict, shown: list[WitnessValue], tolerated: dict[int, float]) -> Figure:
     figure = new_figure(0.3 + 1.25 * len(shown))
     for axes, witness in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
-        _rungs(axes, witness, verdict.schmidt_number if witness is verdict.witness else 0)
+        if witness is verdict.witness:
+            _rungs(axes, witness, verdict.schmidt_number, tolerated)
+        else:
+            _rungs(axes, witness, 0, {})
     return figure
 
 
@@ -116,8 +112,11 @@ def _tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
     every = figure.subplots(1, len(scans), sharey=True)
     for axes, (name, points) in zip(every, scans.items(), strict=True):
         axes.plot(100 * points[:, 0], points[:, 1], "o-", color=PASSED, drawstyle="steps-pre")
-        axes.axvline(100 * getattr(findings.counts.tolerances, name), color=INK, linestyle="--")
+        axes.axvline(100 * getattr(findings.verdict.tolerances, name), color=INK, linestyle="--")
         axes.set_xlabel(f"{name.capitalize()} tolerance (%)")
+    margin = findings.verdict.efficiency_margin or 0.0
+    every[0].set_title(f"Survives {math.floor(margin * 1e4) / 1e4:.2%}")
+    every[0].set_xlim(right=min(max(400 * margin, 10), 104 * scans["efficiency"][-1, 0]), left=-0.4)
     every[1].set_xscale("symlog", linthresh=0.03, linscale=0.4)
     every[1].set_xticks([0, 0.1, 1], ["0", "0.1", "1"])
     every[1].set_xlim(-0.01, 140 * scans["mode"][-1, 0])
@@ -126,9 +125,12 @@ def _tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
     return figure
 
 
-def _rungs(axes: Axes, witness: WitnessValue, bound: int) -> None:
+def _rungs(axes: Axes, witness: WitnessValue, bound: int, tolerated: dict[int, float]) -> None:
     for rank, proven in witness.thresholds:
-        axes.axvline(proven, color=PASSED if rank < bound else OPEN, linewidth=1)
+        color = PASSED if rank < bound else OPEN
+        axes.axvline(proven, color=color, linewidth=1)
+        if rank in tolerated:
+            axes.axvspan(tolerated[rank], proven, color=color, alpha=0.25, linewidth=0)
     axes.errorbar([witness.value or 0.0], [0], xerr=witness.error, fmt="o", color=INK, capsize=4)
     axes.set(
         yticks=[],

@@ -1,6 +1,7 @@
 """A verdict together with its counts, and the views of them that the report and the window show."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,14 +19,15 @@ from qpg_plugin.physics.pacing import stage
 from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
-from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.safeguards.combined import Safeguards
 
 _HISTORY_POINTS = 8
 _DRIFT_BINS = 40
 _LARGEST_FIT = 8  # modes
-_SCANNED = {
+_PAST_MARGIN = 2e-4  # where the bound has dropped
+_SCANNED: dict[str, tuple[float, ...]] = {
     "efficiency": (0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4),
     "mode": (0, 3e-4, 1e-3, 3e-3, 0.01, 0.03),
 }
@@ -53,6 +55,16 @@ class Findings:
     run: Run | None = None
     witness: Witness | None = None
     sequential: bool = False
+    allowances: Sequence[Callable[[int], float | None]] = ()
+
+    def tolerated_thresholds(self) -> dict[int, float]:
+        """Return the thresholds on both sides of the bound, as the tolerances lower them."""
+        bound, found = self.verdict.schmidt_number, {}
+        for rank, proven in self.verdict.witness.thresholds:
+            is_near = rank in (bound - 1, bound)
+            if is_near and self.allowances and (allowance := self.allowances[0](rank)):
+                found[rank] = proven - allowance
+        return found
 
     @cached_property
     def fit(self) -> Reconstruction | None:
@@ -69,16 +81,20 @@ class Findings:
 
     @stage("Scanning the tolerances")
     def tolerance_scans(self) -> dict[str, Array]:
-        """Rows of (tolerance, bound) for each kind, with the others as they were stated."""
-        stated = self.counts.tolerances
+        """Rows of (tolerance, bound) for each kind, with the others as they were applied."""
+        applied, margin = self.verdict.tolerances, self.verdict.efficiency_margin
+        if applied is None or margin is None:
+            return {}
+        edge = (math.floor(margin * 1e4) / 1e4, min(margin + _PAST_MARGIN, LARGEST_EFFICIENCY))
+        scanned = _SCANNED | {"efficiency": (*_SCANNED["efficiency"], *edge)}
         return {
             name: np.array(
                 [
-                    (x, self.scans[0](stated.model_copy(update={name: x})))
-                    for x in sorted({*values, getattr(stated, name)})
+                    (x, self.scans[0](applied.model_copy(update={name: x})))
+                    for x in sorted({*values, getattr(applied, name)})
                 ]
             )
-            for name, values in _SCANNED.items()
+            for name, values in scanned.items()
             if self.scans and self.verdict.schmidt_number > 1
         }
 

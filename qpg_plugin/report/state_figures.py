@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.physics.arrays import Array
-from qpg_plugin.records.verdict import Element
+from qpg_plugin.records.verdict import Element, cooperativity
 from qpg_plugin.report.canvas import PASSED, new_figure
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.report.views import Fringe, population_rates
 
 _WHOLE_MATRIX_UP_TO = 4
 _MOST_BASES = 9
+_MOST_MODES = 6
 
 
 def draw_correlations(matrices: dict[str, Array]) -> Figure:
@@ -60,11 +61,13 @@ def draw_fringes(found: list[Fringe], *, timed: bool) -> Figure:
     return figure
 
 
-def draw_spectrum(shares: Array, label: str) -> Figure:
+def draw_spectrum(shares: Array, label: str, errors: Array | None = None) -> Figure:
     """Bars, strongest first."""
     figure = new_figure(1.9)
     axes = figure.subplots()
-    axes.bar(range(len(shares)), shares, color=PASSED)
+    axes.bar(range(len(shares)), shares, color=PASSED, yerr=errors, capsize=2)
+    origin = ", given and not measured" if errors is None else ""
+    axes.set_title(f"K = {cooperativity(shares):.2f}{origin}")
     axes.set(xlabel="Mode, strongest first", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
@@ -80,6 +83,19 @@ def draw_modes(modes: tuple[list[list[complex]], ...]) -> Figure:
         _whole_ticks(axes, 4)
     every[0].set_ylabel("Schmidt mode")
     figure.colorbar(image, ax=every, shrink=0.8, label="Weight")
+    return figure
+
+
+def draw_mode_spectra(spectra: list[tuple[Array, Array]]) -> Figure:
+    """Draw the power of the strongest Schmidt modes, one above the other, for each photon."""
+    figure = new_figure(2.4)
+    every = figure.subplots(1, 2, sharey=True)
+    for axes, arm, (detunings, powers) in zip(every, "AB", spectra, strict=True):
+        shown = powers[:_MOST_MODES]
+        for number, power in enumerate(shown):
+            axes.fill_between(detunings, number, number + 0.9 * power / power.max(), color=PASSED)
+        axes.set(xlabel=f"Detuning of {arm} (THz)", yticks=range(len(shown)))
+    every[0].set_ylabel("Power of each Schmidt mode")
     return figure
 
 

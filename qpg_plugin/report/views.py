@@ -160,4 +160,4 @@ def _in_schmidt_modes(counts: Counts, run: Run) -> dict[str, Array]:
             )
     clicks, seconds = totals.T.reshape(2, last.count, last.size, last.size)
     rates = clicks / np.where(seconds > 0, seconds, np.nan)
-    return {f"Basis {n + 1}" if n else "Schmidt modes": own for n, own in enumerate(rates)}
+    return {f"Basis {n + 1}": table for n, table in enumerate(rates)}

@@ -1,0 +1,83 @@
+"""The Schmidt spectrum with its errors, and the Schmidt modes as spectra."""
+
+import json
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from qpg_plugin.estimation.source_fit import fit_source
+from qpg_plugin.estimation.spectrum_errors import spectrum_errors
+from qpg_plugin.files.modes_section import ModesSection
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.planning.bases.method import planned_model
+from qpg_plugin.report.findings import Findings
+from qpg_plugin.report.views import population_rates
+
+_DEFAULT_KIND = {"kind": "hermite-gauss"}  # a simulator records no defaults
+_POINTS = 600
+_FAINT = 1e-3  # of the peak power; the plot ends there
+
+
+class Spectrum(NamedTuple):
+    """Shares of the modes, strongest first. Those that were given have no `errors`."""
+
+    shares: Array
+    label: str
+    errors: Array | None
+
+
+def schmidt_spectrum(findings: Findings) -> Spectrum:
+    """Without a fit, the matched populations stand in for it."""
+    verdict, counts, run = findings.verdict, findings.counts, findings.run
+    label = "Squared Schmidt coefficient"
+    if verdict.schmidt_spectrum and run:
+        shares = np.array(verdict.schmidt_spectrum)
+        if verdict.schmidt_spectrum_given:
+            return Spectrum(shares, label, None)
+        fitted_at = [n for n in range(len(run.sweeps)) if "model" in run.plan_of(n).notes]
+        if fitted_at:  # the last fit knew only the sweeps before it
+            counts = counts.take(np.flatnonzero(counts.sweep < fitted_at[-1]))
+        model = planned_model(run) or fit_source(counts)
+        return Spectrum(shares, label, spectrum_errors(model, counts))
+    if findings.fit:
+        counts = replace(counts, sweep=np.unique(counts.blocks, return_inverse=True)[1])
+        errors = spectrum_errors(fit_source(counts), counts)
+        return Spectrum(np.array(findings.fit.schmidt_spectrum), label, errors)
+    table = np.nan_to_num(population_rates(counts))
+    cells = linear_sum_assignment(-table)
+    rates, seconds = table[cells], counts.total(counts.seconds)
+    if not rates.any():
+        return Spectrum(rates[:0], "Matched population", None)
+    shares, variances = rates / rates.sum(), rates / seconds[counts.projectors.populations[cells]]
+    errors = np.sqrt((np.eye(len(rates)) - shares[:, None]) ** 2 @ variances) / rates.sum()
+    order = np.argsort(-shares)
+    return Spectrum(shares[order], "Matched population", errors[order])
+
+
+def mode_spectra(findings: Findings) -> list[tuple[Array, Array]]:
+    """Return each photon's detunings in THz and its Schmidt modes' power there.
+
+    The list is empty unless the run records the shapes of the gates' modes.
+    """
+    if not (findings.run and findings.verdict.schmidt_modes):
+        return []
+    try:
+        content = json.loads(findings.run.header.instrument.configuration)
+        recorded = [content.get(arm, content)["modes"] for arm in "ab"]
+        stated = [{key: x for key, x in keys.items() if x} for keys in recorded]
+        sections = [ModesSection.model_validate(_DEFAULT_KIND | keys) for keys in stated]
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        return []  # an instrument may describe itself in any way
+    if any(section.file for section in sections):
+        return []
+    found = []
+    for section, modes in zip(sections, findings.verdict.schmidt_modes, strict=True):
+        shapes, reach = section.family(findings.verdict.dimension, None)
+        detunings = np.linspace(-reach, reach, _POINTS)
+        basis = shapes(detunings)
+        power = abs(np.array(modes) @ (basis / np.linalg.norm(basis, axis=1, keepdims=True))) ** 2
+        lit = np.flatnonzero(power.max(axis=0) > _FAINT * power.max())
+        found.append((detunings[lit[0] : lit[-1] + 1], power[:, lit[0] : lit[-1] + 1]))
+    return found
