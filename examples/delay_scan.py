@@ -33,7 +33,7 @@ def measure(delay_ps, name, seed):
     return procedure
 
 
-delays_ps = [-1.0, 0.0, 1.0]
+delays_ps = [-2.5, 0.0, 2.5]
 files = [measure(delay, f"scan-{n}", seed=n + 1).path for n, delay in enumerate(delays_ps)]
 scan = qpg.compare(files, out="delay-scan.png")
 print(scan.text())
