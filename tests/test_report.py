@@ -70,7 +70,7 @@ def test_the_pictures_that_this_field_publishes(qpg):
     angles, rates = figures["fringes"].axes[0].lines[0].get_data()
     assert angles[rates.argmax()] == pytest.approx(90)
     tolerances, bounds = figures["tolerance"].axes[0].lines[0].get_data()
-    assert (bounds[tolerances == 2], bounds[-1]) == (2, 2)
+    assert (bounds[tolerances == 2], bounds[tolerances == 40]) == (2, 2)
     assert (
         api.figures(ROOT / "examples" / "james2001.csv")["tolerance"]
         .axes[0]
