@@ -87,7 +87,7 @@ def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
         text = "at least {:.3f} ebits, from a fidelity of at least {:.3f}".format(*limits)
         found.append(("Entanglement", text))
     elif verdict.ebits == 0:
-        reason = f"no fidelity above 1/{verdict.dimension} is certified without filters"
+        reason = f"the counts and tolerances certify no fidelity above 1/{verdict.dimension}"
         found.append(("Entanglement", f"no ebits, since {reason}"))
     elif verdict.why_no_ebits:
         found.append(("Entanglement", f"no ebits, since {verdict.why_no_ebits}"))
