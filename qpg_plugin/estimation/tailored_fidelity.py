@@ -25,11 +25,17 @@ Elements = dict[frozenset[Pair], dict[int, float]]
 
 
 def in_tailored_sweeps(sweeps: list[Sweep], readout: Readout) -> ScaledFidelity | None:
-    """Pool the sweeps that measured all the elements that the run's highest test did."""
-    if not sweeps:
-        return None
+    """Estimate it on as many modes as any test sweep allows, and exactly if one allows that."""
     measured = [(sweep, _elements(sweep)) for sweep in sweeps]
-    last = max(measured, key=lambda one: (one[0].rank, one[0].number))[1]
+    ranked = sorted(measured, key=lambda one: (one[0].rank, one[0].number), reverse=True)
+    estimates = (_pooled(measured, elements, readout) for _, elements in ranked)
+    return max(filter(None, estimates), key=lambda x: (x.modes, not x.is_limit), default=None)
+
+
+def _pooled(
+    measured: list[tuple[Sweep, Elements]], last: Elements, readout: Readout
+) -> ScaledFidelity | None:
+    """Pool the sweeps that measured the elements of `last` that the estimate needs."""
     degrees = Counter(pair for key in last if len(key) == 2 for pair in key)
     if not degrees:
         return None
