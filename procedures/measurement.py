@@ -23,10 +23,11 @@ from qpg_plugin.physics.settings import Setting
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
-from qpg_plugin.procedures.parameters import optional
+from qpg_plugin.procedures.parameters import parameter_for
 from qpg_plugin.procedures.progress import Listener, LiveObserver, Progress, computing
 from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
+from qpg_plugin.records import options
 from qpg_plugin.records.runs import COUNTED, Extension, Run, Window
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
@@ -52,10 +53,10 @@ class Measurement(Procedure):
 
     DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED, *_CAVEATS]
 
-    apparatus = optional("Apparatus file", "A simulated lab; empty for the built-in one")
-    resource = optional("VISA address", "A running instrument")
-    bench = optional("Bench file", "Real devices")
-    serial = optional("Serial settings", "For a serial address, such as 115200,8N1")
+    apparatus = parameter_for(options.APPARATUS)
+    resource = parameter_for(options.RESOURCE)
+    bench = parameter_for(options.BENCH)
+    serial = parameter_for(options.SERIAL)
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__()

@@ -6,48 +6,31 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pymeasure.experiment import ListParameter
-
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.store import NameTaken, RunStore, check_new, free_name
-from qpg_plugin.physics.calibration import NORMALIZATIONS
 from qpg_plugin.planning.request import Request, strategy_for
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
-from qpg_plugin.procedures.parameters import Real, Tolerance, Whole, optional
+from qpg_plugin.procedures.parameters import optional, parameter_for
 from qpg_plugin.procedures.results_file import chosen_folder
-from qpg_plugin.records import limits
+from qpg_plugin.records import limits, options
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import (
-    DEFAULTS,
-    LARGEST_CROSSTALK,
-    LARGEST_EFFICIENCY,
-    LARGEST_MODE,
     Tolerances,
 )
 
 log = logging.getLogger(__name__)
 
-_UNLESS_NAMED = "Empty for {}, or for 0 with a witness that you name"
-
 
 class NewRun(Measurement):
     """A subclass says in `_request` what is to be measured."""
 
-    dimension = Whole(
-        "Dimension",
-        default=0,
-        minimum=0,
-        maximum=limits.MAX_DIMENSION,
-        description=f"Modes per photon; 0 for that of the files, or {limits.DEFAULT_DIMENSION}",
-    )
-    time_s = Real(
-        "Counting time", units="s", default=60.0, minimum=1e-6, maximum=limits.MAX_SECONDS
-    )
-    sweeps = Whole("Sweeps", default=0, minimum=0, maximum=limits.MAX_WINDOWS)
-    seed = optional("Seed", "Repeats a simulated run; empty for a random one")
-    note = optional("Note", "Kept in the run file")
+    dimension = parameter_for(options.DIMENSION)
+    time_s = parameter_for(options.TIME)
+    sweeps = parameter_for(options.SWEEPS)
+    seed = parameter_for(options.SEED)
+    note = parameter_for(options.NOTE)
     out = optional("Run file", "Never overwritten; empty for a name with the date")
 
     def _prepare(self) -> None:
@@ -57,7 +40,7 @@ class NewRun(Measurement):
             destination.dimension,
             time_s=self.time_s,
             sweeps=self.sweeps,
-            seed=limits.whole("The seed", seed, 0, limits.MAX_SEED),
+            seed=seed,
             note=str(self.note),
         )
         if destination.dimension not in (None, request.dimension):
@@ -102,14 +85,12 @@ class NewRun(Measurement):
 class CertifyingRun(NewRun):
     """A run that ends in a bound."""
 
-    confidence = Real("Confidence", default=0.999, minimum=0.5, maximum=1 - 1e-12)
-    normalization = ListParameter("Normalization", list(NORMALIZATIONS), default="auto")
-    calibration = optional("Calibration file", "Takes the place of the instrument's own")
-    efficiency_tolerance = Tolerance(
-        "Efficiency tolerance", LARGEST_EFFICIENCY, _UNLESS_NAMED.format(DEFAULTS.efficiency)
-    )
-    mode_tolerance = Tolerance("Mode tolerance", LARGEST_MODE, _UNLESS_NAMED.format(DEFAULTS.mode))
-    crosstalk_tolerance = Tolerance("Crosstalk tolerance", LARGEST_CROSSTALK, "Empty for 0")
+    confidence = parameter_for(options.CONFIDENCE)
+    normalization = parameter_for(options.NORMALIZATION)
+    calibration = parameter_for(options.CALIBRATION)
+    efficiency_tolerance = parameter_for(options.EFFICIENCY_TOLERANCE)
+    mode_tolerance = parameter_for(options.MODE_TOLERANCE)
+    crosstalk_tolerance = parameter_for(options.CROSSTALK_TOLERANCE)
 
     def _standards(self) -> dict[str, Any]:
         """The parts of the request that say how the bound is to be reached."""

@@ -1,13 +1,14 @@
 """PyMeasure parameters that refuse a wrong value and keep every digit of a right one."""
 
-from numbers import Number
+import numbers
 from os import PathLike
 from typing import Any
 
-from pymeasure.experiment import FloatParameter, IntegerParameter, Parameter
+from pymeasure.experiment import FloatParameter, IntegerParameter, ListParameter, Parameter
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.records.limits import whole, within
+from qpg_plugin.records.options import Choice, Number, Option, WholeNumber
 
 
 class Whole(IntegerParameter):
@@ -35,24 +36,62 @@ class Real(FloatParameter):
 
 class _Text(Parameter):
     def convert(self, value: Any) -> Any:
-        if not isinstance(value, str | PathLike | Number):
+        if not isinstance(value, str | PathLike | numbers.Number):
             raise InputError(f"{self.name} takes text or a file name, not {type(value).__name__}.")
         return value
 
 
-class Tolerance(Parameter):
-    """A fraction up to `largest`, or empty for the default."""
+class _NumberOrEmpty(Parameter):
+    """A number, with a decimal point or comma, or empty text for the default."""
 
-    def __init__(self, name: str, largest: float, description: str) -> None:
-        self._number = Real(name, minimum=0, maximum=largest)
-        super().__init__(name, default="", description=description)
+    def __init__(self, option: Number | WholeNumber) -> None:
+        kind = Whole if isinstance(option, WholeNumber) else Real
+        self._number = kind(option.label, minimum=option.low, maximum=option.high)
+        description = f"{option.help} Leave it empty for the default."
+        super().__init__(option.label, default="", description=description)
 
     def convert(self, value: Any) -> Any:
-        if isinstance(value, str):
-            return value.strip() and self._number.convert(value.replace(",", "."))
-        return self._number.convert(value)
+        if not isinstance(value, str):
+            return self._number.convert(value)
+        if not value.strip():
+            return ""
+        return self._number.convert(value.replace(",", "."))
 
 
 def optional(name: str, description: str) -> Any:
     """Text or a file name that may be left empty."""
     return _Text(name, default="", description=description)
+
+
+def parameter_for(option: Option) -> Any:
+    """Return the PyMeasure parameter for an option that the whole package shares.
+
+    PyMeasure cannot leave a parameter out. So 0 stands for a number that was left out, and empty
+    text for anything else.
+    """
+    if isinstance(option, Choice):
+        return ListParameter(
+            option.label, list(option.choices), default=option.default, description=option.help
+        )
+    if isinstance(option, Number | WholeNumber):
+        return _number_for(option)
+    return _Text(option.label, default=option.default or "", description=option.help)
+
+
+def _number_for(option: Number | WholeNumber) -> Any:
+    """Return the parameter for a number, with room for a value that means "left out"."""
+    if option.low == 0:  # 0 is a value of its own here, so only text can be left empty
+        return _NumberOrEmpty(option)
+    if isinstance(option, WholeNumber):
+        description = f"{option.help} 0 stands for the default."
+        return Whole(
+            option.label, default=0, minimum=0, maximum=option.high, description=description
+        )
+    return Real(
+        option.label,
+        units=option.unit,
+        default=option.default or 0.0,
+        minimum=0 if option.default is None else option.low,
+        maximum=option.high,
+        description=option.help,
+    )

@@ -11,8 +11,8 @@ from qpg_plugin.planning.request import strategy_for
 from qpg_plugin.procedures.calibration import save_calibration
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
-from qpg_plugin.procedures.parameters import Real, Whole, optional
-from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS
+from qpg_plugin.procedures.parameters import optional, parameter_for
+from qpg_plugin.records import options
 from qpg_plugin.records.runs import Extension, Run
 
 log = logging.getLogger(__name__)
@@ -35,8 +35,8 @@ class ResumeProcedure(Measurement):
     """
 
     run_file = optional("Run file", "The run to go on with")
-    time_s = Real("Further counting time", units="s", default=0.0, minimum=0, maximum=MAX_SECONDS)
-    goal = Whole("Goal", default=0, minimum=0, maximum=MAX_DIMENSION)
+    time_s = parameter_for(options.FURTHER_TIME)
+    goal = parameter_for(options.NEW_GOAL)
 
     _extension: Extension | None = None
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from pymeasure.experiment import ListParameter
-
-from qpg_plugin.planning.request import TOMOGRAPHY_PLANS, Request
+from qpg_plugin.planning.request import Request
 from qpg_plugin.procedures.new_run import CertifyingRun
+from qpg_plugin.procedures.parameters import parameter_for
+from qpg_plugin.records import options
 
 
 class TomographyProcedure(CertifyingRun):
@@ -21,7 +21,7 @@ class TomographyProcedure(CertifyingRun):
     16
     """
 
-    plan = ListParameter("Plan", list(TOMOGRAPHY_PLANS), default="overcomplete")
+    plan = parameter_for(options.TOMOGRAPHY_PLAN)
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         return super()._request(

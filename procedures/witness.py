@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from pymeasure.experiment import ListParameter, Parameter
-
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.planning.request import ADAPTIVE, MODE_PAIRS, Request
+from qpg_plugin.planning.request import ADAPTIVE, Request, check_options_apply
 from qpg_plugin.procedures.new_run import CertifyingRun
-from qpg_plugin.procedures.parameters import Whole, optional
-from qpg_plugin.records.limits import MAX_DIMENSION, check_dimension
+from qpg_plugin.procedures.parameters import parameter_for
+from qpg_plugin.records import options
+from qpg_plugin.records.limits import check_dimension
 from qpg_plugin.simulation.expectation import expected_dimension, expected_model
 
 
@@ -39,36 +38,18 @@ class WitnessProcedure(CertifyingRun):
     3
     """
 
-    witness = Parameter(
-        "Witness",
-        default="tailored",
-        description="tailored, bases, sparse, standard or a witness file",
-    )
-    goal = Whole(
-        "Goal",
-        default=0,
-        minimum=0,
-        maximum=MAX_DIMENSION,
-        description="The Schmidt number at which a tailored run, or one in bases, stops; 0 for the "
-        "dimension",
-    )
-    expect = optional("Expected source", "An apparatus file, a .npy state or an earlier run")
-    mode_pairs = ListParameter("Mode pairs", list(MODE_PAIRS), default="auto")
-    basis_count = Whole(
-        "Bases",
-        default=0,
-        minimum=0,
-        maximum=MAX_DIMENSION + 1,
-        description="The number of unbiased bases; 0 for whatever takes least lab time",
-    )
+    witness = parameter_for(options.WITNESS)
+    goal = parameter_for(options.GOAL)
+    expect = parameter_for(options.EXPECT)
+    mode_pairs = parameter_for(options.MODE_PAIRS)
+    basis_count = parameter_for(options.BASIS_COUNT)
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         common |= self._standards()
         kind = "tailored" if self.witness == "auto" else self.witness
-        if self.mode_pairs != "auto" and kind != "tailored":
-            raise InputError("--mode-pairs applies only to --witness tailored.")
-        if self.basis_count and kind != "bases":
-            raise InputError("--basis-count applies only to --witness bases.")
+        check_options_apply(
+            kind, expect=self.expect, mode_pairs=self.mode_pairs, basis_count=self.basis_count
+        )
         if kind in ADAPTIVE:
             hinted = expected_dimension(self.expect) if self.expect and not self.dimension else None
             d = self._dimension(source_dimension, hinted)
@@ -83,8 +64,6 @@ class WitnessProcedure(CertifyingRun):
                 basis_count=self.basis_count,
                 **common,
             )
-        if self.expect:
-            raise InputError("--expect applies only to --witness tailored and bases.")
         witness = resolve_witness(self.witness, check_dimension(self._dimension(source_dimension)))
         d = self._dimension(witness.dimension)
         return Request(dimension=d, witness=witness, goal=self.goal, **common)

@@ -23,8 +23,9 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.planning.compiler import witness_settings
-from qpg_plugin.planning.request import ADAPTIVE
-from qpg_plugin.records.limits import check_confidence, check_dimension, check_seconds, one_of
+from qpg_plugin.planning.request import ADAPTIVE, check_options_apply
+from qpg_plugin.records.limits import DEFAULT_DIMENSION, check_dimension, one_of, whole
+from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION, PLANNED_WITNESS, TIME
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
@@ -45,8 +46,8 @@ def analyze(
     path: Data,
     *,
     witness: PathLike | Witness = "auto",
-    confidence: float = 0.999,
-    normalization: str = "auto",
+    confidence: float = CONFIDENCE.default,
+    normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
     tolerances: Tolerances | None = None,
     table: TableOptions | None = None,
@@ -80,8 +81,8 @@ def examine(
     path: Data,
     *,
     witness: PathLike | Witness = "auto",
-    confidence: float = 0.999,
-    normalization: str = "auto",
+    confidence: float = CONFIDENCE.default,
+    normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
     tolerances: Tolerances | None = None,
     table: TableOptions | None = None,
@@ -90,7 +91,7 @@ def examine(
     partner: str | None = None,
 ) -> Findings:
     """What `analyze` does, keeping the counts and the run beside the verdict."""
-    check_confidence(confidence)
+    CONFIDENCE.check(confidence)
     source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
     automatic, stated = witness in ("auto", *ADAPTIVE), tolerances or Tolerances()
     scans: list[Callable[[Tolerances], int]] = []
@@ -211,7 +212,7 @@ def reconstruct(
     gap: float = 0.1,
     bootstrap: int = 0,
     seed: int = 0,
-    normalization: str = "auto",
+    normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
     bases: Any = None,
@@ -248,7 +249,7 @@ def reconstruct(
 def linear_inversion(
     path: Data,
     *,
-    normalization: str = "auto",
+    normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
     table: TableOptions | None = None,
     bases: Any = None,
@@ -272,11 +273,11 @@ def linear_inversion(
 
 
 def plan(
-    witness: PathLike | Witness = "sparse",
+    witness: PathLike | Witness = PLANNED_WITNESS,
     *,
-    dimension: int = 4,
+    dimension: int = DEFAULT_DIMENSION,
     normalization: str = "ports",
-    time_s: float = 60.0,
+    time_s: float = TIME.default,
     expect: PathLike | None = None,
     goal: int | None = None,
     basis_count: int | None = None,
@@ -297,12 +298,14 @@ def plan(
     31
     """
     one_of("The normalization", normalization, ("ports", "diagonal"))
+    check_options_apply(witness, expect=expect, basis_count=basis_count)
     if witness == "bases":
-        return expected_bases(expect, dimension, goal, basis_count or 0, check_seconds(time_s))
+        return expected_bases(expect, dimension, goal, basis_count or 0, TIME.check(time_s))
     if witness == "tailored":
-        return expected_plan(expect, dimension, goal, normalization, check_seconds(time_s))
+        return expected_plan(expect, dimension, goal, normalization, TIME.check(time_s))
     chosen = resolve_witness(witness, check_dimension(dimension))
-    return Plan.even(witness_settings(chosen, normalization), check_seconds(time_s))
+    whole("The goal", goal or chosen.dimension, 2, chosen.dimension)
+    return Plan.even(witness_settings(chosen, normalization), TIME.check(time_s))
 
 
 def characterize(path: PathLike, *, table: TableOptions | None = None) -> GateResponse:

@@ -7,12 +7,15 @@ from qpg_plugin.api import examine
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import check_output
 from qpg_plugin.records.comparison import ComparedRun, Comparison
-from qpg_plugin.records.limits import check_confidence
+from qpg_plugin.records.options import CONFIDENCE
 from qpg_plugin.sources import PathLike
 
 
 def compare(
-    paths: Iterable[PathLike], out: PathLike | None = None, *, confidence: float = 0.999
+    paths: Iterable[PathLike],
+    out: PathLike | None = None,
+    *,
+    confidence: float = CONFIDENCE.default,
 ) -> Comparison:
     """Analyze each file by itself, and return their `runs`: `run_file`, `note` and `verdict`.
 
@@ -29,7 +32,7 @@ def compare(
     from qpg_plugin.report.canvas import figure_format, save_figure  # loads Matplotlib
     from qpg_plugin.report.comparison_figure import draw_comparison
 
-    check_confidence(confidence)
+    CONFIDENCE.check(confidence)
     files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not files:
         raise InputError("There is nothing to compare. Name some run files or counts tables.")

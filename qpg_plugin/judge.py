@@ -30,7 +30,8 @@ from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases.method import planned_model
 from qpg_plugin.planning.method import SURVEY, purpose_of
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_confidence
+from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
+from qpg_plugin.records.options import CONFIDENCE
 from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
@@ -69,7 +70,7 @@ def judge(
     counts: Counts, witness: Witness | None, confidence: float, detail: Detail = Detail()
 ) -> Verdict:
     """Test a witness that was chosen beforehand or, with None, find the best valid one."""
-    check_confidence(confidence)
+    CONFIDENCE.check(confidence)
     if witness and witness.dimension != counts.dimension:
         raise InputError(
             f"The witness is for {witness.dimension} modes, the counts for {counts.dimension}."
@@ -125,7 +126,7 @@ def judge(
 
 def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict:
     """Give the verdict that the run was planned for, on whatever it has measured so far."""
-    check_confidence(confidence)
+    CONFIDENCE.check(confidence)
     verdict = None
     with suppress(UndeterminedError):
         if run.windows and run.header.is_adaptive:

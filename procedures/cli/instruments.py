@@ -19,8 +19,8 @@ from qpg_plugin.records.limits import (
     DEFAULT_DIMENSION,
     MAX_TOMOGRAPHY_DIMENSION,
     check_dimension,
-    check_seconds,
 )
+from qpg_plugin.records.options import TIME
 from qpg_plugin.records.summary import aligned
 
 
@@ -96,7 +96,7 @@ def monitor(
     ] = None,
     window_s: Annotated[float, o.option("--window", "S", "Seconds to count at each.")] = 0.5,
     time_s: Annotated[
-        float | None, o.option("--time", "S", "Stop by itself after so long.", check_seconds)
+        float | None, o.option("--time", "S", "Stop by itself after so long.", TIME.check)
     ] = None,
     dimension: o.Dimension = None,
     apparatus: o.Apparatus = None,

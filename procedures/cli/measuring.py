@@ -1,6 +1,6 @@
 """The commands that run a procedure."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -9,7 +9,14 @@ from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.procedures.signals import stop_requests
 from qpg_plugin.records import text
-from qpg_plugin.records.limits import MAX_DIMENSION, check_seconds, whole
+from qpg_plugin.records.options import (
+    CONFIDENCE,
+    MODE_PAIRS,
+    NORMALIZATION,
+    TIME,
+    TOMOGRAPHY_PLAN,
+    WITNESS,
+)
 from qpg_plugin.records.summary import aligned
 
 if TYPE_CHECKING:
@@ -18,20 +25,15 @@ if TYPE_CHECKING:
 
 def run(
     dimension: o.Dimension = None,
-    witness: o.Witness = "tailored",
-    time_s: o.Time = 60.0,
+    witness: o.Witness = WITNESS.default,
+    time_s: o.Time = TIME.default,
     goal: o.Goal = None,
     expect: o.Expect = None,
-    mode_pairs: Annotated[
-        str,
-        o.choice(
-            "--mode-pairs", "auto|star|all", "Tailor on the paper's O(d) settings, or on all."
-        ),
-    ] = "auto",
+    mode_pairs: o.ModePairs = MODE_PAIRS.default,
     basis_count: o.BasisCount = None,
     sweeps: o.Sweeps = None,
-    confidence: o.Confidence = 0.999,
-    normalization: o.Normalization = "auto",
+    confidence: o.Confidence = CONFIDENCE.default,
+    normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
@@ -54,13 +56,11 @@ def run(
 
 def tomography(
     dimension: o.Dimension = None,
-    plan: Annotated[
-        str, o.choice("--plan", "overcomplete|minimal", "(2d^2 - d)^2 settings, or d^4.")
-    ] = "overcomplete",
-    time_s: o.Time = 60.0,
+    plan: o.TomographyPlan = TOMOGRAPHY_PLAN.default,
+    time_s: o.Time = TIME.default,
     sweeps: o.Sweeps = None,
-    confidence: o.Confidence = 0.999,
-    normalization: o.Normalization = "auto",
+    confidence: o.Confidence = CONFIDENCE.default,
+    normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
@@ -83,24 +83,8 @@ def tomography(
 
 def resume(
     run_file: o.RunFile,
-    time_s: Annotated[
-        float | None,
-        o.option(
-            "--time",
-            "S",
-            "Count for up to S more seconds, also after the run has finished.",
-            check_seconds,
-        ),
-    ] = None,
-    goal: Annotated[
-        int | None,
-        o.option(
-            "--goal",
-            "K",
-            "With --time, a new Schmidt number to stop at.",
-            lambda value: whole("The goal", value, 2, MAX_DIMENSION),
-        ),
-    ] = None,
+    time_s: o.FurtherTime = None,
+    goal: o.NewGoal = None,
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,
     bench: o.Bench = None,
@@ -116,7 +100,7 @@ def resume(
 
 def calibrate(
     dimension: o.Dimension = None,
-    time_s: o.Time = 60.0,
+    time_s: o.Time = TIME.default,
     sweeps: o.Sweeps = None,
     apparatus: o.Apparatus = None,
     resource: o.Resource = None,

@@ -1,4 +1,4 @@
-"""Options that mean the same wherever they appear."""
+"""The types that give an argument of a command its flag, its help and its check."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qpg_plugin.records import limits
+from qpg_plugin.records import limits, options
 
 
 def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:
@@ -20,8 +20,10 @@ def choice(name: str, choices: str, text: str) -> Any:
     return option(name, choices, text, lambda value: limits.one_of(name, value, choices.split("|")))
 
 
-def _at_least(name: str, low: int, high: int) -> Callable[[int], int]:
-    return lambda value: limits.whole(name, value, low, high)
+def declared(shared: options.Option) -> Any:
+    """Return the command line's form of an option that the whole package shares."""
+    metavar = "|".join(shared.choices) if isinstance(shared, options.Choice) else shared.placeholder
+    return option(shared.flag, metavar, shared.help, shared.check)
 
 
 Input = Annotated[
@@ -32,92 +34,29 @@ RunFile = Annotated[Path, typer.Argument(metavar="RUN.h5", help="A run file.")]
 Out = Annotated[Path | None, option("--out", "FILE", "The file to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
-Dimension = Annotated[
-    int | None,
-    option(
-        "--dim", "D", "Modes per photon; by default from the files, or 4.", limits.check_dimension
-    ),
-]
-Witness = Annotated[
-    str, option("--witness", "W", "tailored, bases, sparse, standard or a witness file.")
-]
-Normalization = Annotated[
-    str, choice("--normalization", "auto|ports|diagonal", "Where the trace comes from.")
-]
-Time = Annotated[
-    float,
-    option(
-        "--time",
-        "S",
-        "The most seconds to count for.",
-        limits.check_seconds,
-    ),
-]
-Goal = Annotated[
-    int | None,
-    option(
-        "--goal", "K", "Schmidt number at which tailored or bases stops; by default D.",
-        _at_least("The goal", 2, limits.MAX_DIMENSION),
-    ),
-]  # fmt: skip
-Expect = Annotated[
-    Path | None,
-    option(
-        "--expect", "FILE", "The source to tailor for: an apparatus file, a .npy state or a run."
-    ),
-]
-BasisCount = Annotated[
-    int | None,
-    option(
-        "--basis-count", "N", "Unbiased bases; by default whatever takes least lab time.",
-        _at_least("The number of bases", 2, limits.MAX_DIMENSION + 1),
-    ),
-]  # fmt: skip
-Confidence = Annotated[
-    float, option("--confidence", "C", "Confidence of the bound.", limits.check_confidence)
-]
-Sweeps = Annotated[
-    int | None,
-    option(
-        "--sweeps", "N", "Passes over a fixed plan, each in a new order.",
-        _at_least("The number of sweeps", 1, limits.MAX_WINDOWS),
-    ),
-]  # fmt: skip
-Seed = Annotated[
-    int | None,
-    option(
-        "--seed",
-        "N",
-        "The same seed repeats a simulation, and the order of the settings.",
-        _at_least("The seed", 0, limits.MAX_SEED),
-    ),
-]
-Note = Annotated[str | None, option("--note", "TEXT", "A note to keep with the counts.")]
-
-Apparatus = Annotated[Path | None, option("--apparatus", "FILE.toml", "A simulated lab.")]
-Resource = Annotated[str | None, option("--resource", "VISA", "A running instrument.")]
-Serial = Annotated[str | None, option("--serial", "BAUD[,8N1]", "Settings of a serial --resource.")]
-Bench = Annotated[Path | None, option("--bench", "FILE.toml", "Real devices.")]
-
-Calibration = Annotated[Path | None, option("--calibration", "FILE", "From qpg calibrate.")]
-
-
-def _tolerance(name: str, largest: float, text: str) -> Any:
-    what = f"The {name} tolerance"
-    return option(f"--{name}-tolerance", "X", text, lambda x: limits.within(what, x, 0, largest))
-
-
-_UNLESS_NAMED = "by default, or 0 for a witness that you name."
-EfficiencyTolerance = Annotated[
-    float | None,
-    _tolerance("efficiency", 0.9, f"Error of each setting's efficiency; 0.02 {_UNLESS_NAMED}"),
-]
-ModeTolerance = Annotated[
-    float | None, _tolerance("mode", 0.4, f"Infidelity of each mode; 0.001 {_UNLESS_NAMED}")
-]
-CrosstalkTolerance = Annotated[
-    float | None, _tolerance("crosstalk", 0.4, "Chance that a gate acts on another mode.")
-]
+Dimension = Annotated[int | None, declared(options.DIMENSION)]
+Witness = Annotated[str, declared(options.WITNESS)]
+TomographyPlan = Annotated[str, declared(options.TOMOGRAPHY_PLAN)]
+Time = Annotated[float, declared(options.TIME)]
+Goal = Annotated[int | None, declared(options.GOAL)]
+Expect = Annotated[Path | None, declared(options.EXPECT)]
+ModePairs = Annotated[str, declared(options.MODE_PAIRS)]
+BasisCount = Annotated[int | None, declared(options.BASIS_COUNT)]
+Sweeps = Annotated[int | None, declared(options.SWEEPS)]
+Seed = Annotated[int | None, declared(options.SEED)]
+Note = Annotated[str | None, declared(options.NOTE)]
+FurtherTime = Annotated[float | None, declared(options.FURTHER_TIME)]
+NewGoal = Annotated[int | None, declared(options.NEW_GOAL)]
+Apparatus = Annotated[Path | None, declared(options.APPARATUS)]
+Resource = Annotated[str | None, declared(options.RESOURCE)]
+Serial = Annotated[str | None, declared(options.SERIAL)]
+Bench = Annotated[Path | None, declared(options.BENCH)]
+Confidence = Annotated[float, declared(options.CONFIDENCE)]
+Normalization = Annotated[str, declared(options.NORMALIZATION)]
+Calibration = Annotated[Path | None, declared(options.CALIBRATION)]
+EfficiencyTolerance = Annotated[float | None, declared(options.EFFICIENCY_TOLERANCE)]
+ModeTolerance = Annotated[float | None, declared(options.MODE_TOLERANCE)]
+CrosstalkTolerance = Annotated[float | None, declared(options.CROSSTALK_TOLERANCE)]
 
 Decimal = Annotated[str | None, choice("--decimal", "point|comma", "A table's decimal mark.")]
 Angles = Annotated[str | None, choice("--angles", "radians|degrees|pi", "A table's unit of angle.")]
@@ -129,7 +68,7 @@ Columns = Annotated[
     option("--column", "NAME=THEIRS", "A table's own title for a column; may be repeated."),
 ]
 Seconds = Annotated[
-    float | None, option("--seconds", "S", "One counting time for every row.", limits.check_seconds)
+    float | None, option("--seconds", "S", "One counting time for every row.", options.TIME.check)
 ]
 Bases = Annotated[
     str | None, option("--bases", "mub|fourier|FILE", "For one matrix of counts for each basis.")

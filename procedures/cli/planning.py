@@ -9,6 +9,13 @@ from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records.limits import DEFAULT_DIMENSION
+from qpg_plugin.records.options import (
+    CONFIDENCE,
+    FORECAST_RUNS,
+    NORMALIZATION,
+    PLANNED_WITNESS,
+    TIME,
+)
 from qpg_plugin.records.summary import aligned
 from qpg_plugin.records.text import duration, percent
 
@@ -21,9 +28,9 @@ _NEEDS = {
 
 def plan(
     dimension: o.Dimension = None,
-    witness: o.Witness = "sparse",
-    normalization: o.Normalization = "auto",
-    time_s: o.Time = 60.0,
+    witness: o.Witness = PLANNED_WITNESS,
+    normalization: o.Normalization = NORMALIZATION.default,
+    time_s: o.Time = TIME.default,
     goal: o.Goal = None,
     expect: o.Expect = None,
     basis_count: o.BasisCount = None,
@@ -36,15 +43,18 @@ def plan(
     from qpg_plugin import api
     from qpg_plugin.files.tables.writer import plan_csv
     from qpg_plugin.files.witness_file import resolve_witness
-    from qpg_plugin.planning.request import ADAPTIVE
+    from qpg_plugin.planning.request import ADAPTIVE, check_options_apply
     from qpg_plugin.simulation.expectation import expected_dimension
 
     if out:
         check_output(out, witness, expect, suffix=".csv")
     d = dimension or (expect and expected_dimension(expect)) or DEFAULT_DIMENSION
     fixed = None if witness in ADAPTIVE else resolve_witness(witness, d)
-    if fixed and dimension not in (None, d := fixed.dimension):
+    if fixed:
+        d = fixed.dimension
+    if dimension not in (None, d):
         raise InputError(f"The witness is for {d} modes, not {dimension}.")
+    check_options_apply(witness, normalization=normalization)
     plans = {
         name: api.plan(
             fixed or witness,
@@ -81,19 +91,20 @@ def forecast(
         list[str] | None,
         o.option("--witness", "W", "May be repeated; by default all four built-in ones."),
     ] = None,
-    time_s: o.Time = 60.0,
+    time_s: o.Time = TIME.default,
     goal: o.Goal = None,
     expect: o.Expect = None,
     basis_count: o.BasisCount = None,
-    confidence: o.Confidence = 0.999,
-    normalization: o.Normalization = "auto",
+    confidence: o.Confidence = CONFIDENCE.default,
+    normalization: o.Normalization = NORMALIZATION.default,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
+    crosstalk_tolerance: o.CrosstalkTolerance = None,
     vary: Annotated[
         str | None,
         o.option("--vary", "KEY=A,B,...", "Sweep one key, as in white_noise=0,0.02 or dim=3,5."),
     ] = None,
-    runs: Annotated[int, o.option("--runs", "N", "Simulated runs for each line.")] = 9,
+    runs: Annotated[int, o.option("--runs", "N", "Simulated runs for each line.")] = FORECAST_RUNS,
     seed: o.Seed = None,
     out: Annotated[Path | None, o.option("--out", "FILE", "The plot: .svg, .pdf or .png.")] = None,
     as_json: o.Json = False,
@@ -124,7 +135,9 @@ def forecast(
             basis_count=basis_count,
             confidence=confidence,
             normalization=normalization,
-            tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
+            tolerances=Tolerances.given(
+                efficiency=efficiency_tolerance, mode=mode_tolerance, crosstalk=crosstalk_tolerance
+            ),
             vary=sweep,
             runs=runs,
             seed=seed or 0,

@@ -12,6 +12,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records import text
+from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION
 
 _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
 
@@ -19,8 +20,8 @@ _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or 
 def analyze(
     file: o.Input,
     witness: _Witness = "auto",
-    confidence: o.Confidence = 0.999,
-    normalization: o.Normalization = "auto",
+    confidence: o.Confidence = CONFIDENCE.default,
+    normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
@@ -58,8 +59,8 @@ def report(
         Path | None, o.option("--figures", "FOLDER", "Also save each figure there, as PDF and SVG.")
     ] = None,
     witness: _Witness = "auto",
-    confidence: o.Confidence = 0.999,
-    normalization: o.Normalization = "auto",
+    confidence: o.Confidence = CONFIDENCE.default,
+    normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
@@ -100,7 +101,7 @@ def compare(
         list[Path], typer.Argument(metavar="RUN.h5...", help="Run files or counts tables.")
     ],
     out: Annotated[Path | None, o.option("--out", "PLOT", "A .svg, .pdf or .png file.")] = None,
-    confidence: o.Confidence = 0.999,
+    confidence: o.Confidence = CONFIDENCE.default,
     as_json: o.Json = False,
 ) -> None:
     """List and plot runs by their scaled fidelity."""
@@ -123,7 +124,7 @@ def reconstruct(
     bootstrap: Annotated[int, o.option("--bootstrap", "N", "Resampled fits, for errors.")] = 0,
     gap: Annotated[float, o.option("--gap", "G", "Log-likelihood that may be left to gain.")] = 0.1,
     seed: o.Seed = None,
-    normalization: o.Normalization = "auto",
+    normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
     dimension: o.Dimension = None,
     decimal: o.Decimal = None,

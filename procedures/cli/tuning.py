@@ -8,6 +8,7 @@ import typer
 from qpg_plugin.errors import InputError
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
+from qpg_plugin.records.options import CONFIDENCE, TUNING_TIME_S
 
 
 def tune(
@@ -17,10 +18,11 @@ def tune(
     ] = None,
     apparatus: o.Apparatus = None,
     dimension: o.Dimension = None,
-    time_s: o.Time = 3600.0,
-    confidence: o.Confidence = 0.999,
+    time_s: o.Time = TUNING_TIME_S,
+    confidence: o.Confidence = CONFIDENCE.default,
     efficiency_tolerance: o.EfficiencyTolerance = None,
     mode_tolerance: o.ModeTolerance = None,
+    crosstalk_tolerance: o.CrosstalkTolerance = None,
     out: Annotated[
         Path | None, o.option("--out", "TUNED.toml", "The apparatus with the changes.")
     ] = None,
@@ -38,7 +40,9 @@ def tune(
             dimension=dimension,
             time_s=time_s,
             confidence=confidence,
-            tolerances=Tolerances.given(efficiency=efficiency_tolerance, mode=mode_tolerance),
+            tolerances=Tolerances.given(
+                efficiency=efficiency_tolerance, mode=mode_tolerance, crosstalk=crosstalk_tolerance
+            ),
             out=out,
             progress=update,
         )

@@ -13,6 +13,7 @@ from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional
 from qpg_plugin.procedures.tomography import TomographyProcedure
 from qpg_plugin.procedures.witness import WitnessProcedure
+from qpg_plugin.records.options import WITNESS
 
 _INSTRUMENTS = {"simulator": "apparatus", "address": "resource", "bench": "bench"}
 _WITNESSES = ("tailored", "bases", "sparse", "standard", "file")
@@ -66,7 +67,7 @@ class Form(Procedure):
     serial = _field(Measurement.serial, instrument="address")
     bench = _field(Measurement.bench, _FileInput, instrument="bench")
     job = ListParameter("Measure", ["witness", "tomography"], default="witness")
-    witness = _field(ListParameter("Witness", _WITNESSES, default="tailored"), job="witness")
+    witness = _field(ListParameter("Witness", _WITNESSES, default=WITNESS.default), job="witness")
     witness_file = _field(
         optional("Witness file", "From qpg construct"), _FileInput, job="witness", witness="file"
     )

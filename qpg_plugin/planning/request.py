@@ -8,7 +8,7 @@ from typing import Any
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.bases import most_bases
-from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
+from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.planning.bases.method import BasesMethod
 from qpg_plugin.planning.compiler import populations, tomography_settings, witness_settings
@@ -18,6 +18,14 @@ from qpg_plugin.planning.strategy import FixedStrategy, Strategy
 from qpg_plugin.records import limits
 from qpg_plugin.records.counts import choose_normalization
 from qpg_plugin.records.instrument import Profile
+from qpg_plugin.records.options import (
+    CONFIDENCE,
+    MODE_PAIRS,
+    NORMALIZATION,
+    SEED,
+    TIME,
+    TOMOGRAPHY_PLAN,
+)
 from qpg_plugin.records.runs import Header, Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 
@@ -26,8 +34,6 @@ NO_KETS = (
     "This instrument selects only two modes at a time, so it cannot measure unbiased bases. Use "
     "--witness tailored, or give its controller the KET commands of docs/scpi.md."
 )
-MODE_PAIRS = ("auto", "star", "all")
-TOMOGRAPHY_PLANS = ("overcomplete", "minimal")
 _MOST_SWEEPS, _FEWEST_SWEEPS = 10, 3
 _FEWEST_TICKS = 20  # of the counter in a window, so that rounding wastes little time
 _MOST_WINDOWS = 100_000  # beyond which more sweeps cost more in software than they tell
@@ -47,13 +53,13 @@ class Request:
     calibrating: bool = False
     bases: bool = False
     basis_count: int = 0
-    time_s: float = 60.0
+    time_s: float = TIME.default
     goal: int = 0
     expected: dict[str, Any] | None = None
-    mode_pairs: str = "auto"
+    mode_pairs: str = MODE_PAIRS.default
     sweeps: int = 0
-    normalization: str = "auto"
-    confidence: float = 0.999
+    normalization: str = NORMALIZATION.default
+    confidence: float = CONFIDENCE.default
     calibration: Calibration | None = None
     tolerances: Tolerances = Tolerances()
     seed: int = field(default_factory=lambda: secrets.randbelow(10**9))
@@ -70,17 +76,17 @@ class Request:
             "tomography": (limits.MAX_TOMOGRAPHY_DIMENSION, "tomography"),
         }[self.kind]
         limits.check_dimension(self.dimension, limit, job)
-        limits.check_seconds(self.time_s)
-        limits.check_confidence(self.confidence)
+        TIME.check(self.time_s)
+        CONFIDENCE.check(self.confidence)
         limits.whole("The goal", self.goal or self.dimension, 2, self.dimension)
         limits.whole("The number of sweeps", self.sweeps, 0, limits.MAX_WINDOWS)
         limits.whole("The number of bases", self.basis_count or 2, 2, most_bases(self.dimension))
-        if self.bases and self.normalization == "ports":
-            raise InputError("Unbiased bases measure the trace themselves; leave out 'ports'.")
-        limits.whole("The seed", self.seed, 0, limits.MAX_SEED)
-        limits.one_of("The normalization", self.normalization, NORMALIZATIONS)
-        limits.one_of("The mode pairs", self.mode_pairs, MODE_PAIRS)
-        limits.one_of("The plan", self.tomography or "minimal", TOMOGRAPHY_PLANS)
+        check_options_apply(self.kind, normalization=self.normalization)
+        SEED.check(self.seed)
+        NORMALIZATION.check(self.normalization)
+        MODE_PAIRS.check(self.mode_pairs)
+        if self.tomography:
+            TOMOGRAPHY_PLAN.check(self.tomography)
         if self.witness and self.witness.dimension != self.dimension:
             raise InputError(
                 f"The witness is for {self.witness.dimension} modes, not {self.dimension}."
@@ -145,6 +151,25 @@ class Request:
             sweeps = self.sweeps or max(int(affordable), _FEWEST_SWEEPS)
             run.header = header.model_copy(update={"sweeps": sweeps})
         return run
+
+
+def check_options_apply(
+    witness: object,
+    *,
+    expect: object = None,
+    mode_pairs: str = MODE_PAIRS.default,
+    basis_count: int | None = None,
+    normalization: str = NORMALIZATION.default,
+) -> None:
+    """Refuse an option that this witness would ignore, so that nobody believes it took effect."""
+    if mode_pairs != MODE_PAIRS.default and witness != "tailored":
+        raise InputError("--mode-pairs applies only to --witness tailored.")
+    if basis_count and witness != "bases":
+        raise InputError("--basis-count applies only to --witness bases.")
+    if expect and witness not in ADAPTIVE:
+        raise InputError("--expect applies only to --witness tailored and bases.")
+    if normalization == "ports" and witness == "bases":
+        raise InputError("Unbiased bases measure the trace themselves; leave out 'ports'.")
 
 
 def strategy_for(run: Run) -> Strategy:

@@ -16,7 +16,10 @@ MAX_KETS_IN_BASES = 2048  # of one photon, in a table with one matrix for each b
 MAX_OUTPUTS = 64
 MAX_TOMOGRAPHY_DIMENSION = 16
 MAX_FIT_DIMENSION = 20
+MIN_SECONDS = 1e-6
 MAX_SECONDS = 1e7
+MIN_CONFIDENCE = 0.5
+MAX_CONFIDENCE = 1 - 1e-12
 MAX_WINDOWS = 2_000_000
 MAX_COUNT = 1e15
 MAX_FILE_BYTES = 256 * 2**20
@@ -53,13 +56,3 @@ def one_of(name: str, value: str, choices: Sequence[str]) -> str:
 def check_dimension(value: object, limit: int = MAX_DIMENSION, job: str = "") -> int:
     """Return the number of modes per photon, if `job` can handle it."""
     return whole(f"The dimension{' for ' + job if job else ''}", value, 2, limit)
-
-
-def check_confidence(value: float) -> float:
-    """Return a usable confidence level."""
-    return within("The confidence", value, 0.5, 1 - 1e-12)
-
-
-def check_seconds(value: float) -> float:
-    """Return a usable total counting time."""
-    return within("The counting time in seconds", value, 1e-6, MAX_SECONDS)

@@ -23,7 +23,8 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.instrument import Profile, Reading
-from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS, check_seconds, whole
+from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS, whole
+from qpg_plugin.records.options import TIME
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
@@ -212,7 +213,7 @@ class Run:
     def extension_by(self, time_s: float, goal: int = 0) -> Extension:
         """What allows `time_s` more seconds than were counted so far. A `goal` of 0 keeps it."""
         self.check_extendable()
-        check_seconds(time_s)
+        TIME.check(time_s)
         pending_s = sum(seconds for _, seconds in self.pending())
         if time_s < pending_s:
             raise InputError(
@@ -220,7 +221,7 @@ class Run:
                 f"at least {math.ceil(pending_s)}, or none."
             )
         return Extension(
-            time_s=check_seconds(self.seconds + time_s),
+            time_s=TIME.check(self.seconds + time_s),
             goal=whole("The goal", goal or self.goal, 2, self.header.dimension),
             windows=len(self.windows),
         )

@@ -19,6 +19,7 @@ from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import ADAPTIVE, Request
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_SEED, check_dimension, whole
+from qpg_plugin.records.options import CONFIDENCE, FORECAST_RUNS, NORMALIZATION, TIME
 from qpg_plugin.records.summary import Summarized
 from qpg_plugin.records.text import duration
 from qpg_plugin.records.tolerances import Tolerances
@@ -117,15 +118,15 @@ def forecast(
     *,
     dimension: int | None = None,
     witnesses: Sequence[str | Path] = WITNESSES,
-    time_s: float = 60.0,
+    time_s: float = TIME.default,
     goal: int | None = None,
     expect: str | Path | None = None,
     basis_count: int | None = None,
-    confidence: float = 0.999,
-    normalization: str = "auto",
+    confidence: float = CONFIDENCE.default,
+    normalization: str = NORMALIZATION.default,
     tolerances: Tolerances | None = None,
     vary: tuple[str, Sequence[Any]] | None = None,
-    runs: int = 9,
+    runs: int = FORECAST_RUNS,
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[str], None] = lambda _: None,

@@ -11,6 +11,7 @@ from qpg_plugin.files.disk import check_output
 from qpg_plugin.files.store import is_run_file, load_run
 from qpg_plugin.physics.arrays import one_thread
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_BASES_DIMENSION
+from qpg_plugin.records.options import CONFIDENCE, TUNING_TIME_S
 from qpg_plugin.records.summary import Summarized
 from qpg_plugin.records.text import duration, percent
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
@@ -122,8 +123,8 @@ def tune(
     apparatus: str | Path | None = None,
     *,
     dimension: int | None = None,
-    time_s: float = 3600.0,
-    confidence: float = 0.999,
+    time_s: float = TUNING_TIME_S,
+    confidence: float = CONFIDENCE.default,
     tolerances: Tolerances | None = None,
     out: str | Path | None = None,
     progress: Callable[[str], None] = lambda _: None,

@@ -22,6 +22,7 @@ from qpg_plugin.planning.request import Request
 from qpg_plugin.planning.standing import Standing
 from qpg_plugin.planning.timing import Prospect
 from qpg_plugin.records.limits import MAX_BASES_DIMENSION, check_dimension
+from qpg_plugin.records.options import CONFIDENCE
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
 from qpg_plugin.screening.scatter import UNSEEN, UNSEEN_OUTPUTS, Scatter
@@ -57,7 +58,7 @@ def reach(
     apparatus: Apparatus,
     dimension: int,
     time_s: float,
-    confidence: float = 0.999,
+    confidence: float = CONFIDENCE.default,
     tolerances: Tolerances | None = None,
 ) -> Reach:
     """Return what a run in bases should certify in `time_s` of counting, if told the state."""

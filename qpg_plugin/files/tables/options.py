@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qpg_plugin.records.limits import check_dimension, check_seconds, one_of, whole
+from qpg_plugin.records.limits import check_dimension, one_of, whole
+from qpg_plugin.records.options import TIME
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,7 @@ class TableOptions:
         one_of("--angles", self.angles or "radians", ("radians", "degrees", "pi"))
         whole("--first-mode", self.first_mode or 0, 0, 1)
         if self.seconds is not None:
-            check_seconds(self.seconds)
+            TIME.check(self.seconds)
         one_of("--partner", self.partner or "same", ("conjugate", "same"))
         one_of("--basis-axis", self.basis_axis or "first", ("first", "last"))
         one_of("--kets", self.kets or "rows", ("rows", "columns"))
