@@ -1,6 +1,7 @@
 """Read files as people save them, and write files so that a failure damages nothing."""
 
 import codecs
+import errno
 import locale
 import os
 import re
@@ -15,6 +16,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'
 TUNED_SIGNATURE = b"# Written by qpg tune"
 
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _FORMATS = set(".csv .tsv .xlsx .xls .h5 .html .json .npy .npz .pdf .png .svg .toml".split())  # noqa: SIM905
 _RESULTS = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG", TUNED_SIGNATURE)
 _COUNTS = re.compile(rb"(?i)\b(counts?|cc|rates?)\b|coinc|tomo_input")
@@ -82,18 +84,26 @@ def replace_file(path: Path, content: bytes) -> None:
         with open(aside, "xb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         os.replace(aside, path)
     finally:
         aside.unlink(missing_ok=True)
     if os.name == "posix":  # the rename itself must reach the disk before a journal is removed
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        except OSError:
-            pass  # some network file systems cannot
-        finally:
-            os.close(folder)
+        with suppress(OSError):  # some network shares cannot open a folder, or cannot sync it
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+def sync(descriptor: int) -> None:
+    """Push a file to the disk, unless its drive has no way to. A failed write still raises."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 def check_output(

@@ -5,7 +5,6 @@ journal, and the HDF5 file is written aside and renamed. A journal always holds 
 """
 
 import json
-import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,7 +13,7 @@ from typing import Any
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
-from qpg_plugin.files.disk import read_bytes, replace_file
+from qpg_plugin.files.disk import read_bytes, replace_file, sync
 from qpg_plugin.files.plan_records import plan_from_dict, plan_to_dict
 from qpg_plugin.files.witness_file import (
     witness_from_dict,
@@ -50,7 +49,7 @@ class Journal:
         while rest:
             rest = rest[self._file.write(rest) :]
         if time.monotonic() - self._synced > _SYNC_EVERY_S:
-            os.fsync(self._file.fileno())
+            sync(self._file.fileno())
             self._synced = time.monotonic()
         self._torn = False
 

@@ -9,8 +9,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from qpg_plugin.errors import InputError, QpgError
 from qpg_plugin.files.disk import (
     HDF5_SIGNATURE,
@@ -28,6 +26,7 @@ from qpg_plugin.files.journal import (
     status_record,
     sweep_record,
 )
+from qpg_plugin.files.lock import Held, WriterLock
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Extension, Run, Window, timestamp
 
@@ -123,7 +122,7 @@ def free_name(stem: str, folder: str | Path = ".") -> Path:
     """A name for a new run file, with the date and time in it."""
     stem = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = (Path(folder) / f"{stem}{f'-{n}' if n > 1 else ''}.h5" for n in count(1))
-    endings = ("", ".journal", ".lock")
+    endings = ("", ".journal", ".lock", ".writer")
     return next(name for name in names if not any(os.path.lexists(f"{name}{x}") for x in endings))
 
 
@@ -139,17 +138,14 @@ class RunStore:
             and not os.path.exists(journal_path(self.path))
         ):
             raise InputError(f"Cannot read {self.path}: No such file or directory.")
-        self._lock_path = self.path.with_name(self.path.name + ".lock")
-        self._lock = FileLock(self._lock_path, timeout=0, thread_local=False)
+        self._lock = WriterLock(self.path)
         self._journal: Journal | None = None
         self._checkpoint_at = 0.0
         with self._writing():
             try:
                 self._lock.acquire()
-            except Timeout:
-                raise NameTaken(
-                    f"Another process is writing {self.path}. Let it end first."
-                ) from None
+            except Held as held:
+                raise NameTaken(f"Another process is writing {self.path}. {held}") from None
         try:
             if run:
                 check_new(self.path)
@@ -223,10 +219,7 @@ class RunStore:
         """Let go of the files."""
         if self._journal:
             self._journal.close()
-        if self._lock.is_locked:
-            with suppress(OSError):
-                self._lock_path.unlink()  # Windows refuses; there, releasing removes the file
-            self._lock.release()
+        self._lock.release()
 
     def _append(self, record: object) -> None:
         assert self._journal is not None

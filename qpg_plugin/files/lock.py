@@ -1,0 +1,133 @@
+"""Keep a second writer away from a run, also on a drive that has no locks."""
+
+import json
+import os
+import socket
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+_SETTLE_S = 0.5  # for a rival that is in the middle of writing its claim
+
+
+class Held(Exception):
+    """Another writer has the run. The message says what to do."""
+
+
+class WriterLock:
+    """The operating system's lock on `RUN.lock`, or else a claim in `RUN.writer`.
+
+    A kill frees the lock. A claim names its computer and its process, so that computer can tell
+    when it is void. Any other computer cannot, and asks the user.
+    """
+
+    def __init__(self, run_path: Path) -> None:
+        self._lock_path = run_path.with_name(run_path.name + ".lock")
+        self._claim_path = run_path.with_name(run_path.name + ".writer")
+        self._lock = FileLock(self._lock_path, timeout=0, thread_local=False)
+        self._has_claim = False
+
+    def acquire(self) -> None:
+        """Take the run, or raise `Held`."""
+        try:
+            is_locked = self._try_lock()
+            was_void = self._remove_void_claim()  # other computers may see no locks on this drive
+            if not is_locked:
+                self._claim(is_contested=was_void)
+        except BaseException:
+            self.release()
+            raise
+
+    def release(self) -> None:
+        """Let go of the run, and leave no file behind."""
+        if self._lock.is_locked or self._has_claim:
+            with suppress(OSError):
+                self._lock_path.unlink()  # Windows refuses; there, releasing removes the file
+        if self._lock.is_locked:
+            with suppress(OSError):
+                self._lock.release()
+        if self._has_claim:
+            self._has_claim = False
+            with suppress(OSError):
+                self._claim_path.unlink()
+
+    def _try_lock(self) -> bool:
+        try:
+            _probe_locks(self._lock_path.parent)
+            self._lock.acquire()
+        except Timeout:
+            raise Held("Let it end first.") from None
+        except (OSError, NotImplementedError):
+            # Drives refuse locks with many codes. One that takes no file fails at the claim too.
+            return False
+        return True
+
+    def _claim(self, *, is_contested: bool) -> None:
+        me = socket.gethostname(), os.getpid()
+        try:
+            with open(self._claim_path, "x", encoding="utf-8") as file:
+                self._has_claim = True
+                json.dump({"computer": me[0], "process": me[1]}, file)
+        except FileExistsError:
+            raise Held("Let it end first.") from None
+        if is_contested:  # a rival that saw the same void claim may have removed this one
+            time.sleep(_SETTLE_S)
+            if self._claimant() != me:
+                self._has_claim = False
+                raise Held("Let it end first.")
+
+    def _remove_void_claim(self) -> bool:
+        """Return whether there was one. A claim that may still hold raises `Held`."""
+        if not os.path.lexists(self._claim_path):
+            return False
+        if self._claimant() is None:
+            time.sleep(_SETTLE_S)
+        if claimant := self._claimant():
+            computer, process = claimant
+            if computer != socket.gethostname() or _is_running(process):
+                raise Held(
+                    f"It is process {process} on the computer {computer!a}. Let it end first, or "
+                    f"if it has ended, delete {self._claim_path}."
+                )
+        self._claim_path.unlink(missing_ok=True)
+        return True
+
+    def _claimant(self) -> tuple[str, int] | None:
+        try:
+            claim = json.loads(self._claim_path.read_bytes())
+            return str(claim["computer"]), int(claim["process"])
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+
+
+def _probe_locks(folder: Path) -> None:
+    """Raise an OSError if the drive has no locks, which some versions of filelock call busy."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _is_running(process: int) -> bool:
+    if sys.platform == "win32":  # there, os.kill would end the process
+        import _winapi
+
+        query_only, still_active = 0x1000, 259
+        try:
+            handle = _winapi.OpenProcess(query_only, False, process)
+        except OSError as error:
+            return isinstance(error, PermissionError)
+        try:
+            return _winapi.GetExitCodeProcess(handle) == still_active
+        finally:
+            _winapi.CloseHandle(handle)
+    try:
+        os.kill(process, 0)
+    except (OSError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return True

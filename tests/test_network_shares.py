@@ -1,0 +1,85 @@
+"""Runs on a drive that has no locks, and cannot sync."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import filelock
+import pytest
+
+from qpg_plugin.files.store import NameTaken, RunStore, load_run
+
+RUN = "run --witness sparse --sweeps 2 --out run.h5"
+HOLD = """
+import errno, sys, filelock
+def refuse(*args, **kwargs):
+    raise OSError(errno.ENOLCK, "No locks available")
+filelock.FileLock.acquire = refuse
+from qpg_plugin.files.store import RunStore
+store = RunStore("run.h5")
+store.start()
+print("holding", flush=True)
+sys.stdin.read()
+"""
+
+
+def failing(code):
+    def fail(*args, **kwargs):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.fixture
+def share(monkeypatch, request):
+    refuse = failing(getattr(request, "param", errno.ENOLCK))
+    if sys.platform == "win32":
+        monkeypatch.setattr(filelock.FileLock, "_acquire", refuse)
+    else:
+        monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr(os, "fsync", failing(errno.EINVAL))
+    monkeypatch.setattr(os, "link", failing(errno.EPERM))
+
+
+@pytest.mark.parametrize(
+    "share", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL], indirect=True
+)
+def test_a_run_works_keeps_others_out_and_leaves_only_its_file(qpg, share):
+    before = set(os.listdir())
+    assert qpg(RUN).status == 0
+    store = RunStore("run.h5")
+    with pytest.raises(NameTaken, match="Another process"):
+        RunStore("run.h5")
+    assert Path("run.h5.writer").exists()
+    store.close()
+    assert set(os.listdir()) - before == {"run.h5"}
+
+
+def test_a_killed_writer_gives_way(qpg, share):
+    qpg(RUN)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HOLD], **pipes) as writer:
+        assert writer.stdout.readline().strip() == b"holding"
+        assert "Another process" in qpg("resume run.h5").err
+        writer.kill()
+    assert qpg("resume run.h5").status == 0
+    assert load_run("run.h5").status == "finished"
+    assert [path.name for path in Path().glob("run.h5*")] == ["run.h5"]
+
+
+def test_another_computer_s_claim_is_left_to_the_user(qpg):
+    qpg(RUN)
+    Path("run.h5.writer").write_text(json.dumps({"computer": "other-pc", "process": 2**30}))
+    with pytest.raises(NameTaken, match=r"other-pc.*delete run\.h5\.writer"):
+        RunStore("run.h5")
+    Path("run.h5.writer").write_text("")  # as a kill leaves it before the claim is written
+    RunStore("run.h5").close()
+    assert [path.name for path in Path().glob("run.h5*")] == ["run.h5"]
+
+
+def test_a_failed_write_is_not_taken_for_a_drive_that_cannot_sync(qpg, monkeypatch):
+    monkeypatch.setattr(os, "fsync", failing(errno.EIO))
+    assert "Cannot write" in qpg(RUN).err
