@@ -309,7 +309,7 @@ def plan(
 
 
 def characterize(path: PathLike, *, table: TableOptions | None = None) -> GateResponse:
-    """Fit one gate's linear map.
+    """Fit one gate's linear map, or give the figures of its crosstalk matrices.
 
     Args:
         path: A table with the kets `probe` and `gate`, and `counts`.

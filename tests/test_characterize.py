@@ -87,3 +87,39 @@ def test_tables_that_cannot_serve(qpg):
     )
     Path("pairs.csv").write_text("setting,counts\nHH,5\n")
     assert "probe, gate and counts" in qpg("characterize pairs.csv").err
+
+
+def crosstalk_table(d, bases):
+    """Return the file, and the rates as [basis, probe, setting]. Its times are unequal."""
+    rng = np.random.default_rng(d)
+    rates = rng.integers(10, 40, (len(bases), d, d)) + 900 * np.eye(d, dtype=int)
+    rows = [
+        {
+            "probe": " ".join(f"{x:.3f}" for x in bases[n][i] + 0j),
+            "gate": " ".join(f"{x:.4f}" for x in bases[n][j] * 1j),
+            "seconds": 1 + j,
+            "counts": rates[n, i, j] * (1 + j),
+        }
+        for n, i, j in np.ndindex(rates.shape)
+    ]
+    return write_table("crosstalk.csv", rows), rates
+
+
+@pytest.mark.parametrize("d", [2, 3, 20])
+def test_crosstalk_matrices_give_fidelities_and_no_map(qpg, d):
+    table, rates = crosstalk_table(d, [np.fft.fft(np.eye(d)) / d**0.5, np.eye(d)[::-1]])
+    found = qpg("characterize --json", table).json
+    shares = rates.diagonal(axis1=1, axis2=2) / rates.sum(axis=2)
+    assert found["probe_fidelities"] == pytest.approx(np.array([shares[0], shares[1, ::-1]]))
+    assert found["fidelities"] == pytest.approx((rates[1].diagonal() / rates[1].sum(axis=0))[::-1])
+    assert found["tolerances"] is found["mode_error"] is found["efficiency_error"] is None
+    text = qpg("characterize", table).out
+    assert f"{shares[0].mean():.3f}" in text
+    assert "linear" not in text
+    assert "do not determine" in qpg("characterize --out r.npy", table).err
+    assert not Path("r.npy").exists()
+
+
+def test_a_basis_of_superpositions_says_nothing_of_the_modes():
+    found = api.characterize(crosstalk_table(3, [np.fft.fft(np.eye(3)) / 3**0.5])[0])
+    assert (found.fidelities, found.crosstalk, len(found.probe_fidelities)) == ((), None, 1)

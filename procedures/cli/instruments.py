@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from qpg_plugin.errors import InputError, InstrumentError, QpgError
+from qpg_plugin.errors import InputError, InstrumentError, QpgError, UndeterminedError
 from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
@@ -153,6 +153,7 @@ def characterize(
 ) -> None:
     """Fit one gate's linear map to the counts of a probe laser."""
     from qpg_plugin import api
+    from qpg_plugin.estimation.characterizing import NO_MAP
     from qpg_plugin.files.npy import write_array
     from qpg_plugin.files.tables.writer import probes_csv
 
@@ -172,6 +173,8 @@ def characterize(
     options = TableOptions(dimension=dimension, decimal=decimal, sheet=sheet)
     found = api.characterize(str(file), table=options)
     if out:
+        if found.response is None:
+            raise UndeterminedError(f"{NO_MAP} Leave out --out to see the crosstalk.")
         write_array(out, found.response)
     saved = f"\nSaved {out}; name it as gates.response in an apparatus file." * bool(out)
     summary = f"{replace(found, warnings=())}{saved}"
