@@ -5,11 +5,12 @@ import math
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.disk import HDF5_SIGNATURE, read_bytes, reason, write_output
+from qpg_plugin.files.disk import read_bytes, reason, write_output
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.limits import MAX_FILE_BYTES
@@ -27,18 +28,42 @@ def read_array(path: str | Path) -> Array:
     return array
 
 
+class Variables(NamedTuple):
+    """The arrays of numbers in a file, by name and in the shapes in which they were saved.
+
+    `unordered` names those whose order of saving the file does not keep.
+    """
+
+    arrays: dict[str, Array]
+    unordered: set[str]
+    is_matlab: bool
+
+
 def read_arrays(path: str | Path) -> dict[str, Array]:
     """The arrays of numbers in a .npy, .npz or MATLAB file, by name."""
+    arrays, _, is_matlab = read_variables(path)
+    return {name: np.squeeze(x) if is_matlab else x for name, x in arrays.items()}
+
+
+def read_variables(path: str | Path) -> Variables:
+    """Read a .npy, .npz or MATLAB file, keeping MATLAB's rows apart from its columns."""
     content = read_bytes(path)
     if content.startswith(b"\x93NUMPY"):
-        return {Path(path).stem: read_array(path)}
+        return Variables({Path(path).stem: read_array(path)}, set(), is_matlab=False)
+    is_matlab = not content.startswith(b"PK")
     try:
-        found = _unzipped(content) if content.startswith(b"PK") else _from_matlab(content)
+        if is_matlab:
+            from qpg_plugin.files.matlab import read_matlab  # h5py and SciPy are slow to import
+
+            found, unordered = read_matlab(content, _check_size)
+        else:
+            found, unordered = _unzipped(content), set()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"{path} is not a .npy, .npz or .mat file: {reason(error)}.") from None
-    return {name: x for name, x in found.items() if x.dtype.kind in "iufc" and x.size}
+    arrays = {name: x for name, x in found.items() if x.dtype.kind in "iufc" and x.size}
+    return Variables(arrays, unordered, is_matlab)
 
 
 def _unzipped(content: bytes) -> dict[str, Array]:
@@ -50,28 +75,6 @@ def _unzipped(content: bytes) -> dict[str, Array]:
                 found[name.removesuffix(".npy")] = np.lib.format.read_array(
                     file, allow_pickle=False
                 )
-    return found
-
-
-def _from_matlab(content: bytes) -> dict[str, Array]:
-    """Fields of a struct get dotted names, and a cell array of equal matrices is stacked."""
-    import h5py
-    from scipy.io import loadmat, whosmat
-
-    if content[512:].startswith(HDF5_SIGNATURE):  # MATLAB 7.3, which lists the axes backward
-        with h5py.File(io.BytesIO(content), "r") as file:
-            sets = {name: x for name, x in file.items() if isinstance(x, h5py.Dataset)}
-            _check_size(sum(x.nbytes for x in sets.values()))
-            arrays = {name: np.squeeze(x[()].T) for name, x in sets.items()}
-        return {n: x["real"] + 1j * x["imag"] if x.dtype.names else x for n, x in arrays.items()}
-    _check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
-    found, rest = {}, list(loadmat(io.BytesIO(content), simplify_cells=True).items())
-    for name, value in rest:
-        if isinstance(value, dict):
-            rest += [(f"{name}.{key}", inner) for key, inner in value.items()]
-        elif not name.startswith("__"):
-            with suppress(ValueError):
-                found[name] = np.array(np.asarray(value).tolist())
     return found
 
 
@@ -92,18 +95,6 @@ def read_state(path: str | Path, dimension: int | None = None) -> State:
         return state
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def read_response(path: str | Path, dimension: int) -> Array:
-    """The Kraus operators of a gate's Choi matrix J, scaled so that it converts at most 1.
-
-    A probe x and a setting a give the rate `<x, a*|J|x, a*>`.
-    """
-    kets = read_state(path).kets
-    if kets.shape[1] < dimension:
-        raise InputError(f"{path} describes a gate of {kets.shape[1]} modes, not {dimension}.")
-    kraus = kets.conj().mT[:, :dimension, :dimension]
-    return np.asarray(kraus / np.linalg.norm(kraus.transpose(1, 0, 2).reshape(dimension, -1), 2))
 
 
 def write_array(path: str | Path, array: Array) -> None:

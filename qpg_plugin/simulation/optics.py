@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.npy import read_response, read_state
+from qpg_plugin.files.npy import read_state
+from qpg_plugin.files.response import read_response
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.kets import Ket
 from qpg_plugin.physics.settings import Gate, Setting

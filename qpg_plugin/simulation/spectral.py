@@ -54,8 +54,10 @@ def spectral(apparatus: Apparatus, dimension: int) -> Spectral | None:
     ket = halves[0] @ on_b.conj().T
     if np.linalg.norm(ket[:dimension, :dimension]) ** 2 < _LEAST_INSIDE:
         raise InputError(
-            "The source has next to no light in the gates' modes. Check the unit of its axes, its "
-            "detuning, and modes.fwhm_thz."
+            "The source has next to no light in the gates' modes. The likely causes are a delay "
+            "(source.delay_ps), a detuning (source.detuning_thz) or a chirp (source.chirp_ps2) "
+            "that is large for modes of this width (modes.fwhm_thz). A joint spectrum from a file "
+            "may hold these itself, or have its axes in another unit (source.jsa_unit)."
         )
     return Spectral(
         space.blur, ket, (halves[0] @ halves[0].conj().T, halves[1] @ halves[1].conj().T)

@@ -1,0 +1,110 @@
+"""MATLAB's files. Version 7.3, which is HDF5, gives the same arrays as the earlier versions."""
+
+import io
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy.io import loadmat, whosmat
+
+from qpg_plugin.files.disk import HDF5_SIGNATURE
+from qpg_plugin.physics.arrays import Array
+
+_HEADER_BYTES = 512
+_BYTES_PER_OBJECT = 4096  # charged for each cell, so that references to references stay bounded
+_NUMERIC = ("", "double", "single", "logical")
+
+
+class _Alphabetical(dict[str, Any]):
+    """Variables or fields whose order of saving the file does not keep."""
+
+
+def read_matlab(
+    content: bytes, check_size: Callable[[int], None]
+) -> tuple[dict[str, Array], set[str]]:
+    """Return the arrays by name, and the names of those whose order of saving is lost.
+
+    Fields of a struct get dotted names, and a cell array of equal matrices is stacked. Text and
+    objects are left out. `check_size` is given the number of bytes before they are unpacked.
+    """
+    if content[_HEADER_BYTES:].startswith(HDF5_SIGNATURE):
+        with h5py.File(io.BytesIO(content), "r") as file:
+            variables = _Version73(file, check_size).fields(file)
+    else:
+        check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
+        loaded = loadmat(io.BytesIO(content))
+        variables = {name: _from_version_7(x) for name, x in loaded.items() if name[:2] != "__"}
+    arrays, unordered, structs = {}, set(), [("", variables)]
+    for prefix, struct in structs:
+        for name, value in struct.items():
+            if isinstance(value, dict):
+                structs.append((f"{prefix}{name}.", value))
+            elif value is not None:
+                arrays[prefix + name] = value
+                if isinstance(struct, _Alphabetical):
+                    unordered.add(prefix + name)
+    return arrays, unordered
+
+
+def _from_version_7(value: Any) -> Any:
+    """Return an array of numbers, a struct as a dictionary, or None for anything else."""
+    if type(value) is not np.ndarray or not value.size:
+        return None
+    if value.dtype.names:
+        if value.size > 1:
+            return None
+        return {name: _from_version_7(value[name].item()) for name in value.dtype.names}
+    if value.dtype.kind == "O":
+        return _stacked([_from_version_7(cell) for cell in value.flat], value.shape)
+    return value if value.dtype.kind in "iufc" else None
+
+
+def _stacked(cells: list[Any], shape: tuple[int, ...]) -> Any:
+    """Return a cell array as one array, or None unless its cells are numbers of one shape."""
+    if len(cells) == 1:
+        return cells[0]
+    if all(isinstance(cell, np.ndarray) for cell in cells):
+        with suppress(ValueError):
+            stack = np.stack([np.squeeze(cell) for cell in cells])
+            return stack.reshape(shape + stack.shape[1:])
+    return None
+
+
+class _Version73:
+    """Reads the HDF5 layout, in which axes are listed backward and cells are references."""
+
+    def __init__(self, file: h5py.File, check_size: Callable[[int], None]) -> None:
+        self._file, self._check_size, self._size = file, check_size, 0
+
+    def fields(self, group: h5py.Group) -> dict[str, Any]:
+        """Return the variables of the file, or the fields of a struct."""
+        names = [
+            name
+            for name in group
+            if not name.startswith("#") and isinstance(group.get(name, getlink=True), h5py.HardLink)
+        ]
+        saved = [letters.tobytes().decode() for letters in group.attrs.get("MATLAB_fields", ())]
+        if sorted(saved) == sorted(names):
+            return {name: self._value(group[name]) for name in saved}
+        return _Alphabetical({name: self._value(group[name]) for name in names})
+
+    def _value(self, node: h5py.Group | h5py.Dataset) -> Any:
+        self._size += _BYTES_PER_OBJECT + getattr(node, "nbytes", 0)
+        self._check_size(self._size)
+        kind = node.attrs.get("MATLAB_class", "")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if isinstance(node, h5py.Group):  # sparse matrices and functions are groups too
+            return self.fields(node) if kind == "struct" else None
+        if node.attrs.get("MATLAB_empty") or node.external or node.is_virtual or not node.size:
+            return None
+        values = np.asarray(node[()]).T
+        if kind == "cell":
+            return _stacked([self._value(self._file[cell]) for cell in values.flat], values.shape)
+        if kind not in _NUMERIC and not kind.startswith(("int", "uint")):
+            return None
+        if values.dtype.names:
+            return values["real"] + 1j * values["imag"]
+        return values if values.dtype.kind in "iufc" else None
