@@ -171,3 +171,8 @@ def test_a_source_that_misses_the_modes_is_told_of_its_delay(qpg):
     source = "pump_fwhm_thz = 0.1\nphase_matching_fwhm_thz = 1.0\ndelay_ps = [6, -3]"
     Path("lab.toml").write_text(f"[source]\n{source}\n[modes]\nfwhm_thz = 0.3\n")
     assert "source.delay_ps" in qpg("tune lab.toml --dim 4").err
+
+
+def test_a_misspelled_state_is_told_the_choices(qpg):
+    Path("lab.toml").write_text('[source]\nstate = "Maximal"\n')
+    assert 'Write "maximal", or the name of a .npy file' in qpg("run --apparatus lab.toml").err

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import beside, read_toml, validated
@@ -18,6 +18,12 @@ _Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
 FILE_KEYS = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("modes", "file"))
 
 
+def _maximal_or_file(state: str) -> str:
+    if state != "maximal" and not state.lower().endswith(".npy"):
+        raise ValueError('Write "maximal", or the name of a .npy file')
+    return state
+
+
 class Source(Record):
     """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state.
 
@@ -25,7 +31,7 @@ class Source(Record):
     `repetition_rate_hz` is that of a pulsed laser; with 0, pairs come at any time.
     """
 
-    state: Annotated[str, Field(pattern=r"^maximal$|\.(npy|NPY)$")] = "maximal"
+    state: Annotated[str, AfterValidator(_maximal_or_file)] = "maximal"
     schmidt_decay: Efficiency = 1.0
     phases_rad: tuple[float, ...] = ()
     phase_step_rad: float = 0.0
