@@ -59,8 +59,7 @@ class Keysight53220A(SCPIMixin, Instrument):
             f"CONF:TOT:TIM {seconds:.6f},(@{channel});:INP{channel}:IMP {impedance_ohm};COUP DC;"
             f"RANG 5;SLOP POS;LEV {level_v:g};:SYST:ERR?"
         )
-        if outcome.partition(",")[0].strip() not in ("0", "+0"):
-            raise InstrumentError(f"it refused its settings: {outcome[:80]!a}")
+        _require_no_error(outcome, "it refused its settings")
 
     def read_total(self) -> int:
         """Open the gate and return the events in it."""
@@ -111,7 +110,9 @@ class KeysightCounter:
         self._device.adapter.connection.timeout = 1000 * (seconds + options.timeout_s)
         inputs = options.model_dump(include={"level_v", "channel", "impedance_ohm"})
         self._device.configure_totalize(seconds, **inputs)
-        return Reading(seconds, (self._device.read_total(), -1, -1, -1))
+        total = self._device.read_total()
+        _require_no_error(self._device.ask("SYST:ERR?"), "it failed while counting")
+        return Reading(seconds, (total, -1, -1, -1))
 
     def close(self) -> None:
         """Put the counter's own timeout back, and close the connection."""
@@ -119,3 +120,9 @@ class KeysightCounter:
             self._device.shutdown()
         finally:
             self._device.adapter.close()
+
+
+def _require_no_error(entry: str, failure: str) -> None:
+    """Raise unless this entry of the error queue says that it is empty."""
+    if entry.partition(",")[0].strip() not in ("0", "+0"):
+        raise InstrumentError(f"{failure}: {entry[:80]!a}")

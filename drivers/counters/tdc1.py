@@ -10,6 +10,8 @@ from qpg_plugin.errors import InstrumentError
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.record import Record
 
+_MAX_THRESHOLD_V = 3.3
+
 
 class TDC1(Instrument):
     """The counting modes of the TDC1, on its USB serial port.
@@ -53,6 +55,8 @@ class TDC1(Instrument):
     threshold_v = Instrument.setting(
         "%s",
         """Set the voltage that a pulse has to pass, in place of `level`. Below 0, it falls.""",
+        validator=strict_range,
+        values=(-_MAX_THRESHOLD_V, _MAX_THRESHOLD_V),
         set_process=lambda volts: f"{'NEG' if volts < 0 else 'POS'} {volts:g}",
     )
 
@@ -73,7 +77,7 @@ class Tdc1Options(Record):
 
     resource: Annotated[str, Field(min_length=1)]
     level: Literal["TTL", "NIM"] | None = None
-    threshold_v: Annotated[float, Field(ge=-5, le=5)] | None = None
+    threshold_v: Annotated[float, Field(ge=-_MAX_THRESHOLD_V, le=_MAX_THRESHOLD_V)] | None = None
     ports: Literal[1, 4] = 4
     timeout_s: Annotated[float, Field(gt=0, le=60)] = 2.0
 

@@ -8,16 +8,14 @@ import json
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from qpg_plugin.drivers.shapers.flatness import FlatnessUnit, read_flatness
+from qpg_plugin.drivers.shapers.slm_faults import logged_warnings, show_frame
 from qpg_plugin.errors import InputError, InstrumentError
-from qpg_plugin.files.disk import reason
-from qpg_plugin.files.npy import read_array
-from qpg_plugin.files.number_rows import number_rows
 from qpg_plugin.files.spectra import LIGHT_NM_THZ, read_columns
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Record
@@ -29,7 +27,7 @@ class SlmOptions(Record):
     """`options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points.
 
     The files `flatness` and `gray_levels` hold a phase to add at each pixel, and the phase that
-    each gray level gives.
+    each gray level gives. `flatness_unit` is needed where the numbers leave it in doubt.
     """
 
     model: Literal["Hamamatsu", "Holoeye", "Meadowlark", "Santec", "ScreenMirrored", "SimulatedSLM"]
@@ -40,6 +38,7 @@ class SlmOptions(Record):
     grating_period_px: Annotated[int, Field(ge=4, le=1000)] = 16
     resolution_thz: Annotated[float, Field(ge=0)] = 0.0
     flatness: str | None = None
+    flatness_unit: FlatnessUnit | None = None
     gray_levels: str | None = None
 
     @model_validator(mode="after")
@@ -70,7 +69,9 @@ class _Panel:
         if "slmsuite" not in sys.modules:  # it would log to standard output
             import_module("slmsuite").configure_logging("WARNING", stream=sys.stderr)
         kind = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
-        self.device, self._key = kind(**options.options), key
+        with logged_warnings(kind) as remarks:  # most are harmless, and they are printed anyway
+            self.device, self._key = kind(**options.options), key
+        self.lookup_failures = [remark for remark in remarks if "Failed to load LUT" in remark]
         self.phase = np.zeros(self.device.shape, np.float32)
         self.regions: list[tuple[slice, slice]] = []
         self.gray_levels: str | None = None
@@ -106,7 +107,19 @@ class SlmShaper:
         try:
             if obstacle := self._obstacle(height, len(columns)):
                 raise InstrumentError(obstacle)
-            self._flatness = _flatness(options.flatness, panel.phase.shape)[self._region]
+            if panel.lookup_failures and not options.gray_levels:
+                raise InstrumentError(
+                    f"{panel.lookup_failures[0][:120]}. Check options.lut_path, or give measured "
+                    "gray_levels"
+                )
+            self._flatness: Array | float = 0.0
+            if options.flatness:
+                self._flatness = read_flatness(
+                    options.flatness,
+                    options.flatness_unit,
+                    shape=panel.phase.shape,
+                    levels=panel.device.bitresolution,
+                )[self._region]
             if panel.regions and options.gray_levels != panel.gray_levels:
                 raise InputError("Both arms on one panel need the same gray_levels.")
             if options.gray_levels:
@@ -126,7 +139,7 @@ class SlmShaper:
         area = self._panel.phase[self._region]
         area[:] = np.tile(grating(transmission, self._period), (len(area) // self._period, 1))
         area += self._flatness
-        self._panel.device.set_phase(self._panel.phase, settle=False)  # the bench waits, once
+        show_frame(self._panel.device, self._panel.phase)  # the bench waits, once
 
     def close(self) -> None:
         """Release the panel, once the other arm has too."""
@@ -145,28 +158,6 @@ class SlmShaper:
             if all(one.start < two.stop and two.start < one.stop for one, two in pairs):
                 return "both arms use the same pixels of one panel; give each its own rows"
         return None
-
-
-def _flatness(path: str | None, shape: tuple[int, ...]) -> Array:
-    """In radians from an array or a table, or from a maker's image in which 256 is 2 pi."""
-    if path is None:
-        return np.zeros(shape, np.float32)
-    suffix = Path(path).suffix.lower()
-    if suffix in (".bmp", ".png", ".tif", ".tiff"):
-        from PIL import Image
-
-        try:
-            with Image.open(path) as image:  # in slmsuite, a higher gray level is a lower phase
-                phase = np.asarray(image.convert("L")) * (-2 * np.pi / 256)
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot read {path}: {reason(error)}.") from None
-    else:
-        phase = (read_array(path) if suffix == ".npy" else np.array(number_rows(path)[1])).real
-    if phase.shape != shape or not np.isfinite(phase).all():
-        raise InputError(
-            f"{path} needs a finite phase for each of {shape} pixels, not {phase.shape}."
-        )
-    return np.asarray(phase, np.float32)
 
 
 def _gray_levels(path: str, size: int) -> tuple[Array, Array]:

@@ -1,0 +1,119 @@
+"""An SLM's flatness file: the phase to add at each pixel, in radians or in gray levels."""
+
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from qpg_plugin.errors import InputError
+from qpg_plugin.files.disk import read_text, reason
+from qpg_plugin.files.npy import read_array
+from qpg_plugin.files.tables.cells import loose_cells
+from qpg_plugin.files.tables.numbers import parse_number
+from qpg_plugin.physics.arrays import Array
+
+FlatnessUnit = Literal["radians", "levels"]
+
+_IMAGES = (".bmp", ".png", ".tif", ".tiff")
+_IMAGE_LEVELS = 256
+_SANTEC_LEVELS = 1024
+_MOST_RADIANS = 100.0  # 16 waves: no panel is so warped
+
+
+def read_flatness(
+    path: str, unit: FlatnessUnit | None, shape: tuple[int, ...], levels: int
+) -> Array:
+    """Return radians for a panel of this `shape`, on which so many `levels` make 2 pi."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _IMAGES:
+        values = _image(path)
+        if values.dtype == np.uint8:
+            unit, levels = unit or "levels", _IMAGE_LEVELS
+    else:
+        values = read_array(path).real if suffix == ".npy" else _table(path, shape[1])
+    if values.shape == (shape[0] + 1, shape[1] + 1) and _are_indices(values[0, 1:]):
+        values = values[1:]
+    if values.ndim == 2 and _are_indices(values[:, 0]):
+        values = values[:, 1:]
+    if values.shape != shape or not np.isfinite(values).all():
+        found = "{} rows and {} columns".format(*values.shape) if values.ndim == 2 else "no table"
+        raise InputError(
+            f"{path} needs a finite number for each pixel, in {shape[0]} rows and {shape[1]} "
+            f"columns. Apart from any indices, it has {found}."
+        )
+    values = values.astype(float)
+    if (unit or _evident_unit(path, values, levels)) == "radians":
+        return values.astype(np.float32)
+    if not _are_levels(values, levels):
+        raise InputError(f"{path} needs gray levels: whole numbers from 0 to {levels - 1}.")
+    # In slmsuite, a higher gray level is a lower phase.
+    return np.asarray(values * (-2 * np.pi / levels), np.float32)
+
+
+def _evident_unit(path: str, values: Array, levels: int) -> FlatnessUnit:
+    """Levels that 8 bits could hold may have been meant for a scale on which 256 is 2 pi."""
+    if levels == _SANTEC_LEVELS and _are_levels(values, levels) and values.max() > _IMAGE_LEVELS:
+        return "levels"
+    is_whole = (values == np.rint(values)).all()
+    if np.ptp(values) == 0 or (not is_whole and abs(values).max() <= _MOST_RADIANS):
+        return "radians"
+    raise InputError(
+        f"The numbers in {path}, from {values.min():g} to {values.max():g}, may be gray levels or "
+        f'radians. Set flatness_unit = "levels" if {levels} is 2 pi, or else give radians and set '
+        'flatness_unit = "radians".'
+    )
+
+
+def _are_levels(values: Array, levels: int) -> bool:
+    return bool(((values == np.rint(values)) & (values >= 0) & (values < levels)).all())
+
+
+def _are_indices(values: Array) -> bool:
+    """Whether they count up from 0 or from 1."""
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _image(path: str) -> Array:
+    """An image of more than 8 bits keeps its numbers."""
+    from PIL import Image
+
+    try:
+        with Image.open(path) as image:
+            return np.asarray(image if image.mode.startswith(("I", "F")) else image.convert("L"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {reason(error)}.") from None
+
+
+def _table(path: str, width: int) -> Array:
+    """The rows of numbers, without titles, remarks and a row of indices."""
+    lines = enumerate(read_text(path).split("\n"), start=1)
+    rows = {line: _numbers(loose_cells(text)) for line, text in lines}
+    sizes = {line: np.isfinite(row).sum() for line, row in rows.items()}
+    longest = max(sizes.values())
+    rows = {line: row for line, row in rows.items() if sizes[line] > longest / 2}
+    if not rows:
+        raise InputError(f"{path} holds no numbers.")
+    top = rows[min(rows)]
+    if len(rows) > 1 and (_are_indices(top[np.isfinite(top)]) or _are_indices(top[1:])):
+        del rows[min(rows)]
+    [(usual, _)] = Counter(sizes[line] for line in rows).most_common(1)
+    for line, row in rows.items():
+        if sizes[line] != usual or not np.isfinite(row[:usual]).all():
+            raise InputError(
+                f"{path}, line {line}: this row is not {usual} plain numbers, as most are. Give "
+                f"one for each of the panel's {width} columns, with no mark between thousands."
+            )
+    return np.array([row[:usual] for row in rows.values()])
+
+
+def _numbers(cells: list[str]) -> Array:
+    """NaN stands for any other text. A panel has millions of cells, so plain ones go at once."""
+    with suppress(ValueError):
+        return np.array(cells, float)
+    numbers = np.full(len(cells), np.nan)
+    for place, cell in enumerate(cells):
+        with suppress(InputError):
+            numbers[place] = parse_number(cell).real
+    return numbers

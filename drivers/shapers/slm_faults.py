@@ -1,0 +1,91 @@
+"""Failures of an SLM that slmsuite does not raise, turned into errors.
+
+In slmsuite 0.5, Hamamatsu, Holoeye, ScreenMirrored and Meadowlark over PCIe raise when a frame
+fails. Santec only logs it, and keeps the loss of its video signal in an error word. Meadowlark
+only logs a lookup table that it could not load, and over HDMI drops the result of a frame.
+"""
+
+import logging
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from qpg_plugin.errors import InstrumentError
+from qpg_plugin.physics.arrays import Array
+
+_listening = threading.RLock()  # the log's settings belong to the whole program
+
+
+class _Listener(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+@contextmanager
+def logged_warnings(kind: type) -> Iterator[list[str]]:
+    """Collect the warnings of slmsuite's class meanwhile, even if a script has muted its log."""
+    package, listener = logging.getLogger("slmsuite"), _Listener()
+    with _listening, ExitStack() as undo:
+        if logging.root.manager.disable >= logging.WARNING:
+            undo.callback(logging.disable, logging.root.manager.disable)
+            logging.disable(logging.INFO)
+        for log in (logging.getLogger(kind.__module__), package.getChild(kind.__name__)):
+            if not log.isEnabledFor(logging.WARNING):
+                undo.callback(setattr, log, "disabled", log.disabled)
+                undo.callback(log.setLevel, log.level)
+                log.disabled = False
+                log.setLevel(logging.WARNING)
+        package.addHandler(listener)
+        undo.callback(package.removeHandler, listener)
+        yield listener.messages
+
+
+def show_frame(device: Any, phase: Array) -> None:
+    """Write a frame, with no wait for it to settle. Any warning means that it was not shown."""
+    try:
+        with logged_warnings(type(device)) as complaints, _checked_result(device):
+            device.set_phase(phase, settle=False)
+            if hasattr(device, "get_error"):
+                device.get_error(raise_error=True)
+    except RuntimeError as error:
+        complaints.append(str(error))
+    if complaints:
+        raise InstrumentError(
+            f"it did not show a frame: {complaints[0].rstrip('.')}. Check its power and cables"
+        )
+
+
+@contextmanager
+def _checked_result(device: Any) -> Iterator[None]:
+    """Make the `Write_image` of Meadowlark's HDMI library raise when it returns false."""
+    mode = getattr(device, "sdk_mode", None)
+    if mode is None or mode.name != "HDMI" or _returns_nothing(device._sdk_path.get(mode)):
+        yield
+        return
+    library = device._slm_lib[mode]
+    write_image = library.Write_image
+
+    def write_or_raise(*arguments: object) -> None:
+        if not write_image(*arguments):
+            raise RuntimeError("Meadowlark's Write_image failed")
+
+    library.Write_image = write_or_raise
+    try:
+        yield
+    finally:
+        library.Write_image = write_image
+
+
+def _returns_nothing(library_path: str | None) -> bool:
+    """Whether the header beside the library declares `Write_image` as void."""
+    if not library_path:
+        return False
+    header = Path(library_path).with_suffix(".h")
+    return header.is_file() and bool(re.search(rb"void\s+Write_image\b", header.read_bytes()))
