@@ -1,11 +1,13 @@
 """The PyMeasure driver of a two-arm quantum pulse gate. docs/scpi.md lists the commands."""
 
+import re
 from collections import OrderedDict
 from typing import Any
 
 from pymeasure.instruments import Channel, Instrument, SCPIMixin
 
 from qpg_plugin.drivers.dialogue import Dialogue, Refusal, decoded, unquoted
+from qpg_plugin.drivers.line_ends import read_first_line
 from qpg_plugin.drivers.replies import CountReply, Expected, number_list
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
@@ -18,6 +20,8 @@ from qpg_plugin.records.tolerances import Tolerances
 _DATA_OUT_OF_RANGE = -222
 _LONGEST_LINE = 4000  # characters, with room for the look at the error queue
 _REQUESTS = ("CONF:", "KET:", "GATE1:KETS")  # where that is the fault of what was asked for
+_ENDS_KETS = re.compile(r"(?i)\bDIM(ENSION)?\s+[^\s;]|\*RST")
+_CHANGES_MEMORY = re.compile(r"(?i)\bKETS\s*(;|$)|\bDATA\s+[^\s;]")
 
 
 class Arm(Channel):
@@ -85,7 +89,8 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         address = str(getattr(self.adapter.connection, "resource_name", ""))
         is_stream = address.endswith("SOCKET") or address.startswith("ASRL")
         line_end = self.adapter.connection.write_termination if is_stream else None
-        self._dialogue = Dialogue(super().write, super().read, line_end)
+        self._knows_reply_end = not is_stream
+        self._dialogue = Dialogue(super().write, self._read_line, line_end)
         self._has_checksums = False
         self._slots: OrderedDict[Ket, int] = OrderedDict()
         self._slot_count = 0
@@ -97,10 +102,15 @@ class QuantumPulseGate(SCPIMixin, Instrument):
 
     def write(self, command: str, **kwargs: Any) -> None:
         """Send a line and wait for its outcome. That also spares a write the wait for TCP's ACK."""
-        self._answer = None
-        if command.upper().startswith(("CONF:DIM ", "*RST")):
+        if _ENDS_KETS.search(command):
             self._slots.clear()
             self._slot_count = 0
+        elif _CHANGES_MEMORY.search(command):
+            self._slots.clear()
+        self._send(command)
+
+    def _send(self, command: str) -> None:
+        self._answer = None
         if command.upper().lstrip(":").startswith(("SYST:ERR", "SYSTEM:ERR")):
             self._answer = self._dialogue.exchange(command)
             return
@@ -179,6 +189,13 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         self.write("*CLS;OUTP 0")
         super().shutdown()
 
+    def _read_line(self) -> str:
+        if self._knows_reply_end:
+            return str(super().read())
+        line = read_first_line(self.adapter.connection)
+        self._knows_reply_end = True
+        return line
+
     def _stored(self, kets: tuple[Ket, ...]) -> tuple[int, ...]:
         """The slots of the instrument's memory that hold these kets. The oldest make room."""
         if len(kets) > self._slot_count:
@@ -198,7 +215,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
             lines[-1] += f";{command}"
         try:
             for line in filter(None, lines):
-                self.write(line[2:])
+                self._send(line[2:])
         except BaseException:
             self._slots.clear()  # nobody knows what they hold now
             raise

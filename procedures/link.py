@@ -22,6 +22,10 @@ PATIENCE_S = 5.0  # beyond the time that an answer should take
 _GREETING_PATIENCE = 1.3  # times as long again, since a dead client's window may still be running
 _CONFIGURE_PATIENCE = 12  # likewise, since a bench opens its devices then
 TAGS_PER_WINDOW = 100
+_IF_SILENT = (
+    " It also has to take commands that end in LF; on a serial line, --serial sets the baud rate "
+    "and another line end."
+)
 
 
 class Link:
@@ -39,9 +43,10 @@ class Link:
             self._drop()
             if isinstance(error, QpgError):
                 raise
+            advice = _IF_SILENT if _is_timeout(error) else ""
             raise InstrumentError(
                 f"Nothing answers at {resource} ({_cause(error)}). Check the address and the "
-                "cable, and that the instrument or qpg serve is running."
+                f"cable, and that the instrument or qpg serve is running.{advice}"
             ) from error
 
     @property
@@ -174,7 +179,11 @@ def waited(seconds: float, should_stop: Callable[[], bool]) -> bool:
     return False
 
 
+def _is_timeout(error: Exception) -> bool:
+    return isinstance(error, VisaIOError) and "TMO" in error.abbreviation
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, VisaIOError):
-        return "no reply in time" if "TMO" in error.abbreviation else error.description.rstrip(".")
+        return "no reply in time" if _is_timeout(error) else error.description.rstrip(".")
     return str(error).rstrip(".") if isinstance(error, QpgError) else reason(error)

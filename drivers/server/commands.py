@@ -97,6 +97,7 @@ class CommandSet:
     def _configure(self, dimension: int) -> None:
         check_dimension(dimension)
         self._reset()
+        self._apply()  # now, since nothing would block the pumps if the new modes were refused
         self._dimension, self._applied = 0, _UNKNOWN
         self._backend.configure(dimension)
         self._dimension, self._profile = dimension, self._backend.profile()
@@ -113,7 +114,8 @@ class CommandSet:
 
     def _allow_kets(self) -> None:
         self._require_modes()
-        self._output, self._applied = False, _UNKNOWN
+        self._output, self._applied, self._kets = False, _UNKNOWN, None
+        self._gates = [gate if isinstance(gate, Gate) else Gate.mode(0) for gate in self._gates]
         self._backend.allow_kets()  # type: ignore[attr-defined]
         self._kets = {}
 
@@ -127,6 +129,9 @@ class CommandSet:
         if len(parts) != 2 * self._dimension:
             raise InputError(f"A ket needs {2 * self._dimension} numbers, not {len(parts)}.")
         memory[whole("The slot", slot, 0, _KET_SLOTS - 1)] = Ket(np.array(parts).view(complex))
+        for arm, gate in enumerate(self._gates):
+            if not isinstance(gate, Gate) and slot in self._slots[arm]:
+                self._set_kets(arm, self._slots[arm])  # a count is filed under its slots
 
     def _set_kets(self, arm: int, slots: tuple[int, ...]) -> None:
         memory, outputs = self._memory(), self._profile.outputs[arm]

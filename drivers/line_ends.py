@@ -1,0 +1,43 @@
+"""Find out whether a controller ends its replies in CR, LF or both."""
+
+from typing import Any
+
+from pyvisa.errors import VisaIOError
+
+from qpg_plugin.errors import InstrumentError
+
+_LONGEST_REPLY = 2**20  # bytes
+_LF_WAIT_MS = 200
+
+
+def read_first_line(connection: Any) -> str:
+    """Read a reply from a VISA socket or serial line, and set its `read_termination` to suit."""
+    line = bytearray()
+    while len(line) < _LONGEST_REPLY:
+        try:
+            byte = connection.read_bytes(1)
+        except VisaIOError:
+            if not line:
+                raise
+            break
+        if byte not in (b"\r", b"\n"):
+            line += byte
+        elif line:  # an earlier connection may have left half a line end
+            ends_in_lf = byte == b"\n" or _lf_follows(connection)
+            connection.read_termination = "\n" if ends_in_lf else "\r"
+            return line.decode(connection.encoding)
+    raise InstrumentError(
+        f"It answers {line[:60].decode('latin-1')!a}, but with no line end. Set it to end its "
+        "replies in CR or LF. If that text is garbled, check the baud rate in --serial."
+    )
+
+
+def _lf_follows(connection: Any) -> bool:
+    """An LF that comes later does no harm, since every reply is stripped."""
+    timeout_ms, connection.timeout = connection.timeout, _LF_WAIT_MS
+    try:
+        return bool(connection.read_bytes(1) == b"\n")
+    except VisaIOError:
+        return False
+    finally:
+        connection.timeout = timeout_ms
