@@ -28,9 +28,11 @@ from qpg_plugin.procedures.progress import Listener, LiveObserver, Progress, com
 from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records import options
-from qpg_plugin.records.runs import COUNTED, Extension, Run, Window
+from qpg_plugin.records.header import Extension
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.records.windows import COUNTED, Window
 
 log = logging.getLogger(__name__)
 

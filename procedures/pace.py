@@ -4,7 +4,8 @@ from collections import deque
 from statistics import median
 
 from qpg_plugin.planning.strategy import Outlook
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 
 _RECENT_WINDOWS = 100
 

@@ -11,8 +11,9 @@ from qpg_plugin.physics.kets import AnySetting
 from qpg_plugin.physics.pacing import paced
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures.pace import Pace
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.text import time_left
+from qpg_plugin.records.windows import Window
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,8 @@ from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional, parameter_for
 from qpg_plugin.records import options
-from qpg_plugin.records.runs import Extension, Run
+from qpg_plugin.records.header import Extension
+from qpg_plugin.records.runs import Run
 
 log = logging.getLogger(__name__)
 

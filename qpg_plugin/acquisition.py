@@ -14,7 +14,8 @@ from qpg_plugin.physics.pacing import Stopped
 from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.records.instrument import Profile, Reading, difference
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.watchdog import Watchdog
 
 RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)

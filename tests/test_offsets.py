@@ -18,7 +18,7 @@ from qpg_plugin.physics.bases import random_bases
 from qpg_plugin.planning.outputs import Layout
 from qpg_plugin.planning.request import Request
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Window
+from qpg_plugin.records.windows import Window
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 from qpg_plugin.tuning.keys import bench_changes

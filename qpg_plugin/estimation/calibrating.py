@@ -12,7 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from qpg_plugin.errors import QpgError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
-from qpg_plugin.records.runs import STAMPS, Run
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import STAMPS
 
 _RESAMPLES = 200
 _LARGEST_ERROR = 0.1

@@ -18,8 +18,10 @@ from qpg_plugin.files.witness_file import witness_from_dict, witness_to_dict
 from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.kets import KetTable
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.header import Extension, Header
 from qpg_plugin.records.plans import Plan, SweepWitness
-from qpg_plugin.records.runs import COUNTED, STAMPS, Extension, Header, Run, Window
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import COUNTED, STAMPS, Window
 
 FORMAT_VERSION = 3
 

@@ -19,7 +19,9 @@ from qpg_plugin.files.witness_file import (
     witness_from_dict,
     witness_to_dict,
 )
-from qpg_plugin.records.runs import Extension, Header, Run, Window
+from qpg_plugin.records.header import Extension, Header
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 
 FORMAT_VERSION = 3
 

@@ -9,8 +9,8 @@ from qpg_plugin.files.witness_file import certificate_from_dict, certificate_to_
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.kets import AnySetting, KetTable
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.header import Header
 from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
-from qpg_plugin.records.runs import Header
 
 
 def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:

@@ -27,8 +27,10 @@ from qpg_plugin.files.journal import (
     sweep_record,
 )
 from qpg_plugin.files.lock import Held, WriterLock
+from qpg_plugin.records.header import Extension, timestamp
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Extension, Run, Window, timestamp
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 
 JOURNAL_MISSING = (
     "This file was copied or moved without its .journal file, or that is empty. It may have "

@@ -26,9 +26,10 @@ from qpg_plugin.planning.outputs import sweep_generator
 from qpg_plugin.planning.standing import Standing
 from qpg_plugin.planning.strategy import Outlook
 from qpg_plugin.planning.timing import Prospect
+from qpg_plugin.records.header import Header
 from qpg_plugin.records.limits import MAX_SECONDS
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.text import duration
 
 NO_FIT = "The run ended early, because no state fits its counts."

@@ -12,7 +12,7 @@ import numpy as np
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import complete_bases
 from qpg_plugin.physics.kets import Ket, KetSetting
-from qpg_plugin.records.runs import Header
+from qpg_plugin.records.header import Header
 
 
 class Layout(NamedTuple):

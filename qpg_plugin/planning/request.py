@@ -17,6 +17,7 @@ from qpg_plugin.planning.outputs import tomography_in_bases
 from qpg_plugin.planning.strategy import FixedStrategy, Strategy
 from qpg_plugin.records import limits
 from qpg_plugin.records.counts import choose_normalization
+from qpg_plugin.records.header import Header
 from qpg_plugin.records.instrument import Profile
 from qpg_plugin.records.options import (
     CONFIDENCE,
@@ -26,7 +27,7 @@ from qpg_plugin.records.options import (
     TIME,
     TOMOGRAPHY_PLAN,
 )
-from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
 
 ADAPTIVE = ("tailored", "bases")

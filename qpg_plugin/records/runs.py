@@ -1,39 +1,29 @@
 """The record of a run: everything that its verdict follows from."""
 
 import math
-import platform
-import uuid
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from functools import cache
-from importlib import metadata
 from itertools import chain
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import Field
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
-from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.kets import AnySetting, KetTable, kets_of
 from qpg_plugin.physics.projectors import Projectors
-from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.instrument import Profile, Reading
-from qpg_plugin.records.limits import MAX_DIMENSION, MAX_SECONDS, whole
+from qpg_plugin.records.header import Extension, Header
+from qpg_plugin.records.instrument import Reading
+from qpg_plugin.records.limits import MAX_SECONDS, whole
 from qpg_plugin.records.options import TIME
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.record import Record
-from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.records.windows import STAMPS, Window
 
 if TYPE_CHECKING:
     from qpg_plugin.certify.witness import Witness
 
 _PAUSE_S = 120.0  # between two windows
-_PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
 _FIXED_TIME = (
     "cannot be extended: its confidence holds only for a time that was fixed before any count was "
     "seen. Start a new run with a longer --time, or use --witness tailored or bases, which may go "
@@ -45,130 +35,6 @@ _NOT_EXTENDED = {
     "calibration": "A calibration cannot be extended, because runs may already rest on its values. "
     "Run qpg calibrate again with a longer --time.",
 }
-
-
-def timestamp() -> str:
-    """The present moment in ISO 8601, UTC."""
-    return datetime.now(UTC).isoformat(timespec="seconds")
-
-
-def software_versions() -> dict[str, str]:
-    """The versions that a result may depend on."""
-    return {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
-
-
-@cache
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "unknown"
-
-
-class Header(Record):
-    """What was asked for and on which instrument. It never changes after the start."""
-
-    kind: Literal["witness", "tailored", "bases", "tomography", "calibration"]
-    dimension: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
-    normalization: Literal["ports", "diagonal"]
-    time_s: float
-    confidence: float
-    seed: int
-    instrument: Profile
-    calibration: Calibration | None = None
-    tolerances: Tolerances = Tolerances()
-    sweeps: int = 0
-    goal: int = 0
-    mode_pairs: str = "auto"
-    basis_count: int = 0
-    outputs: tuple[int, int] = (1, 1)  # of each gate, that the run uses
-    tomography: str | None = None
-    expected: dict[str, Any] | None = None
-    connection: dict[str, str] = Field(default_factory=dict)
-    note: str = ""
-    cautious: bool = False  # see `Counts`
-    run_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
-    started: str = Field(default_factory=timestamp)
-    software: dict[str, str] = Field(default_factory=software_versions)
-
-    @property
-    def is_adaptive(self) -> bool:
-        """Whether the run chooses its sweeps, and when to stop, from its own counts."""
-        return self.kind in ("tailored", "bases")
-
-    @property
-    def has_outputs(self) -> bool:
-        """Whether the run uses several outputs of a gate."""
-        return self.outputs != (1, 1)
-
-    @property
-    def has_kets(self) -> bool:
-        """Whether its settings name any ket, and not two modes."""
-        return self.kind == "bases" or self.has_outputs
-
-    @property
-    def readout(self) -> Readout:
-        """What the run's normalization uses of each window."""
-        return Readout(True, self.calibration) if self.normalization == "ports" else Readout()
-
-    @property
-    def table_size(self) -> tuple[int, int]:
-        """How many coincidences, and how many singles, each window holds."""
-        return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
-
-
-class Extension(Record):
-    """More time for a run that stops by itself, granted when it held `windows` windows.
-
-    `time_s` is the counting time that is allowed in all, with what was counted before.
-    """
-
-    time_s: Annotated[float, Field(gt=0)]
-    goal: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
-    windows: Annotated[int, Field(ge=0)] = 0
-    started: str = Field(default_factory=timestamp)
-
-
-class Window(NamedTuple):
-    """One finished counting window: row `row` of sweep `sweep`'s plan.
-
-    `clicks` is its table of coincidences, row by row, and `singles` holds the clicks of A's
-    converted outputs and then of B's. -1 means not counted.
-    """
-
-    sweep: int
-    row: int
-    seconds: float
-    clock_s: float
-    unix_time_s: float
-    clicks: tuple[int, ...]
-    singles: tuple[int, ...]
-
-    @classmethod
-    def from_numbers(cls, numbers: Sequence[Any], header: Header) -> "Window":
-        """The inverse of `numbers`."""
-        cells, singles = header.table_size
-        if len(numbers) != len(STAMPS) + cells + singles:
-            raise ValueError("a window has the wrong number of counts")
-        sweep, row, seconds, clock_s, unix_s, *counted = numbers
-        return cls(
-            sweep, row, seconds, clock_s, unix_s, tuple(counted[:cells]), tuple(counted[cells:])
-        )
-
-    @property
-    def counts(self) -> int:
-        """The coincidences between converted outputs."""
-        return self.clicks[0] if len(self.singles) == 2 else sum(x for x in self.clicks if x > 0)
-
-    @property
-    def numbers(self) -> tuple[float, ...]:
-        """All of it in one flat row."""
-        return self[:5] + self.clicks + self.singles
-
-
-STAMPS = Window._fields[:5]
-COUNTED = ("counts", "ct", "tc", "tt", "singles_a", "singles_b")
-"""The names of a window's numbers after its `STAMPS`, where each gate has one converted output."""
 
 
 @dataclass(eq=False)

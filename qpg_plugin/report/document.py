@@ -19,7 +19,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records import text
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.runs import timestamp
+from qpg_plugin.records.header import timestamp
 from qpg_plugin.remarks import tolerances_in_words
 from qpg_plugin.report.canvas import figure_bytes
 from qpg_plugin.report.findings import Findings

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from scipy.special import pdtr
 
 from qpg_plugin.physics.kets import kets_of
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.outages import COLLAPSED, exceeds_singles
 
 _IMPOSSIBLE = 1e-4  # the chance of so few clicks, even at the rate of a dim spell

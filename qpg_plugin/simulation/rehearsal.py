@@ -10,7 +10,8 @@ from qpg_plugin.physics.states import State
 from qpg_plugin.planning.request import Request, strategy_for
 from qpg_plugin.records.instrument import Backend, Reading
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import Run, Window
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import Window
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 

@@ -11,9 +11,11 @@ from qpg_plugin.physics.bases import complete_bases, random_bases
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS
 from qpg_plugin.physics.kets import AnySetting, Ket
 from qpg_plugin.physics.settings import Setting
+from qpg_plugin.records.header import Header
 from qpg_plugin.records.limits import MAX_WINDOWS
 from qpg_plugin.records.plans import Plan
-from qpg_plugin.records.runs import COUNTED, STAMPS, Header, Run
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import COUNTED, STAMPS
 
 Cell = float | Ket | None
 

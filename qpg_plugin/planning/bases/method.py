@@ -16,9 +16,10 @@ from qpg_plugin.planning.method import CENSUS, SURVEY, Pilot, purpose_of
 from qpg_plugin.planning.outputs import Layout, sweep_generator, windows_for
 from qpg_plugin.planning.standing import Standing
 from qpg_plugin.records.counts import Counts
+from qpg_plugin.records.header import Header
 from qpg_plugin.records.limits import MAX_LEARNED_DIMENSION
 from qpg_plugin.records.plans import BasesWitness, Plan
-from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.runs import Run
 
 _PILOT_CLICKS = 10  # give the brightness to 30%
 _RECENT_CLICKS = 200  # the latest ones, which give the present brightness

@@ -11,7 +11,8 @@ from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.physics.settings import BALANCED
 from qpg_plugin.planning.tailored.source_model import SourceModel, strongest
-from qpg_plugin.records.runs import COUNTED, STAMPS, Run
+from qpg_plugin.records.runs import Run
+from qpg_plugin.records.windows import COUNTED, STAMPS
 
 _PHASES = np.arange(256) * 2 * np.pi / 256
 _LOSSES = np.geomspace(2e-3, 1, 48)  # of fringe visibility

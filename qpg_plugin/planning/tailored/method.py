@@ -13,7 +13,8 @@ from qpg_plugin.planning.tailored.knowledge import Designer, Knowledge
 from qpg_plugin.planning.tailored.learning import SettingTotals, learn
 from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.runs import Header, Run
+from qpg_plugin.records.header import Header
+from qpg_plugin.records.runs import Run
 from qpg_plugin.safeguards.combined import Safeguards
 
 _PILOT_CLICKS = 12  # give the brightness to 30%

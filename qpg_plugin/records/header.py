@@ -1,0 +1,102 @@
+"""What a run was asked to do, at its start and in any later extension."""
+
+import math
+import platform
+import uuid
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from qpg_plugin.physics.calibration import Calibration
+from qpg_plugin.physics.readout import Readout
+from qpg_plugin.records.instrument import Profile
+from qpg_plugin.records.limits import MAX_DIMENSION
+from qpg_plugin.records.record import Record
+from qpg_plugin.records.tolerances import Tolerances
+
+_PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
+
+
+def timestamp() -> str:
+    """The present moment in ISO 8601, UTC."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def software_versions() -> dict[str, str]:
+    """The versions that a result may depend on."""
+    return {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
+
+
+@cache
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+class Header(Record):
+    """What was asked for and on which instrument. It never changes after the start."""
+
+    kind: Literal["witness", "tailored", "bases", "tomography", "calibration"]
+    dimension: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
+    normalization: Literal["ports", "diagonal"]
+    time_s: float
+    confidence: float
+    seed: int
+    instrument: Profile
+    calibration: Calibration | None = None
+    tolerances: Tolerances = Tolerances()
+    sweeps: int = 0
+    goal: int = 0
+    mode_pairs: str = "auto"
+    basis_count: int = 0
+    outputs: tuple[int, int] = (1, 1)  # of each gate, that the run uses
+    tomography: str | None = None
+    expected: dict[str, Any] | None = None
+    connection: dict[str, str] = Field(default_factory=dict)
+    note: str = ""
+    cautious: bool = False  # see `Counts`
+    run_id: str = Field(default_factory=lambda: uuid.uuid4().hex)
+    started: str = Field(default_factory=timestamp)
+    software: dict[str, str] = Field(default_factory=software_versions)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the run chooses its sweeps, and when to stop, from its own counts."""
+        return self.kind in ("tailored", "bases")
+
+    @property
+    def has_outputs(self) -> bool:
+        """Whether the run uses several outputs of a gate."""
+        return self.outputs != (1, 1)
+
+    @property
+    def has_kets(self) -> bool:
+        """Whether its settings name any ket, and not two modes."""
+        return self.kind == "bases" or self.has_outputs
+
+    @property
+    def readout(self) -> Readout:
+        """What the run's normalization uses of each window."""
+        return Readout(True, self.calibration) if self.normalization == "ports" else Readout()
+
+    @property
+    def table_size(self) -> tuple[int, int]:
+        """How many coincidences, and how many singles, each window holds."""
+        return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
+
+
+class Extension(Record):
+    """More time for a run that stops by itself, granted when it held `windows` windows.
+
+    `time_s` is the counting time that is allowed in all, with what was counted before.
+    """
+
+    time_s: Annotated[float, Field(gt=0)]
+    goal: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
+    windows: Annotated[int, Field(ge=0)] = 0
+    started: str = Field(default_factory=timestamp)
