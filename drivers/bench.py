@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 from weakref import WeakSet
 
@@ -100,8 +100,13 @@ class Bench:
         for place in (0, 1):
             self.prepare(place, self._dimension, any_ket=True)
 
-    def prepare(self, place: int, dimension: int, *, any_ket: bool = False) -> str:
-        """Open A's shaper (0), B's (1) or the counter (2), and return its identity."""
+    def prepare(
+        self, place: int, dimension: int, *, any_ket: bool = False, output: int | None = None
+    ) -> str:
+        """Open A's shaper (0), B's (1) or the counter (2), and return its identity.
+
+        With an `output`, the shaper pumps only that one, as if the gate had no other.
+        """
         with self._devices[place].used() as device:
             if place < 2:
                 arm, frequencies = self._file.arms[place], np.asarray(device.frequencies_thz, float)
@@ -111,7 +116,7 @@ class Bench:
                 self._shapes[place] = PumpShapes(
                     arm.family(dimension),
                     frequencies,
-                    arm.centers_thz,
+                    arm.centers_thz if output is None else (arm.centers_thz[output],),
                     arm.laser(frequencies),
                     resolution_thz=device.resolution_thz,
                     least_amplitude=getattr(device, "least_amplitude", 0.0),
@@ -178,6 +183,10 @@ class Bench:
             clicks = clicks if a * b > 1 else np.r_[clicks, -1, -1, -1]
             singles = np.r_[singles[:a], singles[on_a:][:b]]
         return Reading(float(counted_s), tuple(map(int, clicks)), tuple(map(int, singles)))
+
+    def counter(self) -> AbstractContextManager[Any]:
+        """The open counter, for what only some kinds can do."""
+        return self._devices[2].used()
 
     def clock(self) -> float:
         """Seconds since the bench was set up."""

@@ -70,7 +70,7 @@ class _Arm(Record):
 
 
 class _Content(Record):
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     name: Annotated[str, Field(max_length=100)] = "bench"
     calibration: str | None = None
     tolerances: Tolerances = Tolerances()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from qpg_plugin.drivers.bench import Bench
@@ -12,6 +13,7 @@ from qpg_plugin.physics.kets import Ket, KetSetting
 from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
+from qpg_plugin.procedures.timing import check_timing
 from qpg_plugin.records.counts import choose_normalization
 from qpg_plugin.records.instrument import Profile, Reading
 
@@ -29,12 +31,13 @@ class Check(NamedTuple):
 
 
 def run_checks(destination: Destination, dimension: int) -> Iterator[Check]:
-    """Each device of a bench on its own and, if all work, the whole path of a run."""
+    """Each device of a bench on its own and, if all work, their timing and a run's whole path."""
     if isinstance(destination.target, BenchFile):
         devices = list(_check_devices(Bench(destination.target), dimension))
         yield from devices
         if not all(check.ok for check in devices):
             return
+        yield _tried("timing", partial(check_timing, destination.target, dimension))
     yield _tried("instrument", lambda: _count_once(destination, dimension))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import standins
 from slmsuite.hardware.slms.simulated import SimulatedSLM
 from standins import converted_mode
+from time_tagger import PulsedLab, TimeTaggerPackage
 
 from qpg_plugin import Gate
 from qpg_plugin.drivers.bench import Bench
@@ -51,11 +52,17 @@ class Rig:
         area = slice(top, top + 32), slice(10, 410)
         return keys, lambda: (SLM_THZ, standins.first_order(self.panels[name], *area))
 
+    def time_tagger(self, lab, **options):
+        self.tagger = self.started(TimeTaggerPackage(lab, **options))
+        self.monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", self.tagger)
+
+    def port_rates(self):
+        pairs = 1e5 * self.optics.chances().reshape(2, 2)
+        return pairs, [1000, 1000], [1000, 1000]
+
     def counter(self, kind):
         if kind == "swabian":
-            self.monkeypatch.setitem(
-                sys.modules, "Swabian.TimeTagger", self.started(standins.Swabian(self.optics))
-            )
+            self.time_tagger(PulsedLab(self.port_rates, a=[(1, 0), (3, 0)], b=[(2, 0), (4, 0)]))
             return 'driver = "swabian"\nserial = "1"\nchannels = [1, 2, 3, 4]\nwindow_ps = 500'
         if kind == "keysight":
             port = self.started(standins.Keysight(self.optics)).port

@@ -3,13 +3,11 @@
 The optics know nothing of settings: they work out the converted mode from what a shaper was sent.
 """
 
-import inspect
 import json
 import re
 import socketserver
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from types import SimpleNamespace
 
 import numpy as np
 from numpy.polynomial.hermite import hermval
@@ -57,6 +55,10 @@ class Optics:
 
     def counts(self, seconds):
         """cc, ct, tc, tt."""
+        return self.rng.poisson(1e6 * seconds * self.chances()).tolist()
+
+    def chances(self):
+        """The same for one pair."""
         effects = []
         for place, arm in enumerate(self.arms):
             mode, energy = converted_mode(*arm(), len(self.ket))
@@ -66,7 +68,7 @@ class Optics:
         chances = [
             np.vdot(self.ket, a @ self.ket @ b.T).real for a in effects[0] for b in effects[1]
         ]
-        return self.rng.poisson(1e6 * seconds * np.maximum(chances, 0)).tolist()
+        return np.maximum(chances, 0)
 
 
 class Served:
@@ -206,126 +208,3 @@ class Tdc1(LineDevice):
             elif command != "TTL":
                 self.breaches.append(command)
         return reply
-
-
-class Swabian:
-    """Takes the place of the vendor's module. Every call must fit the vendor's own signature.
-
-    Only signatures are read there: creating a tagger would contact the vendor's license server.
-    """
-
-    def __init__(self, optics):
-        from Swabian import TimeTagger as vendor
-
-        self.optics, self.faults, self.breaches, self.freed = optics, [], [], False
-        self.groups, self.overflows = [], 0
-        tagger = self.object(
-            vendor.TimeTagger,
-            setTriggerLevel=lambda channel, voltage: None,
-            setInputDelay=lambda channel, delay: None,
-            getOverflowsAndClear=self.take_overflows,
-        )
-        self.createTimeTagger = self.checked(vendor.createTimeTagger, lambda serial: tagger)
-        self.freeTimeTagger = self.checked(
-            vendor.freeTimeTagger, lambda _: setattr(self, "freed", True)
-        )
-
-        def coincidences(tagger, groups, coincidenceWindow):
-            self.groups = groups
-            return self.object(
-                vendor.Coincidences, getChannels=lambda: range(100, 100 + len(groups))
-            )
-
-        def countrate(tagger, channels):
-            return self.object(
-                vendor.Countrate,
-                startFor=self.start,
-                waitUntilFinished=lambda timeout: timeout > self.picoseconds / 1e9,
-                getCaptureDuration=lambda: self.picoseconds,
-                getCountsTotal=lambda: np.array([self.totals[channel] for channel in channels]),
-            )
-
-        self.Coincidences = self.checked(vendor.Coincidences, coincidences)
-        self.Countrate = self.checked(vendor.Countrate, countrate)
-
-    def checked(self, real, fake, *own):
-        signature = inspect.signature(real)
-
-        def call(*arguments, **named):
-            signature.bind(*own, *arguments, **named)
-            return fake(*arguments, **named)
-
-        return call
-
-    def object(self, kind, **methods):
-        return SimpleNamespace(
-            **{
-                name: self.checked(getattr(kind, name), fake, None)
-                for name, fake in methods.items()
-            }
-        )
-
-    def start(self, picoseconds, clear):
-        if not isinstance(picoseconds, int) or not clear:
-            self.breaches.append(picoseconds)
-        self.picoseconds = picoseconds
-        self.overflows += self.faults.pop() if self.faults else 0
-        cc, ct, tc, tt = self.optics.counts(picoseconds / 1e12)
-        pairs = {(1, 2): cc, (1, 4): ct, (3, 2): tc, (3, 4): tt}
-        virtual = {100 + place: pairs[tuple(group)] for place, group in enumerate(self.groups)}
-        self.totals = {1: 2 * (cc + ct), 2: 2 * (cc + tc), **virtual}
-
-    def take_overflows(self):
-        found, self.overflows = self.overflows, 0
-        return found
-
-    def close(self):
-        pass
-
-
-class SortingSwabian(Swabian):
-    """For three outputs on each gate. It follows each output's tags through the virtual channels.
-
-    A channel is a list of (arm, output, picoseconds after the clock).
-    """
-
-    def __init__(self, table, sorted_by):
-        from Swabian import TimeTagger as vendor
-
-        super().__init__(None)
-        self.table, self.tags = table, {4 + n: [("b", n, 0)] for n in range(3)}
-        if sorted_by == "channel":
-            self.tags |= {1 + n: [("a", n, 0)] for n in range(3)}
-        else:  # B's cables are as long as A's slowest output takes
-            self.tags = {key: [("b", n, 4000)] for key, [(_, n, _)] in self.tags.items()}
-            self.tags |= {1: [("a", n, 2000 + 1000 * n) for n in range(3)], 8: [("clock", 0, 0)]}
-
-        def added(kind, tags):
-            self.tags[number := 1000 + len(self.tags)] = tags
-            return self.object(kind, getChannel=lambda: number)
-
-        def delayed(tagger, channel, delay):
-            return added(
-                vendor.DelayedChannel, [(*tag[:2], tag[2] + delay) for tag in self.tags[channel]]
-            )
-
-        def gated(tagger, channel, start, stop):
-            [(*_, opens)], [(*_, closes)] = self.tags[start], self.tags[stop]
-            return added(
-                vendor.GatedChannel, [tag for tag in self.tags[channel] if opens < tag[2] < closes]
-            )
-
-        self.DelayedChannel = self.checked(vendor.DelayedChannel, delayed)
-        self.GatedChannel = self.checked(vendor.GatedChannel, gated)
-
-    def start(self, picoseconds, clear):
-        self.picoseconds, (table, on_a, on_b) = picoseconds, self.table(picoseconds / 1e12)
-        singles = {"a": on_a, "b": on_b, "clock": [0]}
-        self.totals = {
-            key: sum(singles[arm][n] for arm, n, _ in tags) for key, tags in self.tags.items()
-        }
-        for place, (a, b) in enumerate(self.groups):
-            pairs = [
-                (i, j) for _, i, t in self.tags[a] for _, j, u in self.tags[b] if abs(t - u) < 300
-            ]
-            self.totals[100 + place] = sum(table[pair] for pair in pairs)

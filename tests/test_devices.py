@@ -13,6 +13,7 @@ from faults import QPG
 from oracles import random_matrix, read_rows
 from rig import MODES, PUMP, SLM_THZ, edit_bench
 from standins import CENTER_THZ, converted_mode
+from time_tagger import PulsedLab
 
 from qpg_plugin import Gate, InputError, Ket
 from qpg_plugin.drivers.bench import Bench
@@ -206,7 +207,7 @@ COUNTERS = {
 
 
 def many_outputs(rig, sorted_by, bands=BANDS_THZ):
-    def table(seconds):
+    def rates():
         arms = []
         for name in "ab":
             field = standins.first_order(rig.panels[name], slice(None), slice(None))
@@ -214,15 +215,16 @@ def many_outputs(rig, sorted_by, bands=BANDS_THZ):
             arms.append(
                 np.array([standins.mode_in_band(WIDE_THZ, field, band, 3) for band in BANDS_THZ])
             )
-        halves = arms[0].conj() @ ket, arms[1].conj() @ ket.T
-        singles = (rng.poisson(1e3 * pairs * seconds * (abs(x) ** 2).sum(axis=1)) for x in halves)
-        return rng.poisson(pairs * seconds * abs(halves[0] @ arms[1].conj().T) ** 2), *singles
+        a, b = (arm.conj() / np.linalg.norm(arm[0]) for arm in arms)
+        lone = (5e3 * (abs(half) ** 2).sum(axis=1) for half in (a @ ket, b @ ket.T))
+        return 5e3 * abs(a @ ket @ b.T) ** 2, *lone
 
-    rng, pairs = np.random.default_rng(0), 1e9
     ket = np.array([[0, 1, 0.3], [0.2j, 0, 0.9j], [-0.8, 0, 0]])
-    rig.monkeypatch.setitem(
-        sys.modules, "Swabian.TimeTagger", rig.started(standins.SortingSwabian(table, sorted_by))
-    )
+    on_a = {
+        "channel": [(1, 4000), (2, 4000), (3, 4000)],
+        "arrival": [(1, 2000), (1, 3000), (1, 4000)],
+    }
+    rig.time_tagger(PulsedLab(rates, a=on_a[sorted_by], b=[(4, 4000), (5, 4000), (6, 4000)]))
     arms = "".join(MANY.format(arm=arm, modes=MODES, bands=[*bands]) for arm in "ab")
     counter = f'[counter]\ndriver = "swabian"\nserial = "1"\nwindow_ps = 300\n{COUNTERS[sorted_by]}'
     Path("bench.toml").write_text(arms + counter)

@@ -1,142 +1,229 @@
-"""A Swabian Instruments Time Tagger, through the vendor's package. Its times are picoseconds."""
+"""A Swabian Instruments Time Tagger, through the vendor's package. Its times are picoseconds.
 
+A fast laser's clock has more ticks than a tagger can transfer. The conditional filter passes only
+the tick after each photon, and the driver moves that tick back by whole periods to open the gates.
+All delays are made on the computer, behind the filter, so every model passes the same tick.
+"""
+
+import math
 from contextlib import suppress
 from importlib import import_module
-from itertools import pairwise
-from typing import Annotated, Any, Self
+from itertools import combinations
+from typing import Any
 
-from pydantic import Field, model_validator
+import numpy as np
 
-from qpg_plugin.errors import InstrumentError
+from qpg_plugin.drivers.counters.swabian_options import Detector, SwabianOptions
+from qpg_plugin.errors import InputError, InstrumentError
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.instrument import Reading
-from qpg_plugin.records.limits import MAX_OUTPUTS
-from qpg_plugin.records.record import Record
 
-_SPARE_MS = 3000
+__all__ = ["SwabianCounter", "SwabianOptions"]
+
+_SPARE_MS = 5000  # tags can reach the computer seconds late
 _MOST_CHANNELS = 64
-_Channels = Annotated[tuple[int, ...], Field(max_length=MAX_OUTPUTS)]
-
-
-class SwabianOptions(Record):
-    """`channels` are the converted ports of A and B and then, if there are any, the transmitted.
-
-    For gates with several outputs, `channels_a` and `channels_b` take their place. An arm has a
-    channel for each output, or one channel and, in `arrivals_ps_a` or `arrivals_ps_b`, the time
-    after the `clock_channel` at which each output's photons arrive.
-
-    The serial number is required, because an empty one would take any tagger that is attached.
-    """
-
-    serial: Annotated[str, Field(min_length=1)]
-    channels: tuple[int, ...] = ()
-    channels_a: _Channels = ()
-    channels_b: _Channels = ()
-    arrivals_ps_a: _Channels = ()
-    arrivals_ps_b: _Channels = ()
-    arrival_width_ps: Annotated[int, Field(ge=0)] = 0
-    clock_channel: int | None = None
-    window_ps: Annotated[int, Field(ge=1)]
-    trigger_v: float | tuple[float, ...] = 0.5
-    delays_ps: int | tuple[int, ...] = 0
-
-    @property
-    def inputs(self) -> tuple[int, ...]:
-        """Every channel that has a cable."""
-        clock = () if self.clock_channel is None else (self.clock_channel,)
-        return self.channels + self.channels_a + self.channels_b + clock
-
-    @model_validator(mode="after")
-    def _one_for_each_channel(self) -> Self:
-        size, arms = len(self.inputs), (self.channels_a, self.channels_b)
-        is_whole = all(arms) and not self.channels if any(arms) else len(self.channels) in (2, 4)
-        if not is_whole or len(set(self.inputs)) < size:
-            raise ValueError("Name 2 or 4 different channels, or else channels_a and channels_b")
-        if any(isinstance(x, tuple) and len(x) != size for x in (self.trigger_v, self.delays_ps)):
-            raise ValueError("Give trigger_v and delays_ps once, or once for each channel")
-        for channels, times in zip(arms, (self.arrivals_ps_a, self.arrivals_ps_b), strict=True):
-            if times and (
-                len(channels) != 1 or self.clock_channel is None or not self.arrival_width_ps
-            ):
-                raise ValueError(
-                    "Arrival times need one channel, clock_channel and arrival_width_ps"
-                )
-            if any(late - early < self.arrival_width_ps for early, late in pairwise(sorted(times))):
-                raise ValueError("Two outputs arrive less than arrival_width_ps apart")
-        return self
+_MOST_TAGS = 2_000_000  # that one recording keeps
+_LEVEL_STEP_V = 0.01  # more than a trigger level is rounded by
+_DURATION_TOLERANCE = 0.01
+_CLOCK_DIVIDERS = (100, 1)  # for timing a fast clock, and then a slow one
+_CLOCK_WINDOW_S = 0.1
+_FILTER_BELOW_PS = 1e6  # a clock with a longer period is transferred whole
+_FEWEST_TICKS = 50  # that a window must expect before their lack means anything
 
 
 class SwabianCounter:
-    """Counts every pair of outputs and the converted singles on the same tags."""
+    """Counts every pair of outputs and the converted singles on the same tags.
+
+    `period_ps` is the measured period of the laser's clock, or infinite if no output needs it.
+    """
 
     resolution_s = 1e-4
 
     def __init__(self, options: SwabianOptions) -> None:
-        self._api = api = _vendor_package()
-        self._tagger = tagger = api.createTimeTagger(options.serial)
-        self.identity = f"Swabian Time Tagger {options.serial}"
+        self._api = _vendor_package()
+        self._tagger = self._api.createTimeTagger(options.serial)
+        self.options, self.identity = options, f"Swabian Time Tagger {options.serial}"
+        self.ports = 4 if len(options.channels) == 4 else 1
+        self.outputs = (1, 1) if options.channels else tuple(map(len, options.arms))
+        self.period_ps, self._clock_lead_ps = math.inf, 0
         self._virtual: list[Any] = []  # a virtual channel exists only as long as its object
+        self._clock_and_triggers: list[int] = []
         try:
-            for place, channel in enumerate(options.inputs):
-                volts, delay = (
-                    x[place] if isinstance(x, tuple) else x
-                    for x in (options.trigger_v, options.delays_ps)
-                )
-                tagger.setTriggerLevel(channel, volts)
-                tagger.setInputDelay(channel, delay)
-            a = self._sorted(options, options.channels_a, options.arrivals_ps_a)
-            b = self._sorted(options, options.channels_b, options.arrivals_ps_b)
-            self.outputs, singles = (len(a) or 1, len(b) or 1), [*a, *b] or options.channels[:2]
-            groups = [
-                [x, y] for x in a or options.channels[0::2] for y in b or options.channels[1::2]
-            ]
-            self.ports = 4 if len(options.channels) == 4 else 1
-            pairs = []
-            for part in _by_channel_limit(groups):
-                self._virtual.append(
-                    api.Coincidences(tagger, part, coincidenceWindow=options.window_ps)
-                )
-                pairs += self._virtual[-1].getChannels()
-            self._rates = api.Countrate(tagger, [*singles, *pairs])
+            self._set_inputs()
+            if options.gated and options.clock_channel is not None:
+                self._set_clock(options.clock_channel)
+            a, b = ([self._aligned(detector) for detector in arm] for arm in options.arms)
+            singles = a[: self.outputs[0]] + b[: self.outputs[1]]
+            pairs = self._coincidences([[x, y] for x in a for y in b])
+            self._sections = np.cumsum([len(singles), len(pairs)])
+            self._rates = self._api.Countrate(
+                self._tagger, [*singles, *pairs, *self._clock_and_triggers]
+            )
         except BaseException:
             self.close()
             raise
 
     def count(self, seconds: float) -> Reading:
         """Count once. A window during which tags were lost is an error."""
-        self._tagger.getOverflowsAndClear()
-        self._rates.startFor(round(seconds * 1e12), clear=True)
-        if not self._rates.waitUntilFinished(timeout=round(seconds * 1000) + _SPARE_MS):
-            raise InstrumentError("it did not finish counting in time")
-        totals = tuple(map(int, self._rates.getCountsTotal()))
-        if self._tagger.getOverflowsAndClear():
-            raise InstrumentError("its buffer overflowed; lower the count rates")
-        singles, pairs = totals[: sum(self.outputs)], totals[sum(self.outputs) :]
-        counted_s = self._rates.getCaptureDuration() / 1e12
+        counted_s = self._measure(self._rates, seconds)
+        totals = np.split(np.asarray(self._rates.getCountsTotal()), self._sections)
+        singles, pairs, clock_and_triggers = (tuple(part.tolist()) for part in totals)
+        if clock_and_triggers:
+            ticks, *photons = clock_and_triggers
+            expected = min(sum(photons), counted_s * 1e12 / self.period_ps)
+            if expected > _FEWEST_TICKS and ticks < expected / 2:
+                raise InstrumentError("the laser's clock dropped out; check the mode locking")
         return Reading(counted_s, pairs if len(pairs) > 1 else (*pairs, -1, -1, -1), singles)
+
+    def record(self, seconds: float) -> dict[int, Array]:
+        """The times of each input's tags, with `delays_ps`. Of a fast clock, those that pass."""
+        detectors = [detector.channel for arm in self.options.arms for detector in arm]
+        tags = self._tags(sorted({*detectors, *self._clock_and_triggers}), seconds)
+        if self._clock_and_triggers:
+            tags[self._clock_and_triggers[0]] += self._clock_lead_ps
+        return tags
 
     def close(self) -> None:
         """Release the tagger."""
         self._api.freeTimeTagger(self._tagger)
 
-    def _sorted(
-        self, options: SwabianOptions, channels: tuple[int, ...], times: tuple[int, ...]
-    ) -> list[int]:
-        """A channel for each output. Those that are told apart by time are moved to one instant."""
+    def _measure(self, measurement: Any, seconds: float) -> float:
+        """Run it on tags that are all made from now on, and return for how long it ran."""
+        if not self._tagger.sync(timeout=_SPARE_MS):
+            raise InstrumentError("its earlier tags did not arrive in time; lower the count rates")
+        self._tagger.getOverflowsAndClear()
+        measurement.startFor(round(seconds * 1e12), clear=True)
+        if not measurement.waitUntilFinished(timeout=round(seconds * 1000) + _SPARE_MS):
+            raise InstrumentError("it did not finish counting in time")
+        if self._tagger.getOverflowsAndClear():
+            raise InstrumentError("its buffer overflowed; lower the count rates")
+        counted_s = float(measurement.getCaptureDuration() / 1e12)
+        if not math.isclose(counted_s, seconds, rel_tol=_DURATION_TOLERANCE):
+            raise InstrumentError(f"it counted for {counted_s:g} s in place of {seconds:g} s")
+        return counted_s
 
-        def kept(channel: Any) -> int:
-            self._virtual.append(channel)
-            return int(channel.getChannel())
+    def _tags(self, channels: list[int], seconds: float) -> dict[int, Array]:
+        stream = self._api.TimeTagStream(self._tagger, _MOST_TAGS, channels)
+        self._measure(stream, seconds)
+        buffer = stream.getData()
+        times, origins = np.asarray(buffer.getTimestamps()), np.asarray(buffer.getChannels())
+        return {channel: times[origins == channel] for channel in channels}
 
-        def delayed(channel: int | None, delay_ps: int) -> int:
-            return kept(self._api.DelayedChannel(self._tagger, channel, delay_ps))
+    def _set_inputs(self) -> None:
+        """Set the levels and delays, and read them back."""
+        present = list(self._tagger.getChannelList())
+        for channel, volts in self.options.levels.items():
+            if channel not in present:
+                raise InputError(f"It has no channel {channel}; its last one is {max(present)}.")
+            self._tagger.setTriggerLevel(channel, volts)
+            applied = self._tagger.getTriggerLevel(channel)
+            if abs(applied - volts) > _LEVEL_STEP_V:
+                raise InputError(
+                    f"Channel {channel} triggers at {applied:.3g} V when asked for {volts:g} V. "
+                    "Bring trigger_v into its range."
+                )
+            self._set_delay(channel, self.options.delays[channel])
 
-        outputs, half = [], options.arrival_width_ps // 2
-        latest = max(options.arrivals_ps_a + options.arrivals_ps_b, default=0)
-        for time_ps in times:
-            opens, closes = (delayed(options.clock_channel, time_ps + x) for x in (-half, half))
-            gated = kept(self._api.GatedChannel(self._tagger, channels[0], opens, closes))
-            outputs.append(delayed(gated, latest - time_ps))
-        return outputs or list(channels)
+    def _set_delay(self, channel: int, delay_ps: int) -> None:
+        self._tagger.setDelaySoftware(channel, delay_ps)
+        if (applied := self._tagger.getDelaySoftware(channel)) != delay_ps:
+            raise InputError(
+                f"Channel {channel} is delayed by {applied} ps when asked for {delay_ps} ps. "
+                "Shorten delays_ps."
+            )
+
+    def _set_clock(self, clock: int) -> None:
+        """Filter a fast clock, and make it so early that every gate opens after its tick."""
+        gated, width_ps = self.options.gated, self.options.arrival_width_ps
+        self.period_ps = self._clock_period_ps(clock)
+        _check_gates_fit(gated, width_ps, self.period_ps)
+        triggers = sorted({detector.channel for detector in gated})
+        if self.period_ps < _FILTER_BELOW_PS:
+            self._tagger.setConditionalFilter(trigger=triggers, filtered=[clock])
+        self._clock_and_triggers = [clock, *triggers]
+        self._clock_lead_ps = width_ps - min(min(self._after_tick_ps(x)) for x in gated)
+        self._set_delay(clock, self.options.delays[clock] - self._clock_lead_ps)
+
+    def _clock_period_ps(self, clock: int) -> float:
+        for divider in _CLOCK_DIVIDERS:
+            self._tagger.setEventDivider(clock, divider)
+            gaps = np.diff(self._tags([clock], _CLOCK_WINDOW_S)[clock])
+            self._tagger.setEventDivider(clock, 1)
+            if len(gaps) > 1:
+                period_ps = float(gaps.mean() / divider)
+                if np.ptp(gaps) < period_ps / 2:  # no tick is missing, and none is extra
+                    return period_ps
+                break
+        raise InstrumentError(
+            f"channel {clock} has no steady clock; check the laser, clock_channel and trigger_v"
+        )
+
+    def _after_tick_ps(self, detector: Detector) -> list[int]:
+        """When this output's photons arrive, from the clock tag that reaches the computer.
+
+        The filter passes the tick that follows the photon at the sockets. Where a gate lies across
+        a tick, its early and its late photons pass different ones, so there are two answers.
+        """
+        assert detector.arrival_ps is not None and self.options.clock_channel is not None
+        if self.period_ps >= _FILTER_BELOW_PS:
+            return [detector.arrival_ps]
+        delays, width_ps = self.options.delays, self.options.arrival_width_ps
+        at_sockets_ps = (
+            detector.arrival_ps - delays[detector.channel] + delays[self.options.clock_channel]
+        )
+        first, last = (
+            math.floor((at_sockets_ps + edge) / self.period_ps) + 1
+            for edge in (-width_ps, width_ps)
+        )
+        return [round(detector.arrival_ps - n * self.period_ps) for n in range(first, last + 1)]
+
+    def _aligned(self, detector: Detector) -> int:
+        """A channel with only this detector's clicks, at the instant of all the others."""
+        channel, half_ps = detector.channel, self.options.arrival_width_ps // 2
+        if detector.is_gated:
+            opens, closes = (self._gate_edge(detector, edge) for edge in (-half_ps, half_ps))
+            channel = self._kept(self._api.GatedChannel(self._tagger, channel, opens, closes))
+        return self._delayed(channel, self.options.shift_ps(detector))
+
+    def _gate_edge(self, detector: Detector, edge_ps: int) -> int:
+        ticks = [
+            self._delayed(self._clock_and_triggers[0], self._clock_lead_ps + time_ps + edge_ps)
+            for time_ps in self._after_tick_ps(detector)
+        ]
+        return self._kept(self._api.Combiner(self._tagger, ticks)) if len(ticks) > 1 else ticks[0]
+
+    def _delayed(self, channel: int, delay_ps: int) -> int:
+        if not delay_ps:
+            return channel
+        return self._kept(self._api.DelayedChannel(self._tagger, channel, delay_ps))
+
+    def _kept(self, virtual: Any) -> int:
+        self._virtual.append(virtual)
+        return int(virtual.getChannel())
+
+    def _coincidences(self, groups: list[list[int]]) -> list[int]:
+        channels: list[int] = []
+        for part in _by_channel_limit(groups):
+            self._virtual.append(
+                self._api.Coincidences(self._tagger, part, coincidenceWindow=self.options.window_ps)
+            )
+            channels += self._virtual[-1].getChannels()
+        return channels
+
+
+def _check_gates_fit(gated: list[Detector], width_ps: int, period_ps: float) -> None:
+    """Refuse gates that would take in the photons of another output's other pulse."""
+    if width_ps >= period_ps:
+        raise InputError(f"arrival_width_ps must be below the laser's period, {period_ps:.0f} ps.")
+    for one, other in combinations(gated, 2):
+        assert one.arrival_ps is not None and other.arrival_ps is not None
+        apart_ps = abs(math.remainder(one.arrival_ps - other.arrival_ps, period_ps))
+        if one.channel == other.channel and round(apart_ps) < width_ps:
+            raise InputError(
+                f"With a pulse every {period_ps:.0f} ps, the outputs at {one.arrival_ps} and "
+                f"{other.arrival_ps} ps arrive only {apart_ps:.0f} ps apart. Lower "
+                "arrival_width_ps, or change a path's length."
+            )
 
 
 def _by_channel_limit(groups: list[list[int]]) -> list[list[list[int]]]:

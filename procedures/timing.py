@@ -1,0 +1,191 @@
+"""Find when each output's photons arrive, and say which delays would make them coincide."""
+
+import math
+from contextlib import closing
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from qpg_plugin.drivers.bench import Bench
+from qpg_plugin.drivers.bench_file import BenchFile
+from qpg_plugin.drivers.counters.swabian import SwabianCounter, SwabianOptions
+from qpg_plugin.errors import InstrumentError
+from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.settings import Gate
+
+_REACH_PS = 1_000_000  # to either side: 200 m of fiber
+_RECORDINGS_S = (0.2, 2.0)  # the second is for dim light
+_PEAK_WIDTH_PS = 1000  # the span in which a peak's clicks are gathered
+_SIGMAS = 4  # by which a peak has to top the next highest, such as another pulse's accidentals
+_NO_HISTOGRAM = (
+    "not checked, because this counter gives no time tags; change the delay between the arms for "
+    "the most coincidences in qpg monitor"
+)
+
+
+class _Peak(NamedTuple):
+    """How long after A's click B's comes, and the tags in which that was seen."""
+
+    lag_ps: float
+    tags: dict[int, Array]
+
+
+def check_timing(file: BenchFile, dimension: int) -> str:
+    """Say where the coincidence peaks are. A miss is an error that names the keys to set."""
+    if file.content.counter["driver"] != "swabian":
+        return _NO_HISTOGRAM
+    with closing(Bench(file)) as bench:
+        bench.configure(dimension)
+        counter: SwabianCounter
+        with bench.counter() as counter:
+            options, period_ps = counter.options, counter.period_ps
+        times = _arrival_times(_PeakSearch(bench, options, dimension), period_ps)
+    lag_ps, pair = _worst_lag(options, times)
+    found = f"coincidence peak of {pair} is at {lag_ps:+.0f} ps (B after A)"
+    faults = _missed_gates(options, times, period_ps)
+    if abs(lag_ps) > options.window_ps / 2:
+        faults.insert(0, f"The {found}, and the window takes +/-{options.window_ps} ps.")
+    if faults:
+        keys = " and ".join(_better_keys(options, times))
+        raise InstrumentError(f"{' '.join(faults)} In [counter], set {keys}.")
+    return f"the farthest {found}, in a window of +/-{options.window_ps} ps"
+
+
+class _PeakSearch:
+    """Pumps one output of each gate, and looks for modes between which photons coincide."""
+
+    def __init__(self, bench: Bench, options: SwabianOptions, dimension: int) -> None:
+        self.options, self._bench, self._dimension = options, bench, dimension
+        self._modes_of_b = list(range(dimension))
+
+    def peak(self, on_a: int, on_b: int) -> _Peak:
+        """The peak between these two detectors."""
+        for place, output in enumerate((on_a, on_b)):
+            self._bench.prepare(
+                place, self._dimension, output=0 if self.options.channels else output
+            )
+        a, b = self.options.arms[0][on_a].channel, self.options.arms[1][on_b].channel
+        for seconds, mode in product(_RECORDINGS_S, self._modes_of_b):
+            self._bench.select(Gate.mode(0), Gate.mode(mode))
+            with self._bench.counter() as counter:
+                tags = counter.record(seconds)
+            if (lag_ps := _lone_peak(_lags(tags[a], tags[b]))) is not None:
+                self._modes_of_b.remove(mode)
+                self._modes_of_b.insert(0, mode)
+                return _Peak(lag_ps, tags)
+        raise InstrumentError(
+            f"No coincidence peak of {_pair_name(self.options, on_a, on_b)} stands out within "
+            f"+/-{_REACH_PS // 1000} ns, with A on mode 0 and B on any mode. Their channels had "
+            f"{len(tags[a])} and {len(tags[b])} clicks. Check the light, the channels and "
+            "trigger_v, and put any longer delay into delays_ps."
+        )
+
+
+def _arrival_times(search: _PeakSearch, period_ps: float) -> tuple[Array, Array]:
+    """When one pair's photons reach each detector of A and of B, after the clock if it is used."""
+    options = search.options
+    a, b = options.arms
+    first = search.peak(0, 0)
+    on_a = np.array([0, *(first.lag_ps - search.peak(i, 0).lag_ps for i in range(1, len(a)))])
+    on_b = np.array([first.lag_ps, *(search.peak(0, j).lag_ps for j in range(1, len(b)))])
+    # Coincidences give only differences. One output fixes the origin, by the clock if it is gated.
+    if a[0].is_gated or (a[0].arrival_ps is not None and not b[0].is_gated):
+        anchor, anchor_ps = a[0], on_a[0]
+    elif b[0].arrival_ps is not None:
+        anchor, anchor_ps = b[0], on_b[0]
+    else:
+        return on_a, on_b
+    arrival_ps = float(anchor.arrival_ps or 0)
+    if anchor.is_gated and options.clock_channel is not None:
+        clicks, ticks = first.tags[anchor.channel], first.tags[options.clock_channel]
+        arrival_ps += _offset_in_period(clicks - round(arrival_ps), ticks, period_ps)
+    return on_a + arrival_ps - anchor_ps, on_b + arrival_ps - anchor_ps
+
+
+def _lags(a: Array, b: Array) -> Array:
+    """The time from each of A's clicks to each of B's that is within reach."""
+    starts, stops = np.searchsorted(b, a - _REACH_PS), np.searchsorted(b, a + _REACH_PS)
+    sizes = stops - starts
+    partners = np.arange(sizes.sum()) + np.repeat(stops - sizes.cumsum(), sizes)
+    return np.asarray(b[partners] - np.repeat(a, sizes))
+
+
+def _densest(times: Array) -> tuple[float, int]:
+    """The middle of the span that holds most of these times, and how many it holds."""
+    if not len(times):
+        return 0.0, 0
+    times = np.sort(times)
+    sizes = np.searchsorted(times, times + _PEAK_WIDTH_PS) - np.arange(len(times))
+    start, size = int(sizes.argmax()), int(sizes.max())
+    return float(np.median(times[start : start + size])), size
+
+
+def _lone_peak(lags: Array) -> float | None:
+    """Where the highest peak is, if it stands out from all others."""
+    lag_ps, height = _densest(lags)
+    _, rival = _densest(lags[abs(lags - lag_ps) > 2 * _PEAK_WIDTH_PS])
+    return lag_ps if height - rival > _SIGMAS * math.sqrt(height + rival) else None
+
+
+def _offset_in_period(clicks: Array, ticks: Array, period_ps: float) -> float:
+    """How long after the nearest tick of the clock most clicks come."""
+    if not len(ticks):
+        raise InstrumentError("The laser's clock dropped out; check the mode locking.")
+    phases = (clicks - ticks[np.searchsorted(ticks, clicks).clip(max=len(ticks) - 1)]) % period_ps
+    phase_ps, _ = _densest(np.r_[phases - period_ps, phases])  # twice, so that no peak is cut
+    return math.remainder(phase_ps, period_ps)
+
+
+def _worst_lag(options: SwabianOptions, times: tuple[Array, Array]) -> tuple[float, str]:
+    """The peak that lies farthest from the middle of the window, and whose it is."""
+    a, b = (
+        measured + [options.shift_ps(detector) for detector in arm]
+        for arm, measured in zip(options.arms, times, strict=True)
+    )
+    on_a, on_b = max(np.ndindex(len(a), len(b)), key=lambda pair: abs(b[pair[1]] - a[pair[0]]))
+    return float(b[on_b] - a[on_a]), _pair_name(options, on_a, on_b)
+
+
+def _missed_gates(
+    options: SwabianOptions, times: tuple[Array, Array], period_ps: float
+) -> list[str]:
+    """A sentence for each arm with an output outside the middle half of its gate."""
+    faults = []
+    for name, arm, measured in zip("AB", options.arms, times, strict=True):
+        misses_ps = [
+            math.remainder(time_ps - (detector.arrival_ps or 0), period_ps)
+            for detector, time_ps in zip(arm, measured, strict=True)
+            if detector.is_gated
+        ]
+        if abs(worst_ps := max(misses_ps, key=abs, default=0)) > options.arrival_width_ps / 4:
+            faults.append(
+                f"Output {misses_ps.index(worst_ps)} of {name} arrives {worst_ps:+.0f} ps from the "
+                "middle of its gate."
+            )
+    return faults
+
+
+def _better_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list[str]:
+    """The arrival times of the arms that state them, and delays that bring the rest to those."""
+    keys, stated_ps = [], []
+    unstated_ps: dict[int, int] = {}
+    for name, arm, measured in zip("ab", options.arms, times, strict=True):
+        rounded = [round(time_ps) for time_ps in measured]
+        if arm[0].arrival_ps is None:
+            unstated_ps |= {x.channel: time_ps for x, time_ps in zip(arm, rounded, strict=True)}
+        else:
+            keys.append(f"arrivals_ps_{name} = {rounded}")
+            stated_ps += rounded
+    if unstated_ps:
+        delays, instant_ps = options.delays, max(stated_ps, default=0)
+        for channel, time_ps in unstated_ps.items():
+            delays[channel] += instant_ps - time_ps
+        keys.append(f"delays_ps = {list(delays.values())}")
+    return keys
+
+
+def _pair_name(options: SwabianOptions, on_a: int, on_b: int) -> str:
+    if options.channels:
+        return f"channels {options.arms[0][on_a].channel} and {options.arms[1][on_b].channel}"
+    return f"A's output {on_a} and B's output {on_b}"
