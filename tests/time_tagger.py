@@ -9,6 +9,7 @@ Only signatures are read from the real package: creating a tagger would contact 
 
 import inspect
 import weakref
+from copy import deepcopy
 from types import SimpleNamespace
 
 import numpy as np
@@ -247,7 +248,7 @@ class TimeTaggerPackage:
 
     def on_board(self, picoseconds):
         """The detectors' tags. Without a sync, the first ones are still those of the last light."""
-        rates = self.lab.rates()
+        rates = deepcopy(self.lab.rates())
         late_ps = 0 if self.late_rates is None else min(LATENCY_PS, picoseconds)
         clicks = list(self.lab.clicks(rates, late_ps, picoseconds))
         if late_ps:
