@@ -35,26 +35,38 @@ def test_code(page):
         assert len(names) > 1
 
 
-def test_the_readmes_output_is_real(qpg):
-    def without_figures(text):  # those of a tailored run depend on the solver's last digits
-        return re.sub(r"-?\d+(\.\d+)?", "N", text).splitlines()
-
-    shown, printed = blocks(PAGES[0], "console")[0], qpg("run --seed 1 --out run.h5").out
-    assert shown.splitlines()[1] == printed.splitlines()[0]
-    assert set(without_figures(shown)[1:]) <= set(without_figures(printed))
+def without_figures(line):
+    return re.sub(r"[-+]?\d[\d,]*(\.\d+)?( (s|min)\b)?", "N", line).split()
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for name, anchor in re.findall(
-            r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
-        ):
-            target = page.parent / name if name else page
-            assert target.exists(), (page.name, name)
-            if anchor:
-                assert (
-                    f"# {anchor.replace('-', ' ')}\n" in target.read_text(encoding="utf-8").lower()
-                )
+@having("console")
+def test_commands_print_what_is_shown(qpg, page):
+    """A run that chooses its own settings depends on rounding, so only its bound must match."""
+    shutil.copytree(ROOT / "examples", "examples")
+    for block in blocks(page, "toml"):
+        Path(block.split()[1]).write_text(block, encoding="utf-8")  # it begins with "# NAME"
+    for block in blocks(page, "console"):
+        command, *shown = (line for line in block.splitlines() if line != "...")
+        printed = qpg(command.removeprefix("$ qpg")).out.splitlines()
+        assert printed[0] == shown[0]
+        if "--witness standard" in command or " tune " in command:
+            assert [line for line in shown if line not in printed] == []
+        else:
+            wording = [without_figures(line) for line in printed]
+            assert [line for line in shown if without_figures(line) not in wording] == []
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), (name, anchor)
 
 
 @pytest.mark.parametrize(
