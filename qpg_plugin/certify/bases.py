@@ -25,31 +25,34 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.plans import BasesWitness
 
 _ROUNDING = 1e-9  # of a ket's amplitudes
-_LIMIT_STEP = 1.25
+_LIMIT_STEP = 1.25  # a limit on the trace is rounded up to a power of this
 
 
 def least_unmatched(size: int, count: int, rank: float) -> float:
-    """q, for `count` bases of `size` modes."""
+    """Return q, the least share of unmatched outcomes in `count` bases of `size` modes."""
     return (count - 1) * (size - rank) / (count * size)
 
 
 class FilteredBases:
-    """The rows of the witness are `[basis, ket of A, ket of B]`, flattened.
+    """The witness of `count` unbiased bases, behind a filter on each photon.
 
-    `kets` holds each photon's unit kets as `[basis, ket, mode]`, and `norms` each row's product of
-    the squared norms that they had.
+    Its rows are `[basis, ket of A, ket of B]`, flattened. `kets` holds each photon's unit kets as
+    `[basis, ket, mode]`. `norms` holds, for each row, the product of the squared norms that its two
+    kets had before they were normalized.
     """
 
     def __init__(self, filter_a: Array, filter_b: Array, count: int) -> None:
-        self.filters, self.size, self.count = (filter_a, filter_b), filter_a.shape[1], count
+        self.filters = filter_a, filter_b
+        self.size, self.count = filter_a.shape[1], count
         bases = unbiased_bases(self.size, count)
         kets = bases @ filter_a.T, bases.conj() @ filter_b.T
-        on_a, on_b = ((abs(arm) ** 2).sum(axis=2, keepdims=True) for arm in kets)
-        self.kets = kets[0] / np.sqrt(on_a), kets[1] / np.sqrt(on_b)
-        self.norms = (on_a * on_b.mT).ravel()
+        norms_a, norms_b = ((abs(arm) ** 2).sum(axis=2, keepdims=True) for arm in kets)
+        self.kets = kets[0] / np.sqrt(norms_a), kets[1] / np.sqrt(norms_b)
+        self.norms = (norms_a * norms_b.mT).ravel()
         basis, i, j = np.indices((count, self.size, self.size)).reshape(3, -1)
-        self.unmatched, self._is_first = i != j, basis == 0
-        self._numbers = basis * self.size + i, basis * self.size + j
+        self.unmatched = i != j
+        self._in_first_basis = basis == 0
+        self._ket_numbers = basis * self.size + i, basis * self.size + j
 
     def against(self, rank: float, scale: float = 1.0, trace_limit: float = 0.0) -> RowWitness:
         """Return weights that are non-negative at this Schmidt number.
@@ -59,7 +62,7 @@ class FilteredBases:
         those modes are taken to be dark.
         """
         least = least_unmatched(self.size, self.count, rank) - self.size * _ROUNDING
-        weights, zero = scale * self.norms * (self.unmatched - least), np.zeros(len(self.norms))
+        weights = scale * self.norms * (self.unmatched - least)
         projectors, unit = self._within_range
         left_out = len(self.filters[0]) - self.size if trace_limit else 0
         if left_out:
@@ -67,15 +70,16 @@ class FilteredBases:
                 np.pad(kets, [(0, 0), (0, left_out)])
                 for kets in (projectors.kets_a, projectors.kets_b)
             )
-            projectors = Projectors(kets_a, kets_b, *self._numbers)
+            projectors = Projectors(kets_a, kets_b, *self._ket_numbers)
             # Rounding up to a coarse grid lets similar sweeps share one search for tilted kets.
             unit = self.norms * _LIMIT_STEP ** math.ceil(math.log(trace_limit, _LIMIT_STEP))
-        weights, unit = np.c_[weights, zero], np.c_[unit, zero]
+        on_total = np.zeros(len(self.norms))
+        weights, unit = np.c_[weights, on_total], np.c_[unit, on_total]
         return RowWitness(projectors, weights, unit, rank, is_trace_assumed=bool(left_out))
 
     @cached_property
     def _within_range(self) -> tuple[Projectors, Array]:
-        """The rows in orthonormal modes that span each filter's range, and the trace there."""
+        """The rows in orthonormal modes of each filter's range, and the weights for its trace."""
         kets, weakest, is_orthogonal = [], 1.0, True
         for matrix, arm in zip(self.filters, self.kets, strict=True):
             modes, triangle = np.linalg.qr(matrix)
@@ -84,18 +88,19 @@ class FilteredBases:
             weakest *= np.linalg.svd(triangle, compute_uv=False)[-1] ** 2
             is_orthogonal &= abs(np.triu(triangle, 1)).max() < _ROUNDING * abs(triangle).max()
         # With the norms, each basis adds up to `F F^dagger x G G^dagger`.
-        unit = 1.0 * self._is_first if is_orthogonal else self.norms / (self.count * weakest)
-        return Projectors(kets[0], kets[1], *self._numbers), unit
+        unit = 1.0 * self._in_first_basis if is_orthogonal else self.norms / (self.count * weakest)
+        return Projectors(kets[0], kets[1], *self._ket_numbers), unit
 
 
 class ProvenBases:
-    """Checks that a plan measures the kets of its witness.
+    """A sweep's witness of bases, after a check that its plan measures just those kets.
 
     `rows[setting, output of A, output of B]` is the witness's row that is counted there.
     """
 
     def __init__(self, design: BasesWitness, table: KetTable) -> None:
-        size, count, filters = design.size, design.count, (design.filter_a, design.filter_b)
+        size, count = design.size, design.count
+        filters = design.filter_a, design.filter_b
         if not (1 <= design.rank < size and 2 <= count <= most_bases(size) and design.scale > 0):
             raise CertificateError("A sweep's bases have an impossible rank, number or scale.")
         for matrix in filters:
@@ -105,24 +110,28 @@ class ProvenBases:
         self.bases, self.scale = FilteredBases(*filters, count), design.scale
         self.size, self._total_rate_hz = len(self.bases.norms), design.total_rate_hz
         numbers = [
-            _found(table.kets, used, wanted.reshape(-1, table.kets.shape[1]))
+            _places_among(table.kets, used, wanted.reshape(-1, table.kets.shape[1]))
             for wanted, used in zip(self.bases.kets, (table.a, table.b), strict=True)
         ]
-        (basis, i), (other, j) = np.divmod(numbers[0], size), np.divmod(numbers[1], size)
+        basis_a, i = np.divmod(numbers[0], size)
+        basis_b, j = np.divmod(numbers[1], size)
         is_used = (table.a[:, :, None] >= 0) & (table.b[:, None, :] >= 0)
-        if (is_used & (basis[:, :, None] != other[:, None, :])).any():
+        if (is_used & (basis_a[:, :, None] != basis_b[:, None, :])).any():
             raise CertificateError("A sweep pairs kets of different bases.")
-        self.rows = (basis * size + i)[:, :, None] * size + j[:, None, :]
+        self.rows = (basis_a * size + i)[:, :, None] * size + j[:, None, :]
 
     def against(self, rank: float, totals: RowTotals) -> RowWitness:
         """Return the sweep's weights. Its counts bear only on the limit of the unseen light."""
-        seen = self.bases.norms / totals.exposure
-        seen_hz = seen @ totals.clicks[:, 0] + seen.min()
+        hz_per_click = self.bases.norms / totals.exposure
+        seen_hz = hz_per_click @ totals.clicks[:, 0] + hz_per_click.min()
         return self.bases.against(rank, self.scale, self._total_rate_hz / seen_hz)
 
 
-def _found(kets: Array, used: Array, wanted: Array) -> Array:
-    """For each of the `used` kets, its number among the `wanted` ones."""
+def _places_among(kets: Array, used: Array, wanted: Array) -> Array:
+    """Return the place of each used ket among the `wanted` ones, and refuse any other ket.
+
+    `used` holds row numbers of `kets`, and is negative for an output that has no ket.
+    """
     distinct, place = np.unique(np.where(used < 0, used.max(), used), return_inverse=True)
     numbers = (kets[distinct].conj() @ wanted.T).real.argmax(axis=1)
     if not abs(kets[distinct] - wanted[numbers]).max() < _ROUNDING:

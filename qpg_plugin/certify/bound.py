@@ -27,21 +27,24 @@ from qpg_plugin.records.runs import Run
 
 
 class Safeguard(Protocol):
-    """Doubts about the apparatus. Whatever it returns, it cannot raise a bound."""
+    """Allowances for errors of the apparatus. Whatever they return, they cannot raise a bound."""
 
     @property
     def forbids_any_claim(self) -> bool:
         """Whether the counts contradict their settings so grossly that nothing is certified."""
 
     def widen(self, proven: ErrorBudget) -> ErrorBudget:
-        """Add the errors that it doubts to those that the theorem allows for."""
+        """Add the errors that it suspects to those that the theorem allows for."""
 
     def lower_fidelity(self, test: FidelityTest, budget: ErrorBudget, limit: float) -> float:
         """Return as much of a limit on the fidelity as survives errors of the modes."""
 
 
 class Bound(NamedTuple):
-    """`evidence[k - 1]` is the evidence against rank k, and `needed` rules a rank out."""
+    """A certified Schmidt number, and the evidence for it.
+
+    `evidence[k - 1]` is the evidence against rank k. It takes `needed` to rule a rank out.
+    """
 
     schmidt_number: int
     evidence: tuple[float, ...]
@@ -83,7 +86,7 @@ def certify(test: RankTest, counts: Counts, confidence: float, safeguard: Safegu
         return evidence[rank - 1] >= needed
 
     if guarded.padding:
-        ruled_out = _highest(survives_tilts, at_most=ruled_out)
+        ruled_out = _highest_passing(survives_tilts, at_most=ruled_out)
     return Bound(ruled_out + 1, tuple(evidence[: ruled_out + 1]), needed)
 
 
@@ -101,23 +104,24 @@ def certify_fidelity(
         return 0.0, 0.0
     proven = ErrorBudget.stated(counts, confidence)
     guarded = safeguard.widen(deepcopy(proven))
-    found = []
+    limits = []
     for share, test in tests:
         needed = proven.needed - math.log(share)
         limit = highest_ruled_out(test, [proven, replace(guarded, padding=None)], needed)
-        found.append((limit, test, replace(guarded, needed=needed)))
-    limit, test, budget = max(found, key=lambda result: result[0])
+        limits.append((limit, test, replace(guarded, needed=needed)))
+    limit, test, budget = max(limits, key=lambda result: result[0])
     return min(limit, safeguard.lower_fidelity(test, budget, limit)), limit
 
 
-def _highest(passes: Callable[[int], bool], *, at_most: int) -> int:
+def _highest_passing(passes: Callable[[int], bool], *, at_most: int) -> int:
     """Return a rank that passes while the next does not, or 0 if none was found.
 
     It steps down from the top, ever faster, and bisects once a rank has passed.
     """
     low, high, step = 0, at_most, 0
     while low < high:
-        rank = (low + high + 1) // 2 if low else max(high - step // 2, 1)
+        has_passed = low > 0
+        rank = (low + high + 1) // 2 if has_passed else max(high - step // 2, 1)
         if passes(rank):
             low = rank
         else:

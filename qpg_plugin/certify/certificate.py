@@ -18,8 +18,9 @@ from qpg_plugin.errors import CertificateError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator
 
-_MAX_BLOCK = 1024
-_MAX_ENTRIES = 4 * _MAX_BLOCK**2
+_MAX_BLOCK = 1024  # basis states in one block that has to be diagonalized
+_MAX_ENTRIES = 4 * _MAX_BLOCK**2  # of all the factors' operators together
+_LARGEST_NUMBER = 1e100  # in a factor, so that no product overflows
 _NEGLIGIBLE = 1e-12  # smaller entries are charged to the threshold and join no blocks
 
 
@@ -40,13 +41,13 @@ class Certificate:
     transposed: tuple[Factor, ...] = ()
 
     def scaled(self, factor: float) -> "Certificate":
-        """The certificate for `factor` times the operator."""
+        """Return the certificate for `factor` times the operator."""
         return Certificate(
             *(tuple(Factor(f.states, f.matrix * factor**0.5) for f in part) for part in self.parts)
         )
 
     def moved(self, states: Array, phases: Array) -> "Certificate":
-        """The certificate after a local relabeling that takes `|s>` to `phases[s] |states[s]>`.
+        """Return the certificate after a local relabeling, `|s> -> phases[s] |states[s]>`.
 
         `P` follows this rule only if the phases come from photon A alone.
         """
@@ -64,12 +65,15 @@ class Certificate:
 
 
 def proven_threshold(operator: Operator, rank: int, certificate: Certificate) -> float:
-    """A number that `Tr(operator rho)` cannot fall below at Schmidt number `rank`."""
+    """Return a number that `Tr(operator rho)` cannot fall below at Schmidt number `rank`.
+
+    It is the lowest eigenvalue in the formula above, less all that rounding could have added.
+    """
     d = operator.dimension
     _check_shape(certificate, d, rank)
     side_a, side_b, positive = (positive_operator(part, d) for part in certificate.parts)
     slack = operator + (side_a + side_b) * (1 / rank) - marginals(side_a, side_b)
-    i, j, k, l = positive.indices.T
+    i, j, k, l = positive.indices.T  # transposing B takes |ij><kl| to |il><kj|
     slack -= Operator.from_entries(d, i * d + l, k * d + j, positive.values)
     slack = slack.hermitian_part()
 
@@ -91,30 +95,37 @@ def proven_threshold(operator: Operator, rank: int, certificate: Certificate) ->
 
 
 def positive_operator(factors: tuple[Factor, ...], dimension: int) -> Operator:
-    """`sum L L^dagger`."""
+    """Return the operator `sum L L^dagger` of these factors L."""
     keys = [(f.states[:, None] * dimension**2 + f.states).ravel() for f in factors]
     values = [(f.matrix @ f.matrix.conj().T).ravel() for f in factors]
     return Operator.from_keys(dimension, np.concatenate([[], *keys]), np.concatenate([[], *values]))
 
 
 def marginals(side_a: Operator, side_b: Operator) -> Operator:
-    """`Tr_B(side_a) x 1 + 1 x Tr_A(side_b)`."""
-    d = side_a.dimension
-    total, other = Operator.from_keys(d, np.zeros(0), np.zeros(0)), np.arange(d)
-    for side, (kept, traced), (own_step, other_step) in (
-        (side_a, (0, 1), (d, 1)),
-        (side_b, (1, 0), (1, d)),
-    ):
-        index = side.indices
-        on = index[:, traced] == index[:, traced + 2]
-        local = np.zeros((d, d), complex)
-        np.add.at(local, (index[on, kept], index[on, kept + 2]), side.values[on])
-        left, right = (mode[:, None] * own_step + other * other_step for mode in local.nonzero())
-        total += Operator.from_entries(d, left, right, local[local.nonzero()][:, None])
+    """Return `Tr_B(side_a) x 1 + 1 x Tr_A(side_b)`."""
+    total = Operator.from_keys(side_a.dimension, np.zeros(0), np.zeros(0))
+    total += _marginal(side_a, kept=0)
+    total += _marginal(side_b, kept=1)
     return total
 
 
+def _marginal(operator: Operator, *, kept: int) -> Operator:
+    """Trace out one photon and put the identity in its place. `kept` is 0 for A and 1 for B."""
+    d, traced = operator.dimension, 1 - kept
+    index = operator.indices  # the columns i, j, k, l of each entry |ij><kl|
+    in_trace = index[:, traced] == index[:, traced + 2]
+    local = np.zeros((d, d), complex)
+    np.add.at(local, (index[in_trace, kept], index[in_trace, kept + 2]), operator.values[in_trace])
+
+    strides = d, 1  # the state |ij> has the number i d + j
+    rows, columns = (
+        mode[:, None] * strides[kept] + np.arange(d) * strides[traced] for mode in local.nonzero()
+    )
+    return Operator.from_entries(d, rows, columns, local[local.nonzero()][:, None])
+
+
 def _check_shape(certificate: Certificate, dimension: int, rank: int) -> None:
+    """Refuse a certificate that is malformed, too large, or not allowed at this rank."""
     if rank < 1:
         raise CertificateError(f"A rank is at least 1, not {rank}.")
     if certificate.transposed and rank > 1:
@@ -129,5 +140,5 @@ def _check_shape(certificate: Certificate, dimension: int, rank: int) -> None:
             raise CertificateError("The certificate names a state outside the witness's modes.")
         if len(np.unique(factor.states)) != len(factor.states):
             raise CertificateError("A factor of the certificate names a state twice.")
-        if not (abs(factor.matrix) < 1e100).all():
+        if not (abs(factor.matrix) < _LARGEST_NUMBER).all():
             raise CertificateError("The certificate holds numbers that are not finite.")

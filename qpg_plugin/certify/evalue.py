@@ -29,7 +29,8 @@ from qpg_plugin.records.counts import Counts
 # Fractions of the largest possible theta, for tens of counts up to about 1e14. The prior favors
 # the large ones, where a nat of evidence costs the most photons.
 _FRACTIONS = 0.95 * 0.6 ** np.arange(32)
-_LOG_PRIOR = np.log((_prior := 1 / (4 + np.arange(32))) / _prior.sum())
+_PRIOR = 1 / (4 + np.arange(len(_FRACTIONS)))
+_LOG_PRIOR = np.log(_PRIOR / _PRIOR.sum())
 _CALIBRATION_SHARE = 0.1  # of alpha, spent on the calibration lying outside its error range
 
 
@@ -55,24 +56,31 @@ class RowTotals:
         cells = clicks.shape[1]
         columns = (which[:, None] * cells + np.arange(cells)).ravel()
 
-        def apart(labels: Array) -> sparse.csr_array:
+        def clicks_by(labels: Array) -> sparse.csr_array:
+            """Return the clicks with one row for each distinct label."""
             distinct, place = np.unique(labels, return_inverse=True)
             where = np.repeat(place, cells), columns
             return sparse.csr_array((clicks.ravel(), where), (len(distinct), size * cells))
 
         outputs = () if counts.outputs is None else counts.outputs[rows].T
-        by_output = tuple(apart(window * (own.max() + 1) + own) for own in outputs)
-        totals = sum_by(which, exposure, size), sum_by(which, clicks, size)
-        return cls(*totals, apart(window), by_output)
+        return cls(
+            exposure=sum_by(which, exposure, size),
+            clicks=sum_by(which, clicks, size),
+            by_window=clicks_by(window),
+            by_output=tuple(clicks_by(window * (output.max() + 1) + output) for output in outputs),
+        )
 
 
 class RowWitness(NamedTuple):
     """Weights whose operator is non-negative at Schmidt number `rank`, and those of the trace.
 
-    Both have the shape `(projectors, 2)`: a weight on the projector, and one on the window's total.
-    With an `overlap`, they are non-negative instead wherever the fidelity to their lowest
-    eigenvector is at most that. `groups` is given if each group of the counts is one pair of bases.
-    `is_trace_assumed` says that `unit` limits the trace of the actual state only, and not of any.
+    `weights` stand for the witness and `unit` for the trace. Both have the shape `(projectors, 2)`:
+    a weight on the projector, and one on the window's total.
+
+    With an `overlap`, the operator is non-negative instead on every state whose fidelity to its
+    lowest eigenvector is at most that. `groups` is given if each group of the counts is one pair of
+    bases. `is_trace_assumed` says that `unit` limits the trace of the actual state only, and not of
+    every state.
     """
 
     projectors: Projectors
@@ -88,11 +96,13 @@ class RowWitness(NamedTuple):
 class ErrorBudget:
     """The errors of the apparatus that a test allows for.
 
-    The first three are covered by proofs. `responses` holds the extreme calibrations, and `needed`
-    is the log evidence that rules out a rank. The rest is for safeguards: `padding` adds to the
-    weights, `penalty` times `theta^2` is taken off the log evidence, and a sequential test has to
-    pass without any one of the sets of sweeps in `outages`. `conditioned` says that the exposures
-    are the totals of groups.
+    Proofs cover the tolerances `efficiency` and `crosstalk`, and the extreme calibrations in
+    `responses`. `needed` is the evidence that rules out a rank. `conditioned` says that the
+    exposures are the totals of groups.
+
+    The rest is for safeguards. `padding` adds to the weights, and `penalty` times `theta^2` is
+    taken off the evidence. A sequential test has to pass without any one of the sets of sweeps in
+    `outages`.
     """
 
     efficiency: float
@@ -106,9 +116,9 @@ class ErrorBudget:
 
     @classmethod
     def stated(cls, counts: Counts, confidence: float) -> "ErrorBudget":
-        """For the tolerances and the calibration that come with the counts."""
-        alpha, sigmas, known = 1 - confidence, 0.0, counts.readout.calibration
-        if known and not known.is_exact:
+        """Return the budget for the tolerances and the calibration that come with the counts."""
+        alpha, sigmas, calibration = 1 - confidence, 0.0, counts.readout.calibration
+        if calibration and not calibration.is_exact:
             sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
             alpha *= 1 - _CALIBRATION_SHARE
         return cls(
@@ -120,7 +130,7 @@ class ErrorBudget:
         )
 
     def bets(self, row_witness: RowWitness, exposure: Array) -> Array:
-        """`w / t` for each extreme calibration, row and cell, raised by what the errors could hide.
+        """Return `w / t` for each row, raised by as much as the errors could hide.
 
         A row of relative efficiency e contributes `e w p`. Dividing w by the least e where it is
         positive, and by the largest where it is negative, keeps that at `w p` or above. Crosstalk c
@@ -132,18 +142,21 @@ class ErrorBudget:
         weights, unit = row_witness.weights, row_witness.unit
         if self.padding:
             weights = weights + self.padding(row_witness)
+
         if self.crosstalk:
             leaked, feedback = (
                 2 * self.crosstalk * np.maximum(-w[:, 0], 0).sum() for w in (weights, unit)
             )
-            if feedback >= 1:
+            if feedback >= 1:  # the series diverges, so nothing can be bet
                 return np.zeros((1, len(weights), self.responses.shape[2]))
             weights = weights + unit * leaked / (1 - feedback)
             weights[weights[:, 0] > 0, 0] /= (1 - self.crosstalk) ** 2
+
         dimmest, brightest = 1 - self.efficiency, 1 + self.efficiency
         if self.conditioned:  # the total that stands in for the exposure is off as well
             dimmest, brightest = dimmest / brightest, brightest / dimmest
         bets = weights @ self.responses / exposure[:, None]
+        # The bet that a whole group shares is not charged for the efficiencies.
         common, kept = np.zeros((2, len(exposure), 1))
         if self.conditioned and row_witness.groups:
             common, kept = common_bets(bets[0, :, 0], row_witness.groups)
@@ -151,30 +164,33 @@ class ErrorBudget:
         return np.asarray(bets / np.where(bets > 0, dimmest, brightest) + kept)
 
     def log_factors(self, bets: Array, totals: RowTotals, thetas: Array) -> Array:
-        """`log E` at each theta, for the least favorable calibration."""
-        hit = totals.clicks > 0
-        logs = [
-            np.log1p(-thetas[:, None] * extreme[hit]) @ totals.clicks[hit]
-            - (thetas**2 * self.penalty(extreme, totals) if self.penalty else 0.0)
-            for extreme in bets
-        ]
+        """Return `log E` at each theta, for the least favorable calibration."""
+        clicked = totals.clicks > 0
+        logs = []
+        for extreme in bets:
+            log_e = np.log1p(-thetas[:, None] * extreme[clicked]) @ totals.clicks[clicked]
+            if self.penalty:
+                log_e = log_e - thetas**2 * self.penalty(extreme, totals)
+            logs.append(log_e)
         return np.asarray(np.min(logs, axis=0))
 
     def evidence(self, row_witness: RowWitness, totals: RowTotals) -> float:
-        """`log E` averaged over a grid of theta that follows from the weights and exposures."""
+        """Return the log of E's average over a grid of theta, which no count has a say in.
+
+        The grid follows from the weights and the exposures.
+        """
         bets = self.bets(row_witness, totals.exposure)
         if bets.max() <= 0:
             return 0.0  # a witness with no positive weight would have to vanish
-        return float(
-            logsumexp(self.log_factors(bets, totals, _FRACTIONS / bets.max()) + _LOG_PRIOR)
-        )
+        thetas = _FRACTIONS / bets.max()
+        return float(logsumexp(self.log_factors(bets, totals, thetas) + _LOG_PRIOR))
 
 
 class RankTest(Protocol):
     """A statistical test: a way to gather evidence against each rank."""
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
-        """The log of an E with `P(E >= 1/alpha) <= alpha` at Schmidt number `rank`.
+        """Return the log of an E with `P(E >= 1/alpha) <= alpha` at Schmidt number `rank`.
 
         Within a mixture it has to be an e-value, which the peak of a sequential test is not.
         """

@@ -19,19 +19,21 @@ from qpg_plugin.certify.proposals import Matched, Spectral
 from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.physics.arrays import Array
 
-_HALVINGS = 14
+_STEPS_PER_UNIT = 10_000  # a limit is rounded down to four decimals
+_HALVINGS = 14  # of the range from 0 to 1, which resolve those four decimals
+_ROUNDING = 1e-9  # by which a filter may differ from a unitary
 
 
 class FidelityTest(Protocol):
     """A way to gather evidence against each fidelity."""
 
     def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
-        """As for a `RankTest`."""
+        """Return the evidence against "no maximally entangled state has a higher fidelity"."""
 
 
 @dataclass(frozen=True, eq=False)
 class StandardFidelity:
-    """For a table that determines the standard witness, which is minus the fidelity."""
+    """The test for a table that determines the standard witness, which is minus the fidelity."""
 
     test: FixedTest
 
@@ -43,7 +45,7 @@ class StandardFidelity:
 
 @dataclass(frozen=True, eq=False)
 class SpectralFidelity:
-    """The mean evidence of `folds`: proposals, each with counts that had no say in it."""
+    """The test that averages over `folds`: proposals, each with counts that had no say in it."""
 
     folds: list[tuple[Spectral | Matched, PooledCounts]]
 
@@ -58,25 +60,28 @@ class SpectralFidelity:
 
 @dataclass(frozen=True, eq=False)
 class SequentialFidelity:
-    """For the sweeps in unbiased bases that kept all modes and had no filter."""
+    """The test on those sweeps in unbiased bases that kept all modes and had no filter."""
 
     test: SequentialTest
 
     def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
         d = self.test.counts.dimension
-        tested = [
-            (sweep, sweep.witness.against(fidelity * d, sweep.totals)._replace(overlap=fidelity))
-            for sweep in self.test.sweeps
-            if isinstance(sweep.witness, ProvenBases)
-            and all(map(_is_unitary, sweep.witness.bases.filters))
-        ]
+        tested = []
+        for sweep in self.test.sweeps:
+            proven = sweep.witness
+            if isinstance(proven, ProvenBases) and all(map(_is_unitary, proven.bases.filters)):
+                # The proof uses the rank k only through F <= k/d, so F d takes its place.
+                witness = proven.against(fidelity * d, sweep.totals)
+                tested.append((sweep, witness._replace(overlap=fidelity)))
         return self.test.decisive(tested, budget)
 
 
 def _is_unitary(matrix: Array) -> bool:
-    """Return whether a filter is none, up to a factor."""
+    """Return whether the matrix is a multiple of a unitary, and so filters nothing."""
     gram = matrix @ matrix.conj().T
-    return bool(abs(gram / gram[0, 0] - np.eye(len(gram))).max() < 1e-9) if gram[0, 0] else False
+    if not gram[0, 0]:
+        return False
+    return bool(abs(gram / gram[0, 0] - np.eye(len(gram))).max() < _ROUNDING)
 
 
 def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: float) -> float:
@@ -93,11 +98,16 @@ def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: fl
             low = middle
         else:
             high = middle
-    return math.floor(low * 10_000) / 10_000
+    return rounded_down(low)
+
+
+def rounded_down(fidelity: float) -> float:
+    """Return the fidelity to four decimals, on the side that is safe for a lower limit."""
+    return math.floor(fidelity * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
 
 
 def ebits(fidelity: float, dimension: int) -> float:
-    """The least entanglement of formation at this fidelity: that of the isotropic state.
+    """Return the least entanglement of formation at this fidelity: that of the isotropic state.
 
     Terhal and Vollbrecht, Phys. Rev. Lett. 85, 2625 (2000).
     """
@@ -106,5 +116,5 @@ def ebits(fidelity: float, dimension: int) -> float:
         return 0.0
     if fidelity > 4 * (d - 1) / d**2:
         return math.log2(d) - (1 - fidelity) * d * math.log2(d - 1) / (d - 2)
-    g = min((math.sqrt(fidelity) + math.sqrt((d - 1) * (1 - fidelity))) ** 2 / d, 1.0)
-    return float(entr(g) + entr(1 - g)) / math.log(2) + (1 - g) * math.log2(d - 1)
+    gamma = min((math.sqrt(fidelity) + math.sqrt((d - 1) * (1 - fidelity))) ** 2 / d, 1.0)
+    return float(entr(gamma) + entr(1 - gamma)) / math.log(2) + (1 - gamma) * math.log2(d - 1)

@@ -8,23 +8,24 @@ from qpg_plugin.physics.span import Expansion
 
 
 class FixedTest:
-    """One operator W. Against rank k it tests `Tr[(W - C_k) rho] >= 0`, with C_k the threshold.
+    """The test of one operator W. Against rank k, it tests `Tr[(W - C_k) rho] >= 0`.
 
-    That is the shifted witness of Wyderka et al., arXiv:2210.05272. `weights` stand for W itself.
+    C_k is the threshold, so that is the shifted witness of Wyderka et al., arXiv:2210.05272.
+    `weights` stand for W itself, and `lowest` is its lowest eigenvalue.
     """
 
-    def __init__(self, pooled: PooledCounts, witness: Witness, found: Expansion) -> None:
+    def __init__(self, pooled: PooledCounts, witness: Witness, expansion: Expansion) -> None:
         witness.verify()
-        self.pooled, self.witness, self._residual = pooled, witness, found.residual
-        self.lowest, favorite = witness.operator.lowest()
-        expected = pooled.counts.projectors.probabilities(favorite)
-        self.weights = pooled.centered(found.weights, expected)
+        self.pooled, self.witness, self._residual = pooled, witness, expansion.residual
+        self.lowest, lowest_state = witness.operator.lowest()
+        expected = pooled.counts.projectors.probabilities(lowest_state)
+        self.weights = pooled.centered(expansion.weights, expected)
 
     @classmethod
     def attempt(cls, pooled: PooledCounts, witness: Witness) -> "FixedTest | None":
-        """The test, or None if the rows do not determine the witness."""
-        found = pooled.span.expand(witness.operator)
-        return None if found is None else cls(pooled, witness, found)
+        """Return the test, or None if the rows do not determine the witness."""
+        expansion = pooled.span.expand(witness.operator)
+        return None if expansion is None else cls(pooled, witness, expansion)
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
         threshold, pooled = self.witness.threshold(rank), self.pooled
@@ -33,5 +34,5 @@ class FixedTest:
         return budget.evidence(pooled.row_witness(self.above(threshold), rank), pooled.totals)
 
     def above(self, threshold: float) -> Array:
-        """Weights for `W - threshold`."""
+        """Return the weights for `W - threshold`."""
         return self.pooled.shifted(Expansion(self.weights, self._residual), threshold)

@@ -11,16 +11,16 @@ from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.physics.blocks import Blocks
 from qpg_plugin.records.counts import Counts
 
-_ALIKE = 0.9  # of the lowest bet
+_ALIKE = 0.9  # a negative bet counts as equal to the lowest one if it exceeds this share of it
 
 
 def exposures(counts: Counts) -> Array:
-    """Each row's seconds or, in a complete group, its share of the group's total count."""
+    """Return each row's seconds or, in a complete group, its share of the group's total count."""
     if not counts.is_grouped:
         return counts.seconds
-    size = counts.group.max() + 1
-    totals = sum_by(counts.group, counts.clicks.sum(axis=1), size)[counts.group]
-    share = counts.seconds / sum_by(counts.group, counts.seconds, size)[counts.group]
+    groups = counts.group.max() + 1
+    totals = sum_by(counts.group, counts.clicks.sum(axis=1), groups)[counts.group]
+    share = counts.seconds / sum_by(counts.group, counts.seconds, groups)[counts.group]
     outcomes = 1 if counts.readout.transmitted else len(counts.projectors.joint_modes)
     return np.asarray(totals * share * outcomes)
 
@@ -36,10 +36,10 @@ def common_bets(bets: Array, groups: Blocks) -> Array:
     lowest = np.minimum(tables.min(axis=1), 0)
     is_shared = ((tables >= 0) | (tables < _ALIKE * lowest[:, None])).all(axis=1)
     common = np.where(is_shared & (-lowest < tables.max(axis=1)), lowest, 0)
-    found = np.zeros((2, len(bets), 1))
-    found[0, groups.rows, 0] = common[:, None, None]
-    found[1, groups.rows, 0] = (common * (1 - groups.errors))[:, None, None]
-    return found
+    by_row = np.zeros((2, len(bets), 1))
+    by_row[0, groups.rows, 0] = common[:, None, None]
+    by_row[1, groups.rows, 0] = (common * (1 - groups.errors))[:, None, None]
+    return by_row
 
 
 def thin(clicks: Array, keep: Array | float, generator: np.random.Generator) -> Array:

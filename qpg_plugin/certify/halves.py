@@ -15,48 +15,56 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.records.counts import Counts
 
-_SEED = 221005272
+_SEED = 221005272  # fixed, so that the same counts always give the same verdict
+_NO_SIDE = -1  # marks a row that is split click by click
 
 
 def halves(pooled: PooledCounts) -> list[PooledCounts]:
-    """Two samples that add up to the counts, each with all the projectors."""
+    """Return two samples that add up to the counts, each with all the projectors.
+
+    Counts on several outputs give two empty samples unless all of them were repeated.
+    """
     counts, generator = pooled.counts, np.random.default_rng(_SEED)
-    first = thin(counts.clicks, 0.5, generator)
-    side = _sides(counts, generator) if counts.cautious else np.full(len(first), -1)
-    is_split = side < 0
+    thinned = thin(counts.clicks, 0.5, generator)
+    side = _sides(counts, generator) if counts.cautious else np.full(len(thinned), _NO_SIDE)
+    is_split = side == _NO_SIDE
     if counts.outputs is not None and is_split.any():  # no tolerance covers unequal outputs
-        return [PooledCounts(replace(counts, clicks=0 * counts.clicks), pooled)] * 2
-    seconds = counts.seconds / (1 + (is_split & ~is_split.all()))
-    parts = (
-        replace(counts, seconds=seconds, clicks=np.where(is_split[:, None], own, counts.clicks))
-        for own in (first, counts.clicks - first)
-    )
-    return [
-        PooledCounts(part if is_split.all() else part.take(np.flatnonzero(side != 1 - n)), pooled)
-        for n, part in enumerate(parts)
-    ]
+        empty = PooledCounts(replace(counts, clicks=0 * counts.clicks), pooled)
+        return [empty, empty]
+
+    # Beside rows that stay whole, a row that is split counts for half its time.
+    seconds = counts.seconds / np.where(is_split & ~is_split.all(), 2, 1)
+    samples = []
+    for number, half in enumerate((thinned, counts.clicks - thinned)):
+        clicks = np.where(is_split[:, None], half, counts.clicks)
+        sample = replace(counts, seconds=seconds, clicks=clicks)
+        if not is_split.all():
+            sample = sample.take(np.flatnonzero(is_split | (side == number)))
+        samples.append(PooledCounts(sample, pooled))
+    return samples
 
 
 def _sides(counts: Counts, generator: np.random.Generator) -> Array:
-    """0 or 1 for each row, or -1 if it has no repeat. No count has a say.
+    """Return each row's sample, 0 or 1, or `_NO_SIDE` if it has no repeat. No count has a say.
 
     Sweeps and groups stay whole, since each has a brightness of its own.
     """
     if np.ptp(counts.blocks):
-        blocks = members(counts.blocks)
+        # Blocks are of one kind if they measured the same set of projectors.
         kinds: dict[bytes, int] = {}
-        sets = (np.unique(counts.which[block]).tobytes() for block in blocks)
-        kind = np.array([kinds.setdefault(own, len(kinds)) for own in sets])
-        return _in_turn(kind, np.arange(len(kind)))[
-            np.unique(counts.blocks, return_inverse=True)[1]
-        ]
+        measured = (np.unique(counts.which[rows]).tobytes() for rows in members(counts.blocks))
+        kind = np.array([kinds.setdefault(projectors, len(kinds)) for projectors in measured])
+        block_of_row = np.unique(counts.blocks, return_inverse=True)[1]
+        return _in_turn(kind, order=np.arange(len(kind)))[block_of_row]
     # A table may be sorted by its counts. The rows of one window should stay together, though.
     order = generator.random(len(counts.which)) if counts.outputs is None else counts.window
     return _in_turn(counts.which, order)
 
 
 def _in_turn(kind: Array, order: Array) -> Array:
-    """0, 1, 0, ... within each kind, or -1 for the only one of its kind."""
-    ranked, side = np.lexsort((order, kind)), np.empty(len(kind), int)
-    side[ranked] = (np.arange(len(kind)) - np.searchsorted(kind[ranked], kind[ranked])) % 2
-    return np.where(np.bincount(kind)[kind] > 1, side, -1)
+    """Deal out 0, 1, 0, ... within each kind, in this order. A lone member gets `_NO_SIDE`."""
+    ranked = np.lexsort((order, kind))
+    first_of_kind = np.searchsorted(kind[ranked], kind[ranked])
+    side = np.empty(len(kind), int)
+    side[ranked] = (np.arange(len(kind)) - first_of_kind) % 2
+    return np.where(np.bincount(kind)[kind] > 1, side, _NO_SIDE)

@@ -22,7 +22,7 @@ Proposer = Callable[[int], list[Proposal]]
 Fold = tuple[RowWitness, PooledCounts]
 """A proven witness, and the counts to test it on."""
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of the sum of the shares
 
 
 class HeldOutTest:
@@ -33,7 +33,7 @@ class HeldOutTest:
 
     @classmethod
     def unfitted(cls, name: str, proposal: Proposal, pooled: PooledCounts) -> "HeldOutTest":
-        """For a proposal that depends on no count."""
+        """Return the test of a proposal that depends on no count, and so may meet them all."""
         return cls(name, lambda rank: [(proven_witness(proposal, pooled, rank), pooled)])
 
     @classmethod
@@ -44,9 +44,12 @@ class HeldOutTest:
         pooled: PooledCounts,
         guide: ErrorBudget,
     ) -> "HeldOutTest":
-        """Each half picks the proposal that does best on itself, under `guide`, for the other."""
+        """Return the test in which each half of the counts picks a witness for the other half.
+
+        It picks the proposal that has the most evidence on itself, under the budget `guide`.
+        """
         first, second = halves(pooled)
-        folds = [(fit(first), first, second), (fit(second), second, first)]
+        from_first, from_second = fit(first), fit(second)
 
         def best(propose: Proposer, training: PooledCounts, rank: int) -> RowWitness:
             return max(
@@ -55,7 +58,13 @@ class HeldOutTest:
                 default=training.row_witness(np.zeros_like(training.unit.weights), rank),
             )
 
-        return cls(name, lambda rank: [(best(p, half, rank), other) for p, half, other in folds])
+        def folds(rank: int) -> list[Fold]:
+            return [
+                (best(from_first, first, rank), second),
+                (best(from_second, second, rank), first),
+            ]
+
+        return cls(name, folds)
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
         logs = [budget.evidence(witness, pooled.totals) for witness, pooled in self.folds(rank)]
@@ -72,30 +81,33 @@ class MixtureTest:
     def __init__(self, tests: Iterator[tuple[float, RankTest]]) -> None:
         self.settled = False
         self.built: list[tuple[float, RankTest]] = []
-        self._rest = tests
-        self._depth: dict[int, int] = {}
+        self._unbuilt = tests
+        self._depth: dict[int, int] = {}  # how many tests each rank has used
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
         terms = self.terms(rank, budget)
         return float(np.logaddexp.reduce(terms)) if terms else 0.0
 
     def terms(self, rank: int, budget: ErrorBudget) -> list[float]:
-        """The log of each term of the average, for as many as it takes to rule out the rank."""
+        """Return the log of each term of the average, as many as it takes to rule out the rank."""
         terms: list[float] = []
-        while np.logaddexp.reduce(terms) < budget.needed and self._reach(rank, len(terms) + 1):
+        while np.logaddexp.reduce(terms) < budget.needed and self._build_up_to(
+            rank, len(terms) + 1
+        ):
             share, test = self.built[len(terms)]
             # The search behind a padding is slow, and a test that fails without it adds little.
-            found = test.evidence(rank, replace(budget, padding=None))
+            evidence = test.evidence(rank, replace(budget, padding=None))
             if budget.padding:
-                found = test.evidence(rank, budget) if found > 0 else -np.inf
-            terms.append(np.log(share) + found)
+                evidence = test.evidence(rank, budget) if evidence > 0 else -np.inf
+            terms.append(np.log(share) + evidence)
         return terms
 
-    def _reach(self, rank: int, depth: int) -> bool:
+    def _build_up_to(self, rank: int, depth: int) -> bool:
+        """Return whether this rank may use `depth` tests, and build the last one if need be."""
         if self.settled and depth > self._depth.get(rank, depth):
             return False
-        if len(self.built) < depth and (more := next(self._rest, None)):
-            self.built.append(more)
+        if len(self.built) < depth and (next_test := next(self._unbuilt, None)):
+            self.built.append(next_test)
             if sum(share for share, _ in self.built) > 1 + _ROUNDING:
                 raise ValueError("the shares of a mixture add up to more than 1")
         self._depth[rank] = max(self._depth.get(rank, 0), min(depth, len(self.built)))

@@ -17,13 +17,16 @@ from qpg_plugin.physics.blocks import COMPLETE_WITHIN, Blocks, incompleteness
 from qpg_plugin.physics.span import Expansion, Span
 from qpg_plugin.records.counts import Counts
 
-_LARGEST_DENSE_BLOCKS = 17  # modes
+_LARGEST_DENSE_BLOCKS = 17  # modes; a table of bases with more is analyzed block by block
+_LEAST_EXPOSURE = 1e-9  # of the largest one
 
 
 class PooledCounts:
-    """Settled counts. Weights have shape `(projectors, 2)`: on each projector, and on the trace.
+    """Screened counts, added up by projector.
 
-    A part of the counts shares the work on its projectors with the `whole`.
+    Weights have the shape `(projectors, 2)`: one on each projector, and one on the trace that four
+    ports measure along with it. `rates` holds those two quantities per unit of exposure. A part of
+    the counts shares the work on its projectors with the `whole`.
     """
 
     def __init__(self, counts: Counts, whole: "PooledCounts | None" = None) -> None:
@@ -31,18 +34,19 @@ class PooledCounts:
         self._exposures = exposures(counts)
         size = len(counts.projectors)
         # A group without a click has no exposure; a least one makes its rows useless, not infinite.
-        least = 1e-9 * (self._exposures.max() or 1.0)
-        rows, exposure = np.arange(len(counts.which)), np.maximum(self._exposures, least)
+        least = _LEAST_EXPOSURE * (self._exposures.max() or 1.0)
+        exposure = np.maximum(self._exposures, least)
+        rows = np.arange(len(counts.which))
         self.totals = RowTotals.of(counts, rows, counts.which, exposure, size)
         self._whole = whole
         self.rates = self.totals.clicks / self.totals.exposure[:, None] @ counts.readout.response.T
 
     @cached_property
     def span(self) -> Span:
-        """What the projectors determine."""
-        return (
-            self._whole.span if self._whole else Span(self.counts.projectors, self.totals.exposure)
-        )
+        """The operators whose expectation values the projectors determine."""
+        if self._whole:
+            return self._whole.span
+        return Span(self.counts.projectors, self.totals.exposure)
 
     @cached_property
     def blocks(self) -> Blocks | None:
@@ -59,20 +63,28 @@ class PooledCounts:
     def inner_unit(self) -> Expansion | None:
         """Weights for the identity on the photons' modes, from the converted ports alone."""
         if self.is_large and self.blocks:
-            p, rows = self.counts.projectors, self.blocks.rows
-            errors = np.array(
-                [incompleteness(p.kets_a[p.a[x[:, 0]]], p.kets_b[p.b[x[0]]]) for x in rows]
-            )
-            chosen = errors <= COMPLETE_WITHIN
-            if not chosen.any():
-                return None
-            weights = self.blocks.spread(np.ones(self.blocks.rows.shape) * chosen[:, None, None])
-            error = float(errors[chosen].max())
-            return Expansion(on_projectors(weights / chosen.sum() / (1 - error)), error)
-        found = self.span.expand(self.counts.projectors.identity())
-        if found is None:
+            return self._unit_from_blocks(self.blocks)
+        identity = self.span.expand(self.counts.projectors.identity())
+        if identity is None:
             return None
-        return Expansion(on_projectors(found.weights) / (1 - found.residual), found.residual)
+        weights = on_projectors(identity.weights) / (1 - identity.residual)
+        return Expansion(weights, identity.residual)
+
+    def _unit_from_blocks(self, blocks: Blocks) -> Expansion | None:
+        """Return the identity as the mean of the blocks that are complete, or None if none is."""
+        p = self.counts.projectors
+        errors = np.array(
+            [
+                incompleteness(p.kets_a[p.a[rows[:, 0]]], p.kets_b[p.b[rows[0]]])
+                for rows in blocks.rows
+            ]
+        )
+        is_complete = errors <= COMPLETE_WITHIN
+        if not is_complete.any():
+            return None
+        weights = blocks.spread(np.ones(blocks.rows.shape) * is_complete[:, None, None])
+        error = float(errors[is_complete].max())
+        return Expansion(on_projectors(weights / is_complete.sum() / (1 - error)), error)
 
     @cached_property
     def unit(self) -> Expansion:
@@ -96,8 +108,8 @@ class PooledCounts:
         """The estimated trace, in counts per unit of exposure."""
         return float((self.unit.weights * self.rates).sum() * (1 - self.unit.residual))
 
-    def shifted(self, found: Expansion, threshold: float) -> Array:
-        """Weights for `W - threshold`, with every residual charged to the threshold.
+    def shifted(self, expansion: Expansion, threshold: float) -> Array:
+        """Return weights for `W - threshold`, with every residual charged to the threshold.
 
         The weights miss W by at most the residual in norm, so `floor` is a threshold for them.
         Adding the trace is safe with the `unit`, which is at least 1. Subtracting it is safe only
@@ -106,7 +118,7 @@ class PooledCounts:
         Four ports also count the light outside the d modes. That is safe only while the trace
         has a positive weight, so a positive threshold takes the inner trace or counts as zero.
         """
-        weights, floor = found.weights, threshold - found.residual
+        weights, floor = expansion.weights, threshold - expansion.residual
         if floor <= 0:
             return np.asarray(weights - floor * self.unit.weights)
         inner = self.inner_unit
@@ -116,7 +128,7 @@ class PooledCounts:
         return np.asarray(weights - floor * slack * inner.weights)
 
     def row_witness(self, weights: Array, rank: int) -> RowWitness:
-        """Weights that are proven for `rank`, with what a test needs beside them."""
+        """Bundle weights that are proven for `rank` with what a test needs beside them."""
         projectors, unit = self.counts.projectors, self.unit.weights
         return RowWitness(projectors, weights, unit, rank, groups=self._groups)
 
@@ -142,5 +154,5 @@ class PooledCounts:
 
 
 def on_projectors(weights: Array) -> Array:
-    """Projector weights, with none on the trace."""
+    """Return these weights on the projectors, with a second column of zeros for the trace."""
     return np.stack([weights, np.zeros_like(weights)], axis=1)

@@ -36,30 +36,31 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, top: Array) -> "Spectrum":
-        """From rising eigenvalues, and psi's d x d amplitudes."""
+        """Return the spectrum from V's eigenvalues, in rising order, and psi's d x d amplitudes."""
         schmidt = np.linalg.svd(top, compute_uv=False)
         return cls(values[-1], values[-2], schmidt / np.linalg.norm(schmidt))
 
     def at_rank(self, rank: int) -> float:
-        """The largest overlap with psi at this Schmidt number."""
+        """Return the largest overlap with psi at this Schmidt number."""
         return float((self.schmidt[:rank] ** 2).sum())
 
     def at_fidelity(self, fidelity: float) -> float:
-        """The same, if no maximally entangled state has a higher fidelity than this.
+        """Return the largest overlap with psi, given a limit on the fidelity.
 
-        The angle `arccos(sqrt(F))` obeys the triangle inequality.
+        The limit holds for every maximally entangled state, and so for the one nearest to psi. The
+        angle `arccos(sqrt(F))` between states obeys the triangle inequality.
         """
         nearest = min(self.schmidt.sum() / math.sqrt(len(self.schmidt)), 1.0)
         return math.cos(max(math.acos(math.sqrt(fidelity)) - math.acos(nearest), 0)) ** 2
 
     def ceiling(self, overlap: float) -> float:
-        """The largest `Tr(V rho)` at this overlap with psi."""
+        """Return the largest `Tr(V rho)` at this overlap with psi."""
         return self.second + (self.first - self.second) * overlap
 
 
 @dataclass(eq=False)
 class Spectral:
-    """Any `V = sum w E`, bounded through its `Spectrum`."""
+    """A proposal of any operator `V = sum w E`, which is bounded through its `Spectrum`."""
 
     weights: Array
     _spectrum: Spectrum | None = field(default=None, init=False)
@@ -80,10 +81,10 @@ class Spectral:
         return self._spectrum
 
     def below(self, pooled: PooledCounts, overlap: float) -> Array:
-        """Weights for the ceiling minus V."""
+        """Return weights for `c - V`, where c is the ceiling of V at this overlap."""
         ceiling = self.spectrum(pooled).ceiling(overlap)
-        found = Expansion(on_projectors(-self.weights), _ROUNDING * self._norm)
-        return pooled.shifted(found, -ceiling)
+        minus_v = Expansion(on_projectors(-self.weights), _ROUNDING * self._norm)
+        return pooled.shifted(minus_v, -ceiling)
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
         """Return weights whose operator is non-negative at this Schmidt number."""
@@ -116,23 +117,25 @@ class Matched:
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
         """Diagonalize the Gram matrix of the matched pairs."""
         if self._spectrum is None:
-            if self.blocks is not pooled.blocks:  # believe only which rows they are
+            # Of other blocks than the table's, believe only which rows they hold, not their kets.
+            if self.blocks is not pooled.blocks:
                 parts = [rows.ravel() for rows in self.blocks.rows]
                 measured = Blocks.of(pooled.counts.projectors, parts)
                 if measured is None:
                     raise CertificateError("A proposal names rows that form no pair of bases.")
                 self.blocks = measured
-            (count, d), a, b = self.partners.shape, self.blocks.kets_a, self.blocks.kets_b
-            a, b = (
-                a.reshape(-1, d),
-                np.take_along_axis(b, self.partners[..., None], 1).reshape(-1, d),
-            )
+            count, d = self.partners.shape
+            a = self.blocks.kets_a.reshape(-1, d)
+            b = np.take_along_axis(self.blocks.kets_b, self.partners[..., None], 1).reshape(-1, d)
             values, vectors = np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T) / count)
             self._spectrum = Spectrum.of(values, a.T * vectors[:, -1] @ b)
         return self._spectrum
 
     def below(self, pooled: PooledCounts, overlap: float) -> Array:
-        """Weights for the ceiling minus V. Each block adds up to at least `1 - error`."""
+        """Return weights for `c - V`, where c is the ceiling of V at this overlap.
+
+        The identity is taken from the blocks, each of which adds up to at least `1 - error`.
+        """
         ceiling = self.spectrum(pooled).ceiling(overlap) + _ROUNDING
         blocks, (count, d) = self.blocks, self.partners.shape
         weights = ceiling / (1 - blocks.errors[:, None, None]) - np.eye(d)[self.partners]
@@ -155,18 +158,17 @@ class Filtered:
     filter_b: Array
 
     def matrix(self, rank: int) -> Array:
-        """That operator, with a norm of 1."""
+        """Return the witness against this rank as a dense matrix of norm 1."""
         f, g = self.filter_a, self.filter_b
         ket = (f @ g.T).ravel()
         witness = rank * np.kron(f @ f.conj().T, g @ g.conj().T) - np.outer(ket, ket.conj())
         return np.asarray(witness / np.linalg.norm(witness))
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
-        """The nearest weights, with whatever they miss of it added to the trace."""
-        found = pooled.span.nearest(Operator.from_dense(self.matrix(rank)))
-        return pooled.shifted(
-            Expansion(on_projectors(found.weights), found.residual + _ROUNDING), 0
-        )
+        """Return the weights nearest to the witness, with whatever they miss added to the trace."""
+        nearest = pooled.span.nearest(Operator.from_dense(self.matrix(rank)))
+        witness = Expansion(on_projectors(nearest.weights), nearest.residual + _ROUNDING)
+        return pooled.shifted(witness, threshold=0)
 
 
 @dataclass(eq=False)
@@ -178,7 +180,7 @@ class Certified:
     certificate: Certificate
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
-        """The weights, shifted by the threshold that the checker finds."""
+        """Return the weights, shifted by the threshold that their certificate proves."""
         weights = self.weights - self.weights[:, 1].sum() * pooled.unit.weights
         operator = pooled.span.operator(weights[:, 0])
         threshold = proven_threshold(operator, max(rank, self.rank), self.certificate)

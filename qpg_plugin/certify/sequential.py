@@ -26,12 +26,12 @@ from qpg_plugin.records.runs import Run
 # A witness that expected too little noise bets too much, so the average includes smaller bets.
 _THETAS = np.array([1.0, 0.65, 0.35, 0.15, 0.05, 0.015])
 _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.05, 0.03, 0.02])
-_LARGEST_BET = 0.98
+_LARGEST_BET = 0.98  # below 1, so that every factor `1 - bet` stays positive
 _RESERVE = 0.1  # of the average starts at later sweeps, so that a bad start is not carried for ever
 
 
 class ProvenWeights:
-    """Rebuilds a tailored sweep's operator from its settings, and checks its certificate.
+    """A tailored sweep's witness, rebuilt from its settings and checked by its certificate.
 
     `rows[setting, 0, 0]` is the witness's row that is counted there.
     """
@@ -56,19 +56,20 @@ class ProvenWeights:
         self._projectors = plan.projectors(dimension)
 
     def against(self, rank: float, totals: RowTotals) -> RowWitness:
-        """The sweep's weights, for a rank up to its own."""
+        """Return the sweep's weights against a rank up to the one that it was planned for."""
         return RowWitness(self._projectors, self._design.weights_against(rank), self._unit, rank)
 
 
 Proven = ProvenWeights | ProvenBases
 
+# Proofs are slow to check, so each plan's is kept, with the conditions that it was checked for.
 _verified: "WeakKeyDictionary[Plan, tuple[object, Proven]]" = WeakKeyDictionary()
 
 
 def verify_design(
     plan: Plan, dimension: int, readout: Readout, outputs: tuple[int, int] = (1, 1)
 ) -> Proven:
-    """The plan's witness, once it is proven for the settings as they were measured."""
+    """Return the plan's witness, once it is proven for the settings as they were measured."""
     design, conditions = plan.design, (dimension, readout.transmitted, outputs)
     if plan not in _verified or _verified[plan][0] != conditions:
         if isinstance(design, SweepWitness) and outputs == (1, 1):
@@ -91,7 +92,7 @@ class Sweep(NamedTuple):
 
 
 class SequentialTest:
-    """The run's complete sweeps. Each one's witness is proven before it is used."""
+    """The test on a run's complete sweeps. Each one's witness is proven before it is used."""
 
     def __init__(self, run: Run, counts: Counts | None = None) -> None:
         counts = counts or run.counts()
@@ -100,25 +101,29 @@ class SequentialTest:
         setting = np.array([window.row for window in run.windows], int)[counts.window]
         outputs = np.zeros((len(setting), 2), int) if counts.outputs is None else counts.outputs
         unfinished = len(run.sweeps) - 1 if run.pending() else -1
-        for part in members(counts.sweep):
-            number = int(counts.sweep[part[0]])
+        for rows in members(counts.sweep):
+            number = int(counts.sweep[rows[0]])
             plan = run.plan_of(number)
             if plan.design is None or number == unfinished:
                 continue
             witness = verify_design(plan, counts.dimension, counts.readout, run.header.outputs)
-            which = witness.rows[setting[part], *outputs[part].T]
-            totals = RowTotals.of(counts, part, which, counts.seconds[part], witness.size)
+            which = witness.rows[setting[rows], *outputs[rows].T]
+            totals = RowTotals.of(counts, rows, which, counts.seconds[rows], witness.size)
             if totals.exposure.all():
                 self.sweeps.append(Sweep(number, plan.design.rank, plan, witness, totals))
 
     def tested(self, rank: float) -> list[tuple[Sweep, RowWitness]]:
-        """The sweeps that tested `rank`, with their weights against it."""
-        return [(s, s.witness.against(rank, s.totals)) for s in self.sweeps if s.rank >= rank]
+        """Return the sweeps that tested `rank`, each with its weights against it."""
+        return [
+            (sweep, sweep.witness.against(rank, sweep.totals))
+            for sweep in self.sweeps
+            if sweep.rank >= rank
+        ]
 
     def history(
         self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget
     ) -> dict[int, float]:
-        """The log evidence after each of these sweeps, in the worst outage."""
+        """Return the evidence after each of these sweeps, by its number, in the worst outage."""
         factors = {}
         for sweep, witness in tested:
             bets = budget.bets(witness, sweep.totals.exposure)
@@ -128,7 +133,7 @@ class SequentialTest:
         return min(histories, key=lambda history: _decisive(history, budget.needed))
 
     def decisive(self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget) -> float:
-        """Its peak if that is enough, and otherwise its last value."""
+        """Return the peak of the evidence if it rules out the rank, or else its last value."""
         return _decisive(self.history(tested, budget), budget.needed)
 
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
@@ -143,6 +148,7 @@ def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[in
     """
     products, history = np.full(len(_THETAS), -np.inf), {}
     for turn, (number, logs) in enumerate(factors.items()):
+        # The shares of the later starts add up to `_RESERVE`, since sum 1 / (n (n + 1)) = 1.
         starting = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
         products = np.logaddexp(products, np.log(starting) + _LOG_PRIOR)
         products += np.minimum(logs, 0) if number in left_out else logs
@@ -152,5 +158,7 @@ def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[in
 
 def _decisive(history: dict[int, float], needed: float) -> float:
     """Return the peak if it rules out the rank, as Ville's inequality allows, or the last value."""
-    values = [*history.values()] or [0.0]
+    if not history:
+        return 0.0
+    values = list(history.values())
     return max(values) if max(values) >= needed else values[-1]

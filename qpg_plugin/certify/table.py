@@ -22,12 +22,16 @@ from qpg_plugin.certify.witness import CATALOG
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
 from qpg_plugin.records.tolerances import Tolerances
 
-MAXIMAL_SHARE, SPARSE_SHARE, SPECTRAL_SHARE, SOLVER_SHARE = 0.4, 0.1, 0.25, 0.2
+MAXIMAL_SHARE = 0.4  # for the fidelity to `sum_i |ii>`, or the nearest witness that was measured
+SPARSE_SHARE = 0.1  # for the paper's witness
+SPECTRAL_SHARE = 0.25  # for a witness that is fitted without a solver
+SOLVER_SHARE = 0.2  # for one that a solver fits
 # Where no state fits, the witness has to bear larger errors than were stated. How large follows
 # from all the counts, so each size that it could be fitted for has a share of its own.
-STURDY_EFFICIENCIES, STURDY_SHARE = (0.1, 0.15, 0.22, 0.33, 0.5), 0.01
+STURDY_EFFICIENCIES = (0.1, 0.15, 0.22, 0.33, 0.5)
+STURDY_SHARE = 0.01
 
-_UNFITTED_FIDELITY_SHARE = 0.6
+_UNFITTED_FIDELITY_SHARE = 0.6  # of alpha, for `sum_i |ii>`; a fitted state gets the rest
 _FIT_FIDELITY_UP_TO = 16  # modes, unless the table has one matrix for each basis
 
 
@@ -110,16 +114,22 @@ class Table:
                 yield STURDY_SHARE / 2, self._solved(sturdy)
 
     def _spectral(self, efficiency: float) -> HeldOutTest:
+        """Return the test of witnesses that are fitted without a solver."""
         return self._fitted("spectral", self.fitters.spectral, efficiency)
 
     def _solved(self, efficiency: float) -> HeldOutTest:
-        return self._fitted("tailored", lambda x: self.fitters.solver(x, efficiency), efficiency)
+        """Return the test of witnesses that a solver fits to bear this error of efficiency."""
+        return self._fitted(
+            "tailored", lambda half: self.fitters.solver(half, efficiency), efficiency
+        )
 
     def _fitted(
         self, name: str, fit: Callable[[PooledCounts], Proposer], efficiency: float
     ) -> HeldOutTest:
         """Let each half pick the proposal that does best on it under this error of efficiency."""
-        guide = replace(ErrorBudget.stated(self.pooled.counts, 0.5), efficiency=efficiency)
+        guide = replace(
+            ErrorBudget.stated(self.pooled.counts, confidence=0.5), efficiency=efficiency
+        )
         return HeldOutTest.cross_fitted(name, fit, self.pooled, guide)
 
     def _unfitted(self) -> Spectral | Matched:

@@ -17,14 +17,18 @@ class Theorem(NamedTuple):
 
 
 def sparse_theorem(d: int) -> Theorem:
-    """The witness of Wyderka et al., arXiv:2210.05272, on d modes per photon."""
+    """Return the witness of Wyderka et al., arXiv:2210.05272, on d modes, with its thresholds."""
     b = 2 / d
-    pairs, zero = np.arange(1, d) * (d + 1), np.zeros(1, int)
+    zero = np.zeros(1, int)  # |00>
+    pairs = np.arange(1, d) * (d + 1)  # |11>, |22>, ...
+    # Each term holds rows, columns, and the value of the entries there.
     terms = [(zero, zero, 1 - b), (zero, pairs, -b), (pairs, zero, -b), (pairs, pairs, b - 1)]
     if d == 3:
         crossed = np.array([1, 2, 3, 6])  # |01>, |02>, |10>, |20>
         terms.append((crossed, crossed, 1.0))
-    parts = [Operator.from_entries(d, rows, columns, np.array(v)) for rows, columns, v in terms]
+    parts = [
+        Operator.from_entries(d, rows, columns, np.array(value)) for rows, columns, value in terms
+    ]
     lowest = [-math.sqrt(d * d - 4 * d + 4 * k) / d for k in range(1, d + 1)]
     if d == 2:
         lowest[0] = -0.5  # the paper's formula gives 0, which product states undercut
@@ -32,7 +36,10 @@ def sparse_theorem(d: int) -> Theorem:
 
 
 def standard_theorem(d: int) -> Theorem:
-    """Minus the fidelity to the maximal state (Terhal and Horodecki, PRA 61, 040301)."""
+    """Return minus the projector on the maximally entangled state, with its thresholds -k/d.
+
+    See Terhal and Horodecki, PRA 61, 040301.
+    """
     pairs = np.arange(d) * (d + 1)
     operator = Operator.from_entries(d, pairs[:, None], pairs, np.array(-1 / d))
     return Theorem(operator, [-k / d for k in range(1, d + 1)])
@@ -45,6 +52,9 @@ THEOREMS: dict[str, Callable[[int], Theorem]] = {
 
 
 def theorem_about(operator: Operator) -> Theorem | None:
-    """The theorem whose operator is exactly this one, if there is any."""
-    theorems = (state(operator.dimension) for state in THEOREMS.values())
-    return next((found for found in theorems if (found.operator - operator).norm == 0), None)
+    """Return the theorem whose operator is exactly this one, if there is any."""
+    for theorem_for in THEOREMS.values():
+        theorem = theorem_for(operator.dimension)
+        if (theorem.operator - operator).norm == 0:
+            return theorem
+    return None

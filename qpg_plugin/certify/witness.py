@@ -18,6 +18,10 @@ from qpg_plugin.records.limits import check_dimension
 from qpg_plugin.records.summary import Summarized, listed
 
 _ROUNDING = 1e-14  # a built-in operator and its square roots are exact only to the last digit
+# The range of sizes within which products of entries neither overflow nor vanish.
+_LARGEST_ENTRY = 1e100
+_LEAST_NORM = 1e-100
+_HERMITIAN_WITHIN = 1e-9  # of the norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +90,11 @@ class Witness(Summarized):
         return (THEOREMS[self.name](self.dimension).operator - self.operator).norm == 0
 
     def threshold(self, rank: int) -> float | None:
-        """The best proven threshold for `rank`. One for a higher rank holds for it as well."""
+        """Return the best proven threshold for `rank`. One for a higher rank holds for it too."""
         return max((t.proven for t in self.thresholds if t.rank >= rank), default=None)
 
     def shifted(self, rank: int) -> Array:
-        """The paper's `W_k = (W - C) / (1 + C)`, non-negative at Schmidt number `rank`."""
+        """Return the paper's `W_k = (W - C) / (1 + C)`, non-negative at Schmidt number `rank`."""
         threshold = self.threshold(rank)
         if threshold is None or threshold <= -1:
             raise InputError(f"The witness has no threshold above -1 for rank {rank}.")
@@ -98,13 +102,14 @@ class Witness(Summarized):
         return shifted.dense() / (1 + threshold)
 
     def noise_tolerance(self, rank: int) -> float:
-        """The white noise up to which the target state still rules out `rank`."""
+        """Return the share of white noise up to which the target state still rules out `rank`."""
         threshold = self.threshold(rank)
         best = self.operator.lowest()[0] if self.target_value is None else self.target_value
         if threshold is None or threshold <= best:
             return 0.0
         diagonal = self.operator.values[self.operator.rows == self.operator.columns]
-        return float((threshold - best) / (diagonal.sum().real / self.dimension**2 - best))
+        on_white_noise = diagonal.sum().real / self.dimension**2
+        return float((threshold - best) / (on_white_noise - best))
 
     def verify(self) -> None:
         """Recheck every threshold against its proof, or raise `CertificateError`."""
@@ -133,16 +138,16 @@ class Witness(Summarized):
 
 
 def hermitian(operator: Operator) -> Operator:
-    """Refuse an operator that is zero, out of range, or not Hermitian beyond rounding."""
-    if not ((abs(operator.values) < 1e100).all() and operator.norm > 1e-100):
+    """Return the Hermitian part, but refuse an operator that is zero, huge or far from it."""
+    if not ((abs(operator.values) < _LARGEST_ENTRY).all() and operator.norm > _LEAST_NORM):
         raise InputError("A witness must consist of finite numbers, not all of them zero.")
-    if (operator - operator.adjoint()).norm > 1e-9 * operator.norm:
+    if (operator - operator.adjoint()).norm > _HERMITIAN_WITHIN * operator.norm:
         raise InputError("The witness is not Hermitian; it needs both triangles of the matrix.")
     return operator.hermitian_part()
 
 
 def sparse_witness(dimension: int) -> Witness:
-    """The witness of Wyderka et al. (arXiv:2210.05272), whose elements number O(d).
+    """Return the witness of Wyderka et al. (arXiv:2210.05272), whose elements number O(d).
 
     `W = a |00><00| - b sum_i (|00><ii| + |ii><00|) - a sum_i |ii><ii|` with `b = 2/d`, `a = 1 - b`.
     Schmidt number k has `Tr(W rho) >= -sqrt(d^2 - 4d + 4k) / d`, except that a product state
@@ -159,7 +164,7 @@ def sparse_witness(dimension: int) -> Witness:
 
 
 def standard_witness(dimension: int) -> Witness:
-    """Minus the projector on the maximally entangled state.
+    """Return minus the projector on the maximally entangled state, as a witness.
 
     Schmidt number k has `Tr(W rho) = -F >= -k/d` (Terhal and Horodecki, PRA 61, 040301).
 
@@ -173,6 +178,7 @@ def standard_witness(dimension: int) -> Witness:
 
 
 def _built_in(name: str, dimension: int) -> Witness:
+    """Return the named witness, with the thresholds that its theorem gives."""
     theorem = THEOREMS[name](check_dimension(dimension))
     thresholds = tuple(
         Threshold(rank, proven=lowest - _ROUNDING, attained=lowest, is_theorem=True)
