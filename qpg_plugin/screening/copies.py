@@ -21,9 +21,10 @@ _BY_CHANCE = 1e-4  # at most, for honest repeats to be taken for copies
 _FRACTIONS = (0.003, 0.03, 0.15, 0.5, 0.95)  # of the rows, that may be copies
 _JITTERS = (0.0, 0.05, 0.4)  # by which a copy may be off, in units of the shot noise
 _LONGEST_LAG = 16  # repeats between a row and its copy, unless the whole series was appended
-_TIMES_PASTED = (2, 3, 5, 7)
+_TIMES_PASTED = (2, 3, 5, 7)  # how often a whole table may have been pasted, or a factor of that
+_STIRLING_FROM = 100  # counts
 _MOST_COMPARED = 20_000  # rows; of more, a random sample is compared with its earlier repeats
-_SEED = 20240229
+_SEED = 20240229  # fixed, so that the same table always gives the same verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +42,22 @@ class _Series:
 
     @classmethod
     def of(cls, counts: Counts, order: Array) -> "_Series":
+        """List the rows in this order, once for each port pair."""
         which, cells = counts.which[order], counts.clicks.shape[1]
         lengths = np.bincount(which)
         place = np.arange(len(which)) - (np.cumsum(lengths) - lengths)[which]
         block = np.unique(counts.blocks, return_inverse=True)[1][order]
-        columns = (counts.seconds[order], block, place, lengths[which])
-        return cls(np.rint(counts.clicks[order].T.ravel()), *(np.tile(x, cells) for x in columns))
+        return cls(
+            clicks=np.rint(counts.clicks[order].T.ravel()),
+            seconds=np.tile(counts.seconds[order], cells),
+            block=np.tile(block, cells),
+            place=np.tile(place, cells),
+            length=np.tile(lengths[which], cells),
+        )
 
 
 def without_copies(counts: Counts) -> Counts:
-    """The counts as they are or, if some are copies, one row for each projector and a warning.
+    """Return the counts or, if some are copies, one row for each projector and a warning.
 
     Which row is kept does not depend on its value. Dropping just the rows that agree would leave
     those that happen to differ, and they are no Poisson counts either.
@@ -71,7 +78,10 @@ def without_copies(counts: Counts) -> Counts:
 
 
 def _order_of_repeats(counts: Counts) -> Array:
-    """The rows by projector, block and sweep. Ties fall at random, however the table is sorted."""
+    """Order the rows by projector, block and sweep, with ties at random.
+
+    The result does not depend on how the table was sorted.
+    """
     labels = counts.sweep, counts.blocks, counts.which
     by_value = np.lexsort((*counts.clicks.T, counts.seconds, *labels))
     rows = np.random.default_rng(_SEED).permutation(by_value)
@@ -79,7 +89,11 @@ def _order_of_repeats(counts: Counts) -> Array:
 
 
 def _evidence_of_closeness(series: _Series) -> float:
-    """The log of an e-value for counts that lie too close to an earlier repeat."""
+    """Return the log of an e-value for counts that lie too close to an earlier repeat.
+
+    A count is compared with the one that is `lag` repeats before it. Half of the average is for
+    copies that all have the same lag, and half for copies at any mixture of lags.
+    """
     later = np.flatnonzero(series.place > 0)
     if len(later) > _MOST_COMPARED:
         later = np.sort(np.random.default_rng(_SEED).choice(later, _MOST_COMPARED, replace=False))
@@ -107,7 +121,7 @@ def _evidence_of_closeness(series: _Series) -> float:
 def _predictions(
     series: _Series, totals: Array, earlier: Array, later: Array
 ) -> Iterator[tuple[str, list[Array]]]:
-    """For each way to scale a copy, the values that the `later` counts would have as copies."""
+    """Yield each way to scale a copy, with the values that the `later` counts would then have."""
     first, second = series.clicks[earlier], series.clicks[later]
     yield "as it is", [first]
     yield "by the seconds", [first * series.seconds[later] / series.seconds[earlier]]
@@ -123,7 +137,7 @@ def _predictions(
 
 
 def _payoffs(clicks: Array, predicted: list[Array], jitter: float) -> Array:
-    """`is_close / P` for each count, or 1 where an honest count could be sure to lie close."""
+    """Return `is_close / P` for each count, or 1 where an honest one could be sure to be close."""
     is_close, chance = np.zeros(len(clicks), bool), np.zeros(len(clicks))
     for center in predicted:
         reach = np.maximum(0.5, jitter * np.sqrt(center))
@@ -134,15 +148,15 @@ def _payoffs(clicks: Array, predicted: list[Array], jitter: float) -> Array:
 
 
 def _highest_chance(count: Array) -> Array:
-    """`poisson.pmf(n, n)`, which falls with n. Stirling's upper limit serves from 100 on."""
-    small = np.arange(100)
+    """Return `poisson.pmf(n, n)`, which falls with n, or for large n Stirling's upper limit."""
+    small = np.arange(_STIRLING_FROM)
     exact = np.exp(log_probabilities(small, small))
     stirling = 1 / np.sqrt(2 * np.pi * np.maximum(count, 1))
     return np.where(count < len(small), exact[np.minimum(count, small[-1]).astype(int)], stirling)
 
 
 def _evidence_of_multiples(series: _Series) -> float:
-    """The log of an e-value for values that each occur twice, or four times, and so on.
+    """Return the log of an e-value for values that each occur twice, or four times, and so on.
 
     Many repeats at low counts often agree by chance. But in a table that was pasted k times, k
     divides the number of times that a projector has any one value. In honest counts that happens
@@ -154,15 +168,17 @@ def _evidence_of_multiples(series: _Series) -> float:
     projector = np.cumsum(series.place == 0)[is_used]
     values, value = np.unique(series.clicks[is_used], return_inverse=True)
     occurrences = np.unique(projector * len(values) + value, return_counts=True)[1]
-    return _log_mean([_evidence((occurrences % k == 0) * (k + 1) / 1.5) for k in _TIMES_PASTED])
+    payoffs = [np.where(occurrences % k == 0, (k + 1) / 1.5, 0.0) for k in _TIMES_PASTED]
+    return _log_mean([_evidence(payoff) for payoff in payoffs])
 
 
 def _evidence(payoffs: Array) -> float:
-    """The log of the product of `1 - f + f * payoff`, averaged over the fractions f."""
+    """Return the log of the product of `1 - f + f * payoff`, averaged over the fractions f."""
     won = payoffs[payoffs > 0]
     lost = len(payoffs) - len(won)
     return _log_mean([np.log1p(f * (won - 1)).sum() + lost * np.log1p(-f) for f in _FRACTIONS])
 
 
 def _log_mean(logs: list[float]) -> float:
+    """Return the log of the mean of the numbers that have these logs."""
     return float(np.logaddexp.reduce(logs) - np.log(len(logs)))

@@ -16,8 +16,10 @@ from qpg_plugin.physics.operators import Operator
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
 
-_THINNING_SEED = 20221011
-_ROUNDING = 1e-12
+_THINNING_SEED = 20221011  # fixed, so that the same counts always give the same verdict
+_ROUNDING = 1e-12  # a smaller error of the efficiency widens no tolerance
+_EQUAL_WITHIN_S = 1e-9  # for the times of a group's projectors
+_EVEN_WITHIN = 1e-4  # relative, for a projector's share of the time in each repeat
 _RATIO_SIGMAS = 5  # errors of the port ratios by which the thinning may be off
 
 
@@ -31,16 +33,24 @@ def settle_groups(counts: Counts) -> Counts:
     groups = members(counts.group)
     single = np.zeros_like(counts.group)
     if len(groups) == 1 or repeats_evenly(counts, counts.group):
+        # Groups that repeat one another evenly are taken as the sweeps of a single group.
         sweep = counts.sweep if len(groups) == 1 else counts.group
         sweep = sweep if repeats_evenly(counts, sweep) else single
         return replace(counts, group=single, sweep=sweep)
     counts = replace(counts, sweep=single)
     if counts.readout.transmitted:
         return _equalize_ports(counts)
+    return _complete_groups(counts, groups)
 
-    errors = np.array([_incompleteness(counts.take(windows)) for windows in groups])
+
+def _complete_groups(counts: Counts, groups: list[Array]) -> Counts:
+    """Keep the complete groups, or else the largest group alone. `groups` holds each one's rows.
+
+    It takes two or more complete groups, with at least as many rows as the largest one has.
+    """
+    errors = np.array([_incompleteness(counts.take(rows)) for rows in groups])
     complete = errors <= COMPLETE_WITHIN
-    kept = [windows for windows, ok in zip(groups, complete, strict=True) if ok]
+    kept = [rows for rows, is_complete in zip(groups, complete, strict=True) if is_complete]
     largest = max(groups, key=len)
     if len(kept) < 2 or len(largest) > sum(map(len, kept)):
         kept, errors = [largest], np.zeros(len(groups))
@@ -56,26 +66,29 @@ def settle_groups(counts: Counts) -> Counts:
 
 
 def groups_are_complete(counts: Counts) -> bool:
-    """Whether each group's total count measures the trace, with nothing thinned or left out."""
-    groups = [counts.take(windows) for windows in members(counts.group)]
+    """Return whether each group's total measures the trace, with nothing thinned or left out."""
+    groups = [counts.take(rows) for rows in members(counts.group)]
     return all(
-        _incompleteness(group) <= COMPLETE_WITHIN and np.ptp(group.total(group.seconds)) < 1e-9
+        _incompleteness(group) <= COMPLETE_WITHIN
+        and np.ptp(group.total(group.seconds)) < _EQUAL_WITHIN_S
         for group in groups
     )
 
 
 def repeats_evenly(counts: Counts, labels: Array) -> bool:
-    """Whether every label measured every projector, with its time shared in the same way."""
+    """Return whether every label measured every projector, with its time shared out alike."""
     parts, size = members(labels), len(counts.projectors)
     if len(parts) * size > len(labels):
         return False
     overall = counts.total(counts.seconds) / counts.seconds.sum()
     shares = (sum_by(counts.which[part], counts.seconds[part], size) for part in parts)
-    return all(np.allclose(share / share.sum(), overall, rtol=1e-4, atol=0) for share in shares)
+    return all(
+        np.allclose(share / share.sum(), overall, rtol=_EVEN_WITHIN, atol=0) for share in shares
+    )
 
 
 def _incompleteness(group: Counts) -> float:
-    """How far the group's projectors are from adding up to a multiple of the identity."""
+    """Return how far the group's projectors are from adding up to a multiple of the identity."""
     p, d, size = group.projectors, group.dimension, len(group.projectors)
     if size < len(p.joint_modes):
         return np.inf
@@ -85,6 +98,7 @@ def _incompleteness(group: Counts) -> float:
     excess = Operator(d, rows.keys, rows.combine(np.full(size, len(p.joint_modes) / size)))
     excess -= p.identity()
     row_sums = sum_by(excess.rows, abs(excess.values), d * d)
+    # Both are upper limits on the largest eigenvalue of the excess.
     return min(excess.norm, float(row_sums.max()))
 
 
@@ -102,15 +116,21 @@ def _equalize_times(counts: Counts) -> Counts:
 def _equalize_ports(counts: Counts) -> Counts:
     """Thin the more efficient ports, so that every window is a complete measurement."""
     assert counts.readout.calibration is not None
-    known, trace = counts.readout.calibration, counts.readout.response[1]
+    calibration, trace = counts.readout.calibration, counts.readout.response[1]
     clicks = thin(counts.clicks, trace / trace.max(), np.random.default_rng(_THINNING_SEED))
-    level = {f"port_ratio_{arm}{end}": float(not end) for arm in "ab" for end in ("", "_error")}
-    readout = replace(counts.readout, calibration=known.model_copy(update=level))
+    equal_ports = {
+        "port_ratio_a": 1.0,
+        "port_ratio_a_error": 0.0,
+        "port_ratio_b": 1.0,
+        "port_ratio_b_error": 0.0,
+    }
+    readout = replace(counts.readout, calibration=calibration.model_copy(update=equal_ports))
     counts = replace(counts, clicks=clicks, readout=readout)
-    return _widened(counts, _RATIO_SIGMAS * known.port_ratio_doubt)
+    return _widened(counts, _RATIO_SIGMAS * calibration.port_ratio_doubt)
 
 
 def _widened(counts: Counts, efficiency: float) -> Counts:
+    """Return the counts with this further error compounded into their efficiency tolerance."""
     total = min(LARGEST_EFFICIENCY, (1 + counts.tolerances.efficiency) * (1 + efficiency) - 1)
     if efficiency < _ROUNDING:
         return counts

@@ -14,7 +14,7 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.screening.brightness import grouped_by_bases
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of a ket's norm, or of the weight that kets give to a mode
 
 
 def normalizable_part(counts: Counts) -> Counts | None:
@@ -39,7 +39,7 @@ def normalizable_part(counts: Counts) -> Counts | None:
 
 
 def _span(kets: Array) -> Array:
-    """Orthonormal columns that span the kets. They are plain modes wherever those will do."""
+    """Return orthonormal columns that span the kets. They are plain modes where those will do."""
     weights, vectors = np.linalg.eigh(kets.T @ kets.conj())
     used = np.flatnonzero(kets.any(axis=0))
     if np.count_nonzero(weights > _ROUNDING) == len(used):
@@ -48,10 +48,10 @@ def _span(kets: Array) -> Array:
 
 
 def _measured_rectangle(projectors: Projectors) -> list[Array] | None:
-    """Modes of A and of B whose populations were all measured; those that lack the most go first.
+    """Return modes of A and of B whose populations were all measured, or None.
 
-    Photons that were measured in equally many modes keep equally many, which the built-in
-    witnesses need.
+    The modes that lack the most populations are dropped, one by one. Photons that were measured in
+    equally many modes keep equally many, which the built-in witnesses need.
     """
     measured = projectors.populations >= 0
     modes = [np.flatnonzero(measured.any(axis=1)), np.flatnonzero(measured.any(axis=0))]
@@ -61,18 +61,20 @@ def _measured_rectangle(projectors: Projectors) -> list[Array] | None:
         if block.all():
             return modes
         shares = [block.mean(axis=1), block.mean(axis=0)]
-        spare = [arm for arm in (0, 1) if len(modes[arm]) > 2] or [0]
-        worst = min(spare, key=lambda arm: shares[arm].min())
-        for arm in (0, 1) if is_square else (worst,):
+        shrinking = [0, 1]
+        if not is_square:
+            can_spare = [arm for arm in (0, 1) if len(modes[arm]) > 2]
+            shrinking = [min(can_spare, key=lambda arm: shares[arm].min(), default=0)]
+        for arm in shrinking:
             modes[arm] = np.delete(modes[arm], shares[arm].argmin())
     return None
 
 
 def _written_in(counts: Counts, basis_a: Array, basis_b: Array) -> Counts:
-    """The rows whose kets lie in the span of these columns, with those as the new modes."""
+    """Return the rows whose kets lie in the span of these columns, with those as the new modes."""
     projectors = counts.projectors
     kets_a, kets_b = projectors.kets_a @ basis_a.conj(), projectors.kets_b @ basis_b.conj()
-    whole_a, whole_b = (np.linalg.norm(x, axis=1) > 1 - _ROUNDING for x in (kets_a, kets_b))
+    whole_a, whole_b = (np.linalg.norm(kets, axis=1) > 1 - _ROUNDING for kets in (kets_a, kets_b))
     is_inside = whole_a[projectors.a] & whole_b[projectors.b]
     renumbered = Projectors.padded(kets_a, kets_b, projectors.a, projectors.b)
     part = replace(counts, projectors=renumbered).take(np.flatnonzero(is_inside[counts.which]))

@@ -12,10 +12,11 @@ from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.outages import COLLAPSED, exceeds_singles
 
 _IMPOSSIBLE = 1e-4  # the chance of so few clicks, even at the rate of a dim spell
-_DIM_SPELL = 0.7
+_DIM_SPELL = 0.7  # of the usual rate
 _STUCK = 1e-7  # the chance that readings repeat by themselves
 _MEMORY = 1000  # clicks of earlier windows that make up a usual rate
 _AFTER_A_PAUSE = 0.05  # of the usual rates is all that a resumed run expects
+# What a counter reads when it has run out of bits.
 _FULL_REGISTERS = frozenset(2**bits - 1 for bits in (16, 24, 31, 32))
 
 
@@ -36,7 +37,11 @@ class _Spell(NamedTuple):
 
 
 class _Seen(NamedTuple):
-    """`channels` are the counts that have a usual rate, each with what that rate depends on."""
+    """What the checks need to know of one window.
+
+    `channels` are the counts that have a usual rate. Each has a name, a key for whatever that rate
+    depends on, and its clicks.
+    """
 
     window: Window
     channels: list[tuple[str, Hashable, int]]
@@ -45,22 +50,30 @@ class _Seen(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, window: Window) -> "_Seen":
-        setting, (on_a, on_b) = run.setting_of(window), run.header.outputs
+        """Sort a window's counts into channels."""
+        setting = run.setting_of(window)
+        outputs_a, outputs_b = run.header.outputs
         a, b = kets_of(setting.a), kets_of(setting.b)
         kets = frozenset(a), frozenset(b)  # on whichever outputs
-        singles = sum(window.singles[: len(a)]), sum(window.singles[on_a:][: len(b)])
+        singles = sum(window.singles[: len(a)]), sum(window.singles[outputs_a:][: len(b)])
         channels: list[tuple[str, Hashable, int]] = [
-            (f"singles of {arm}", own, clicks)
-            for arm, own, clicks in zip("AB", kets, singles, strict=True)
+            (f"singles of {arm}", arm_kets, clicks)
+            for arm, arm_kets, clicks in zip("AB", kets, singles, strict=True)
             if clicks >= 0
         ]
-        channels.append(("coincidences", kets, both := window.counts))
-        pairs = both, both
-        if on_a == on_b == 1 and min(window.clicks) >= 0:
+        coincidences = window.counts
+        channels.append(("coincidences", kets, coincidences))
+        pairs = coincidences, coincidences  # in which A's photon was converted, and B's
+        has_four_ports = outputs_a == outputs_b == 1 and min(window.clicks) >= 0
+        if has_four_ports:
             channels.append(("total of all ports", None, sum(window.clicks)))
-            pairs = both + window.clicks[1], both + window.clicks[2]
-        too_many = any(map(exceeds_singles, pairs, singles))
-        return cls(window, channels, min(singles) > 0 or both > 0, too_many)
+            pairs = coincidences + window.clicks[1], coincidences + window.clicks[2]
+        return cls(
+            window,
+            channels,
+            is_lit=min(singles) > 0 or coincidences > 0,
+            exceeds_singles=any(map(exceeds_singles, pairs, singles)),
+        )
 
 
 class Watchdog:
@@ -72,18 +85,20 @@ class Watchdog:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._usual: dict[Hashable, tuple[float, float]] = {}
+        self._usual: dict[Hashable, tuple[float, float]] = {}  # each channel's clicks and seconds
         self._spells: dict[str, _Spell] = {}
         self._last: Window | None = None
-        self._repeats, self._repeat_chance, self._has_varied = 0, 1.0, False
+        self._repeats = 0  # of the last reading, in a row
+        self._repeat_chance = 1.0  # that a working counter gives those
+        self._has_varied = False
         for window in run.windows:
-            self._learn(_Seen.of(run, window), _AFTER_A_PAUSE)
+            self._learn(_Seen.of(run, window), expected_share=_AFTER_A_PAUSE)
 
     def check(self, window: Window) -> Fault | None:
-        """What is wrong with the newest window and those just before it, if anything."""
+        """Return what is wrong with the newest window and those just before it, if anything."""
         seen = _Seen.of(self._run, window)
-        found = self._collapsed(seen), self._stuck(window), _impossible(seen)
-        fault = max(filter(None, found), key=lambda one: one.windows, default=None)
+        faults = self._collapsed(seen), self._stuck(window), _impossible(seen)
+        fault = max(filter(None, faults), key=lambda fault: fault.windows, default=None)
         if fault is None:
             if not self._spells or seen.is_lit:  # what may yet prove dead is no guide
                 self._learn(seen)
@@ -101,35 +116,41 @@ class Watchdog:
         """Take the present brightness for the usual one."""
         self._usual.clear()
 
-    def _learn(self, seen: _Seen, trust: float = 1.0) -> None:
-        counted_s = seen.window.seconds / trust
+    def _learn(self, seen: _Seen, expected_share: float = 1.0) -> None:
+        """Add a window to the usual rates, so that this share of its rates will be expected."""
+        counted_s = seen.window.seconds / expected_share
         for name, key, clicks in seen.channels:
             before, seconds = self._usual.get((name, key), (0.0, 0.0))
             kept = _MEMORY / max(before, _MEMORY)
             self._usual[name, key] = before * kept + clicks, seconds * kept + counted_s
 
     def _collapsed(self, seen: _Seen) -> Fault | None:
+        """Return a fault once a channel has been too dark for longer than chance allows."""
         fault = None
         for name, key, clicks in seen.channels:
             before, seconds = self._usual.get((name, key), (0.0, 1.0))
+            # The usual rate is taken two standard errors low.
             expected = max(before - 2 * math.sqrt(before), 0) * seen.window.seconds / seconds
             spell = self._spells.pop(name, None)
             if clicks > COLLAPSED * expected:
                 continue
-            windows, got, wanted = spell or _Spell()
-            spell = self._spells[name] = _Spell(windows + 1, got + clicks, wanted + expected)
+            spell = spell or _Spell()
+            spell = _Spell(spell.windows + 1, spell.clicks + clicks, spell.expected + expected)
+            self._spells[name] = spell
             if fault is None and pdtr(spell.clicks, _DIM_SPELL * spell.expected) < _IMPOSSIBLE:
                 fault = Fault(spell.windows, f"the {name} collapsed", dim=seen.is_lit)
         return fault
 
     def _stuck(self, window: Window) -> Fault | None:
+        """Return a fault once the same reading has come more often than chance allows."""
         last, self._last = self._last, window
-        if last is None or window[5:] != last[5:]:
+        if last is None or (window.clicks, window.singles) != (last.clicks, last.singles):
             self._has_varied |= last is not None
             self._repeats, self._repeat_chance = 0, 1.0
             return None
         self._repeats += 1
         for clicks in {*window.clicks, *window.singles}:
+            # By Stirling's formula, this is about the highest chance of any one Poisson count.
             self._repeat_chance /= math.sqrt(1 + math.tau * max(clicks, 0))
         # A counter that gives one number for everything from the start can certify nothing.
         should_vary = self._has_varied or window.seconds != last.seconds
@@ -139,6 +160,7 @@ class Watchdog:
 
 
 def _impossible(seen: _Seen) -> Fault | None:
+    """Return a fault if no working counter could give this window, whatever came before."""
     if seen.exceeds_singles:
         return Fault(1, "there were more coincidences than singles")
     if not _FULL_REGISTERS.isdisjoint(seen.window.clicks + seen.window.singles):
