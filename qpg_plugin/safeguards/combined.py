@@ -1,4 +1,4 @@
-"""Everything that the counts give reason to doubt, as one error budget for the test.
+"""Gather the errors that the counts point to into one error budget for the test.
 
 None of this is a theorem. It is applied on top of the proven test, and can only lower a bound.
 """
@@ -24,13 +24,19 @@ from qpg_plugin.safeguards.misfit import Misfit, measure_misfit
 from qpg_plugin.screening.outages import dead_windows, doubtful_sweeps, without
 from qpg_plugin.screening.scatter import Scatter, measure_scatter
 
-_MARGIN_HALVINGS = 16
+_MARGIN_HALVINGS = 16  # of the range in which the efficiency margin lies
 _FIT_SIGMAS = 3.0  # errors of the calibration that a fitted state may use
 
 
 @dataclass(frozen=True, eq=False)
 class Safeguards:
-    """What was found in `counts`. `trend` is the change of brightness within a sweep."""
+    """What was found in `counts`, and the allowances that follow from it.
+
+    `scatter` is that of repeated windows, and `trend` the change of brightness within a sweep.
+    `conversion` limits that of both gates, if four ports were counted. `misfit` says how far the
+    counts are from any state's, and `floor` that a background may have been subtracted. `outages`
+    are the sets of sweeps that a sequential test has to do without, one at a time.
+    """
 
     counts: Counts
     scatter: Scatter
@@ -42,41 +48,47 @@ class Safeguards:
 
     @classmethod
     def about(cls, counts: Counts) -> "Safeguards":
-        """Those that are quick to find; `fitted` adds the misfit."""
+        """Return the safeguards that are quick to find. `fitted` adds the misfit."""
         return cls(counts, measure_scatter(counts, counts.blocks), conversion_limit(counts))
 
     @classmethod
     def sequential(cls, counts: Counts) -> "Safeguards":
-        """The same for a run that stops by itself, dead windows and outages included."""
+        """Return the quick safeguards of a run that stops by itself, with its outages.
+
+        Their `counts` are without the windows that cannot be right.
+        """
         dead = dead_windows(counts)
         alive = without(counts, dead)
         scatter = measure_scatter(alive, alive.blocks, unseen=True)
         return cls(alive, scatter, conversion_limit(alive), outages=doubtful_sweeps(counts, dead))
 
     def fitted(self) -> "Safeguards":
-        """The same, after asking whether any state fits."""
-        limit = (
-            self.conversion
-            and self._responses(self.counts.readout.responses(_FIT_SIGMAS))[:, 0, 0].min()
-        )
-        misfit = measure_misfit(self.counts, self.scatter, 1 / limit if limit else None)
-        return replace(self, misfit=misfit)
+        """Return these safeguards with the misfit, which takes a fit of a state to the counts."""
+        highest_conversion = None
+        if self.conversion:
+            responses = self._responses(self.counts.readout.responses(_FIT_SIGMAS))
+            if least_response := responses[:, 0, 0].min():
+                highest_conversion = 1 / least_response
+        return replace(self, misfit=measure_misfit(self.counts, self.scatter, highest_conversion))
 
     def stating(self, tolerances: Tolerances) -> "Safeguards":
-        """The same findings, had these tolerances been stated and every precaution taken."""
+        """Return the safeguards as if these tolerances were stated and every precaution taken."""
         counts = replace(self.counts, tolerances=tolerances, cautious=True)
         return replace(self, counts=counts, conversion=conversion_limit(counts))
 
     @property
     def tolerances(self) -> Tolerances:
-        """The stated ones, widened. Part of a misfit is an error that they already cover."""
+        """The stated tolerances, widened for the misfit, the trend and rounded settings.
+
+        The misfit adds in quadrature, since part of it is an error that they already cover.
+        """
         stated = self.counts.tolerances
         efficiency = math.hypot(stated.efficiency, self.misfit.efficiency) + self.trend
         tilt = math.sqrt(stated.mode + self.misfit.mode) + self.counts.rounding
         return Tolerances(
-            efficiency=min(float(f"{efficiency:.5g}"), LARGEST_EFFICIENCY),
+            efficiency=min(_rounded(efficiency), LARGEST_EFFICIENCY),
             crosstalk=stated.crosstalk,
-            mode=min(float(f"{tilt**2:.5g}"), LARGEST_MODE),
+            mode=min(_rounded(tilt**2), LARGEST_MODE),
         )
 
     @property
@@ -111,7 +123,11 @@ class Safeguards:
         return surviving_fidelity(test, budget, limit, infidelity=self.tolerances.mode)
 
     def efficiency_margin(self, test: RankTest, bound: int, confidence: float) -> float | None:
-        """The largest error of each row's efficiency that the bound would survive."""
+        """Return the largest error of each row's efficiency that the bound would survive.
+
+        Every rank below the bound has to stay ruled out. As in `certify`, only the top one is tried
+        with tilted kets.
+        """
         if bound < 2:
             return None
         guarded, margin = self.budget(confidence), LARGEST_EFFICIENCY
@@ -126,14 +142,26 @@ class Safeguards:
                 low, high = guarded.efficiency, margin
                 for _ in range(_MARGIN_HALVINGS):
                     middle = (low + high) / 2
-                    low, high = (middle, high) if survives(rank, middle) else (low, middle)
+                    if survives(rank, middle):
+                        low = middle
+                    else:
+                        high = middle
                 margin = low
         return margin
 
     def _responses(self, stated: Array) -> Array:
-        """The extreme calibrations, with the conversion raised to its limit."""
-        responses = stated.copy()
-        if self.conversion:
-            lowest = responses[:, 0, 0].min()
-            responses[responses[:, 0, 0] == lowest, 0, 0] = min(lowest, 1 / self.conversion.limit)
-        return responses if (responses == stated).all() else np.concatenate([stated, responses])
+        """Return the extreme calibrations, and more with the conversion raised to its limit.
+
+        `stated[:, 0, 0]` is one over each calibration's conversion of both gates.
+        """
+        if not self.conversion:
+            return stated
+        lowest = stated[:, 0, 0].min()
+        raised = stated.copy()
+        raised[stated[:, 0, 0] == lowest, 0, 0] = min(lowest, 1 / self.conversion.limit)
+        return stated if (raised == stated).all() else np.concatenate([stated, raised])
+
+
+def _rounded(tolerance: float) -> float:
+    """Round to five significant digits."""
+    return float(f"{tolerance:.5g}")

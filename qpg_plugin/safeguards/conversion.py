@@ -21,6 +21,11 @@ _CONTRADICTION = 3.0  # standard errors above the calibration
 _UPPER_LIMIT = 2.0  # standard errors; the test's own margin comes on top
 _UNSEEN = 0.05  # the rise since the calibration that is allowed for until the counts rule it out
 _COVERED = 2.5  # times an efficiency tolerance is the rise that it already covers
+_COMPLETE_WITHIN = 1e-3  # by which one photon's weighted projectors may miss the identity
+# Columns of the four port pairs: those in which both photons were converted, or A's, or B's.
+_BOTH_CONVERTED = [0]
+_A_CONVERTED = [0, 1]
+_B_CONVERTED = [0, 2]
 
 
 class Conversion(NamedTuple):
@@ -31,53 +36,67 @@ class Conversion(NamedTuple):
 
 
 def conversion_limit(counts: Counts) -> Conversion | None:
-    """None without four ports."""
-    known, p = counts.readout.calibration, counts.projectors
-    if not known:
+    """Return an upper limit on the conversion of both gates, or None without a calibration."""
+    calibration = counts.readout.calibration
+    if not calibration:
         return None
-    values, errors = np.reshape(known.numbers(), (2, 4))
-    calibrated, doubt = values[0] * values[1], np.linalg.norm(errors / values)
-    if not len(p):
+    values, errors = np.reshape(calibration.numbers(), (2, 4))
+    calibrated = values[0] * values[1]
+    relative_error = np.linalg.norm(errors / values)
+    if not len(counts.projectors):
         return Conversion(float(calibrated))
-    weighted = counts.clicks * counts.readout.response[1]
-    totals, step = weighted.sum(axis=1), counts.readout.response[1].max()
 
-    def summed(rows: Array, ports: list[int], weights: Array) -> tuple[float, float]:
-        """A weighted sum of the rows' converted shares, and its standard error."""
-        converted, total = (
-            sum_by(rows, x, len(weights)) for x in (weighted[:, ports].sum(axis=1), totals)
-        )
-        total = np.maximum(total, step)
-        shares = converted / total
-        return weights @ shares, np.sqrt(weights**2 @ (step * (shares + step / total) / total))
-
-    estimates = [summed(counts.which, [0], 1.0 * (p.widths == 1).all(axis=1))]
-    arms = [(p.kets_a, p.a[counts.which], [0, 1]), (p.kets_b, p.b[counts.which], [0, 2])]
-    (on_a, error_a), (on_b, error_b) = (
-        summed(rows, ports, _identity_weights(kets, sum_by(rows, totals, len(kets))))
-        for kets, rows, ports in arms
-    )
-    estimates.append((on_a * on_b, np.hypot(on_a * error_b, on_b * error_a)))
-
+    estimates = _estimates(counts)
     limit = max(value + _UPPER_LIMIT * error for value, error in estimates)
-    if any(v - calibrated > _CONTRADICTION * np.hypot(e, doubt * v) for v, e in estimates):
-        return Conversion(float(limit), contradicted=True)
-    unseen = max(_UNSEEN - _COVERED * counts.tolerances.efficiency, 0) * counts.cautious
+    for value, error in estimates:
+        if value - calibrated > _CONTRADICTION * np.hypot(error, relative_error * value):
+            return Conversion(float(limit), contradicted=True)
+    unseen = 0.0
+    if counts.cautious:
+        unseen = max(_UNSEEN - _COVERED * counts.tolerances.efficiency, 0)
     return Conversion(float(np.clip(limit, calibrated, min(calibrated * (1 + unseen), 1))))
 
 
-def _identity_weights(kets: Array, light: Array) -> Array:
-    """The least noisy weights with which one photon's projectors add up to the identity.
+def _estimates(counts: Counts) -> list[tuple[float, float]]:
+    """Return the conversion as the populations show it and as the arms do, each with its error."""
+    p = counts.projectors
+    weighted = counts.clicks * counts.readout.response[1]
+    totals = weighted.sum(axis=1)
+    one_click = counts.readout.response[1].max()
 
-    If there are none, the single modes among the kets give a part of it.
+    def summed(labels: Array, ports: list[int], weights: Array) -> tuple[float, float]:
+        """Return a weighted sum of each label's share in these ports, and its standard error."""
+        converted = sum_by(labels, weighted[:, ports].sum(axis=1), len(weights))
+        total = np.maximum(sum_by(labels, totals, len(weights)), one_click)
+        shares = converted / total
+        variances = one_click * (shares + one_click / total) / total
+        return weights @ shares, np.sqrt(weights**2 @ variances)
+
+    def of_arm(kets: Array, ket_of_row: Array, ports: list[int]) -> tuple[float, float]:
+        light = sum_by(ket_of_row, totals, len(kets))
+        return summed(ket_of_row, ports, _identity_weights(kets, light))
+
+    is_population = (p.widths == 1).all(axis=1)
+    from_populations = summed(counts.which, _BOTH_CONVERTED, is_population.astype(float))
+    on_a, error_a = of_arm(p.kets_a, p.a[counts.which], _A_CONVERTED)
+    on_b, error_b = of_arm(p.kets_b, p.b[counts.which], _B_CONVERTED)
+    return [from_populations, (on_a * on_b, np.hypot(on_a * error_b, on_b * error_a))]
+
+
+def _identity_weights(kets: Array, light: Array) -> Array:
+    """Return the least noisy weights with which one photon's projectors add up to the identity.
+
+    `light` is what was counted with each ket. If there are no such weights, the single modes among
+    the kets give a part of the identity.
     """
     size, d = kets.shape
+    # Pairing every ket with mode 0 of the other photon lets the maps of two photons serve for one.
     rows = SparseMap(Projectors(kets, np.eye(1, d), np.arange(size), np.zeros(size, int)))
     modes = np.arange(d) * d
     wanted = Operator.from_entries(d, modes, modes, np.ones(1)).at(rows.keys).real
     scale = np.sqrt(light / max(light.max(), 1e-300) + 1e-6)
     matrix = vstack([rows.matrix.real.T, rows.matrix.imag.T]) * scale
     weights, _, _, residual, *_ = lsqr(matrix, np.r_[wanted, 0 * wanted], atol=1e-9, btol=1e-9)
-    if residual < 1e-3:
+    if residual < _COMPLETE_WITHIN:
         return np.asarray(weights * scale)
-    return np.asarray(1.0 * (np.count_nonzero(kets, axis=1) == 1))
+    return np.asarray(np.count_nonzero(kets, axis=1) == 1, float)

@@ -12,15 +12,18 @@ from qpg_plugin.physics.maps import RowMap, is_sparse, row_map
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
 
+_DENSE_FROM = 1 / 16  # the share of all matrix elements from which dense products are used
+
 Slope = Callable[[Array], Array]
 """From a weight for each row to `sum weight E`, applied to the factor."""
 
 
 class FactoredRows:
-    """A factor's first column holds the square root of the diagonal, and the others are T.
+    """The probabilities of the rows, for a state that is given as a factor.
 
-    It goes through the matrix elements that the rows touch, or through the amplitudes of T's
-    columns, whichever takes less work.
+    A factor has a row for each of the d^2 basis states. Its first column holds the square root of
+    the diagonal, and the others are T. The calculation goes through the matrix elements that the
+    rows touch, or through the amplitudes of T's columns, whichever takes less work.
     """
 
     def __init__(self, projectors: Projectors) -> None:
@@ -28,35 +31,38 @@ class FactoredRows:
         self._kets = None if is_sparse(projectors) else AmplitudeMap(projectors)
 
     def probabilities(self, factor: Array) -> tuple[Array, Slope]:
-        """With the function that gives the gradient."""
-        p, d = self._projectors, self._d
-        by_elements = d**4 * (len(p.kets_a) + factor.shape[1])
-        if self._kets and (
-            d > MAX_DENSE_DIMENSION or self._kets.cost * factor.shape[1] < by_elements
-        ):
+        """Return each row's probability, and the function that gives a weighted sum's gradient."""
+        if not self._kets:
+            return self._by_elements(factor)
+        d, columns = self._d, factor.shape[1]
+        cost_by_elements = d**4 * (len(self._projectors.kets_a) + columns)
+        if d > MAX_DENSE_DIMENSION or self._kets.cost * columns < cost_by_elements:
             return self._by_amplitudes(self._kets, factor)
         return self._by_elements(factor)
 
     def diagonal(self, weights: Array) -> Array:
-        """That of `sum weight E`."""
+        """Return the diagonal of `sum weight E`, where E is each row's projector."""
         if self._kets:
             return self._kets.combine_incoherent(weights).ravel()
         return self._diagonal_of(self._rows.combine(weights))
 
     def _by_amplitudes(self, kets: AmplitudeMap, factor: Array) -> tuple[Array, Slope]:
+        """Find the `probabilities` from each row's amplitude in each column of T."""
         d = self._d
         amplitudes = kets.amplitudes(factor[:, 1:].T.reshape(-1, d, d))
-        chances = kets.incoherent(abs(factor[:, 0].reshape(d, d)) ** 2)
+        from_diagonal = kets.incoherent(abs(factor[:, 0].reshape(d, d)) ** 2)
 
         def slope(weights: Array) -> Array:
             columns = kets.combine(weights * amplitudes).reshape(-1, d * d).T
             return np.asarray(np.c_[self.diagonal(weights) * factor[:, 0], columns])
 
-        return chances + (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0), slope
+        return from_diagonal + (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0), slope
 
     def _by_elements(self, factor: Array) -> tuple[Array, Slope]:
-        (left, right, on_diagonal, pointers), size = self._pattern, self._d**2
-        keys, t, is_dense = self._rows.keys, factor[:, 1:], len(left) > size**2 / 16
+        """Find the `probabilities` from those matrix elements of the state that the rows touch."""
+        left, right, on_diagonal, pointers = self._pattern
+        size, keys, t = self._d**2, self._rows.keys, factor[:, 1:]
+        is_dense = len(left) > _DENSE_FROM * size**2
         if is_dense:
             entries = (t @ t.conj().T).ravel()[keys]
         else:
@@ -68,11 +74,11 @@ class FactoredRows:
             if is_dense:
                 matrix = np.zeros(size**2, complex)
                 matrix[keys] = combined
-                found = matrix.reshape(size, -1) @ factor
+                applied = matrix.reshape(size, -1) @ factor
             else:
-                found = sparse.csr_array((combined, right, pointers), (size, size)) @ factor
-            found[:, 0] = self._diagonal_of(combined) * factor[:, 0]
-            return np.asarray(found)
+                applied = sparse.csr_array((combined, right, pointers), (size, size)) @ factor
+            applied[:, 0] = self._diagonal_of(combined) * factor[:, 0]
+            return np.asarray(applied)
 
         return self._rows.probabilities(entries), slope
 
@@ -82,10 +88,12 @@ class FactoredRows:
 
     @cached_property
     def _pattern(self) -> tuple[Array, Array, Array, Array]:
+        """The touched elements' rows and columns, which are diagonal, and where each row starts."""
         left, right = np.divmod(self._rows.keys, self._d**2)
         pointers = np.searchsorted(left, np.arange(self._d**2 + 1))
         return left, right, np.flatnonzero(left == right), pointers
 
     def _diagonal_of(self, entries: Array) -> Array:
+        """Return the diagonal of the operator that has these values at the touched elements."""
         left, _, on_diagonal, _ = self._pattern
         return np.bincount(left[on_diagonal], entries[on_diagonal].real, self._d**2)

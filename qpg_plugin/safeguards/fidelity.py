@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 
 from qpg_plugin.certify.evalue import ErrorBudget
-from qpg_plugin.certify.fidelity import FidelityTest, highest_ruled_out
+from qpg_plugin.certify.fidelity import FidelityTest, highest_ruled_out, rounded_down
 from qpg_plugin.safeguards.tilts import HeldPadding
 
-_MOST_SEARCHES = 7
-_CLOSE = 0.006  # to the highest fidelity that could be ruled out
+_MOST_SEARCHES = 7  # for tilted kets, one at each fidelity that is tried
+_CLOSE = 0.006  # the search ends this close to the highest fidelity that could be ruled out
 
 
 def surviving_fidelity(
@@ -24,7 +24,7 @@ def surviving_fidelity(
     tried = limit
     for _ in range(_MOST_SEARCHES):
         held = replace(budget, padding=HeldPadding(infidelity))
-        test.evidence(tried, held)
+        test.evidence(tried, held)  # runs the search, whose result `held` then keeps
         room = highest_ruled_out(test, [held], budget.needed) - tried
         if room >= 0 and test.evidence(tried, budget) >= budget.needed:
             passed, room_passed = tried, room
@@ -32,10 +32,10 @@ def surviving_fidelity(
             failed, room_failed = tried, min(room, -_CLOSE)
         if room_passed < _CLOSE or not tried:
             break
-        if math.isnan(room_passed):
+        if math.isnan(room_passed):  # nothing has passed yet, so step down, by about half at most
             tried = max(tried + room_failed - _CLOSE / 2, tried / 2 - _CLOSE, 0)
-        else:
+        else:  # interpolate between the last pass and the last failure
             step = (room_passed - _CLOSE / 2) / (room_passed - room_failed)
             tried = passed + step * (failed - passed)
-        tried = math.floor(tried * 10_000) / 10_000
+        tried = rounded_down(tried)
     return passed

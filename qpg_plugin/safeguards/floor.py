@@ -32,9 +32,10 @@ _LEAST_IMPOSSIBLE = 5  # settings
 
 @dataclass(frozen=True)
 class Floor:
-    """`zeros` of the `dim_rows` are 0, while the others hold a `typical` number of counts.
+    """The signs of a clipped background.
 
-    It `is_unmistakable` if no rates at all could give these counts.
+    `zeros` of the `dim_rows` are 0, while the others hold a `typical` number of counts. The finding
+    `is_unmistakable` if no rates at all could give these counts.
     """
 
     zeros: int
@@ -58,13 +59,15 @@ class Floor:
 
 
 def find_floor(counts: Counts) -> Floor | None:
-    """The signs of a clipped background in the coincidences, or None if they look raw."""
+    """Return the signs of a clipped background in the coincidences, or None if they look raw."""
     clicks = counts.clicks[:, 0]
     rates = clicks / counts.seconds
     is_dim = rates < _DIM * rates.max()
     dim = clicks[is_dim]
     lit = dim[dim > 0]
     zeros, small = len(dim) - len(lit), int((lit <= _SMALL).sum())
+
+    # Clipping leaves many zeros beside tens of counts, few small counts, and a wide spread.
     if (lit >= _TENS).sum() < max(_LEAST_LIT, len(lit) / 2) or zeros < _LEAST_ZEROS * len(dim):
         return None
     if small > _MOST_SMALL * zeros or bdtr(small, small + zeros, 0.5) > _BY_CHANCE:
@@ -72,6 +75,8 @@ def find_floor(counts: Counts) -> Floor | None:
     lower, typical, upper = np.quantile(lit, [0.25, 0.5, 0.75])
     if upper < _LEAST_SPREAD * lower:
         return None
+
+    # Rows that are truly dark follow a pattern, which clipped noise does not.
     is_clear = is_dim & ((clicks == 0) | (clicks >= _TENS))
     if any(_is_pattern(kind[is_clear], clicks[is_clear] == 0) for kind in _kinds_of_rows(counts)):
         return None
@@ -79,8 +84,9 @@ def find_floor(counts: Counts) -> Floor | None:
 
 
 def _is_pattern(kind: Array, is_zero: Array) -> bool:
-    """Whether rows of one kind are mostly all zero or all lit. The kind -1 stands for none."""
-    kind, is_zero = np.unique(kind[kind >= 0], return_inverse=True)[1], is_zero[kind >= 0]
+    """Return whether rows of one kind are mostly all zero or all lit. Kind -1 is no kind."""
+    is_zero = is_zero[kind >= 0]
+    kind = np.unique(kind[kind >= 0], return_inverse=True)[1]
     sizes, zeros = np.bincount(kind), np.bincount(kind, is_zero)
     sizes, zeros = sizes[sizes > 1], zeros[sizes > 1]
     if sizes.sum() < _LEAST_ALIKE:
@@ -91,7 +97,7 @@ def _is_pattern(kind: Array, is_zero: Array) -> bool:
 
 
 def _kinds_of_rows(counts: Counts) -> Iterator[Array]:
-    """Ways to label the rows so that a real source or gate treats equal labels alike."""
+    """Yield ways to label the rows, such that a real source or gate treats equal labels alike."""
     p, which = counts.projectors, counts.which
     rates = counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds)
     yield which
@@ -107,7 +113,10 @@ def _kinds_of_rows(counts: Counts) -> Iterator[Array]:
 
 
 def _mirror_images(p: Projectors, rates: Array) -> Array:
-    """One label for the leak from i to j and that from j to i, going by the brightest partners."""
+    """Label the projectors so that the leak from i to j and that from j to i are alike.
+
+    Each ket of B stands for the ket of A with which it is brightest.
+    """
     partner = np.zeros(len(p.kets_b), int)
     rising = np.argsort(rates, kind="stable")
     partner[p.b[rising]] = p.a[rising]
@@ -116,25 +125,27 @@ def _mirror_images(p: Projectors, rates: Array) -> Array:
 
 
 def _offsets(p: Projectors) -> Array:
-    """One label for the pairs of kets that lie equally far apart, in modes and in phase slope."""
-    (center_a, slope_a), (center_b, slope_b) = (
-        (abs(kets) ** 2 @ np.arange(p.dimension), kets[:, 1] * kets[:, 0].conj() * p.dimension)
-        for kets in (p.kets_a, p.kets_b)
-    )
+    """Label the projectors by how far apart their two kets lie, in modes and in phase slope."""
+    both = p.kets_a, p.kets_b
+    center_a, center_b = (abs(kets) ** 2 @ np.arange(p.dimension) for kets in both)
+    slope_a, slope_b = (kets[:, 1] * kets[:, 0].conj() * p.dimension for kets in both)
     slope = slope_a[p.a] * slope_b[p.b]
     features = np.c_[p.widths, center_a[p.a] - center_b[p.b], slope.real, slope.imag]
     return np.unique(np.rint(features * 100).astype(int), axis=0, return_inverse=True)[1].ravel()
 
 
 def _reached_populations(p: Projectors, rates: Array) -> Array:
-    """For superpositions, whether any population of their modes is lit. Otherwise -1."""
+    """Label a superposition 1 if a population of its modes is lit or unmeasured, and else 0.
+
+    The populations themselves get -1.
+    """
     is_lit = (p.populations < 0) | (rates[p.populations] > 0)
     reached = ((p.kets_a != 0) @ is_lit)[p.a] & (p.kets_b != 0)[p.b]
     return np.where((p.widths == 1).all(axis=1), -1, reached.any(axis=1))
 
 
 def _repeats_contradict(counts: Counts, is_dim: Array) -> bool:
-    """Whether dim settings give 0 in one repeat and plenty in another, and bright ones never do.
+    """Return whether dim settings give both 0 and plenty, while bright ones never do.
 
     An outage would darken bright settings too.
     """

@@ -25,6 +25,8 @@ _EXPLAINED = 0.4  # another reading explains a misfit if it leaves no more than 
 # Both factors come from benchmarks/imperfect_labs.py.
 _EFFICIENCY_PER_MISFIT = 1.5
 _TILT_PER_MISFIT = 0.6
+_REAL_WITHIN = 1e-6  # conjugating a ket with a smaller imaginary part changes nothing
+_BALANCED_WITHIN = 0.02  # of sqrt(1/2): such an amplitude was surely given as an amplitude
 
 _CONJUGATE = (
     "The counts fit if one photon's kets are conjugated: a complex conjugate was left out of the "
@@ -55,36 +57,44 @@ class Misfit(NamedTuple):
 
     @property
     def mode(self) -> float:
-        """Likewise, the infidelity of the modes."""
+        """The infidelity of the modes that the bound has to survive for it."""
         return (_TILT_PER_MISFIT * self.size) ** 2
 
     @property
     def finding(self) -> str:
         """What was found, in words."""
-        found = f"No state fits the counts: the best one misses them by {self.size:.1%} beyond shot"
-        return f"{found} noise. {self.mistake}".strip()
+        return (
+            f"No state fits the counts: the best one misses them by {self.size:.1%} beyond shot "
+            f"noise. {self.mistake}"
+        ).strip()
 
 
 @stage("Checking that a state fits the counts")
 def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -> Misfit:
-    """The misfit beyond shot noise and `scatter`. Four ports need a limit on the `conversion`."""
+    """Return the misfit beyond shot noise and `scatter`, with the likely cause of a large one.
 
-    def size(projectors: Projectors) -> float:
-        read = replace(counts, projectors=projectors)
-        return float(np.sqrt(excess_deviance(read, scatter, conversion, _RESOLVED**2)))
+    Four ports need an upper limit on the `conversion` of both gates.
+    """
 
-    found = size(counts.projectors)
-    if found > _SUSPICIOUS:
-        left, cause = min(((size(p), c) for p, c in _readings(counts.projectors)), default=(1, ""))
-        if cause and left < _EXPLAINED * found:
-            return Misfit(found, cause)
-    advice = _UNKNOWN if counts.outputs is None else _OUTPUTS
-    return Misfit(found, advice if found > _GROSS else "")
+    def size_with(projectors: Projectors) -> float:
+        reread = replace(counts, projectors=projectors)
+        return float(np.sqrt(excess_deviance(reread, scatter, conversion, _RESOLVED**2)))
+
+    size = size_with(counts.projectors)
+    if size > _SUSPICIOUS:
+        others = [(size_with(reading), cause) for reading, cause in _readings(counts.projectors)]
+        if others:
+            remaining, cause = min(others)
+            if remaining < _EXPLAINED * size:
+                return Misfit(size, cause)
+    if size > _GROSS:
+        return Misfit(size, _UNKNOWN if counts.outputs is None else _OUTPUTS)
+    return Misfit(size)
 
 
 def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:
-    """The projectors that were measured if the settings hold one of the usual mistakes."""
-    if abs(p.kets_b.imag).max() > 1e-6:
+    """Yield each usual mistake in the settings: the projectors then measured, and its words."""
+    if abs(p.kets_b.imag).max() > _REAL_WITHIN:
         yield replace(p, kets_b=p.kets_b.conj()), _CONJUGATE
     kets = np.concatenate([p.kets_a, p.kets_b])
 
@@ -96,7 +106,8 @@ def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:
         if 0 < abs(phases).max() <= turn + 1e-9 and not _are_usual(phases / np.pi):
             yield read_as(sizes * np.exp(2j * np.pi * phases / turn)), _PHASE_UNIT.format(name)
     pairs = np.flatnonzero(np.count_nonzero(kets, axis=1) == 2)
-    if len(pairs) and (abs(sizes[pairs].max(axis=1) - 0.5**0.5) > 0.02).all():
+    if len(pairs) and (abs(sizes[pairs].max(axis=1) - 0.5**0.5) > _BALANCED_WITHIN).all():
+        # If c was a probability, the amplitudes of the two modes were sqrt(c) and sqrt(1 - c).
         first, second = np.nonzero(kets[pairs])[1].reshape(-1, 2).T
         sizes[pairs, second] = np.sqrt(1 - sizes[pairs, first])
         sizes[pairs, first] **= 0.5
@@ -104,4 +115,5 @@ def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:
 
 
 def _are_usual(half_turns: Array) -> bool:
+    """Return whether these phases, in units of pi, are all multiples of 15 degrees."""
     return bool(np.allclose(12 * half_turns, np.rint(12 * half_turns), atol=0.01))

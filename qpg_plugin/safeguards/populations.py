@@ -50,7 +50,7 @@ def fidelity_cap(counts: Counts) -> Cap:
 
 
 def above_cap_warning(limit: float, cap: float) -> str:
-    """What to say in place of a lower `limit` on the fidelity that exceeds the `cap`."""
+    """Return the warning that takes the place of a `limit` on the fidelity above the `cap`."""
     return (
         f"No fidelity bound and no ebits are given: the correlations suggest at least {limit:.3f}, "
         f"but the populations allow at most {cap:.3f}. So the kets are not what the table says. "
@@ -60,9 +60,10 @@ def above_cap_warning(limit: float, cap: float) -> str:
 
 
 def _cap(marginal: Array, sigmas: float) -> float:
-    """The cap is `cos^2` of the angle between `sqrt p` and the uniform vector.
+    """Return the cap from one photon's counts in a basis, raised by `sigmas` standard errors.
 
-    From N counts, that angle has the standard error `1 / (2 sqrt N)`.
+    It is `cos^2` of the angle between `sqrt p` and the uniform vector. From N counts, that angle
+    has the standard error `1 / (2 sqrt N)`.
     """
     total = marginal.sum()
     if total <= 0:
@@ -73,7 +74,7 @@ def _cap(marginal: Array, sigmas: float) -> float:
 
 
 def _complete_bases(p: Projectors) -> list[Array]:
-    """For each orthonormal product basis that was measured, the d x d table of its projectors."""
+    """Return the d x d table of projectors of each orthonormal product basis that was measured."""
     d, pairs = p.dimension, pairs_of_bases(p)
     parts = blocks_of(p) if pairs is None else members(pairs)
     if (p.populations >= 0).all():

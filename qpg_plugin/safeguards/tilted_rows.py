@@ -35,8 +35,8 @@ class TiltedRows:
 
     def sums(self, u: Array, v: Array) -> Array:
         """Return each weighted sum, and keep what `slopes` needs."""
-        self._last = [(u[stack.a], v[stack.b]) for stack in self._stacks]
-        self._amplitudes = [left @ right.mT for left, right in self._last]
+        self._last_vectors = [(u[stack.a], v[stack.b]) for stack in self._stacks]
+        self._amplitudes = [left @ right.mT for left, right in self._last_vectors]
         total = np.zeros(len(self._stacks[0].weights))
         for stack, amplitudes in zip(self._stacks, self._amplitudes, strict=True):
             probabilities = amplitudes.real**2 + amplitudes.imag**2
@@ -47,12 +47,12 @@ class TiltedRows:
         """Return the derivatives of `factors . sums` by the conjugates of the last u and v."""
         on_a, on_b = [], []
         for stack, (left, right), amplitudes in zip(
-            self._stacks, self._last, self._amplitudes, strict=True
+            self._stacks, self._last_vectors, self._amplitudes, strict=True
         ):
             weights = factors @ stack.weights.reshape(len(factors), -1)
-            pulls = weights.reshape(amplitudes.shape) * amplitudes
-            on_a.append((pulls @ right.conj()).reshape(-1, right.shape[2]))
-            on_b.append((pulls.mT @ left.conj()).reshape(-1, left.shape[2]))
+            by_amplitude = weights.reshape(amplitudes.shape) * amplitudes
+            on_a.append((by_amplitude @ right.conj()).reshape(-1, right.shape[2]))
+            on_b.append((by_amplitude.mT @ left.conj()).reshape(-1, left.shape[2]))
         return self._collect_a @ np.concatenate(on_a), self._collect_b @ np.concatenate(on_b)
 
 

@@ -22,7 +22,7 @@ from qpg_plugin.safeguards.worst_tilts import Problem, largest_loss
 SAFETY = 1.1  # on the padding that the search calls for, since it may end short of the worst case
 _TRACE_SHARE = 4.0  # times the tilt; for states that leave every weighted row dark
 _NEGLIGIBLE = 1e-4  # of the weights: a padding this small is taken from the proof, with no search
-_REMEMBERED = 512
+_REMEMBERED = 512  # searches, whose results are kept in `_losses`
 
 _losses: OrderedDict[bytes, float | None] = OrderedDict()
 _lock = Lock()
@@ -34,9 +34,13 @@ def padding(
     infidelity: float,
     search: Callable[[Problem], float | None] | None = None,
 ) -> Array:
-    """Return weights to add, so that tilted kets cannot take the weighted sum below 0."""
+    """Return weights to add, so that tilted kets cannot take the weighted sum below 0.
+
+    `infidelity` is the mode tolerance. `search` takes the place of the search for the worst tilts.
+    """
     projectors, weights, unit = witness.projectors, witness.weights, witness.unit
-    size, tilt = -weights[:, 0].min(initial=0), math.sqrt(infidelity)
+    size = -weights[:, 0].min(initial=0)  # of the most negative weight
+    tilt = math.sqrt(infidelity)
     if not (tilt and size > 0):
         return np.zeros_like(weights)
     if _proven_share(weights, infidelity) <= _NEGLIGIBLE:
@@ -44,22 +48,25 @@ def padding(
 
     # The padding is a multiple of this direction: each weight's size, and a little of the trace.
     # Single precision makes the sweeps that repeat one design, at any length, share one search.
-    on_rows, on_trace = _single(weights[:, 0] / size), _single(weights[:, 1].sum() / size)
+    on_rows = _to_single_precision(weights[:, 0] / size)
+    on_trace = _to_single_precision(weights[:, 1].sum() / size)
     negative = np.bincount(projectors.a, np.maximum(-on_rows, 0), len(projectors.kets_a))
-    leaking = _single(negative @ abs(projectors.kets_a) ** 2).max()
+    # Of A's modes, take the one on which the negative weights add up to the most.
+    leaking = _to_single_precision(negative @ abs(projectors.kets_a) ** 2).max()
     direction = _TRACE_SHARE * tilt * leaking * abs(unit)
     direction[:, 0] += abs(on_rows)
+
     used = np.flatnonzero(direction[:, 0])
     problem = Problem(
         projectors.take(used),
         weights=np.stack([on_rows, direction[:, 0]])[:, used],
-        traces=np.r_[on_trace, _single(direction[:, 1].sum())],
+        traces=np.r_[on_trace, _to_single_precision(direction[:, 1].sum())],
         rank=math.ceil(witness.rank),
         overlap=witness.overlap,
         tilt=tilt,
-        trace_limit=_single(unit[used, 0]) if witness.is_trace_assumed else None,
+        trace_limit=_to_single_precision(unit[used, 0]) if witness.is_trace_assumed else None,
     )
-    loss = (search or _remembered)(problem)
+    loss = search(problem) if search else _remembered(problem)
     if loss is None:
         return proven_padding(witness, infidelity)
     return np.asarray(direction * size * SAFETY * loss)
@@ -73,7 +80,8 @@ def proven_padding(witness: RowWitness, infidelity: float) -> Array:
     The trace is measured with tilted kets too, and the same inequality at t = 1 limits it.
     """
     weights, unit = witness.weights, abs(witness.unit)
-    share, kept = _proven_share(weights, infidelity), 1 - 4 * infidelity * unit[:, 0].sum()
+    share = _proven_share(weights, infidelity)  # t
+    kept = 1 - 4 * infidelity * unit[:, 0].sum()
     if share >= 1 or kept <= 0:
         return np.maximum(-weights, 0)  # leaves no negative weight, and so no evidence
     trace = unit * [2, 1] / kept
@@ -88,7 +96,10 @@ def _proven_share(weights: Array, infidelity: float) -> float:
 
 
 class HeldPadding:
-    """Searches only for the first weights that it pads. It guides, and never decides."""
+    """A padding that searches for the first weights it is given, and reuses that for all others.
+
+    So it can guide the choice of what to test, but must never decide a test.
+    """
 
     def __init__(self, infidelity: float) -> None:
         self._infidelity = infidelity
@@ -103,14 +114,15 @@ class HeldPadding:
         return self._losses[0]
 
 
-def _single(values: Array) -> Array:
+def _to_single_precision(values: Array) -> Array:
+    """Round to single precision, so that nearly equal numbers become equal."""
     return np.asarray(values, np.float32).astype(float)
 
 
 def _remembered(problem: Problem) -> float | None:
-    """Search, unless the same problem was solved a short while ago."""
+    """Return the problem's `largest_loss`, with no search if it was solved a short while ago."""
     p = problem.projectors
-    kets = (kets.round(9) + 0 for kets in (p.kets_a, p.kets_b))
+    kets = (kets.round(9) + 0 for kets in (p.kets_a, p.kets_b))  # adding 0 turns -0.0 into 0.0
     numbers = np.r_[problem.traces, problem.rank, problem.overlap or -1, problem.tilt, *p.modes]
     limit = np.zeros(0) if problem.trace_limit is None else problem.trace_limit
     parts = (*kets, p.a, p.b, problem.weights, numbers, limit)

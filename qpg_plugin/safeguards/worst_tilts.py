@@ -17,18 +17,20 @@ from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.safeguards.tilted_rows import TiltedRows
 
-_FEWEST_STARTS, _MOST_STARTS = 2, 5
+_FEWEST_STARTS = 2
+_MOST_STARTS = 5
 _WORK = 30_000  # starts times amplitudes of kets, beyond which a search makes do with fewer starts
-_MOST_STEPS = 1500
+_MOST_STEPS = 1500  # a descent that takes this many has not converged
 _FIRST_ANGLE = 0.3  # of the tilts; pi / 2 would be the largest tilt
 _PATIENCE = 10  # steps: a descent ends once they gain less than its precision times the loss
-_ROUGH, _FINE = 0.02, 0.002  # the precisions for every start, and for the worst one
+_ROUGH = 0.02  # the precision for every start
+_FINE = 0.002  # the precision for the worst one
 _TILT_STRIDE = 0.3  # how far a step moves the tilts, compared with the state; found by trial
 _MEMORY = 6  # steps from which L-BFGS learns the curvature
-_BALANCING_ROUNDS = 3
-_CHANCE_SIGMAS = 3.5
+_BALANCING_ROUNDS = 3  # in each of which both photons' filters are adjusted
+_CHANCE_SIGMAS = 3.5  # standard deviations to which random tilts may look like a linear map
 _TRACE_WALL = 0.2  # the penalty on a trace of e times its limit
-_WALL = 3.0  # times the steepest slope that tilts can give
+_LINEAR_WALL = 3.0  # the penalty on linear tilts, in units of the steepest slope of any tilt
 
 
 class Problem(NamedTuple):
@@ -63,7 +65,7 @@ def largest_loss(problem: Problem) -> float | None:
     for number in range(starts):
         start = np.r_[search.states.start(number, generator), search.draw_tilts(generator)]
         tries.append(search.descend(start, _ROUGH))
-    worst = search.descend(min(tries, key=lambda found: found.value).point, _FINE)
+    worst = search.descend(min(tries, key=lambda minimum: minimum.value).point, _FINE)
     if not worst.has_converged:
         return None
     # A witness may seem to have room to spare only because the search missed its threshold
@@ -72,21 +74,29 @@ def largest_loss(problem: Problem) -> float | None:
     return max(max(untilted.value, 0.0) - worst.value, 0.0)
 
 
-class _Found(NamedTuple):
+class _Minimum(NamedTuple):
+    """Where a descent ended, and the ratio there."""
+
     point: Array
     value: float
     has_converged: bool
 
 
 class _Search:
-    """A point is a complex vector: the parameters of the state, and then perhaps of the tilts."""
+    """The descents on one `Problem`.
+
+    A point is a complex vector: the parameters of the state, and then those of the tilts. A point
+    without the second part leaves the kets untilted. The bras of A come before those of B.
+    """
 
     def __init__(self, problem: Problem) -> None:
         p = problem.projectors
         limit = np.zeros(len(p)) if problem.trace_limit is None else problem.trace_limit
-        self._problem, self._rows = problem, TiltedRows(p, np.r_[problem.weights, [limit]])
+        self._problem = problem
+        # The three sums are the numerator, the denominator and the limit on the trace.
+        self._rows = TiltedRows(p, np.r_[problem.weights, [limit]])
         self._bras = np.concatenate([p.kets_a, p.kets_b]).conj()
-        self._split = len(p.kets_a)
+        self._kets_of_a = len(p.kets_a)
         on_trace = problem.traces[1]
         if problem.trace_limit is not None:  # what the unseen modes may hold of the light
             on_trace += problem.weights[1].sum() / limit.sum()
@@ -96,11 +106,13 @@ class _Search:
         )
         self.states: _OfRank | _OfOverlap
         if problem.overlap is None:
-            self.states = _OfRank(filters, self._favorite(*filters, precision=1e-2), problem.rank)
+            self.states = _OfRank(
+                filters, self._lowest_state(*filters, precision=1e-2), problem.rank
+            )
         else:
             identity = np.eye(p.dimension)
-            favorite = self._favorite(identity, identity, precision=1e-7)
-            self.states = _OfOverlap(favorite, problem.overlap)
+            lowest_state = self._lowest_state(identity, identity, precision=1e-7)
+            self.states = _OfOverlap(lowest_state, problem.overlap)
             self._frames = [np.linalg.qr(kets.conj())[0] for kets in (p.kets_a, p.kets_b)]
 
     def draw_tilts(self, generator: np.random.Generator) -> Array:
@@ -109,7 +121,7 @@ class _Search:
         angles *= _FIRST_ANGLE / np.linalg.norm(angles, axis=1, keepdims=True)
         return np.asarray(angles / self._tilt_units).ravel()
 
-    def descend(self, point: Array, precision: float) -> _Found:
+    def descend(self, point: Array, precision: float) -> _Minimum:
         """Go downhill until the last steps gain less than `precision` times the loss."""
         history: list[float] = []
         least_loss = self._problem.tilt**2 / 10
@@ -121,7 +133,7 @@ class _Search:
             if len(history) > _PATIENCE and history[-_PATIENCE] - history[-1] < precision * loss:
                 raise StopIteration
 
-        found = minimize(
+        result = minimize(
             self._ratio,
             point.view(float),
             jac=True,
@@ -129,8 +141,8 @@ class _Search:
             callback=stop_when_flat,
             options={"maxiter": _MOST_STEPS, "ftol": 0, "gtol": 0, "maxcor": _MEMORY},
         )
-        has_converged = len(history) < _MOST_STEPS and math.isfinite(found.fun)
-        return _Found(found.x.view(complex), float(found.fun), has_converged)
+        has_converged = len(history) < _MOST_STEPS and math.isfinite(result.fun)
+        return _Minimum(result.x.view(complex), float(result.fun), has_converged)
 
     def _ratio(self, numbers: Array) -> tuple[float, Array]:
         """Return the ratio at a point, and its gradient."""
@@ -140,10 +152,12 @@ class _Search:
         if len(angles):
             tilts = _Tilts(bras, angles.reshape(bras.shape) * self._tilt_units, self._problem.tilt)
             bras = tilts.bras
-        a, b = bras[: self._split], bras[self._split :]
+        a, b = bras[: self._kets_of_a], bras[self._kets_of_a :]
         sums, trace = self._rows.sums(a @ state, b), np.vdot(state, state).real
         value, norm = sums[:2] + traces * trace
         ratio = value / norm
+
+        # The chain rule, from the three sums and the trace back to the state and the angles.
         factors = np.array([1, -ratio, 0]) / norm
         on_trace = factors[:2] @ traces
         if self._problem.trace_limit is not None and trace > sums[2]:
@@ -151,11 +165,11 @@ class _Search:
             ratio += _TRACE_WALL * excess**2
             on_trace += 2 * _TRACE_WALL * excess / trace
             factors[2] = -2 * _TRACE_WALL * excess / sums[2]
-        on_halves, on_b = self._rows.slopes(factors)
-        on_state = a.conj().T @ on_halves + on_trace * state
+        on_projected, on_b = self._rows.slopes(factors)
+        on_state = a.conj().T @ on_projected + on_trace * state
         slopes = [self.states.pull_back(parameters, on_state)]
         if len(angles):
-            on_bras = np.concatenate([on_halves @ state.conj().T, on_b])
+            on_bras = np.concatenate([on_projected @ state.conj().T, on_b])
             if self._problem.overlap is not None:
                 ratio += self._charge_linear_part(tilts.away, on_bras)
             slopes.append((tilts.pull_back(on_bras) * self._tilt_units).ravel())
@@ -169,19 +183,19 @@ class _Search:
         """
         tilt, penalty = self._problem.tilt, 0.0
         allowed = _CHANCE_SIGMAS * tilt / math.sqrt(2 * (away.size - len(away)))
-        arms = slice(self._split), slice(self._split, None)
+        arms = slice(self._kets_of_a), slice(self._kets_of_a, None)
         for frame, arm in zip(self._frames, arms, strict=True):
             linear = frame @ (frame.conj().T @ away[arm])
             size = np.linalg.norm(linear) / math.sqrt(len(linear))
             if size > allowed:
-                stiffness = _WALL / tilt
+                stiffness = _LINEAR_WALL / tilt
                 penalty += stiffness * (size - allowed) ** 2
                 slope[arm] += stiffness * (1 - allowed / size) / len(linear) * linear
         return float(penalty)
 
-    def _favorite(self, filter_a: Array, filter_b: Array, *, precision: float) -> Array:
+    def _lowest_state(self, filter_a: Array, filter_b: Array, *, precision: float) -> Array:
         """Return the lowest eigenvector of the untilted rows behind these filters."""
-        a, b = self._bras[: self._split] @ filter_a, self._bras[self._split :] @ filter_b
+        a, b = self._bras[: self._kets_of_a] @ filter_a, self._bras[self._kets_of_a :] @ filter_b
         d = a.shape[1]
 
         def applied(state: Array) -> Array:
@@ -194,7 +208,10 @@ class _Search:
 
 
 class _Tilts:
-    """Each bra leans toward its row of `angles` by `tilt * sin|row|`, so it never leans too far."""
+    """The tilted `bras`, and the part `away` of each that is orthogonal to the untilted one.
+
+    Each bra leans toward its row of `angles` by `tilt * sin|row|`, so it never leans too far.
+    """
 
     def __init__(self, bras: Array, angles: Array, tilt: float) -> None:
         self._untilted, self._tilt = bras, tilt
@@ -216,14 +233,18 @@ class _Tilts:
 
 
 class _OfRank:
-    """The amplitudes `F L R^T G^T`, where L and R have `rank` columns and F and G are fixed."""
+    """The states of a Schmidt rank, by their d x d amplitudes `F L R^T G^T`.
 
-    def __init__(self, filters: tuple[Array, Array], favorite: Array, rank: int) -> None:
-        self._filters, self._favorite, self._shape = filters, favorite, (2, len(favorite), rank)
+    The parameters are L and R, which have `rank` columns. The filters F and G are fixed.
+    """
+
+    def __init__(self, filters: tuple[Array, Array], lowest_state: Array, rank: int) -> None:
+        self._filters, self._lowest_state = filters, lowest_state
+        self._shape = 2, len(lowest_state), rank
         self.size = math.prod(self._shape)
 
     def start(self, number: int, generator: np.random.Generator) -> Array:
-        """Return the witness's favorite state, cut down to `rank` of A's modes.
+        """Return the parameters of the witness's lowest state, cut down to `rank` of A's modes.
 
         Starts 1 and 2 keep about the modes that the rows weigh least and most, and 0 and 3
         keep random ones. Any further start is random altogether.
@@ -231,45 +252,56 @@ class _OfRank:
         _, d, rank = self._shape
         modes = _random(generator, (d, rank))
         if number in (1, 2):
-            modes = np.eye(d, rank, 0 if number == 1 else rank - d) + modes * 0.1 / math.sqrt(d)
+            first_or_last = np.eye(d, rank, k=0 if number == 1 else rank - d)
+            modes = first_or_last + modes * 0.1 / math.sqrt(d)
         left = np.linalg.qr(modes)[0]
-        right = self._favorite.T @ left.conj() if number < 4 else _random(generator, (d, rank))
+        right = self._lowest_state.T @ left.conj() if number < 4 else _random(generator, (d, rank))
         return np.concatenate([left / np.linalg.norm(left), right / np.linalg.norm(right)]).ravel()
 
     def amplitudes(self, parameters: Array) -> Array:
+        """Return the state's d x d amplitudes, which are not normalized."""
         (left, right), (f, g) = parameters.reshape(self._shape), self._filters
         return np.asarray(f @ left @ (g @ right).T)
 
     def pull_back(self, parameters: Array, slope: Array) -> Array:
+        """Turn a gradient by the amplitudes into one by the parameters."""
         (left, right), (f, g) = parameters.reshape(self._shape), self._filters
         slope = f.conj().T @ slope @ g.conj()
         return np.concatenate([slope @ right.conj(), slope.T @ left.conj()]).ravel()
 
 
 class _OfOverlap:
-    """The unit kets whose squared overlap with `favorite` is `overlap`."""
+    """The unit kets whose squared overlap with `lowest_state` is `overlap`.
 
-    def __init__(self, favorite: Array, overlap: float) -> None:
-        self._favorite, self.size = favorite, favorite.size
+    The parameters give the direction of the part that is orthogonal to it.
+    """
+
+    def __init__(self, lowest_state: Array, overlap: float) -> None:
+        self._lowest_state, self.size = lowest_state, lowest_state.size
         self._along, self._across = math.sqrt(overlap), math.sqrt(max(1 - overlap, 0))
 
     def start(self, number: int, generator: np.random.Generator) -> Array:
-        """Return a random one."""
+        """Return random parameters, whatever the number of the start."""
         return _random(generator, (self.size,)) / math.sqrt(2 * self.size)
 
     def amplitudes(self, parameters: Array) -> Array:
+        """Return the state's d x d amplitudes."""
         rest = self._orthogonal(parameters)
-        return np.asarray(self._along * self._favorite + self._across * rest / np.linalg.norm(rest))
+        return np.asarray(
+            self._along * self._lowest_state + self._across * rest / np.linalg.norm(rest)
+        )
 
     def pull_back(self, parameters: Array, slope: Array) -> Array:
+        """Turn a gradient by the amplitudes into one by the parameters."""
         rest, slope = self._orthogonal(parameters), self._orthogonal(slope)
         length = np.linalg.norm(rest)
         slope = slope - np.vdot(rest, slope).real * rest / length**2
         return np.asarray(self._across / length * slope).ravel()
 
     def _orthogonal(self, values: Array) -> Array:
-        values = values.reshape(self._favorite.shape)
-        return np.asarray(values - np.vdot(self._favorite, values) * self._favorite)
+        """Return the part of these amplitudes that is orthogonal to the lowest state."""
+        values = values.reshape(self._lowest_state.shape)
+        return np.asarray(values - np.vdot(self._lowest_state, values) * self._lowest_state)
 
 
 def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array, Array], Array]:
@@ -289,7 +321,7 @@ def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array,
         filters[arm] = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
         filters[arm][p.modes[arm] :] = 0  # no light in modes that this photon does not have
         shares[arm] = loads * (abs(kets[arm].conj() @ filters[arm]) ** 2).sum(axis=1)
-    return (filters[0], filters[1]), np.concatenate([x / x.sum() for x in shares])
+    return (filters[0], filters[1]), np.concatenate([share / share.sum() for share in shares])
 
 
 def _along(units: Array, vectors: Array) -> Array:
@@ -298,4 +330,5 @@ def _along(units: Array, vectors: Array) -> Array:
 
 
 def _random(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Return complex numbers whose two parts are standard normal."""
     return generator.normal(size=shape) + 1j * generator.normal(size=shape)
