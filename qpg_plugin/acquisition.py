@@ -16,9 +16,9 @@ from qpg_plugin.records.instrument import Profile, Reading, difference
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.windows import Window
-from qpg_plugin.screening.watchdog import Watchdog
+from qpg_plugin.screening.watchdog import Fault, Watchdog
 
-RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
+RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)  # before each new attempt after a fault
 _REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
 
 
@@ -70,25 +70,28 @@ class Recorder(Protocol):
         """Record a finished window."""
 
     def reject(self, count: int, reason: str) -> None:
-        """Record that the last windows cannot be right."""
+        """Record that the last `count` windows cannot be right."""
 
     def note(self, event: str) -> None:
         """Record a fault."""
 
 
 class Observer:
-    """Whom the loop asks whether to go on, and tells what happened. This one is nobody."""
+    """Whoever the loop asks whether to go on, and tells what happened.
+
+    This base class never stops a run and ignores what it hears. Subclasses override what they need.
+    """
 
     def should_stop(self) -> bool:
-        """Whether the run is to end before it is done."""
+        """Return whether the run is to end before it is done."""
         return False
 
     def unix_time_s(self) -> float:
-        """The time of day to stamp a window with."""
+        """Return the time of day to stamp a window with."""
         return 0.0
 
     def planning(self, pause: Callable[[], None]) -> AbstractContextManager[None]:
-        """The context in which a sweep is planned. It may `pause`, and may raise `Stopped`."""
+        """Return the context in which a sweep is planned. It may `pause`, or raise `Stopped`."""
         return nullcontext()
 
     def counting(self, pending: list[tuple[int, float]]) -> None:
@@ -105,7 +108,8 @@ def acquire(
     recorder: Recorder, instrument: Instrument, strategy: Strategy, observer: Observer
 ) -> bool:
     """Measure until the strategy is done (True) or the observer says stop (False)."""
-    run, guard = recorder.run, _Guard(recorder, instrument, observer)
+    run = recorder.run
+    guard = _Guard(recorder, instrument, observer)
     while not observer.should_stop():
         pending = run.pending()
         if not pending:
@@ -130,7 +134,7 @@ def acquire(
             window = run.window_of(row, reply.reading, reply.clock_s, observer.unix_time_s())
             recorder.add(window)
             if not guard.accepts(window):
-                break
+                break  # what is pending has changed
             observer.window(setting, window)
     return False
 
@@ -150,7 +154,7 @@ class _Guard:
     def __init__(self, recorder: Recorder, instrument: Instrument, observer: Observer) -> None:
         self._recorder, self._instrument, self._observer = recorder, instrument, observer
         self._watchdog = Watchdog(recorder.run)
-        self._faults = 0
+        self._faults = 0  # since the light was last in order
 
     def report(self, fault: str) -> None:
         """Tell the observer of a fault, and keep it with the run."""
@@ -158,7 +162,7 @@ class _Guard:
         self._recorder.note(fault)
 
     def accepts(self, window: Window) -> bool:
-        """Whether the newest window stays. If not, it and any like it are pending again."""
+        """Return whether the newest window stays. If not, it and any like it are pending again."""
         fault = self._watchdog.check(window)
         if fault is None:
             if self._watchdog.is_calm:
@@ -166,9 +170,15 @@ class _Guard:
             return True
         run = self._recorder.run
         spell = run.windows[-fault.windows :]
-        self._recorder.reject(sum(w.sweep == window.sweep for w in spell), fault.reason)
+        in_this_sweep = sum(earlier.sweep == window.sweep for earlier in spell)
+        self._recorder.reject(in_this_sweep, fault.reason)
         if not self._faults:
             self.report(f"Window {len(run.windows)} is measured again: {fault.reason}.")
+        self._wait_out(fault)
+        return False
+
+    def _wait_out(self, fault: Fault) -> None:
+        """Wait longer with each attempt. After the last one, accept dim light, or else give up."""
         self._faults += 1
         waits_s = (0.0,) * _REPEATS_AT_ONCE + self._instrument.retry_waits_s
         if self._faults <= len(waits_s):
@@ -182,4 +192,3 @@ class _Guard:
                 f"Gave up after {self._faults} attempts at one window: {fault.reason}. Check the "
                 "source, the detectors and the counter."
             )
-        return False

@@ -36,106 +36,123 @@ EBITS_UNDETERMINED = "these counts do not limit the fidelity to a maximally enta
 EBITS_DOUBTFUL = "the counts are in doubt; see the warnings"
 EBITS_SOME_MODES = "only some of the modes were measured"
 EBITS_ADAPTIVE = "the run chose its counting times from its own counts"
-_WORTH_NAMING = 1e-5
+
+_WORTH_NAMING = 1e-5  # the assumptions leave out a smaller tolerance
+_FEW_DIGITS = 1e-3  # the angle from rounded settings above which a warning says so
+_MOST_SETTINGS_SEARCHED = 500  # for an example of a missing one
+_SAME_KETS = 1 - 1e-6  # the overlap from which a row counts as that setting
+_ORTHOGONAL_WITHIN = 1e-3  # for the overlaps of kets that form one basis
+_ROUNDING = 1e-9  # by which an estimate may leave the physical range without a warning
 _UNFINISHED = {"running": "has not ended, or was killed", "aborted": "was aborted"}
 
 
 def assumptions(counts: Counts, applied: Tolerances) -> tuple[str, ...]:
-    """What has to be true of the apparatus for the bound to hold."""
-    known = counts.readout.calibration
-    beyond = [f"an infidelity of {_share(applied.mode)}"] * (applied.mode >= _WORTH_NAMING)
-    beyond += [f"a crosstalk of {_share(applied.crosstalk)}"] * bool(applied.crosstalk)
-    apart = f", apart from {' and '.join(beyond)}" if beyond else ""
-    slack = f", to within {_share(applied.efficiency)}" * (applied.efficiency >= _WORTH_NAMING)
-    found = [
+    """Return what has to be true of the apparatus for the bound to hold."""
+    calibration = counts.readout.calibration
+    nonlinear = []
+    if applied.mode >= _WORTH_NAMING:
+        nonlinear.append(f"an infidelity of {_percent(applied.mode)}")
+    if applied.crosstalk:
+        nonlinear.append(f"a crosstalk of {_percent(applied.crosstalk)}")
+    apart = f", apart from {' and '.join(nonlinear)}" if nonlinear else ""
+    slack = ""
+    if applied.efficiency >= _WORTH_NAMING:
+        slack = f", to within {_percent(applied.efficiency)}"
+    sentences = [
         f"Each gate's errors are linear in the requested mode{apart}.",
         "The mode that one gate selects does not depend on the other gate's setting.",
         "The counts are raw coincidences with Poisson statistics; nothing was subtracted.",
         f"The efficiency is otherwise the same for every setting{slack}.",
     ]
     if counts.outputs is not None:
-        found.append(
+        sentences.append(
             "That holds for each output by itself, whatever the others are set to. The "
             "outputs differ by at most 20% rms, or as much as the repeated settings show."
         )
     if not counts.timed:
-        found.append("Every row was counted for the same time.")
+        sentences.append("Every row was counted for the same time.")
     if counts.is_grouped:
-        found.append("The state is steady, and so is the brightness within each group.")
+        sentences.append("The state is steady, and so is the brightness within each group.")
     elif counts.sweep.any():
-        found.append("The source drifts no more than the repeated settings show.")
+        sentences.append("The source drifts no more than the repeated settings show.")
     else:
-        found.append("The state and the brightness are the same for every setting.")
-    if known:
-        how = "exactly" if known.is_exact else "within its errors"
-        found.append(f"The calibration of conversion and port efficiencies holds {how}.")
-        if known.dimension:
-            found.append("The shares of light in the modes and of background are as calibrated.")
+        sentences.append("The state and the brightness are the same for every setting.")
+    if calibration:
+        how = "exactly" if calibration.is_exact else "within its errors"
+        sentences.append(f"The calibration of conversion and port efficiencies holds {how}.")
+        if calibration.dimension:
+            sentences.append(
+                "The shares of light in the modes and of background are as calibrated."
+            )
         else:
-            found.append("Background clicks in the converted ports are negligible.")
-    found.append(
+            sentences.append("Background clicks in the converted ports are negligible.")
+    sentences.append(
         "The allowances for modes, drift and misfit suffice: they are safeguards, not theorems."
     )
-    return tuple(found)
+    return tuple(sentences)
 
 
 def data_warnings(counts: Counts) -> tuple[str, ...]:
-    """What is amiss with the counts as they were given."""
-    found = [SIMULATED] if counts.simulated else []
-    found += counts.warnings
+    """Return the warnings about the counts as they were given."""
+    warnings = [SIMULATED] if counts.simulated else []
+    warnings += counts.warnings
     if not counts.clicks.any():
-        found.append("Not one coincidence was counted.")
+        warnings.append("Not one coincidence was counted.")
     if (counts.clicks != np.floor(counts.clicks)).any():
-        found.append("Some counts are not whole numbers; the confidence holds only for raw counts.")
-    return tuple(found)
+        warnings.append(
+            "Some counts are not whole numbers; the confidence holds only for raw counts."
+        )
+    return tuple(warnings)
 
 
 def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
-    """What the safeguards found, and what they did about it."""
-    found, counts, applied = [], safeguards.counts, safeguards.tolerances
+    """Return the warnings that say what the safeguards found, and what they did about it."""
+    counts, applied = safeguards.counts, safeguards.tolerances
+    warnings = []
     if safeguards.scatter.significant:
         cause = "under drift" if counts.outputs is None else "from unequal outputs, or drift"
-        found.append(
+        warnings.append(
             f"Repeated windows scatter by up to {safeguards.scatter.size:.1%} beyond shot noise, "
             f"as {cause}. The bound was widened for it; the error bars show shot noise only."
         )
     if safeguards.misfit.mistake:
-        found.append(f"{safeguards.misfit.finding} Nothing is certified.")
+        warnings.append(f"{safeguards.misfit.finding} Nothing is certified.")
     elif safeguards.misfit.size:
-        found.append(
+        warnings.append(
             f"{safeguards.misfit.finding} The tolerances were widened to "
             f"{tolerances_in_words(applied)}."
         )
     if safeguards.floor:
-        found.append(safeguards.floor.warning)
+        warnings.append(safeguards.floor.warning)
     if safeguards.trend:
-        found.append(
+        warnings.append(
             "The brightness has a trend, and the order of the rows may have been the same each "
-            f"time. The efficiency tolerance was widened by {_share(safeguards.trend)}."
+            f"time. The efficiency tolerance was widened by {_percent(safeguards.trend)}."
         )
     if safeguards.conversion and safeguards.conversion.contradicted:
-        found.append(
+        warnings.append(
             "The gates convert more than the calibration allows, as with a stronger pump or "
             "background in the converted ports. The bound allows for a joint conversion of "
             f"{safeguards.conversion.limit:.3g}; calibrate again, or use --normalization diagonal."
         )
-    if counts.rounding > 1e-3:
-        found.append("The settings have few digits. The mode tolerance was widened for that.")
-    visits = 1 + np.count_nonzero(np.diff(counts.which[np.argsort(counts.window)]))
-    is_single_pass = visits == len(counts.projectors) and not (
-        counts.shuffled or counts.sweep.any()
-    )
-    if bound > 1 and is_single_pass and not counts.readout.transmitted:
-        found.append(
+    if counts.rounding > _FEW_DIGITS:
+        warnings.append("The settings have few digits. The mode tolerance was widened for that.")
+    if bound > 1 and _is_single_pass(counts) and not counts.readout.transmitted:
+        warnings.append(
             "No setting was repeated later, so drift cannot show; only the efficiency tolerance "
-            "covers "
-            "it. Measure in several shuffled sweeps, as qpg plan --sweeps 5 lists them."
+            "covers it. Measure in several shuffled sweeps, as qpg plan --sweeps 5 lists them."
         )
-    return tuple(found)
+    return tuple(warnings)
+
+
+def _is_single_pass(counts: Counts) -> bool:
+    """Return whether the measurement never came back to a setting that it had left."""
+    visits = 1 + np.count_nonzero(np.diff(counts.which[np.argsort(counts.window)]))
+    return bool(visits == len(counts.projectors) and not (counts.shuffled or counts.sweep.any()))
 
 
 def some_modes(part: Counts, whole: Counts) -> str:
-    """For a table whose trace is known on some of the modes only."""
+    """Return the warning for a table whose trace is known on only a `part` of the modes."""
     (a, b), (all_a, all_b) = part.projectors.modes, whole.projectors.modes
     some = f"{a} of {all_a} modes"
     if (a, all_a) != (b, all_b):
@@ -149,14 +166,14 @@ def some_modes(part: Counts, whole: Counts) -> str:
 
 
 def missing_settings(counts: Counts, witness: Witness) -> str:
-    """For a witness that the rows do not determine, naming a setting that they lack."""
+    """Say that the rows do not determine the witness, and name a setting that they lack."""
     settings = witness_settings(witness, "ports")
     needed, which = Projectors.from_settings(settings, witness.dimension)
-    have = counts.projectors
+    measured = counts.projectors
     advice = "qpg plan lists its settings"
-    for setting, row in list(zip(settings, which, strict=True))[:500]:
+    for setting, row in list(zip(settings, which, strict=True))[:_MOST_SETTINGS_SEARCHED]:
         pair = np.outer(needed.kets_a[needed.a[row]], needed.kets_b[needed.b[row]])
-        if have.probabilities(pair).max() < 1 - 1e-6:
+        if measured.probabilities(pair).max() < _SAME_KETS:
             numbers = ",".join(f"{number:.4g}" for number in setting)
             advice += f", such as m,n,p,q,c_a,c_b,phi_a,phi_b = {numbers}"
             break
@@ -166,13 +183,14 @@ def missing_settings(counts: Counts, witness: Witness) -> str:
     )
 
 
-def fragility(bound: int, sturdy: int) -> list[str]:
-    """For a bound that rests on less than the default tolerances."""
+def fragility(bound: int, with_defaults: int) -> list[str]:
+    """Return a warning if the default tolerances give a lower bound than the stated ones."""
+    if with_defaults >= bound:
+        return []
     return [
         f"This bound would not survive the default tolerances, {tolerances_in_words(DEFAULTS)}. "
-        "With them it "
-        f"is {sturdy}."
-    ] * (sturdy < bound)
+        f"With them it is {with_defaults}."
+    ]
 
 
 def limited_by_tolerances(bound: int, safeguards: Safeguards, *, may_grow: bool) -> str:
@@ -202,71 +220,86 @@ def limited_by_tolerances(bound: int, safeguards: Safeguards, *, may_grow: bool)
 
 
 def tolerances_in_words(tolerances: Tolerances) -> str:
-    """For use within a sentence."""
-    leak = f", with a crosstalk of {_share(tolerances.crosstalk)}" * bool(tolerances.crosstalk)
-    efficiency, mode = _share(tolerances.efficiency), _share(round(tolerances.mode, 7))
+    """Return the tolerances as a phrase, for use within a sentence."""
+    leak = f", with a crosstalk of {_percent(tolerances.crosstalk)}" if tolerances.crosstalk else ""
+    efficiency, mode = _percent(tolerances.efficiency), _percent(round(tolerances.mode, 7))
     return f"{efficiency} in efficiency and {mode} in mode{leak}"
 
 
-def _share(fraction: float) -> str:
+def _percent(fraction: float) -> str:
+    """Write a fraction in percent, with two decimals or, if it is tiny, two significant digits."""
     return f"{fraction:.2%}" if fraction >= 1e-4 or not fraction else f"{100 * fraction:.2g}%"
 
 
 def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
-    """What a reader could get wrong about the estimates. `lowest` bounds the witness from below."""
-    found = []
+    """Return warnings about estimates that are unphysical, or suggest more than the bound.
+
+    `lowest` is the witness's lowest eigenvalue, if that is known.
+    """
+    warnings = []
     fidelity, value = verdict.fidelity, verdict.witness.value
-    if fidelity and fidelity.value > 1 + 1e-9:
-        found.append(
+    if fidelity and fidelity.value > 1 + _ROUNDING:
+        warnings.append(
             f"The linear estimate of the fidelity, {fidelity.value:.4f} +/- {fidelity.error:.4f}, "
             "is unphysical: no state exceeds 1. qpg reconstruct fits a physical state."
         )
-    elif value is not None and lowest is not None and value < lowest - 1e-9:
-        found.append(
+    elif value is not None and lowest is not None and value < lowest - _ROUNDING:
+        warnings.append(
             f"The witness value {value:.4f} is unphysical: no state is below {lowest:.4f}."
         )
     passed = [k for k, proven in verdict.witness.thresholds if value is not None and value < proven]
     suggested = min(max(passed, default=0) + 1, verdict.dimension)
-    if suggested > verdict.schmidt_number and verdict.evidence != (0.0,):
-        found.append(
+    was_tested = verdict.evidence != (0.0,)
+    if suggested > verdict.schmidt_number and was_tested:
+        warnings.append(
             f"The measured value alone suggests {suggested}, but with its uncertainty and the "
             f"tolerances it supports only {verdict.schmidt_number}."
         )
-    return tuple(found)
+    return tuple(warnings)
 
 
 def damage(run: Run) -> list[str]:
-    """For a run whose file fails its checksums."""
+    """Return a warning if the run's file fails its checksums."""
+    if not run.damaged:
+        return []
     return [
         f"The file is damaged, or was edited: {', '.join(run.damaged[:5])} no longer matches its "
         "checksum. Do not publish this result; use a backup."
-    ] * bool(run.damaged)
+    ]
 
 
 def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
-    """How a run's state bears on its verdict."""
-    found, header = [*damage(run), *[run.outcome] * bool(run.outcome)], run.header
+    """Return the warnings about a run's damage, repeated windows, confidence and progress."""
+    header = run.header
+    warnings = damage(run)
+    if run.outcome:
+        warnings.append(run.outcome)
     if run.rejected:
-        found.append(
+        warnings.append(
             f"{len(run.rejected)} of the windows could not be right and were measured again. The "
             "run file keeps them apart, with the reasons."
         )
     if confidence != header.confidence:
-        found.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
-    if len(run.sweeps) - bool(run.pending()) < 2 and run.windows:
-        found.append("With fewer than two whole sweeps, drift cannot show and is not allowed for.")
+        warnings.append(f"To repeat the run's own verdict, give --confidence {header.confidence}.")
+    whole_sweeps = len(run.sweeps) - 1 if run.pending() else len(run.sweeps)
+    if whole_sweeps < 2 and run.windows:
+        warnings.append(
+            "With fewer than two whole sweeps, drift cannot show and is not allowed for."
+        )
     if run.status != "finished":
-        found.append(f"The run {_UNFINISHED.get(run.status, run.status)}; qpg resume finishes it.")
+        warnings.append(
+            f"The run {_UNFINISHED.get(run.status, run.status)}; qpg resume finishes it."
+        )
         if not header.is_adaptive:
-            found.append(
+            warnings.append(
                 "The confidence does not hold if the run is ended because of what its counts "
                 "show. Only --witness tailored or bases may stop at will."
             )
-    return tuple(found)
+    return tuple(warnings)
 
 
 def differs_from_stored(stored: int) -> str:
-    """For a run whose file holds another bound than its counts give now."""
+    """Return the warning for a run whose file holds another bound than its counts give now."""
     return (
         f"The verdict stored in the file was {stored}, which these counts no longer give. Either "
         "the file has changed, or this release analyzes it more carefully."
@@ -275,11 +308,15 @@ def differs_from_stored(stored: int) -> str:
 
 def _are_orthogonal(kets: Array) -> bool:
     size, d = kets.shape
-    return size <= d and bool(abs(kets.conj() @ kets.T - np.eye(size)).max() < 1e-3)
+    return size <= d and bool(abs(kets.conj() @ kets.T - np.eye(size)).max() < _ORTHOGONAL_WITHIN)
 
 
 def advice(verdict: Verdict, given: Counts, used: Counts, *, complete: bool) -> str:
-    """Which measurement would help when nothing was certified."""
+    """Say which measurement would help, when nothing was certified.
+
+    `used` are those of the `given` counts that were tested, and `complete` says that they determine
+    the state.
+    """
     p, witness = given.projectors, verdict.witness
     if len(used.projectors) < len(p) / 2:
         return "Nothing was certified from the rows that could be used; most were left out."
@@ -288,8 +325,8 @@ def advice(verdict: Verdict, given: Counts, used: Counts, *, complete: bool) -> 
             "One basis on a photon cannot show entanglement. Measure a second, unbiased basis "
             "on both, such as the Fourier basis, or the settings of qpg plan."
         )
-    floor = max((proven for _, proven in witness.thresholds), default=-np.inf)
-    if witness.value is not None and witness.value < floor:
+    highest_threshold = max((proven for _, proven in witness.thresholds), default=-np.inf)
+    if witness.value is not None and witness.value < highest_threshold:
         return (
             "The witness is past its threshold, but not by more than shot noise and the tolerances "
             "allow. More counts help only against the shot noise."
