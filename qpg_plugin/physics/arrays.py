@@ -12,14 +12,14 @@ Array: TypeAlias = NDArray[Any]
 
 
 def sum_by(labels: Array, values: Array, size: int) -> Array:
-    """Add up the rows of `values` that share a label. Shape `(size, *values.shape[1:])`."""
+    """Add up the rows of `values` that share a label. The result has `size` rows."""
     total = np.zeros((size, *values.shape[1:]), np.result_type(values, float))
     np.add.at(total, labels, values)
     return total
 
 
 def members(labels: Array) -> list[Array]:
-    """The positions of each distinct label, in the order of the labels."""
+    """Return the positions of each distinct label, in ascending order of the labels."""
     if not len(labels):
         return []
     order = np.argsort(labels, kind="stable")

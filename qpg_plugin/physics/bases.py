@@ -17,32 +17,40 @@ from qpg_plugin.physics.arrays import Array
 
 
 def most_bases(dimension: int) -> int:
-    """How many `unbiased_bases` there are: at least 3, and `d + 1` for a prime power."""
+    """Return how many `unbiased_bases` there are: at least 3, and `d + 1` for a prime power."""
     return min(p**n for p, n in _prime_powers(dimension)) + 1
 
 
 @cache
 def unbiased_bases(dimension: int, count: int) -> Array:
-    """`[basis, ket, mode]`. The first is the standard basis."""
+    """Return `count` mutually unbiased bases, with the axes `[basis, ket, mode]`.
+
+    The first is the standard basis. No more than `most_bases(dimension)` are returned.
+    """
     factors = [_of_prime_power(p, n)[:count] for p, n in _prime_powers(dimension)]
     return np.array([reduce(np.kron, parts) for parts in zip(*factors, strict=False)])
 
 
 def complete_bases(dimension: int) -> Array:
-    """Bases that determine any state of one photon, in the same form."""
+    """Return bases that determine any state of one photon, as `[basis, ket, mode]`.
+
+    They are all tensor products of the unbiased bases of the dimension's prime powers.
+    """
     factors = (_of_prime_power(p, n) for p, n in _prime_powers(dimension))
     return np.array([reduce(np.kron, parts) for parts in product(*factors)])
 
 
 def random_bases(dimension: int, count: int, generator: np.random.Generator) -> Array:
-    """Bases drawn uniformly, in the same form."""
+    """Return `count` bases that are drawn uniformly, as `[basis, ket, mode]`."""
     noise = generator.normal(size=(count, dimension, 2 * dimension)).view(complex)
     return np.asarray(np.linalg.qr(noise)[0].mT)
 
 
 @cache
 def _of_prime_power(p: int, n: int) -> Array:
+    """Return all `d + 1` unbiased bases for `d = p^n`, as the module's description has it."""
     digits = np.array(list(product(range(p), repeat=n)))
+    # Seek a recurrence for which every Hankel matrix but the first, which is zero, is invertible.
     for recurrence in digits:
         terms = digits
         for _ in range(n - 1):
@@ -56,10 +64,13 @@ def _of_prime_power(p: int, n: int) -> Array:
 
 
 def _prime_powers(number: int) -> list[tuple[int, int]]:
-    found = []
-    for p in range(2, number + 1):
-        n = 0
-        while number % p == 0:
-            number, n = number // p, n + 1
-        found += [(p, n)] * bool(n)
-    return found
+    """Return the prime factors of a number, as pairs of a prime and its exponent."""
+    factors = []
+    for prime in range(2, number + 1):
+        exponent = 0
+        while number % prime == 0:
+            number //= prime
+            exponent += 1
+        if exponent:
+            factors.append((prime, exponent))
+    return factors

@@ -1,4 +1,4 @@
-"""Tables that consist of one complete matrix of counts for each pair of bases."""
+"""Recognize tables that consist of one complete matrix of counts for each pair of bases."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,17 @@ from qpg_plugin.physics.operators import components
 from qpg_plugin.physics.projectors import Projectors
 
 COMPLETE_WITHIN = 0.02  # of the identity, in norm; what rounded kets can explain
-_MOST_KETS = 4096
+_MOST_KETS = 4096  # of one photon; `pairs_of_bases` compares every ket with every other
+_GAIN_ROUNDING = 1e-9  # a gain this close to 1 shows no filter
+_LEAST_EIGENVALUE = 1e-6  # below this, a block's kets are too nearly dependent for any filter
 
 
 def incompleteness(kets_a: Array, kets_b: Array) -> float:
-    """How far all products of these kets are from adding up to a multiple of the identity."""
+    """Return how far all products of these kets are from adding up to a multiple of 1.
+
+    That is the operator norm of `S - 1`, where S is the sum of their projectors, scaled to the
+    trace of the identity.
+    """
     a, b = (
         np.linalg.eigvalsh(kets.conj().T @ kets)[[0, -1]] * kets.shape[1] / len(kets)
         for kets in (kets_a, kets_b)
@@ -24,10 +30,12 @@ def incompleteness(kets_a: Array, kets_b: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Projector `rows[g, i, j]` pairs `kets_a[g, i]` with `kets_b[g, j]`, up to one filter each.
+    """Projectors that form d x d blocks, each of a basis of A against a basis of B.
 
-    The filters make every block's kets orthonormal, to within `errors[g]`. A projector times
-    `gains[g, i, j]` is that of the filtered kets. Without any filter, all gains are 1.
+    In block g, projector `rows[g, i, j]` pairs `kets_a[g, i]` with `kets_b[g, j]`, up to one filter
+    on each photon. The filters make every block's kets orthonormal, to within `errors[g]`. A
+    projector times `gains[g, i, j]` is that of the filtered kets. Without any filter, all gains are
+    1.
     """
 
     rows: Array
@@ -38,28 +46,29 @@ class Blocks:
     size: int  # how many projectors there are, in these blocks or not
 
     @classmethod
-    def of(cls, p: Projectors, parts: list[Array] | None = None) -> "Blocks | None":
-        """Return None unless each of the `parts` is such a block.
+    def of(cls, projectors: Projectors, parts: list[Array] | None = None) -> "Blocks | None":
+        """Arrange the projectors in blocks, or return None unless each of the `parts` is one.
 
         By default the parts are the sets of projectors that are linked by shared kets.
         """
-        d, parts = p.dimension, parts or blocks_of(p)
-        if any(len(x) != d * d or len(set(p.a[x])) != d or len(set(p.b[x])) != d for x in parts):
-            return None
-        rows = np.array([x[np.lexsort((p.b[x], p.a[x]))] for x in parts]).reshape(-1, d, d)
-        (a, on_a), (b, on_b) = (
-            _whitened(p.kets_a[p.a[rows[:, :, 0]]]),
-            _whitened(p.kets_b[p.b[rows[:, 0]]]),
-        )
-        errors = np.array([incompleteness(*pair) for pair in zip(a, b, strict=True)])
+        d, a, b = projectors.dimension, projectors.a, projectors.b
+        parts = parts or blocks_of(projectors)
+        for part in parts:
+            if len(part) != d * d or len(set(a[part])) != d or len(set(b[part])) != d:
+                return None
+        rows = np.array([part[np.lexsort((b[part], a[part]))] for part in parts]).reshape(-1, d, d)
+        kets_a, norms_a = _whitened(projectors.kets_a[a[rows[:, :, 0]]])
+        kets_b, norms_b = _whitened(projectors.kets_b[b[rows[:, 0]]])
+        errors = np.array([incompleteness(*pair) for pair in zip(kets_a, kets_b, strict=True)])
         if not errors.max() <= COMPLETE_WITHIN:
             return None
-        return cls(rows, a, b, 1 / (on_a[:, :, None] * on_b[:, None, :]), errors, len(p))
+        gains = 1 / (norms_a[:, :, None] * norms_b[:, None, :])
+        return cls(rows, kets_a, kets_b, gains=gains, errors=errors, size=len(projectors))
 
     @property
     def is_tilted(self) -> bool:
-        """Whether it took a filter."""
-        return bool(abs(self.gains - 1).max() > 1e-9)
+        """Whether a filter was needed to make the blocks' kets orthonormal."""
+        return bool(abs(self.gains - 1).max() > _GAIN_ROUNDING)
 
     def spread(self, values: Array) -> Array:
         """Add up `values[block, i, j]` for each projector."""
@@ -67,35 +76,42 @@ class Blocks:
 
 
 def _whitened(kets: Array) -> tuple[Array, Array]:
-    """Unit kets behind the filter that makes the most tilted block orthonormal, and their squared
-    norms before they were normalized.
+    """Apply the filter that makes the least orthonormal block of `kets[block]` orthonormal.
+
+    Return the filtered unit kets, and their squared norms before they were normalized. If no filter
+    is needed, or none exists, the kets stay as they are.
     """
     values, vectors = np.linalg.eigh(kets.mT @ kets.conj())
     worst = abs(values - 1).max(axis=1).argmax()
-    if abs(values[worst] - 1).max() <= COMPLETE_WITHIN or values[worst, 0] < 1e-6:
+    if abs(values[worst] - 1).max() <= COMPLETE_WITHIN or values[worst, 0] < _LEAST_EIGENVALUE:
         return kets, np.ones(kets.shape[:2])
     filtered = kets @ (vectors[worst] / np.sqrt(values[worst]) @ vectors[worst].conj().T).T
     norms = (abs(filtered) ** 2).sum(axis=2)
     return filtered / np.sqrt(norms)[..., None], norms
 
 
-def pairs_of_bases(p: Projectors) -> Array | None:
-    """Which complete pair of orthonormal bases each projector belongs to, if that is clear."""
-    size = len(p.joint_modes)
-    if len(p) % size or max(len(p.kets_a), len(p.kets_b)) > _MOST_KETS:
+def pairs_of_bases(projectors: Projectors) -> Array | None:
+    """Label each projector with its complete pair of orthonormal bases.
+
+    Return None if the projectors do not fall into such pairs, or if it is not clear how.
+    """
+    size = len(projectors.joint_modes)
+    if len(projectors) % size or max(len(projectors.kets_a), len(projectors.kets_b)) > _MOST_KETS:
         return None
-    a, b = map(_bases, p.unpadded_kets)
-    if a is None or b is None:
+    basis_a, basis_b = map(_bases, projectors.unpadded_kets)
+    if basis_a is None or basis_b is None:
         return None
-    pair = np.unique(a[p.a] * len(b) + b[p.b], return_inverse=True)[1]
+    pair = np.unique(
+        basis_a[projectors.a] * len(basis_b) + basis_b[projectors.b], return_inverse=True
+    )[1]
     return pair if (np.bincount(pair) == size).all() else None
 
 
 def _bases(kets: Array) -> Array | None:
-    """Which basis each ket belongs to, if they fall into orthonormal bases in just one way."""
+    """Label each ket with its basis, if they fall into orthonormal bases in just one way."""
     size, d = kets.shape
-    left, right = np.nonzero(abs(kets.conj() @ kets.T) < COMPLETE_WITHIN / d)
+    left, right = np.nonzero(abs(kets.conj() @ kets.T) < COMPLETE_WITHIN / d)  # orthogonal pairs
     labels = components(size, left, right)
-    return (
-        labels if len(left) == size * (d - 1) and (np.bincount(labels)[labels] == d).all() else None
-    )
+    if len(left) == size * (d - 1) and (np.bincount(labels)[labels] == d).all():
+        return labels
+    return None

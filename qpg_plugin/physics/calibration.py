@@ -18,16 +18,16 @@ _Error = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Calibration(Record):
-    """What `ports` normalization needs.
+    """The efficiencies of the gates and detectors, which `ports` normalization needs.
 
     An arm's converted port has the effect `eta_C T |a><a|`, and its transmitted port
     `eta_T (1 - T |a><a|)`.
 
     Args:
-        conversion_a, conversion_b: T of each gate.
+        conversion_a, conversion_b: The conversion efficiency T of each gate.
         port_ratio_a, port_ratio_b: `eta_C / eta_T` of each arm.
-        conversion_a_error, conversion_b_error: Standard errors.
-        port_ratio_a_error, port_ratio_b_error: Likewise.
+        conversion_a_error, conversion_b_error: The standard errors of the conversions.
+        port_ratio_a_error, port_ratio_b_error: The standard errors of the port ratios.
         dimension: The number of modes that it was measured on; None if it holds for any.
         simulated: Whether it was measured on a simulator.
 
@@ -55,12 +55,12 @@ class Calibration(Record):
             )
 
     def numbers(self) -> list[float]:
-        """The four values, then their errors, in the order of `CALIBRATION_FIELDS`."""
+        """Return the four values and then their errors, in the order of `CALIBRATION_FIELDS`."""
         return [getattr(self, name) for name in CALIBRATION_FIELDS]
 
     @property
     def port_ratio_doubt(self) -> float:
-        """The relative errors of both port ratios, added up."""
+        """The sum of the relative standard errors of both port ratios."""
         on_a = self.port_ratio_a_error / self.port_ratio_a
         return on_a + self.port_ratio_b_error / self.port_ratio_b
 
@@ -70,17 +70,23 @@ class Calibration(Record):
         return not any(self.numbers()[4:])
 
     def covers(self, dimension: int) -> bool:
-        """Whether it is safe for this many modes. More modes would catch more of the light."""
+        """Return whether it holds for this many modes.
+
+        It does not hold for more modes than it was measured on, which would catch more light.
+        """
         return self.dimension is None or dimension <= self.dimension
 
     def responses(self, sigmas: float = 0.0) -> Array:
-        """The maps from the rates (cc, ct, tc, tt) to (probability, trace), shape `(n, 2, 4)`.
+        """Return maps from the rates (cc, ct, tc, tt) to (probability, trace).
 
-        There is one for each corner of the box that reaches `sigmas` errors from the values.
+        The letters stand for the converted and the transmitted port, with A's first. There is one
+        map for each corner of the box that reaches `sigmas` errors from the values, so the shape is
+        `(corners, 2, 4)`.
         """
         values, errors = np.reshape(self.numbers(), (2, 4))
         low = np.maximum(values - sigmas * errors, _LEAST_SHARE * values)
         high = values + sigmas * errors
+        # Only the product of both conversions matters. The sets merge corners that coincide.
         conversions = sorted({low[0] * low[1], high[0] * high[1]})
         ratios_a, ratios_b = sorted({low[2], high[2]}), sorted({low[3], high[3]})
         corners = product(conversions, ratios_a, ratios_b)

@@ -9,6 +9,10 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.settings import Gate, Setting
 
+_SMALLEST_PEAK = 1e-100  # of a ket's amplitudes, so that their squares do not underflow
+_LARGEST_PEAK = 1e100  # and so that they do not overflow
+_NORM_ROUNDING = 1e-12  # a ket this close to norm 1 is kept bit for bit
+
 
 class Ket:
     """Any superposition of modes for one output of a gate to convert.
@@ -20,21 +24,24 @@ class Ket:
     array([0.6+0.j , 0. +0.j , 0. +0.8j])
     """
 
-    __slots__ = ("_name", "amplitudes")
+    __slots__ = ("_bytes", "amplitudes")
 
     def __init__(self, amplitudes: Sequence[complex] | Array) -> None:
         values = np.array(amplitudes, complex)
-        if values.ndim != 1 or not 1e-100 < abs(values).max(initial=0) < 1e100:
+        if values.ndim != 1 or not _SMALLEST_PEAK < abs(values).max(initial=0) < _LARGEST_PEAK:
             raise InputError("A ket is a list of finite amplitudes, not all of them zero.")
         norm = np.linalg.norm(values)
-        self._name: bytes = (values if abs(norm - 1) < 1e-12 else values / norm).tobytes()
-        self.amplitudes = np.frombuffer(self._name, complex)
+        if abs(norm - 1) >= _NORM_ROUNDING:
+            values = values / norm
+        # As bytes, the amplitudes can be hashed and cannot be changed.
+        self._bytes: bytes = values.tobytes()
+        self.amplitudes = np.frombuffer(self._bytes, complex)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Ket) and self._name == other._name
+        return isinstance(other, Ket) and self._bytes == other._bytes
 
     def __hash__(self) -> int:
-        return hash(self._name)
+        return hash(self._bytes)
 
     def __repr__(self) -> str:
         return f"Ket({self.amplitudes.round(4).tolist()})"
@@ -45,7 +52,7 @@ class Ket:
             raise InputError(f"A ket needs {dimension} amplitudes, not {len(self.amplitudes)}.")
 
     def ket(self, dimension: int) -> Array:
-        """The unit vector, as `Gate.ket` gives it."""
+        """Return the unit vector. The argument is only there to match `Gate.ket`."""
         return self.amplitudes
 
 
@@ -68,7 +75,7 @@ class KetSetting(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of its table of coincidences."""
+        """The shape of its table of coincidences: how many outputs A and B use."""
         return len(self.a), len(self.b)
 
     def check(self, dimension: int) -> None:
@@ -83,12 +90,16 @@ AnySetting: TypeAlias = Setting | KetSetting
 
 
 def kets_of(selection: Selection) -> tuple[Gate | Ket, ...]:
-    """The ket of each output in use. A two-mode `Gate` is one way to spell a ket."""
+    """Return the ket of each output in use. A two-mode `Gate` counts as a single ket."""
     return (selection,) if isinstance(selection, Gate) else selection
 
 
 class KetTable(NamedTuple):
-    """Settings as arrays. Setting s has `kets[a[s, o]]` on A's output o, or nothing for -1."""
+    """A list of settings, held as arrays.
+
+    Setting s has the ket `kets[a[s, o]]` on A's output o, and `kets[b[s, o]]` on B's. An entry of
+    -1 in `a` or `b` means that the output is not in use.
+    """
 
     kets: Array
     a: Array
@@ -98,12 +109,13 @@ class KetTable(NamedTuple):
     def of(
         cls, settings: Sequence[AnySetting], dimension: int, outputs: tuple[int, int] = (1, 1)
     ) -> "KetTable":
-        """With each distinct ket listed once."""
+        """Tabulate the settings for gates with so many `outputs`, listing each ket once."""
         numbers: dict[Any, int] = {}
 
         def listed(selection: Selection, size: int) -> list[int]:
-            own = [numbers.setdefault(ket, len(numbers)) for ket in kets_of(selection)]
-            return own + [-1] * (size - len(own))
+            """Return the numbers of one gate's kets, padded with -1 to `size` outputs."""
+            in_use = [numbers.setdefault(ket, len(numbers)) for ket in kets_of(selection)]
+            return in_use + [-1] * (size - len(in_use))
 
         a = np.array([listed(s.a, outputs[0]) for s in settings], int).reshape(-1, outputs[0])
         b = np.array([listed(s.b, outputs[1]) for s in settings], int).reshape(-1, outputs[1])
@@ -111,7 +123,7 @@ class KetTable(NamedTuple):
         return cls(kets.reshape(-1, dimension), a, b)
 
     def settings(self) -> tuple[KetSetting, ...]:
-        """The inverse of `of`."""
+        """Return the settings that the table holds. This undoes `of`."""
         kets = [Ket(ket) for ket in self.kets]
         a, b = (
             [tuple(kets[number] for number in row if number >= 0) for row in side.tolist()]
@@ -120,7 +132,10 @@ class KetTable(NamedTuple):
         return tuple(map(KetSetting, a, b))
 
     def cells(self, which: Array) -> tuple[Array, Array, Array]:
-        """Each pair of outputs in use in the settings `which`: its place there, and the outputs."""
+        """List every pair of outputs that is in use in the settings numbered `which`.
+
+        Return three arrays: each pair's position in `which`, its output of A, and its output of B.
+        """
         used = (self.a[which, :, None] >= 0) & (self.b[which, None, :] >= 0)
         place, output_a, output_b = np.nonzero(used)
         return place, output_a, output_b

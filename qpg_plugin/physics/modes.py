@@ -17,16 +17,22 @@ Modes = Callable[[Array], Array]
 """From detunings in THz to each mode's amplitudes there, shape `(modes, detunings)`."""
 
 FWHM_PER_SIGMA = 2 * np.sqrt(np.log(2))  # of the intensity, for the amplitude exp(-x^2 / 2)
-_LARGEST_LOSS = 1e-3  # of a mode's energy, outside the band or below the shaper's range
-_LEAST_OVERLAP = 0.99
+_LARGEST_LOSS = 1e-3  # of a mode's energy, outside its band
+_LARGEST_DIM_LOSS = 5 * _LARGEST_LOSS  # of its energy, where the shaper cannot attenuate enough
+_LEAST_OVERLAP = 0.99  # of a mode that the shaper makes with the mode that was asked for
 _DIMMEST_LASER = 1e-3  # of its peak power
-_SURVEY_POINTS = 20_001
+_SURVEY_POINTS = 20_001  # of the fine grid on which the modes are checked
+_HERMITE_TAIL = 6  # sigmas beyond the last mode's turning point, where all modes have vanished
+_BIN_TAIL = 7  # sigmas beyond the last bin's center, where it has vanished
 
 
 def hermite_gauss(dimension: int, fwhm_thz: float) -> tuple[Modes, float]:
-    """The modes, and a detuning beyond which they vanish. The width is that of mode 0's power."""
+    """Return the Hermite-Gauss modes, and a detuning beyond which they vanish.
+
+    `fwhm_thz` is the width of mode 0's power spectrum. The modes are not normalized.
+    """
     orders, sigma = np.arange(dimension)[:, None], fwhm_thz / FWHM_PER_SIGMA
-    reach = np.sqrt(2 * dimension) + 6
+    reach = np.sqrt(2 * dimension) + _HERMITE_TAIL
 
     def modes(detunings: Array) -> Array:
         x = np.clip(detunings / sigma, -reach, reach)
@@ -36,41 +42,65 @@ def hermite_gauss(dimension: int, fwhm_thz: float) -> tuple[Modes, float]:
 
 
 def frequency_bins(dimension: int, fwhm_thz: float, spacing_thz: float) -> tuple[Modes, float]:
-    """Gaussian bins around the carrier, with mode 0 at the lowest frequency."""
+    """Return Gaussian bins around the carrier, and a detuning beyond which they vanish.
+
+    Mode 0 has the lowest frequency.
+    """
     centers = (np.arange(dimension)[:, None] - (dimension - 1) / 2) * spacing_thz
     sigma = fwhm_thz / FWHM_PER_SIGMA
-    return lambda x: np.exp(-(((x - centers) / sigma) ** 2) / 2), centers.max() + 7 * sigma
+
+    def modes(detunings: Array) -> Array:
+        return np.asarray(np.exp(-(((detunings - centers) / sigma) ** 2) / 2))
+
+    return modes, centers.max() + _BIN_TAIL * sigma
 
 
 def sampled_modes(dimension: int, table: Array) -> tuple[Modes, float]:
-    """Modes from a table with the detuning in its first column and one further column each."""
+    """Return modes that are interpolated from a table, and the table's largest detuning.
+
+    The first column holds the detunings, and each further column holds one mode.
+    """
     if table.shape[1] <= dimension:
         raise InputError(f"The file of modes holds {table.shape[1] - 1} of them, not {dimension}.")
     grid, *columns = table[np.argsort(table[:, 0].real), : dimension + 1].T
-    return (
-        lambda x: np.array([np.interp(x, grid.real, mode, 0, 0) for mode in columns]),
-        float(abs(grid).max()),
-    )
+
+    def modes(detunings: Array) -> Array:
+        return np.array(
+            [np.interp(detunings, grid.real, mode, left=0, right=0) for mode in columns]
+        )
+
+    return modes, float(abs(grid).max())
 
 
 def relabeled(
     family: tuple[Modes, float], *, reverse: bool, alternate: bool
 ) -> tuple[Modes, float]:
-    """The same modes in the opposite order, or with the sign of every second one changed."""
+    """Return the modes in the opposite order, or with the sign of every second one changed.
+
+    A family is a set of modes, and the detuning beyond which they vanish.
+    """
+    original, reach = family
+    sign = -1 if alternate else 1
 
     def modes(detunings: Array) -> Array:
-        values = family[0](detunings)[:: -1 if reverse else 1]
-        return np.asarray(values * (-1 if alternate else 1) ** np.arange(len(values))[:, None])
+        values = original(detunings)
+        if reverse:
+            values = values[::-1]
+        return np.asarray(values * sign ** np.arange(len(values))[:, None])
 
-    return modes, family[1]
+    return modes, reach
 
 
 class PumpShapes:
     """The transmission that a shaper needs for each setting of a gate.
 
     Each output has a band of the pump, around one of the `centers_thz`. The modes are made
-    orthonormal on the shaper's own grid, and all share one scale. So the pump is linear in the
-    selected ket, and has the same energy for each. `laser` is the complex field before the shaper.
+    orthonormal on the shaper's grid, `frequencies_thz`, and all share one scale. So the pump is
+    linear in the selected ket, and has the same energy for each.
+
+    `laser` is the complex field before the shaper, and `least_amplitude` is the lowest transmission
+    that the shaper can set. The scale leaves room for superpositions of two modes or, with
+    `any_ket`, of all. Modes that the shaper cannot make are refused.
     """
 
     def __init__(
@@ -100,23 +130,23 @@ class PumpShapes:
             except InputError as error:
                 where = f"On output {output}, at {center:g} THz: " if len(centers) > 1 else ""
                 raise InputError(f"{where}{error}") from None
-        pumps = np.array(bands)
+        pumps = np.array(bands)  # [output, mode, frequency]
         shapes = pumps / np.where(lit, laser, 1)
         # No ket of so many modes can ask for more than the root of their summed squares.
-        strongest = np.sort(abs(shapes) ** 2, axis=1)[:, 0 if any_ket else -2 :]
+        superposed = shapes.shape[1] if any_ket else 2
+        strongest = np.sort(abs(shapes) ** 2, axis=1)[:, -superposed:]
         self._shapes = shapes / np.sqrt(strongest.sum(axis=1).max())
-        lost = (abs(pumps) ** 2 * (abs(self._shapes) < least_amplitude)) @ abs(
-            np.gradient(frequencies_thz)
-        )
+        is_too_dim = abs(self._shapes) < least_amplitude
+        lost = (abs(pumps) ** 2 * is_too_dim) @ abs(np.gradient(frequencies_thz))
+        purpose = " for any ket" if any_ket else ""
         _require(
-            lost.max(axis=0) <= 5 * _LARGEST_LOSS,
-            f"needs more attenuation than the shaper has{' for any ket' * any_ket}; use fewer "
-            "modes "
-            "or a wider laser",
+            lost.max(axis=0) <= _LARGEST_DIM_LOSS,
+            f"needs more attenuation than the shaper has{purpose}; use fewer modes or a wider "
+            "laser",
         )
 
     def transmission(self, gate: Selection | None) -> Array:
-        """The complex transmission at each of the shaper's frequencies; zero for None."""
+        """Return the complex transmission at the shaper's frequencies. None blocks the pump."""
         total = np.zeros(self._shapes.shape[2], complex)
         for output, ket in enumerate(kets_of(gate) if gate else ()):
             total += ket.ket(self._shapes.shape[1]).conj() @ self._shapes[output]
@@ -126,17 +156,23 @@ class PumpShapes:
 def _check_fit(
     family: tuple[Modes, float], detunings: Array, lit: Array, resolution_thz: float, others: Array
 ) -> None:
-    """`others` are the detunings of the other outputs' centers."""
-    survey, order = np.linspace(-family[1], family[1], _SURVEY_POINTS), np.argsort(detunings)
-    wanted = _normalized(family[0](-survey).conj(), 1.0)
+    """Refuse modes that leave the laser's band, reach another output's, or are too fine.
+
+    `lit` marks the `detunings` at which the laser has light, and `others` holds the detunings of
+    the other outputs' centers.
+    """
+    modes, reach = family
+    survey, order = np.linspace(-reach, reach, _SURVEY_POINTS), np.argsort(detunings)
+    wanted = _normalized(modes(-survey).conj(), 1.0)
+    power = abs(wanted) ** 2
+    in_band = np.interp(survey, detunings[order], lit[order], left=0, right=0)
     _require(
-        1 - abs(wanted) ** 2 @ np.interp(survey, detunings[order], lit[order], 0, 0)
-        <= _LARGEST_LOSS,
+        1 - power @ in_band <= _LARGEST_LOSS,
         "does not fit in the band of the shaper and the laser; use fewer or narrower modes",
     )
+    is_nearer_another = (abs(survey[:, None] - others) <= abs(survey[:, None])).any(axis=1)
     _require(
-        abs(wanted) ** 2 @ (abs(survey[:, None] - others) <= abs(survey[:, None])).any(axis=1)
-        <= _LARGEST_LOSS,
+        power @ is_nearer_another <= _LARGEST_LOSS,
         "overlaps the band of another output; use fewer or narrower modes, or move the bands apart",
     )
     finest = max(resolution_thz, abs(np.gradient(detunings))[lit].max())
@@ -147,11 +183,13 @@ def _check_fit(
 
 
 def _pumps(modes: Modes, detunings: Array, usable: Array) -> Array:
+    """Return orthonormal pump spectra that select the modes, within the `usable` detunings."""
     steps = abs(np.gradient(detunings))
     return _orthonormal(_normalized(modes(-detunings).conj() * usable, steps), steps) * usable
 
 
 def _normalized(modes: Array, steps: Array | float) -> Array:
+    """Scale each mode to unit energy, on a grid with these `steps`."""
     peaks = abs(modes).max(axis=1, keepdims=True)
     _require(peaks[:, 0] > 0, "is zero everywhere")
     modes = modes / peaks
@@ -159,7 +197,10 @@ def _normalized(modes: Array, steps: Array | float) -> Array:
 
 
 def _orthonormal(modes: Array, steps: Array) -> Array:
-    """Loewdin's choice: the orthonormal modes that are nearest to the given ones."""
+    """Return the orthonormal modes that are nearest to the given ones, by Loewdin's method.
+
+    Modes that this would change noticeably are refused.
+    """
     left, sizes, right = np.linalg.svd(modes * np.sqrt(steps), full_matrices=False)
     _require(
         (abs(left) ** 2 @ sizes) ** 2 >= _LEAST_OVERLAP,
@@ -169,7 +210,10 @@ def _orthonormal(modes: Array, steps: Array) -> Array:
 
 
 def _blurred_overlap(modes: Array, grid: Array, fwhm: float) -> Array:
-    """How much of each mode survives a Gaussian blur. In time, the blur is a soft window."""
+    """Return each mode's squared overlap with itself after a Gaussian blur in frequency.
+
+    It is computed in the time domain, where the blur is a soft window.
+    """
     times = np.fft.fftfreq(len(grid), grid[1] - grid[0])
     window = np.exp(-((np.pi * fwhm * times) ** 2) / (4 * np.log(2)))
     power = abs(np.fft.fft(modes)) ** 2
@@ -177,5 +221,6 @@ def _blurred_overlap(modes: Array, grid: Array, fwhm: float) -> Array:
 
 
 def _require(good: Array, complaint: str) -> None:
+    """Raise an error that names the first mode that is not `good`, if there is one."""
     if not good.all():
         raise InputError(f"Mode {np.argmin(good)} {complaint}.")

@@ -13,7 +13,7 @@ from qpg_plugin.physics.arrays import Array, members, sum_by
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """Entries `values` at the sorted, distinct `keys`."""
+    """A sparse operator on two photons, with the entries `values` at sorted, distinct `keys`."""
 
     dimension: int
     keys: Array
@@ -21,26 +21,26 @@ class Operator:
 
     @classmethod
     def from_keys(cls, dimension: int, keys: Array, values: Array) -> "Operator":
-        """Add up entries with equal keys and drop the zeros."""
+        """Build an operator, adding up the entries with equal keys and dropping the zeros."""
         distinct, where = np.unique(np.asarray(keys, np.int64), return_inverse=True)
         total = sum_by(where.ravel(), np.asarray(values, complex).ravel(), len(distinct))
         return cls(dimension, distinct[total != 0], total[total != 0])
 
     @classmethod
     def from_entries(cls, dimension: int, rows: Array, columns: Array, values: Array) -> "Operator":
-        """Build from basis-state numbers, which broadcast against `values`."""
+        """Build an operator from numbers of basis states, which broadcast against `values`."""
         rows, columns, values = np.broadcast_arrays(rows, columns, values)
         return cls.from_keys(dimension, rows.astype(np.int64) * dimension**2 + columns, values)
 
     @classmethod
     def from_dense(cls, matrix: Array) -> "Operator":
-        """Build from a `d^2 x d^2` matrix."""
+        """Build an operator from a `d^2 x d^2` matrix."""
         keys = np.flatnonzero(matrix)
         return cls(round(len(matrix) ** 0.5), keys, matrix.ravel()[keys].astype(complex))
 
     @classmethod
     def identity(cls, dimension: int) -> "Operator":
-        """The operator whose expectation value is the trace."""
+        """Return the identity, whose expectation value is the trace."""
         states = np.arange(dimension**2)
         return cls.from_entries(dimension, states, states, np.ones(1))
 
@@ -56,7 +56,7 @@ class Operator:
 
     @property
     def indices(self) -> Array:
-        """`(i, j, k, l)` of each entry, shape `(entries, 4)`."""
+        """The modes `(i, j, k, l)` of each entry `<ij|X|kl>`, with the shape `(entries, 4)`."""
         return np.stack(np.unravel_index(self.keys, (self.dimension,) * 4), axis=1)
 
     @property
@@ -75,45 +75,45 @@ class Operator:
         return self + other * -1
 
     def adjoint(self) -> "Operator":
-        """The conjugate transpose."""
+        """Return the conjugate transpose."""
         return Operator.from_entries(self.dimension, self.columns, self.rows, self.values.conj())
 
     def hermitian_part(self) -> "Operator":
-        """`(X + X^dagger) / 2`."""
+        """Return `(X + X^dagger) / 2`."""
         return (self + self.adjoint()) * 0.5
 
     def only(self, keep: Array) -> "Operator":
-        """The entries that the mask `keep` selects."""
+        """Return the operator with only the entries that the mask `keep` selects."""
         return Operator(self.dimension, self.keys[keep], self.values[keep])
 
     def at(self, keys: Array) -> Array:
-        """The entries at `keys`, zero where there is none."""
+        """Return the entries at `keys`, with zero where there is none."""
         if not len(self.keys):
             return np.zeros(np.shape(keys), complex)
         where = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[where] == keys, self.values[where], 0)
 
     def block(self, states: Array) -> Array:
-        """The dense submatrix on the given basis states."""
+        """Return the dense submatrix on the given basis states. Leading axes give a stack."""
         return self.at(states[..., :, None] * self.dimension**2 + states[..., None, :])
 
     def dense(self) -> Array:
-        """The full `d^2 x d^2` matrix."""
+        """Return the full `d^2 x d^2` matrix."""
         matrix = np.zeros(self.dimension**4, complex)
         matrix[self.keys] = self.values
         return matrix.reshape(self.dimension**2, -1)
 
     def expectation(self, ket: Array) -> float:
-        """`<ket|X|ket>` for a Hermitian X."""
+        """Return `<ket|X|ket>` for a Hermitian X."""
         ket = ket.ravel()
         return float((ket[self.rows].conj() * self.values * ket[self.columns]).sum().real)
 
     def blocks(self) -> list[Array]:
-        """The sets of basis states that the operator connects, stacked by their size."""
+        """Return the basis states of each diagonal block, with blocks of one size stacked."""
         return stack_by_size(components(self.dimension**2, self.rows, self.columns))
 
     def lowest(self) -> tuple[float, Array]:
-        """The lowest eigenvalue of a Hermitian operator, and its eigenvector as a d x d matrix."""
+        """Return the lowest eigenvalue of a Hermitian X, and its ket as a d x d matrix."""
         best, ket = np.inf, np.zeros(self.dimension**2, complex)
         for states in self.blocks():
             values, vectors = np.linalg.eigh(self.block(states))
@@ -128,7 +128,8 @@ class Operator:
 def components(size: int, left: Array, right: Array) -> Array:
     """Label each node of a graph with the lowest node that it is connected to.
 
-    SciPy could do this, but a certificate has to be checkable with NumPy alone.
+    The graph has `size` nodes, and edge n joins `left[n]` to `right[n]`. SciPy could do this, but a
+    certificate has to be checkable with NumPy alone.
     """
     labels = np.arange(size)
     while (labels[left] != labels[right]).any():
@@ -140,7 +141,7 @@ def components(size: int, left: Array, right: Array) -> Array:
 
 
 def stack_by_size(labels: Array) -> list[Array]:
-    """The classes of `labels` as arrays of shape `(classes, size)`, one for each size."""
+    """Return the positions that share a label, as an array `(labels, size)` for each size."""
     by_size: dict[int, list[Array]] = {}
     for states in members(labels):
         by_size.setdefault(len(states), []).append(states)

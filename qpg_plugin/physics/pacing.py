@@ -1,4 +1,4 @@
-"""Lets a long computation report, be stopped, and skip optional work once it is overdue."""
+"""Let a long computation report, be stopped, and skip optional work once it is overdue."""
 
 import math
 import threading
@@ -16,7 +16,8 @@ class Stopped(Exception):
 
 Result = TypeVar("Result")
 
-_POLL_S = 0.1
+_POLL_S = 0.1  # between two checkpoints, while a job runs on another thread
+# A pace is a function that says whether to stop, and a deadline on the monotonic clock.
 _UNPACED = (lambda: False, math.inf)
 _pace: ContextVar[tuple[Callable[[], bool], float]] = ContextVar("pace", default=_UNPACED)
 _stages: ContextVar[list[str] | None] = ContextVar("stages", default=None)
@@ -51,7 +52,7 @@ def watched(stages: list[str]) -> Iterator[None]:
 
 
 def stage_in_words(stages: list[str], otherwise: str) -> str:
-    """The outermost and the innermost stage of a `watched` list, or `otherwise` if it is empty."""
+    """Name the outermost and innermost stage of a `watched` list, or `otherwise` if empty."""
     outermost, *inner = stages.copy() or [otherwise]
     if not inner:
         return outermost
@@ -60,7 +61,10 @@ def stage_in_words(stages: list[str], otherwise: str) -> str:
 
 @contextmanager
 def paced(should_stop: Callable[[], bool], limit_s: float = math.inf) -> Iterator[None]:
-    """Within this, every `checkpoint` of this thread asks `should_stop`."""
+    """Make every `checkpoint` of this thread ask `should_stop`, within this context.
+
+    After `limit_s` seconds, `is_overdue` becomes true.
+    """
     token = _pace.set((should_stop, time.monotonic() + limit_s))
     try:
         yield
@@ -75,8 +79,10 @@ def checkpoint() -> None:
 
 
 def attended(job: Callable[[], Result]) -> Result:
-    """For a job that cannot call `checkpoint` itself, such as a solver. If stopped, it is left
-    to end unseen.
+    """Run a job that cannot call `checkpoint` itself, such as a solver, and return its result.
+
+    Within `paced`, the job runs on another thread while this one calls `checkpoint`. If that stops
+    the computation, the job is left to end by itself and its result is dropped.
     """
     if _pace.get() is _UNPACED:
         return job()
@@ -96,5 +102,5 @@ def attended(job: Callable[[], Result]) -> Result:
 
 
 def is_overdue() -> bool:
-    """Whether the time limit has passed."""
+    """Return whether the time limit of `paced` has passed."""
     return time.monotonic() > _pace.get()[1]

@@ -13,17 +13,17 @@ _NEAR = -0.5  # above this relative excess of m over n, log1p is the more precis
 
 
 def log_probabilities(clicks: Array, expected: Array) -> Array:
-    """The natural log of the chance of each count, `n ln m - m - ln n!`."""
+    """Return the natural log of the chance of each count, `n ln m - m - ln n!`."""
     return np.asarray(xlogy(clicks, expected) - expected - gammaln(clicks + 1))
 
 
 def log_likelihood(clicks: Array, expected: Array) -> Array:
-    """The sum of `n ln m - m` over the last axis. It omits `ln n!`, which no model changes."""
+    """Return the sum of `n ln m - m` over the last axis. No model changes the omitted `ln n!`."""
     return np.asarray((xlogy(clicks, expected) - expected).sum(axis=-1))
 
 
 def deviances(clicks: Array, expected: Array) -> Array:
-    """The deviance of each count, `2 (n ln(n / m) - n + m)`.
+    """Return the deviance of each count, `2 (n ln(n / m) - n + m)`.
 
     That is twice the log-likelihood that m loses against m = n. It is computed as
     `2 n (x - ln(1 + x))` with `x = (m - n) / n`, which stays precise where m is close to n.

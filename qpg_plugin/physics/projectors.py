@@ -10,12 +10,18 @@ from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.kets import AnySetting, KetTable
 from qpg_plugin.physics.operators import Operator
 
+_ROWS_AT_ONCE = 4096  # limits the memory that `probabilities` takes
+_ZERO_AMPLITUDE = 1e-14  # anything smaller in a unit ket is rounding
+_LEADING_AMPLITUDE = 1e-3  # the first amplitude above this is made real and positive
+_STEPS_PER_UNIT = 1e9  # kets are the same if their amplitudes round to the same steps
+
 
 @dataclass(frozen=True, eq=False)
 class Projectors:
-    """Projector `s` pairs the unit vectors `kets_a[a[s]]` and `kets_b[b[s]]`.
+    """A list of projectors, of which number s pairs the kets `kets_a[a[s]]` and `kets_b[b[s]]`.
 
-    The constructors sort them, so nothing downstream depends on the order of a table's rows.
+    The kets are unit vectors. `from_kets` and `from_settings` sort the projectors, so nothing
+    downstream depends on the order of a table's rows.
 
     If the photons have unequal numbers of modes, `unequal_modes` holds both, and the shorter kets
     are padded with zeros. The trace is then that of the identity on those modes alone.
@@ -29,7 +35,7 @@ class Projectors:
 
     @classmethod
     def padded(cls, kets_a: Array, kets_b: Array, a: Array, b: Array) -> "Projectors":
-        """The projectors in the given order, from kets that may be longer on one photon."""
+        """Build the projectors in the given order, padding the shorter kets with zeros."""
         modes = (kets_a.shape[1], kets_b.shape[1])
         if modes[0] == modes[1]:
             return cls(kets_a, kets_b, a, b)
@@ -42,7 +48,7 @@ class Projectors:
     def from_kets(
         cls, kets_a: Array, kets_b: Array, a: Array, b: Array
     ) -> tuple["Projectors", Array]:
-        """The distinct projectors, and which of them each pair `kets_a[a], kets_b[b]` is."""
+        """Return the distinct projectors, and the number of each pair `kets_a[a], kets_b[b]`."""
         (kets_a, merged_a), (kets_b, merged_b) = _distinct(kets_a), _distinct(kets_b)
         pairs, which = np.unique(merged_a[a] * len(kets_b) + merged_b[b], return_inverse=True)
         every = cls.padded(kets_a, kets_b, *np.divmod(pairs, max(len(kets_b), 1)))
@@ -52,7 +58,7 @@ class Projectors:
     def from_settings(
         cls, settings: Sequence[AnySetting], dimension: int
     ) -> tuple["Projectors", Array]:
-        """The distinct projectors, and which of them each setting's first outputs measure."""
+        """Return the distinct projectors, and which one each setting's first outputs measure."""
         table = KetTable.of(settings, dimension)
         return cls.from_kets(table.kets, table.kets, table.a[:, 0], table.b[:, 0])
 
@@ -61,7 +67,7 @@ class Projectors:
 
     @property
     def dimension(self) -> int:
-        """Modes per photon, or the larger number if the photons differ."""
+        """The number of modes per photon, or the larger number if the photons differ."""
         return int(self.kets_a.shape[1])
 
     @property
@@ -81,13 +87,13 @@ class Projectors:
         return self.kets_a[:, : self.modes[0]], self.kets_b[:, : self.modes[1]]
 
     def identity(self) -> Operator:
-        """The identity on the modes that the photons have."""
+        """Return the identity on the modes that the photons have."""
         states = self.joint_modes
         keys = states * self.dimension**2 + states
         return Operator.from_keys(self.dimension, keys, np.ones(len(keys), complex))
 
     def take(self, which: Array) -> "Projectors":
-        """A selection, without the kets that it no longer uses."""
+        """Return the projectors `which`, without the kets that they do not use."""
         used_a, a = np.unique(self.a[which], return_inverse=True)
         used_b, b = np.unique(self.b[which], return_inverse=True)
         return Projectors(self.kets_a[used_a], self.kets_b[used_b], a, b, self.unequal_modes)
@@ -105,7 +111,7 @@ class Projectors:
 
     @cached_property
     def populations(self) -> Array:
-        """Which projector is `|ij><ij|`, as a d x d table with -1 where there is none."""
+        """The number of the projector `|ij><ij|`, as a d x d table with -1 for none."""
         table = np.full((self.dimension, self.dimension), -1)
         which = np.flatnonzero((self.widths == 1).all(axis=1))
         i, j = (abs(kets).argmax(axis=1) for kets in (self.kets_a, self.kets_b))
@@ -114,9 +120,13 @@ class Projectors:
 
     @cached_property
     def entries(self) -> tuple[Array, Array, Array]:
-        """Every nonzero matrix entry, as (projector, key, value)."""
+        """The nonzero matrix entries of all projectors, as arrays of projector, key and value.
+
+        The keys are those of `Operator`.
+        """
         d = self.dimension
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
+        # Projectors with the same two widths have equally many entries, and are built together.
         for which in members(self.widths @ [d + 1, 1]):
             i, left = _support(self.kets_a, self.a[which])
             j, right = _support(self.kets_b, self.b[which])
@@ -129,34 +139,38 @@ class Projectors:
         return owner, keys, values
 
     def combine(self, weights: Array) -> Operator:
-        """`sum_s weights[s] |a_s b_s><a_s b_s|`."""
+        """Return the operator `sum_s weights[s] |a_s b_s><a_s b_s|`."""
         owner, keys, values = self.entries
         return Operator.from_keys(self.dimension, keys, weights[owner] * values)
 
     def probabilities(self, ket: Array) -> Array:
-        """`|<a_s b_s|ket>|^2` for the d x d amplitudes `ket`."""
+        """Return `|<a_s b_s|ket>|^2` for each projector s. The ket is a d x d matrix."""
         halves = self.kets_a.conj() @ ket
         amplitudes = [
             (halves[self.a[part]] * self.kets_b[self.b[part]].conj()).sum(axis=1)
-            for part in np.array_split(np.arange(len(self)), len(self) // 4096 + 1)
+            for part in np.array_split(np.arange(len(self)), len(self) // _ROWS_AT_ONCE + 1)
         ]
         return np.asarray(abs(np.concatenate(amplitudes)) ** 2)
 
 
 def _distinct(kets: Array) -> tuple[Array, Array]:
-    """Normalize, remove the global phase, and merge kets that agree to nine digits."""
+    """Return the distinct unit kets, and which of them each given ket is.
+
+    Kets are merged if they agree to nine digits, apart from their norm and global phase.
+    """
     kets = kets / np.linalg.norm(kets, axis=1, keepdims=True)
-    kets = np.where(abs(kets) < 1e-14, 0, kets).astype(complex, order="C")
-    lead = kets[np.arange(len(kets)), (abs(kets) > 1e-3).argmax(axis=1)]
+    kets = np.where(abs(kets) < _ZERO_AMPLITUDE, 0, kets).astype(complex, order="C")
+    lead = kets[np.arange(len(kets)), (abs(kets) > _LEADING_AMPLITUDE).argmax(axis=1)]
     kets *= (lead.conj() / abs(lead))[:, None]
-    digits = np.ascontiguousarray(np.rint(kets.view(float) * 1e9).astype(">i4"))
-    names = digits.view(f"V{digits.shape[1] * 4}").ravel()
+    # Each ket becomes one string of bytes, which sorts in the same way on every machine.
+    digits = np.ascontiguousarray(np.rint(kets.view(float) * _STEPS_PER_UNIT).astype(">i4"))
+    names = digits.view(f"V{digits.shape[1] * digits.itemsize}").ravel()
     _, first, which = np.unique(names, return_index=True, return_inverse=True)
     return kets[first], which
 
 
 def _support(kets: Array, which: Array) -> tuple[Array, Array]:
-    """The modes and amplitudes of kets that all have the same number of them."""
+    """Return the occupied modes of `kets[which]` and their amplitudes. All have equally many."""
     used, place = np.unique(which, return_inverse=True)
     modes = np.nonzero(kets[used])[1].reshape(len(used), -1)[place]
     return modes, kets[which[:, None], modes]

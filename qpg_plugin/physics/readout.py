@@ -30,7 +30,7 @@ class Readout:
     @property
     def cells(self) -> int:
         """How many numbers belong to one pair of kets."""
-        return (1 + self.transmitted) ** 2
+        return 4 if self.transmitted else 1
 
     @property
     def normalization(self) -> str:
@@ -43,15 +43,22 @@ class Readout:
         return self.responses()[0]
 
     def responses(self, sigmas: float = 0.0) -> Array:
-        """`response` for the extreme calibrations that lie `sigmas` errors from the values."""
+        """Return a `response` for each extreme calibration, `sigmas` errors from the values."""
         if not (self.transmitted and self.calibration):
             return np.array([[[1.0], [0.0]]])
         return self.calibration.responses(sigmas)
 
     def effects(self, arm: int, projectors: Array) -> list[Array]:
-        """For each output of one gate, its operator when the gate is set to each projector."""
+        """Return each output's measurement operators, when a gate is set to the `projectors`.
+
+        `arm` is 0 for A and 1 for B. The converted output comes first, and then the transmitted one
+        if it is counted. The operators are in units of the transmitted port's efficiency.
+        """
         if not (self.transmitted and self.calibration):
             return [projectors]
-        conversion, ratio = self.calibration.numbers()[arm:4:2]
+        if arm == 0:
+            conversion, ratio = self.calibration.conversion_a, self.calibration.port_ratio_a
+        else:
+            conversion, ratio = self.calibration.conversion_b, self.calibration.port_ratio_b
         converted = conversion * projectors
         return [ratio * converted, np.eye(projectors.shape[-1]) - converted]

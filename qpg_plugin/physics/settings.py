@@ -12,7 +12,7 @@ import numpy as np
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 
-BALANCED = math.sqrt(0.5)
+BALANCED = math.sqrt(0.5)  # the amplitude c of an equal superposition
 _PHASE_STEPS = 2**44  # phases that differ by rounding alone fall on the same step
 
 
@@ -35,12 +35,12 @@ class Gate(NamedTuple):
 
     @classmethod
     def mode(cls, index: int) -> "Gate":
-        """A single basis mode."""
+        """Return the gate that selects a single basis mode."""
         return cls(int(index), int(index), 1.0, 0.0)
 
     @classmethod
     def balanced(cls, m: int, n: int, phi: float) -> "Gate":
-        """`|m> + exp(i phi)|n>`, in the one spelling with `m < n` and `0 <= phi < 2 pi`."""
+        """Return the gate for `|m> + exp(i phi)|n>`, always with `m < n` and `0 <= phi < 2 pi`."""
         if m > n:
             m, n, phi = n, m, -phi
         step = round(phi / math.tau * _PHASE_STEPS) % _PHASE_STEPS
@@ -58,7 +58,7 @@ class Gate(NamedTuple):
             raise InputError(f"A superposition needs two different modes, but both are {self.m}.")
 
     def ket(self, dimension: int) -> Array:
-        """The selected mode as a unit vector."""
+        """Return the selected mode as a unit vector."""
         ket = np.zeros(dimension, complex)
         ket[self.m] = self.c
         ket[self.n] += math.sqrt(1 - self.c**2) * complex(math.cos(self.phi), math.sin(self.phi))
@@ -66,11 +66,11 @@ class Gate(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """Both gates. The fields are the columns of a plan.
+    """The modes that both gates select. The fields are the columns of a plan.
 
     Args:
         m, n, c_a, phi_a: Photon A's `Gate`.
-        p, q, c_b, phi_b: Photon B's.
+        p, q, c_b, phi_b: Photon B's `Gate`.
 
     >>> Setting.of(Gate.mode(0), Gate.mode(1)).is_population
     True
@@ -92,7 +92,7 @@ class Setting(NamedTuple):
 
     @classmethod
     def population(cls, i: int, j: int) -> "Setting":
-        """The setting that measures `C_ijij`."""
+        """Return the setting that measures the population `C_ijij = <ij|rho|ij>`."""
         return cls.of(Gate.mode(i), Gate.mode(j))
 
     @property
@@ -117,7 +117,7 @@ class Setting(NamedTuple):
 
 
 def fringe(index: tuple[int, int, int, int], phi_a: float, phi_b: float) -> tuple[Setting, Setting]:
-    """Two settings whose sum holds no coherence of one photon alone.
+    """Return two settings whose sum holds no coherence of one photon alone.
 
     With `index = (i, j, k, l)`, their probabilities add up to half the four populations plus
     `Re[exp(i(phi_a + phi_b)) C_ijkl + exp(i(phi_a - phi_b)) C_ilkj]`.
@@ -131,5 +131,9 @@ def fringe(index: tuple[int, int, int, int], phi_a: float, phi_b: float) -> tupl
 
 
 def bright_and_dark(index: tuple[int, int, int, int], phase: float) -> tuple[Setting, ...]:
-    """Four settings: the first two minus the last two give `2 Re[exp(i phase) C_ijkl]`."""
+    """Return the two settings at the bright end of a fringe, and the two at its dark end.
+
+    The probabilities of the first two minus those of the last two are `2 Re[exp(i phase) C_ijkl]`,
+    with `index = (i, j, k, l)`.
+    """
     return (*fringe(index, phase, 0), *fringe(index, phase + math.pi / 2, math.pi / 2))

@@ -9,19 +9,24 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_dimension
 
-_ROUNDING = 1e-6
-_POLAR_STEPS = 30
+_ROUNDING = 1e-6  # by which a given density matrix may miss being Hermitian and positive
+_LEAST_WEIGHT = 1e-13  # of the largest eigenvalue; weaker kets of a mixture are dropped
+_POLAR_STEPS = 30  # of the search for the nearest maximally entangled state
+_INERTIA = 1e-12  # keeps that search where it is in directions that the state leaves open
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """`rho = sum_r |K_r><K_r|` with `kets[r, i, j] = <ij|K_r>`, strongest first, and trace 1."""
+    """A state `rho = sum_r |K_r><K_r|` of trace 1, with `kets[r, i, j] = <ij|K_r>`.
+
+    The kets are not normalized, and the strongest comes first.
+    """
 
     kets: Array
 
     @classmethod
     def maximal(cls, dimension: int) -> "State":
-        """`sum_i |ii> / sqrt(d)`."""
+        """Return the maximally entangled state `sum_i |ii> / sqrt(d)`."""
         return cls(np.eye(dimension, dtype=complex)[None] / math.sqrt(dimension))
 
     @classmethod
@@ -36,22 +41,22 @@ class State:
         array = array.astype(complex) / abs(array).max()
         if array.ndim == 2 and (1 in array.shape or array.shape == (dimension, dimension)):
             array = array.ravel()
-        found = math.isqrt(len(array)) if array.ndim else 0
-        if array.shape not in [(found**2,), (found**2, found**2)]:
+        modes = math.isqrt(len(array)) if array.ndim else 0
+        if array.shape not in [(modes**2,), (modes**2, modes**2)]:
             raise InputError(
                 "A state is a ket of d^2 amplitudes or a d^2 x d^2 density matrix, "
                 f"but this one has shape {array.shape}."
             )
-        if dimension not in (None, check_dimension(found)):
-            raise InputError(f"The state has {found} modes per photon, not {dimension}.")
+        if dimension not in (None, check_dimension(modes)):
+            raise InputError(f"The state has {modes} modes per photon, not {dimension}.")
         if array.ndim == 1:
-            return cls(array.reshape(1, found, found) / np.linalg.norm(array))
-        check_dimension(found, MAX_DENSE_DIMENSION, "a density matrix")
-        return cls(_mixture(array).reshape(-1, found, found))
+            return cls(array.reshape(1, modes, modes) / np.linalg.norm(array))
+        check_dimension(modes, MAX_DENSE_DIMENSION, "a density matrix")
+        return cls(_mixture(array).reshape(-1, modes, modes))
 
     @property
     def dimension(self) -> int:
-        """Modes per photon."""
+        """The number of modes per photon."""
         return int(self.kets.shape[1])
 
     @property
@@ -60,28 +65,36 @@ class State:
         return len(self.kets) == 1
 
     def density(self) -> Array:
-        """The `d^2 x d^2` density matrix."""
+        """Return the `d^2 x d^2` density matrix."""
         flat = self.kets.reshape(len(self.kets), -1)
         return np.asarray(flat.T @ flat.conj())
 
 
 def nearest_maximal(density: Array, start: Array) -> Array:
-    """The d x d amplitudes of a maximally entangled state of locally highest fidelity."""
+    """Return the d x d amplitudes of a maximally entangled state of locally highest fidelity.
+
+    Such amplitudes are a unitary matrix over `sqrt(d)`. Beginning at `start`, each step applies
+    the density matrix and takes the nearest unitary matrix, by the polar decomposition.
+    """
     positive = density - min(np.linalg.eigvalsh(density)[0], 0) * np.eye(len(density))
+    unitary = start
     for _ in range(_POLAR_STEPS):
-        left, _, right = np.linalg.svd(
-            (positive @ start.ravel()).reshape(start.shape) + 1e-12 * start
-        )
-        start = left @ right
-    return np.asarray(start / math.sqrt(len(start)))
+        moved = (positive @ unitary.ravel()).reshape(unitary.shape) + _INERTIA * unitary
+        left, _, right = np.linalg.svd(moved)
+        unitary = left @ right
+    return np.asarray(unitary / math.sqrt(len(unitary)))
 
 
 def _mixture(density: Array) -> Array:
+    """Return the kets of a density matrix as rows, strongest first and with total weight 1.
+
+    A matrix that is not Hermitian or not positive is refused.
+    """
     if abs(density - density.conj().T).max() > _ROUNDING:
         raise InputError("The density matrix is not Hermitian.")
     values, vectors = np.linalg.eigh(density)
     if values[0] < -_ROUNDING * values[-1] or values[-1] <= 0:
         lowest = values[0] / abs(values).sum()
         raise InputError(f"The density matrix is not positive: it has the eigenvalue {lowest:.3g}.")
-    keep = values > 1e-13 * values[-1]
+    keep = values > _LEAST_WEIGHT * values[-1]
     return np.asarray((vectors[:, keep] * np.sqrt(values[keep] / values[keep].sum())).T[::-1])
