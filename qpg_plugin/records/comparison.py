@@ -24,11 +24,12 @@ class ComparedRun(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Summarized):
-    """The `runs`, in the order in which they were given."""
+    """The verdicts on several `runs`, in the order in which they were given."""
 
     runs: tuple[ComparedRun, ...]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the caution about picking the best run, and a line for each run."""
         return FRESH_RUN, [(row[0], "; ".join(filter(None, row[1:]))) for row in self._rows()]
 
     def text(self) -> str:
@@ -48,6 +49,7 @@ class Comparison(Summarized):
         return {"runs": runs, "warnings": [FRESH_RUN]}
 
     def _rows(self) -> list[tuple[str, ...]]:
+        """Return each run's file, bound, scaled fidelity, lab time and note, as text."""
         rows: list[tuple[str, ...]] = []
         for run_file, note, verdict in self.runs:
             bound = f"at least {verdict.schmidt_number}"

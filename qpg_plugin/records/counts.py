@@ -13,6 +13,9 @@ from qpg_plugin.records.limits import one_of
 from qpg_plugin.records.tolerances import Tolerances
 
 PORTS = ("counts", "ct", "tc", "tt")
+"""The columns of the four port pairs: c is converted and t transmitted, and `counts` is cc."""
+
+_MARK_RANGE = 2**36  # random marks below this add up exactly as floats, and hardly ever collide
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class Counts:
 
     @property
     def dimension(self) -> int:
-        """Modes per photon."""
+        """The number of modes per photon."""
         return self.projectors.dimension
 
     @property
@@ -71,19 +74,24 @@ class Counts:
         return self.group if self.is_grouped else self.sweep
 
     def windows(self) -> tuple[Array, Array]:
-        """Each window's first row, and each row's place among the windows."""
+        """Return each window's first row, and each row's place among the windows."""
         return np.unique(self.window, return_index=True, return_inverse=True)[1:]
 
     def repeats(self, labels: Array) -> Array:
-        """A label for each window, the same wherever its rows have the same `labels`."""
+        """Return a label for each window, which it shares with the windows that repeat it.
+
+        `labels` has a label for each row. Two windows repeat each other if their rows have the same
+        labels, in any order.
+        """
         first, window = self.windows()
         if len(first) == len(window):
             return np.asarray(labels[first])
-        marks = np.random.default_rng(0).integers(2**36, size=labels.max() + 1)
+        # The sum of a random mark for each label identifies a window's set of labels.
+        marks = np.random.default_rng(0).integers(_MARK_RANGE, size=labels.max() + 1)
         return np.unique(np.bincount(window, marks[labels]), return_inverse=True)[1]
 
     def recent_sweeps(self, clicks: float) -> int:
-        """Return the last sweep from which on there are so many coincidences, or else 0."""
+        """Return the first of the fewest last sweeps that hold so many coincidences, or 0."""
         from_the_end = np.cumsum(np.bincount(self.sweep, self.clicks[:, 0])[::-1])
         return max(len(from_the_end) - 1 - int(np.searchsorted(from_the_end, clicks)), 0)
 
@@ -92,11 +100,11 @@ class Counts:
         return sum_by(self.which, values, len(self.projectors))
 
     def warn(self, *warnings: str) -> "Counts":
-        """The same counts with more warnings."""
+        """Return the same counts with more warnings."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
     def take(self, rows: Array) -> "Counts":
-        """Some of the rows, and only the projectors that they measured."""
+        """Return the given rows, with only the projectors that they measured."""
         used, which = np.unique(self.which[rows], return_inverse=True)
         columns = {
             name: getattr(self, name)[rows]
@@ -106,7 +114,10 @@ class Counts:
         return replace(self, projectors=self.projectors.take(used), which=which, **columns)
 
     def normalized_by(self, normalization: str, calibration: Calibration | None = None) -> "Counts":
-        """With the transmitted light for `ports`, and without it for `diagonal`."""
+        """Return the counts with the transmitted light for `ports`, or without for `diagonal`.
+
+        A `calibration` takes the place of the one that came with the counts.
+        """
         readout = replace(self.readout, calibration=calibration or self.readout.calibration)
         chosen = choose_normalization(
             normalization, readout.cells, readout.calibration, self.dimension
@@ -124,9 +135,13 @@ class Counts:
 def choose_normalization(
     asked: str, ports: int, calibration: Calibration | None, dimension: int
 ) -> str:
-    """Resolve `auto`, and refuse `ports` where it would rest on a guess."""
+    """Return `ports` or `diagonal`, for counts of so many port pairs.
+
+    `auto` means `ports` wherever that is possible. Asking for `ports` is refused where it would
+    rest on a guess.
+    """
     one_of("The normalization", asked, NORMALIZATIONS)
-    if ports < 4:
+    if ports < len(PORTS):
         obstacle = "counts of all four port pairs"
     elif calibration is None:
         obstacle = "a calibration (qpg calibrate, then --calibration)"

@@ -21,12 +21,12 @@ _PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5
 
 
 def timestamp() -> str:
-    """The present moment in ISO 8601, UTC."""
+    """Return the present moment in ISO 8601, in UTC."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def software_versions() -> dict[str, str]:
-    """The versions that a result may depend on."""
+    """Return the versions of Python and of the packages that a result may depend on."""
     return {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
 
 
@@ -39,7 +39,13 @@ def _version(package: str) -> str:
 
 
 class Header(Record):
-    """What was asked for and on which instrument. It never changes after the start."""
+    """What was asked for and on which instrument. It never changes after the start.
+
+    A run of a fixed plan shares `time_s` among its `sweeps`, and `tomography` names a tomography's
+    plan. A run that stops by itself does so at the Schmidt number `goal`, or after `time_s`;
+    `expected` is the model of the source that it was given, if any. `connection` says how to reach
+    the instrument again for a resume.
+    """
 
     kind: Literal["witness", "tailored", "bases", "tomography", "calibration"]
     dimension: Annotated[int, Field(ge=2, le=MAX_DIMENSION)]
@@ -86,7 +92,7 @@ class Header(Record):
 
     @property
     def table_size(self) -> tuple[int, int]:
-        """How many coincidences, and how many singles, each window holds."""
+        """How many counts of coincidences, and how many of singles, each window holds."""
         return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
 
 

@@ -10,7 +10,7 @@ from qpg_plugin.records.limits import MAX_OUTPUTS
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
 
-MAX_WINDOW_S = 60.0
+MAX_WINDOW_S = 60.0  # the longest count that an instrument can be asked for
 
 _Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
 
@@ -49,13 +49,17 @@ class Profile(Record):
 
 
 def difference(before: Profile, now: Profile) -> str | None:
-    """The first thing in which two profiles differ beyond rounding."""
+    """Return the name of a field in which two profiles differ beyond rounding, or None.
+
+    The identity and the configuration are compared first, and `any_ket` is not compared.
+    """
     old, new = (_rounded(profile.model_dump(exclude={"any_ket"})) for profile in (before, now))
     order = ("identity", "configuration", *old)
     return next((name for name in order if old[name] != new[name]), None)
 
 
 def _rounded(value: Any) -> Any:
+    """Return the value with its floats, also in nested dicts, as text of nine digits."""
     if isinstance(value, dict):
         return {key: _rounded(item) for key, item in value.items()}
     return f"{value:.8e}" if isinstance(value, float) else value

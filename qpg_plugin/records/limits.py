@@ -6,24 +6,27 @@ from collections.abc import Sequence
 from qpg_plugin.errors import InputError
 
 DEFAULT_DIMENSION = 4
+
+# The most modes per photon, in general and for each job.
 MAX_DIMENSION = 128
-MAX_PROOF_DIMENSION = 64
+MAX_PROOF_DIMENSION = 64  # proving a threshold, or constructing a witness
 MAX_DENSE_DIMENSION = 32  # anything that holds a d^2 x d^2 matrix
 MAX_TAILORED_DIMENSION = 32
 MAX_BASES_DIMENSION = 64
-MAX_LEARNED_DIMENSION = 32
+MAX_LEARNED_DIMENSION = 32  # a run in bases that has to find the source's modes
+MAX_TOMOGRAPHY_DIMENSION = 16  # measuring a tomography
+MAX_FIT_DIMENSION = 20  # fitting a density matrix, or a gate's response
+
 MAX_KETS_IN_BASES = 2048  # of one photon, in a table with one matrix for each basis
-MAX_OUTPUTS = 64
-MAX_TOMOGRAPHY_DIMENSION = 16
-MAX_FIT_DIMENSION = 20
+MAX_OUTPUTS = 64  # of one gate
 MIN_SECONDS = 1e-6
 MAX_SECONDS = 1e7
 MIN_CONFIDENCE = 0.5
 MAX_CONFIDENCE = 1 - 1e-12
 MAX_WINDOWS = 2_000_000
-MAX_COUNT = 1e15
+MAX_COUNT = 1e15  # in one cell; floats hold such counts exactly
 MAX_FILE_BYTES = 256 * 2**20
-MAX_CELL_CHARACTERS = 32_767
+MAX_CELL_CHARACTERS = 32_767  # in one cell of a table, as in Excel
 MAX_SEED = 2**63 - 1
 
 
@@ -54,5 +57,5 @@ def one_of(name: str, value: str, choices: Sequence[str]) -> str:
 
 
 def check_dimension(value: object, limit: int = MAX_DIMENSION, job: str = "") -> int:
-    """Return the number of modes per photon, if `job` can handle it."""
+    """Return the number of modes per photon, if it is from 2 to `limit`. Errors name `job`."""
     return whole(f"The dimension{' for ' + job if job else ''}", value, 2, limit)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from qpg_plugin.certify.certificate import Certificate
 
 LONGEST_WINDOW_S = 10.0  # an abort or a fault never waits for, or costs, more than this
+_TICK_ROUNDING = 1e-6  # of a tick, so that a whole number of ticks is not rounded down
+_TIME_DIGITS = 12  # decimals of a window's seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,10 @@ class SweepWitness:
         return SweepWitness(self.rank, weights, product_weights, self.certificate.scaled(factor))
 
     def weights_against(self, rank: float) -> Array:
-        """Weights for a rank up to the design's. The proof is linear in the rank."""
+        """Return the weights of a witness against any rank from 1 to `self.rank`.
+
+        The proof is linear in the rank, so they lie between `product_weights` and `weights`.
+        """
         share = (self.rank - rank) / max(self.rank - 1, 1)
         return (1 - share) * self.weights + share * self.product_weights
 
@@ -99,10 +104,11 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
 
     @classmethod
     def even(cls, settings: tuple[_Setting, ...], seconds: float) -> Self:
-        """Share `seconds` equally."""
+        """Return a plan that shares `seconds` equally among the settings."""
         return cls(settings, np.full(len(settings), seconds / len(settings)))
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return a headline with the plan's size, and its first setting."""
         headline = (
             f"A plan of {len(self.settings)} settings, for {self.seconds.sum():.4g} s in all."
         )
@@ -110,13 +116,15 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
 
     def stretched(self, factor: float) -> Self:
         """Return the same bets over a sweep that is `factor` times as long."""
-        design: Any = self.design and self.design.with_bets_times(factor)
+        design: Any = self.design.with_bets_times(factor) if self.design else None
         return replace(self, seconds=self.seconds * factor, design=design)
 
     def unit(self, readout: Readout = Readout(), *, ports: bool = False) -> Array:
-        """Weights that give the trace. `ports` stands for a readout with the transmitted light.
+        """Return the weights that measure the trace, with the shape `(settings, 2)`.
 
-        Without the transmitted light, the plan must hold every population.
+        The columns weigh a setting's projector and its window's own measure of the trace. The
+        second exists only with the transmitted light, which `readout` or `ports` announces. Without
+        it, the plan must hold every population.
         """
         weights = np.zeros((len(self.settings), 2))
         if ports or readout.transmitted:
@@ -126,30 +134,35 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
         return weights
 
     def ket_table(self, dimension: int, outputs: tuple[int, int]) -> KetTable:
-        """The settings as arrays."""
+        """Return the settings as arrays. The result is cached."""
         if (dimension, outputs) not in self._tables:
             self._tables[dimension, outputs] = KetTable.of(self.settings, dimension, outputs)
         return self._tables[dimension, outputs]
 
     def projectors(self, dimension: int) -> Projectors:
-        """One for each setting, in their order."""
+        """Return the projector of each setting, in their order. The result is cached."""
         if dimension not in self._projectors:
             distinct, which = Projectors.from_settings(self.settings, dimension)
             self._projectors[dimension] = distinct.take(which)
         return self._projectors[dimension]
 
     def operator(self, weights: Array, dimension: int) -> Operator:
-        """The operator that weights on this plan's settings stand for."""
-        measured = replace(self.projectors(dimension)).combine(weights[:, 0])  # keeps no entries
+        """Return the operator that weights stand for, given in the form that `unit` has."""
+        # `combine` caches large arrays. On a copy, they do not stay with the plan.
+        measured = replace(self.projectors(dimension)).combine(weights[:, 0])
         return measured + Operator.identity(dimension) * weights[:, 1].sum()
 
     def windows(self, resolution_s: float) -> list[tuple[int, float]]:
-        """One sweep as (row, seconds), with long rows cut into whole numbers of `resolution_s`."""
+        """Return the windows of one sweep as (row, seconds), in the order of the settings.
+
+        A long row is cut into equal windows. Each lasts a whole number of ticks of `resolution_s`,
+        and at least one.
+        """
         windows = []
         for row, seconds in enumerate(self.seconds.tolist()):
             pieces = math.ceil(seconds / LONGEST_WINDOW_S)
-            ticks = max(1, math.floor(seconds / pieces / resolution_s + 1e-6))
-            windows += [(row, round(ticks * resolution_s, 12))] * pieces
+            ticks = max(1, math.floor(seconds / pieces / resolution_s + _TICK_ROUNDING))
+            windows += [(row, round(ticks * resolution_s, _TIME_DIGITS))] * pieces
         return windows
 
 

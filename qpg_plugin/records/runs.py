@@ -23,7 +23,9 @@ from qpg_plugin.records.windows import STAMPS, Window
 if TYPE_CHECKING:
     from qpg_plugin.certify.witness import Witness
 
-_PAUSE_S = 120.0  # between two windows
+_PAUSE_S = 120.0  # a longer wait between two windows is a pause, and no lab time
+_ORDER_STREAM = 1  # keeps the shuffling apart from other random numbers of the same seed
+_SECONDS_COLUMN = STAMPS.index("seconds")  # in `Run.table`, after the sweep and the row
 _FIXED_TIME = (
     "cannot be extended: its confidence holds only for a time that was fixed before any count was "
     "seen. Start a new run with a longer --time, or use --witness tailored or bases, which may go "
@@ -77,7 +79,10 @@ class Run:
             raise InputError(_NOT_EXTENDED[self.header.kind])
 
     def extension_by(self, time_s: float, goal: int = 0) -> Extension:
-        """What allows `time_s` more seconds than were counted so far. A `goal` of 0 keeps it."""
+        """Return an extension that allows `time_s` more seconds than were counted so far.
+
+        A `goal` of 0 keeps the present goal. The run itself is not changed.
+        """
         self.check_extendable()
         TIME.check(time_s)
         pending_s = sum(seconds for _, seconds in self.pending())
@@ -93,7 +98,7 @@ class Run:
         )
 
     def extended(self, time_s: float, goal: int = 0) -> "Run":
-        """A copy that may count for `time_s` more seconds, for `rehearse` to continue."""
+        """Return a copy that may count for `time_s` more seconds, for `rehearse` to continue."""
         run = self.snapshot()
         run.extensions.append(self.extension_by(time_s, goal))
         run.reopen()
@@ -104,37 +109,40 @@ class Run:
         self.status, self.outcome, self.verdict, self.more_seconds = "running", "", None, None
 
     def plan_of(self, sweep: int) -> Plan:
-        """The plan that a sweep follows."""
+        """Return the plan that a sweep follows."""
         return self.plans[self.sweeps[sweep]]
 
     def setting_of(self, window: Window) -> AnySetting:
-        """The setting that a window was counted at."""
+        """Return the setting that a window was counted at."""
         return self.plan_of(window.sweep).settings[window.row]
 
     @property
     def seconds(self) -> float:
-        """Counting time so far."""
+        """The counting time so far."""
         return sum(window.seconds for window in self.windows)
 
     @property
     def lab_seconds(self) -> float:
-        """Counting, switching and waiting, on the instrument's clock. A pause is left out."""
+        """The time for counting, switching and waiting on the instrument's clock, less pauses."""
         return float(self.lab_times().sum())
 
     def lab_times(self, first: int = 0) -> Array:
-        """The lab time that each window took, from number `first` on.
+        """Return the lab time that each window took, from number `first` on.
 
         After a pause, or a restart of the clock, that is its counting time and one switch.
         """
         start = max(first - 1, 0)
         stamps = [(window.clock_s, window.seconds) for window in self.windows[start:]]
         clock, seconds = np.reshape(stamps, (-1, 2)).T
-        steps, least = np.diff(clock, prepend=np.inf), seconds + self.header.instrument.switch_s
-        is_paused = (steps <= 0) | (steps >= least + _PAUSE_S)
+        elapsed, shortest = (
+            np.diff(clock, prepend=np.inf),
+            seconds + self.header.instrument.switch_s,
+        )
+        is_paused = (elapsed <= 0) | (elapsed >= shortest + _PAUSE_S)
         for extension in self.extensions:
             if start <= extension.windows < len(self.windows):
                 is_paused[extension.windows - start] = True
-        return np.where(is_paused, least, steps)[first - start :]
+        return np.where(is_paused, shortest, elapsed)[first - start :]
 
     @property
     def counted(self) -> int:
@@ -142,15 +150,20 @@ class Run:
         return len(self.windows) + len(self.rejected)
 
     def window_of(self, row: int, reading: Reading, clock_s: float, unix_s: float) -> Window:
-        """A reading at a row of the last sweep, with -1 for the outputs that were not in use."""
-        sweep, (seconds, clicks, singles) = len(self.sweeps) - 1, reading
+        """Return a reading as a window at this row of the last sweep.
+
+        Outputs that the row's setting does not use are filled in with -1.
+        """
+        sweep = len(self.sweeps) - 1
+        seconds, clicks, singles = reading
         setting, outputs = self.plan_of(sweep).settings[row], self.header.outputs
-        if self.header.has_outputs and (used := (len(setting.a), len(setting.b))) != outputs:
+        if self.header.has_outputs and (len(setting.a), len(setting.b)) != outputs:
+            used_a, used_b = len(setting.a), len(setting.b)
             table = np.full(outputs, -1)
-            table[: used[0], : used[1]] = np.reshape(clicks[: math.prod(used)], used)
-            gap_a, gap_b = ((-1,) * (size - own) for size, own in zip(outputs, used, strict=True))
+            table[:used_a, :used_b] = np.reshape(clicks[: used_a * used_b], (used_a, used_b))
             clicks = tuple(table.ravel().tolist())
-            singles = singles[: used[0]] + gap_a + singles[used[0] :] + gap_b
+            unused_a, unused_b = (-1,) * (outputs[0] - used_a), (-1,) * (outputs[1] - used_b)
+            singles = singles[:used_a] + unused_a + singles[used_a:] + unused_b
         return Window(sweep, row, seconds, clock_s, unix_s, clicks, singles)
 
     def begin_sweep(self, plan: Plan) -> None:
@@ -160,14 +173,17 @@ class Run:
         self.sweeps.append(len(self.plans) - 1)
 
     def reject(self, count: int, reason: str) -> None:
-        """Set the last windows aside, so that they are measured again."""
+        """Set the last `count` windows aside, so that they are measured again."""
         if not 0 < count <= len(self.windows):
             raise ValueError("there are no such windows to reject")
         self.rejected += [(window, reason) for window in self.windows[-count:]]
         del self.windows[-count:]
 
     def pending(self) -> list[tuple[int, float]]:
-        """The (row, seconds) that the last sweep still lacks, in shuffled order."""
+        """Return the windows that the last sweep still lacks, as shuffled (row, seconds).
+
+        The order follows from the seed and the sweep, so a resumed run goes on in the same order.
+        """
         if not self.sweeps:
             return []
         sweep = len(self.sweeps) - 1
@@ -178,47 +194,63 @@ class Run:
             done[window.row] += 1
         windows = self.plan_of(sweep).windows(self.header.instrument.resolution_s)
         pending = []
-        for place in np.random.default_rng([self.header.seed, 1, sweep]).permutation(len(windows)):
-            row = windows[place][0]
-            done[row] -= 1
-            if done[row] < 0:
-                pending.append(windows[place])
+        generator = np.random.default_rng([self.header.seed, _ORDER_STREAM, sweep])
+        for place in generator.permutation(len(windows)):
+            row, seconds = windows[place]
+            if done[row] > 0:
+                done[row] -= 1
+            else:
+                pending.append((row, seconds))
         return pending
 
     def table(self) -> Array:
-        """The windows' `numbers`, one row each."""
+        """Return the windows' `numbers` as an array, with a row for each window."""
         numbers = chain.from_iterable(window.numbers for window in self.windows)
         return np.fromiter(numbers, float).reshape(-1, len(STAMPS) + sum(self.header.table_size))
 
     def ket_table(self) -> tuple[KetTable, Array]:
-        """The settings of all plans in one table, and each sweep's first line in it."""
+        """Return the settings of all plans in one table, and each sweep's first line in it."""
         d, outputs = self.header.dimension, self.header.outputs
-        tables = [KetTable.of([], d, outputs), *(p.ket_table(d, outputs) for p in self.plans)]
-        offsets = np.cumsum([0, *(len(table.kets) for table in tables[:-1])])
-        a, b = (
-            np.concatenate(
-                [t[arm] + n * (t[arm] >= 0) for t, n in zip(tables, offsets, strict=True)]
-            )
-            for arm in (1, 2)
-        )
-        starts = np.cumsum([len(table.a) for table in tables])[np.array(self.sweeps, int)]
-        return KetTable(np.concatenate([table.kets for table in tables]), a, b), starts
+        tables = [KetTable.of([], d, outputs)]  # gives the shapes, also for a run without plans
+        tables += [plan.ket_table(d, outputs) for plan in self.plans]
+        all_a, all_b, earlier_kets = [], [], 0
+        for table in tables:
+            all_a.append(np.where(table.a >= 0, table.a + earlier_kets, -1))
+            all_b.append(np.where(table.b >= 0, table.b + earlier_kets, -1))
+            earlier_kets += len(table.kets)
+        kets = np.concatenate([table.kets for table in tables])
+        first_lines = np.cumsum([len(table.a) for table in tables])[np.array(self.sweeps, int)]
+        return KetTable(kets, np.concatenate(all_a), np.concatenate(all_b)), first_lines
+
+    def _click_columns(self, output_a: Array, output_b: Array) -> Array:
+        """Return the columns of `table` that the readout uses, for each pair of outputs."""
+        first = len(STAMPS) + output_a * self.header.outputs[1] + output_b
+        return np.asarray(first[:, None] + np.arange(self.header.readout.cells))
 
     def counts(self) -> Counts:
-        """A row for each window and pair of outputs, with what the run's normalization uses."""
-        header, table, (kets, starts) = self.header, self.table(), self.ket_table()
+        """Return the counts to analyze, with a row for each window and pair of outputs.
+
+        They hold the transmitted light only if the run's normalization uses it.
+        """
+        header, table = self.header, self.table()
+        settings, first_lines = self.ket_table()
         sweep, row = table[:, :2].astype(int).T
-        lines, (on_a, on_b) = starts[sweep] + row, header.outputs
-        window, a, b = kets.cells(lines)
+        lines = first_lines[sweep] + row
+        window, output_a, output_b = settings.cells(lines)
         projectors, which = Projectors.from_kets(
-            kets.kets, kets.kets, kets.a[lines[window], a], kets.b[lines[window], b]
+            kets_a=settings.kets,
+            kets_b=settings.kets,
+            a=settings.a[lines[window], output_a],
+            b=settings.b[lines[window], output_b],
         )
-        cells = (len(STAMPS) + a * on_b + b)[:, None] + np.arange(header.readout.cells)
+        # The singles are the last columns, A's before B's, so they are indexed from the end.
+        outputs_a, outputs_b = header.outputs
+        singles_columns = np.c_[output_a - outputs_a - outputs_b, output_b - outputs_b]
         return Counts(
             projectors,
             which,
-            seconds=table[window, 2],
-            clicks=table[window[:, None], cells],
+            seconds=table[window, _SECONDS_COLUMN],
+            clicks=table[window[:, None], self._click_columns(output_a, output_b)],
             group=np.zeros(len(window), int),
             sweep=sweep[window],
             window=window,
@@ -226,39 +258,44 @@ class Run:
             tolerances=header.tolerances,
             simulated=header.instrument.simulated,
             shuffled=True,
-            singles=table[window[:, None], np.c_[a - on_a - on_b, b - on_b]],
-            outputs=np.c_[a, b] if header.has_outputs else None,
+            singles=table[window[:, None], singles_columns],
+            outputs=np.c_[output_a, output_b] if header.has_outputs else None,
             cautious=header.cautious,
             adaptive_times=header.is_adaptive,
         )
 
     def check(self) -> None:
         """Raise an error if the parts of a run that was read from disk do not fit together."""
-        on_a, on_b = self.header.outputs
         for plan in self.plans:
-            for setting in plan.settings:
-                setting.check(self.header.dimension)
-                if len(kets_of(setting.a)) > on_a or len(kets_of(setting.b)) > on_b:
-                    raise ValueError("a setting has more kets than the gate has outputs")
-            if (
-                len(plan.seconds) != len(plan.settings)
-                or not 0 < plan.seconds.sum() <= 2 * MAX_SECONDS
-            ):
-                raise ValueError("a plan has impossible times")
+            self._check_plan(plan)
+        self._check_windows()
+
+    def _check_plan(self, plan: Plan) -> None:
+        """Refuse a plan with settings that the gates cannot have, or with impossible times."""
+        outputs_a, outputs_b = self.header.outputs
+        for setting in plan.settings:
+            setting.check(self.header.dimension)
+            if len(kets_of(setting.a)) > outputs_a or len(kets_of(setting.b)) > outputs_b:
+                raise ValueError("a setting has more kets than the gate has outputs")
+        if len(plan.seconds) != len(plan.settings) or not 0 < plan.seconds.sum() <= 2 * MAX_SECONDS:
+            raise ValueError("a plan has impossible times")
+
+    def _check_windows(self) -> None:
+        """Refuse a window that has no setting, no time, or lacks a count that the run needs."""
         table = self.table()
         sizes = np.array([len(self.plans[number].settings) for number in self.sweeps], int)
         sweep, row = table[:, :2].astype(int).T
         if (table[:, :2] < 0).any() or (row >= sizes[sweep]).any():
             raise ValueError("a window belongs to no setting")
-        kets, starts = self.ket_table()
-        window, a, b = kets.cells(starts[sweep] + row)
-        cells = (len(STAMPS) + a * on_b + b)[:, None] + np.arange(self.header.readout.cells)
-        is_counted = (table[window[:, None], cells] >= 0).all()
-        if not (np.isfinite(table).all() and (table[:, 2] > 0).all() and is_counted):
+        settings, first_lines = self.ket_table()
+        window, output_a, output_b = settings.cells(first_lines[sweep] + row)
+        is_counted = (table[window[:, None], self._click_columns(output_a, output_b)] >= 0).all()
+        is_timed = (table[:, _SECONDS_COLUMN] > 0).all()
+        if not (np.isfinite(table).all() and is_timed and is_counted):
             raise ValueError("a window has an impossible time or count")
 
     def snapshot(self) -> "Run":
-        """A copy that another thread may read while this run goes on."""
+        """Return a copy that another thread may read while this run goes on."""
         windows = self.windows[:]  # first, so that every window's sweep is in the copy
         sweeps = self.sweeps[:]
         return replace(

@@ -5,10 +5,13 @@ from collections.abc import Iterable, Sequence
 
 
 class Summarized:
-    """A dataclass needs `repr=False` to keep this."""
+    """A base class that shows a result's `summary` as text, or as HTML in a notebook.
+
+    A dataclass needs `repr=False`, or it overrides the text.
+    """
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
-        """A headline, and figures with their labels."""
+        """Return a headline, and a list of (label, figure)."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -26,18 +29,21 @@ class Summarized:
 
 
 def aligned(rows: Iterable[Sequence[object]]) -> str:
-    """Rows as indented columns."""
+    """Return the rows as text in indented, aligned columns."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def listed(values: Sequence[float], most: int = 10) -> str:
-    """The first few, to three decimals."""
-    return " ".join(f"{value:.3f}" for value in values[:most]) + " ..." * (len(values) > most)
+    """Return the first values to three decimals, and dots if there are more than `most`."""
+    text = " ".join(f"{value:.3f}" for value in values[:most])
+    return f"{text} ..." if len(values) > most else text
 
 
 def warning_rows(warnings: Sequence[str], most: int = 3) -> list[tuple[str, str]]:
-    """The first few, and how many more there are."""
-    more = [("", f"and {len(warnings) - most} more in .warnings")] * (len(warnings) > most)
-    return [*(("Warning", warning) for warning in warnings[:most]), *more]
+    """Return a summary's rows for the first warnings, and one that counts the others."""
+    rows = [("Warning", warning) for warning in warnings[:most]]
+    if len(warnings) > most:
+        rows.append(("", f"and {len(warnings) - most} more in .warnings"))
+    return rows

@@ -10,99 +10,139 @@ if TYPE_CHECKING:
     from qpg_plugin.physics.calibration import Calibration
 
 _SPARE_TIME = 2.0  # times `more_seconds` is offered, since the evidence grows unevenly
+# Each unit's name, its length in seconds, and the seconds from which on it is used.
+_TIME_UNITS = (("h", 3600, 5400), ("min", 60, 120), ("s", 1, 0.1))
+_LARGEST_THREE_DIGITS = 999  # beyond this, three significant digits would need an exponent
+_NOMINAL_ERROR = 1e-4  # sets the decimals of a value whose error is 0
+_MOST_DECIMALS = 12
+_LEAST_SHOWN_MODE_ERROR = 5e-5  # less would print as 0.00%
 
 
 def percent(fraction: float) -> str:
-    """A confidence with all its nines."""
+    """Return a fraction as a percentage, with all the nines that a confidence may have."""
     return f"{100 * fraction:.12g}%"
 
 
 def duration(seconds: float) -> str:
-    """A time in the unit that suits it."""
-    for unit, size, start in (("h", 3600, 5400), ("min", 60, 120), ("s", 1, 0.1)):
-        if seconds >= start:
-            return (
-                f"{seconds / size:.3g} {unit}"
-                if seconds < 999 * size
-                else f"{seconds / size:.0f} {unit}"
-            )
+    """Return a time as text, in the unit that suits it."""
+    for unit, unit_s, from_s in _TIME_UNITS:
+        if seconds >= from_s:
+            if seconds < _LARGEST_THREE_DIGITS * unit_s:
+                return f"{seconds / unit_s:.3g} {unit}"
+            return f"{seconds / unit_s:.0f} {unit}"
     return f"{seconds * 1000:.3g} ms"
 
 
-def with_error(found: Estimate | WitnessValue | None) -> str:
-    """A value to two digits of its error."""
-    if found is None or found.value is None or found.error is None:
+def with_error(estimate: Estimate | WitnessValue | None) -> str:
+    """Return "value +/- error", to two digits of the error, or else "undetermined"."""
+    if estimate is None or estimate.value is None or estimate.error is None:
         return "undetermined"
-    digits = min(max(1 - math.floor(math.log10(found.error or 1e-4)), 1), 12)
-    return f"{found.value:.{digits}f} +/- {found.error:.{digits}f}"
+    decimals = 1 - math.floor(math.log10(estimate.error or _NOMINAL_ERROR))
+    decimals = min(max(decimals, 1), _MOST_DECIMALS)
+    return f"{estimate.value:.{decimals}f} +/- {estimate.error:.{decimals}f}"
 
 
 def sentence(verdict: Verdict) -> str:
-    """The verdict in one sentence."""
+    """Return the verdict in one sentence."""
     confidence = percent(verdict.confidence)
     text = f"Schmidt number at least {verdict.schmidt_number}, at {confidence} confidence"
-    remarks = ["no entanglement certified"] * (verdict.schmidt_number == 1)
-    remarks += ["simulated"] * bool(verdict.simulated)
+    remarks = []
+    if verdict.schmidt_number == 1:
+        remarks.append("no entanglement certified")
+    if verdict.simulated:
+        remarks.append("simulated")
     return f"{text} ({'; '.join(remarks)})." if remarks else f"{text}."
 
 
 def maximal_name(dimension: int) -> str:
-    """The state that a fidelity refers to unless another is named."""
+    """Return `sum_i |ii>` as text. A fidelity refers to it unless a target is named."""
     return " + ".join(["|00>", "|11>", "|22>" if dimension == 3 else "..."][:dimension])
 
 
 def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
-    """The figures behind the verdict, each with its label."""
+    """Return the figures behind the verdict, as (label, text). Advice names the `run_file`."""
+    rows = [("Modes", f"{verdict.dimension} per photon"), ("Witness", _witness(verdict))]
+    rows += _estimates(verdict)
+    if entanglement := _entanglement(verdict):
+        rows.append(("Entanglement", entanglement))
+    rows.append(("Measured", _measured(verdict)))
+    if verdict.lab_seconds:
+        rows.append(("Lab time", f"{duration(verdict.lab_seconds)}, with the switching"))
+    if verdict.efficiency_margin is not None:
+        mode_error = verdict.tolerances.mode if verdict.tolerances else 0.0
+        rows.append(("Survives", _survived_errors(verdict.efficiency_margin, mode_error)))
+    if verdict.more_seconds is not None:
+        advice = _more_time(verdict.more_seconds, verdict.schmidt_number + 1, run_file)
+        rows.append(("More time", advice))
+    return rows
+
+
+def _witness(verdict: Verdict) -> str:
+    """Describe the witness's value, and the threshold of the rank that it is compared with."""
     witness, rank = verdict.witness, max(verdict.schmidt_number - 1, 1)
-    value = f"{witness.name}, {with_error(witness)}"
-    floors = [proven for k, proven in witness.thresholds if k >= rank]
-    if floors and witness.value is not None:
-        floor = math.floor(max(floors) * 1e4 + 1e-6) / 1e4 + 0
-        value += f"; Schmidt number {rank} cannot give less than {floor:g}"
-    measured = f"{verdict.settings} settings"
-    if verdict.coincidences is not None:
-        measured += f", {verdict.coincidences:,} coincidences"
-    if verdict.seconds is not None:
-        measured += f", {duration(verdict.seconds)} of counting"
-    found = [("Modes", f"{verdict.dimension} per photon"), ("Witness", value)]
+    text = f"{witness.name}, {with_error(witness)}"
+    thresholds = [proven for k, proven in witness.thresholds if k >= rank]
+    if thresholds and witness.value is not None:
+        # Round down to four decimals, but not for a float's last digits, and never print -0.
+        threshold = math.floor(max(thresholds) * 1e4 + 1e-6) / 1e4 + 0
+        text += f"; Schmidt number {rank} cannot give less than {threshold:g}"
+    return text
+
+
+def _estimates(verdict: Verdict) -> list[tuple[str, str]]:
+    """Return a row for each estimate that the verdict has. None of them is certified."""
+    rows = []
     if verdict.scaled_fidelity:
-        found.append(("Scaled fidelity", _scaled_fidelity(verdict)))
+        rows.append(("Scaled fidelity", _scaled_fidelity(verdict)))
     if verdict.schmidt_spectrum:
         origin = " (given, not measured)" if verdict.schmidt_spectrum_given else ""
-        found.append(("Schmidt spectrum", listed(verdict.schmidt_spectrum) + origin))
+        rows.append(("Schmidt spectrum", listed(verdict.schmidt_spectrum) + origin))
         meaning = "also called the Schmidt number in this field, but not certified"
-        found.append(("Cooperativity", f"K = {verdict.cooperativity:.2f}; {meaning}"))
-    if verdict.paper_witness and witness.name != "sparse":
-        found.append(("Sparse witness", with_error(verdict.paper_witness)))
+        rows.append(("Cooperativity", f"K = {verdict.cooperativity:.2f}; {meaning}"))
+    if verdict.paper_witness and verdict.witness.name != "sparse":
+        rows.append(("Sparse witness", with_error(verdict.paper_witness)))
     if verdict.fidelity:
         target = (
             "the target" if verdict.fidelity_target == "target" else maximal_name(verdict.dimension)
         )
-        found.append(("Fidelity", f"{with_error(verdict.fidelity)} to {target}"))
+        rows.append(("Fidelity", f"{with_error(verdict.fidelity)} to {target}"))
     if verdict.nearest_fidelity:
         nearest = f"{with_error(verdict.nearest_fidelity)} to the nearest maximally entangled state"
-        found.append(("" if verdict.fidelity else "Fidelity", nearest))
+        rows.append(("" if verdict.fidelity else "Fidelity", nearest))
+    return rows
+
+
+def _entanglement(verdict: Verdict) -> str | None:
+    """State the certified ebits and fidelity, rounded down, or why there are none."""
     if verdict.fidelity_bound and verdict.ebits:
-        limits = (math.floor(x * 1000) / 1000 for x in (verdict.ebits, verdict.fidelity_bound))
-        text = "at least {:.3f} ebits, from a fidelity of at least {:.3f}".format(*limits)
-        found.append(("Entanglement", text))
-    elif verdict.ebits == 0:
+        ebits = math.floor(verdict.ebits * 1000) / 1000
+        fidelity = math.floor(verdict.fidelity_bound * 1000) / 1000
+        return f"at least {ebits:.3f} ebits, from a fidelity of at least {fidelity:.3f}"
+    if verdict.ebits == 0:
         reason = f"the counts and tolerances certify no fidelity above 1/{verdict.dimension}"
-        found.append(("Entanglement", f"no ebits, since {reason}"))
-    elif verdict.why_no_ebits:
-        found.append(("Entanglement", f"no ebits, since {verdict.why_no_ebits}"))
-    found.append(("Measured", f"{measured}, {verdict.normalization} normalization"))
-    if verdict.lab_seconds:
-        found.append(("Lab time", f"{duration(verdict.lab_seconds)}, with the switching"))
-    if verdict.efficiency_margin is not None:
-        margin = math.floor(verdict.efficiency_margin * 1e4) / 1e4
-        mode = verdict.tolerances.mode if verdict.tolerances else 0.0
-        tilt = f", and a mode error of {mode:.2%}" * (mode >= 5e-5)
-        found.append(("Survives", f"an efficiency error of {margin:.2%} in every setting{tilt}"))
-    if verdict.more_seconds is not None:
-        advice = _more_time(verdict.more_seconds, verdict.schmidt_number + 1, run_file)
-        found.append(("More time", advice))
-    return found
+        return f"no ebits, since {reason}"
+    if verdict.why_no_ebits:
+        return f"no ebits, since {verdict.why_no_ebits}"
+    return None
+
+
+def _measured(verdict: Verdict) -> str:
+    """Say how much was counted, and how it was normalized."""
+    text = f"{verdict.settings} settings"
+    if verdict.coincidences is not None:
+        text += f", {verdict.coincidences:,} coincidences"
+    if verdict.seconds is not None:
+        text += f", {duration(verdict.seconds)} of counting"
+    return f"{text}, {verdict.normalization} normalization"
+
+
+def _survived_errors(efficiency_margin: float, mode_error: float) -> str:
+    """Name the errors of the apparatus that the bound survives. The margin is rounded down."""
+    margin = math.floor(efficiency_margin * 1e4) / 1e4
+    text = f"an efficiency error of {margin:.2%} in every setting"
+    if mode_error >= _LEAST_SHOWN_MODE_ERROR:
+        text += f", and a mode error of {mode_error:.2%}"
+    return text
 
 
 def _scaled_fidelity(verdict: Verdict) -> str:
@@ -113,11 +153,12 @@ def _scaled_fidelity(verdict: Verdict) -> str:
 
 
 def time_to_offer(more_seconds: float) -> int:
-    """The whole seconds to extend a run by, if it should need `more_seconds`."""
+    """Return the whole seconds to extend a run by, if it should need `more_seconds`."""
     return max(math.ceil(_SPARE_TIME * more_seconds), 1)
 
 
 def _more_time(more_seconds: float, schmidt_number: int, run_file: object) -> str:
+    """Say how much more counting should certify `schmidt_number`, and with which command."""
     name = f'"{run_file}"' if run_file else "RUN.h5"
     return (
         f"about {duration(more_seconds)} of counting should certify {schmidt_number}; "
@@ -126,20 +167,24 @@ def _more_time(more_seconds: float, schmidt_number: int, run_file: object) -> st
 
 
 def verdict_text(verdict: Verdict, run_file: object = None) -> str:
-    """The sentence, the facts and the assumptions. A command in it names the `run_file`."""
+    """Return the sentence, the facts and the assumptions. A command names the `run_file`."""
     assumed = "".join(f"\n  - {assumption}" for assumption in verdict.assumptions)
     return f"{sentence(verdict)}\n{aligned(facts(verdict, run_file))}\nIt assumes:{assumed}"
 
 
-def calibration_facts(known: "Calibration") -> list[tuple[str, str]]:
-    """Each value of a calibration, with its label."""
+def calibration_facts(calibration: "Calibration") -> list[tuple[str, str]]:
+    """Return each value of a calibration with its error, as (label, text)."""
     labels = ("Conversion A", "Conversion B", "Port ratio A", "Port ratio B")
-    numbers = known.numbers()
-    return [(label, with_error(Estimate(*numbers[n::4]))) for n, label in enumerate(labels)]
+    numbers = calibration.numbers()
+    values, errors = numbers[: len(labels)], numbers[len(labels) :]
+    return [
+        (label, with_error(Estimate(value, error)))
+        for label, value, error in zip(labels, values, errors, strict=True)
+    ]
 
 
 def time_left(seconds: float | None) -> str:
-    """The end of a progress line."""
+    """Return the end of a progress line, with the lab time that is left if it is known."""
     if seconds is None:
         return ""
     return f", about {duration(math.ceil(seconds) or 1)} of lab time left"

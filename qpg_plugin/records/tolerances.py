@@ -7,7 +7,11 @@ from pydantic import Field
 
 from qpg_plugin.records.record import Record
 
-LARGEST_EFFICIENCY, LARGEST_CROSSTALK, LARGEST_MODE = 0.9, 0.4, 0.4
+# The largest tolerances that can be asked for.
+LARGEST_EFFICIENCY = 0.9
+LARGEST_CROSSTALK = 0.4
+LARGEST_MODE = 0.4
+
 _EFFICIENCY_PER_TILT = 1.5  # about what the search for misleading modes ends up charging
 
 
@@ -31,22 +35,22 @@ class Tolerances(Record):
 
     @classmethod
     def given(cls, **values: float | str | None) -> "Tolerances":
-        """From options, of which None and "" were left out."""
+        """Build the tolerances from options. A value of None or "" counts as left out."""
         return cls.model_validate({name: x for name, x in values.items() if x not in (None, "")})
 
     def filled_from(self, other: "Tolerances") -> "Tolerances":
-        """With the values of `other` in place of those that were left out here."""
+        """Return these tolerances, with the values of `other` for those that were left out."""
         return Tolerances(
             **other.model_dump(exclude_unset=True) | self.model_dump(exclude_unset=True)
         )
 
     def widest(self, other: "Tolerances") -> "Tolerances":
-        """The larger of each pair of tolerances."""
+        """Return the larger of each pair of tolerances."""
         return Tolerances(**{name: max(value, getattr(other, name)) for name, value in self})
 
     @property
     def as_efficiency(self) -> float:
-        """An error of the efficiency that costs about as much as that and the mode's together.
+        """One efficiency error that costs about as much as the efficiency and mode tolerances.
 
         It guides the choice of a witness, and never enters a test.
         """

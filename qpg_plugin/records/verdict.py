@@ -31,14 +31,18 @@ class WitnessValue:
     def of(
         cls, name: str, found: Estimate | None, thresholds: tuple[tuple[int, float], ...]
     ) -> "WitnessValue":
-        """Name an estimate, which may be missing."""
-        value, error = (found.value, found.error) if found else (None, None)
-        return cls(name, value, error, thresholds)
+        """Build it from an estimate of the witness's value, or from None if there is none."""
+        if found is None:
+            return cls(name, thresholds=thresholds)
+        return cls(name, found.value, found.error, thresholds)
 
 
 @dataclass(frozen=True)
 class Element:
-    """`C_ijkl` with standard errors. A part that the rows do not determine is None."""
+    """A matrix element `C_ijkl = <ij|rho|kl>`, with its standard errors.
+
+    A part that the rows do not determine is None.
+    """
 
     index: tuple[int, int, int, int]
     re: float | None = None
@@ -57,22 +61,23 @@ class Verdict(Summarized):
         schmidt_number: The bound; 1 if nothing is certified.
         witness: The name, value and thresholds of the witness that decided.
         settings, seconds: How many distinct settings were counted, and for how long in all.
-        simulated: Whether the counts are; None if a table does not say.
+        simulated: Whether the counts are simulated; None if a table does not say.
         normalization: "ports" or "diagonal".
-        fidelity: Wherever the rows determine it, with an error that leaves it a meaning.
+        fidelity: The estimated fidelity, if the rows determine it and its error is small enough.
         fidelity_target: What that refers to: "maximal" for `sum_i |ii> / sqrt(d)`, or "target".
-        nearest_fidelity: To the nearest maximally entangled state, if the state is determined.
+        nearest_fidelity: The fidelity to the nearest maximally entangled state, if the rows
+            determine the state.
         fidelity_bound, ebits: Lower limits, at the same confidence, on the fidelity to a maximally
             entangled state and on the entanglement of formation.
         coincidences: How many were counted between converted outputs.
         lab_seconds: A run's time, with the switching.
         more_seconds: The further counting time that should certify the next Schmidt number. None
             where there is none, or where more counting is not expected to help.
-        paper_witness: The sparse witness, likewise.
+        paper_witness: The estimated value of the sparse witness, if the rows determine it.
         evidence: The natural log of the evidence against rank 1, 2, and so on.
         evidence_needed: The level that rules a rank out.
         efficiency_margin: The largest error of each row's efficiency that the bound survives.
-        assumptions, warnings: Short sentences.
+        assumptions, warnings: What the bound rests on and what to beware of, in short sentences.
         elements: The matrix elements `C_ijkl`.
         tolerances: Those that were applied, after any widening.
         schmidt_spectrum: The squared Schmidt coefficients that a `bases` run found or was given.
@@ -80,7 +85,7 @@ class Verdict(Summarized):
         schmidt_spectrum_given: Whether the run was told that spectrum, and did not measure it.
         scaled_fidelity: r times the fidelity to the maximal state of r modes, behind the run's
             filters if it had any. Schmidt number k gives at most k.
-        scaled_fidelity_modes: That r.
+        scaled_fidelity_modes: The number of modes r that the scaled fidelity refers to.
         scaled_fidelity_is_limit: Whether the rows only determine a lower limit on it.
         why_no_ebits: The reason, if `ebits` is None.
 
@@ -123,31 +128,34 @@ class Verdict(Summarized):
 
     @property
     def cooperativity(self) -> float | None:
-        """`K = 1 / sum(lambda^2)` of the `schmidt_spectrum`. It is an estimate, and no bound."""
+        """The effective number of modes `K = 1 / sum(schmidt_spectrum^2)`. It is no bound."""
         return cooperativity(self.schmidt_spectrum) if self.schmidt_spectrum else None
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the verdict's sentence, and its figures and first warnings with labels."""
         from qpg_plugin.records import text  # which imports this module
 
         return text.sentence(self), text.facts(self) + warning_rows(self.warnings)
 
     def warn(self, *warnings: str) -> "Verdict":
-        """The same verdict with more `warnings`."""
+        """Return the same verdict with more `warnings`."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that `--json` prints."""
         plain = {name: _plain(value) for name, value in vars(self).items()}
         plain["witness"]["thresholds"] = [
             {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds
         ]
         plain["cooperativity"] = self.cooperativity
         plain["elements"] = [{**vars(e), "index": list(e.index)} for e in self.elements]
-        plain["tolerances"] = self.tolerances and self.tolerances.model_dump()
-        plain["schmidt_modes"] = self.schmidt_modes and {
-            arm: [{"re": [x.real for x in mode], "im": [x.imag for x in mode]} for mode in modes]
-            for arm, modes in zip("ab", self.schmidt_modes, strict=True)
-        }
+        if self.tolerances:
+            plain["tolerances"] = self.tolerances.model_dump()
+        if self.schmidt_modes:
+            plain["schmidt_modes"] = {
+                arm: [_real_and_imaginary(mode) for mode in modes]
+                for arm, modes in zip("ab", self.schmidt_modes, strict=True)
+            }
         return plain
 
 
@@ -156,7 +164,13 @@ def cooperativity(spectrum: Iterable[float]) -> float:
     return float(1 / sum(share**2 for share in spectrum))
 
 
+def _real_and_imaginary(mode: list[complex]) -> dict[str, list[float]]:
+    """Return complex amplitudes in a form that JSON can hold."""
+    return {"re": [value.real for value in mode], "im": [value.imag for value in mode]}
+
+
 def _plain(value: object) -> Any:
+    """Return an estimate as a dict, a tuple as a list, and anything else as it is."""
     if isinstance(value, Estimate | WitnessValue):
         return asdict(value)
     return list(value) if isinstance(value, tuple) else value

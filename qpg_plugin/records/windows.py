@@ -7,10 +7,11 @@ from qpg_plugin.records.header import Header
 
 
 class Window(NamedTuple):
-    """One finished counting window: row `row` of sweep `sweep`'s plan.
+    """One finished counting window, at row `row` of the plan of sweep `sweep`.
 
-    `clicks` is its table of coincidences, row by row, and `singles` holds the clicks of A's
-    converted outputs and then of B's. -1 means not counted.
+    It counted for `seconds`. `clock_s` is its time on the instrument's clock, and `unix_time_s` on
+    the computer's. `clicks` is its table of coincidences, row by row, and `singles` holds the
+    clicks of A's converted outputs and then of B's. -1 means not counted.
     """
 
     sweep: int
@@ -23,7 +24,7 @@ class Window(NamedTuple):
 
     @classmethod
     def from_numbers(cls, numbers: Sequence[Any], header: Header) -> "Window":
-        """The inverse of `numbers`."""
+        """Build a window from its flat row of `numbers`, in a run with this header."""
         cells, singles = header.table_size
         if len(numbers) != len(STAMPS) + cells + singles:
             raise ValueError("a window has the wrong number of counts")
@@ -34,15 +35,19 @@ class Window(NamedTuple):
 
     @property
     def counts(self) -> int:
-        """The coincidences between converted outputs."""
-        return self.clicks[0] if len(self.singles) == 2 else sum(x for x in self.clicks if x > 0)
+        """The number of coincidences between converted outputs."""
+        if len(self.singles) == 2:  # one converted output on each gate; other cells are transmitted
+            return self.clicks[0]
+        return sum(count for count in self.clicks if count > 0)
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """All of it in one flat row."""
-        return self[:5] + self.clicks + self.singles
+        """The window as one flat row: its `STAMPS`, its coincidences and its singles."""
+        stamps = (self.sweep, self.row, self.seconds, self.clock_s, self.unix_time_s)
+        return stamps + self.clicks + self.singles
 
 
 STAMPS = Window._fields[:5]
+"""The names of a window's first numbers, which say where in the run and when it was counted."""
 COUNTED = ("counts", "ct", "tc", "tt", "singles_a", "singles_b")
 """The names of a window's numbers after its `STAMPS`, where each gate has one converted output."""
