@@ -12,38 +12,27 @@ from scipy.optimize import linear_sum_assignment
 from qpg_plugin.errors import QpgError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS, Calibration
+from qpg_plugin.records.counts import PORTS
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.windows import STAMPS
 
-_RESAMPLES = 200
-_LARGEST_ERROR = 0.1
+_RESAMPLES = 200  # Poisson redraws of the counts, which give the error from shot noise
+_LARGEST_ERROR = 0.1  # relative, of a usable value
+_SMALLEST_VALUE = 1e-6  # that a `Calibration` accepts
+_LARGEST_VALUE = 1e6
+_EXCESS_SIGMAS = 4  # errors by which noise may lift the product of the conversions above 1
 
 
 def calibration_from(run: Run) -> Calibration:
-    """The values, with the larger of their errors from shot noise and from the sweeps' scatter."""
-    d, table = run.header.dimension, run.table()
-    first = len(STAMPS)
-    settings = np.array([run.setting_of(window)[:4] for window in run.windows], int).reshape(-1, 4)
-    sweeps = np.zeros((len(run.sweeps), d, d, 4))
-    np.add.at(
-        sweeps, (table[:, 0].astype(int), settings[:, 0], settings[:, 2]), table[:, first:][:, :4]
-    )
-    clicks = sweeps.sum(axis=0)
-    matched = np.eye(d, dtype=bool)[linear_sum_assignment(-clicks[..., 0])[1]]
-    generator = np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        values = _values(clicks, matched)
-        redrawn = (generator.poisson(clicks).astype(float) for _ in range(_RESAMPLES))
-        shot = np.std([_values(sample, matched) for sample in redrawn], axis=0)
-        others = [_values(clicks - sweep, matched) for sweep in sweeps if len(sweeps) > 1]
-        scatter = np.std(others or [values], axis=0) * np.sqrt(len(sweeps) - 1)
-    errors = np.maximum(shot, scatter)
-    if not ((errors < _LARGEST_ERROR * values) & (values > 1e-6) & (values < 1e6)).all():
+    """Return the calibration that a run of all populations gives, or refuse one that is poor."""
+    values, errors = _values_and_errors(_clicks_by_sweep(run))
+    is_in_range = (values > _SMALLEST_VALUE) & (values < _LARGEST_VALUE)
+    if not ((errors < _LARGEST_ERROR * values) & is_in_range).all():
         raise QpgError(
             f"The counts fix the calibration to no better than {_LARGEST_ERROR:.0%}. Count for "
             "longer, and check that all four detectors click and that the modes are correlated."
         )
-    if values[0] * values[1] > 1 + 4 * (errors[0] + errors[1]):
+    if values[0] * values[1] > 1 + _EXCESS_SIGMAS * (errors[0] + errors[1]):
         raise QpgError(
             "The gates seem to convert more than all the light, so background dominates the "
             "converted ports. Use --normalization diagonal."
@@ -53,11 +42,47 @@ def calibration_from(run: Run) -> Calibration:
     values[0] = np.clip(values[0], both, 1.0)
     values[1] = min(both / values[0], 1.0)
     numbers = dict(zip(CALIBRATION_FIELDS, [*values.tolist(), *errors.tolist()], strict=True))
-    return Calibration(**numbers, dimension=d, simulated=run.header.instrument.simulated)
+    return Calibration(
+        **numbers, dimension=run.header.dimension, simulated=run.header.instrument.simulated
+    )
+
+
+def _clicks_by_sweep(run: Run) -> Array:
+    """Return the coincidences with the axes `[sweep, A's mode, B's mode, port pair]`."""
+    d, table = run.header.dimension, run.table()
+    modes = np.array([run.setting_of(window)[:4] for window in run.windows], int).reshape(-1, 4)
+    mode_a, _, mode_b, _ = modes.T
+    sweeps = np.zeros((len(run.sweeps), d, d, len(PORTS)))
+    coincidences = table[:, len(STAMPS) : len(STAMPS) + len(PORTS)]
+    np.add.at(sweeps, (table[:, 0].astype(int), mode_a, mode_b), coincidences)
+    return sweeps
+
+
+def _values_and_errors(sweeps: Array) -> tuple[Array, Array]:
+    """Return the four `_values`, and their errors.
+
+    Each error is the larger of that from shot noise and that from the scatter between the sweeps.
+    The latter is a jackknife, which leaves out one sweep at a time.
+    """
+    clicks = sweeps.sum(axis=0)
+    partners = linear_sum_assignment(-clicks[..., 0])[1]
+    matched = np.eye(len(clicks), dtype=bool)[partners]
+    generator = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        values = _values(clicks, matched)
+        redrawn = (generator.poisson(clicks).astype(float) for _ in range(_RESAMPLES))
+        shot = np.std([_values(sample, matched) for sample in redrawn], axis=0)
+        others = [_values(clicks - sweep, matched) for sweep in sweeps if len(sweeps) > 1]
+        scatter = np.std(others or [values], axis=0) * np.sqrt(len(sweeps) - 1)
+    return values, np.maximum(shot, scatter)
 
 
 def _values(clicks: Array, matched: Array) -> Array:
-    """Both conversions and both port ratios from `clicks[i, j]` = (cc, ct, tc, tt)."""
+    """Return the conversions of A and B, and then the port ratios of A and B.
+
+    `clicks[i, j]` holds (cc, ct, tc, tt) for A's mode i and B's mode j, and `matched[i, j]` says
+    whether those modes are partners.
+    """
     ratio_a = _port_ratio(clicks, matched)
     ratio_b = _port_ratio(clicks.transpose(1, 0, 2)[..., [0, 2, 1, 3]], matched.T)
     joint = clicks * [1, ratio_b, ratio_a, ratio_a * ratio_b]
@@ -67,7 +92,11 @@ def _values(clicks: Array, matched: Array) -> Array:
 
 
 def _port_ratio(clicks: Array, matched: Array) -> float:
-    """The positive root r of the condition in this module's description, summed over B's modes."""
+    """Return A's port ratio r, from the condition in this module's description.
+
+    Summed over B's modes, that is a quadratic equation, and r is its positive root. The names that
+    end in 0 are the counts with A's gate set to any mode but the partner.
+    """
     (cc, ct, tc, tt), (cc0, ct0, tc0, tt0) = (
         (clicks * part[..., None]).sum(axis=0).T for part in (matched, ~matched)
     )

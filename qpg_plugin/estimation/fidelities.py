@@ -12,10 +12,16 @@ from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, MAX_FIT_DIMENSION
 from qpg_plugin.records.verdict import Estimate
 
 _SMOOTHING = 1e-3  # white noise that keeps the slope of the fidelity finite at a pure state
+_ROUNDING = 1e-6  # within which bases count as unbiased, and as each other's conjugates
 
 
 def fidelity_to(pooled: PooledCounts, target: State) -> Estimate | None:
-    """Linear in the counts for a ket. For a mixed target, it is Uhlmann's, of the fitted state."""
+    """Estimate the fidelity to `target`, or return None if the rows do not allow that.
+
+    For a pure target, the estimate is linear in the counts. For a mixed one, it is Uhlmann's
+    fidelity of the fitted state, and its error is that of the fidelity's linear approximation
+    there.
+    """
     if pooled.is_large or target.dimension > MAX_DENSE_DIMENSION:
         return None
     if target.is_pure:
@@ -31,29 +37,37 @@ def fidelity_to(pooled: PooledCounts, target: State) -> Estimate | None:
     values, vectors = np.linalg.eigh(kets.conj() @ smooth @ kets.T)
     root = kets.T @ vectors / values**0.25
     slope = measure(pooled, Operator.from_dense(fit.fidelity**0.5 * root @ root.conj().T))
-    return slope and Estimate(fit.fidelity, slope.error)
+    return Estimate(fit.fidelity, slope.error) if slope else None
 
 
 def nearest_fidelity(pooled: PooledCounts) -> Estimate | None:
-    """None unless the rows determine the state. Noise makes it a little too high."""
+    """Estimate the fidelity to the nearest maximally entangled state.
+
+    Return None unless the rows determine the state. The same counts pick that nearest state, so
+    noise makes the estimate a little too high.
+    """
     d = pooled.counts.dimension
     if pooled.is_large or d > MAX_FIT_DIMENSION or not pooled.span.is_complete:
         return None
     state = pooled.span.invert(pooled.rates[:, 0]).hermitian_part().dense()
     starts = np.linalg.eigh(state)[1][:, -1].reshape(d, d), np.eye(d)
     kets = [nearest_maximal(state, start).ravel() for start in starts]
-    ket = max(kets, key=lambda own: np.vdot(own, state @ own).real)
+    ket = max(kets, key=lambda candidate: np.vdot(candidate, state @ candidate).real)
     return measure(pooled, Operator.from_dense(np.outer(ket, ket.conj())))
 
 
 def fidelity_in_all_bases(pooled: PooledCounts) -> Estimate | None:
-    """To `sum_i |ii>`, for d + 1 unbiased bases: `(d + 1) * matched share = 1 + d F`."""
+    """Estimate the fidelity F to `sum_i |ii> / sqrt(d)` from d + 1 unbiased bases.
+
+    The share s of the counts in matched kets obeys `(d + 1) s = 1 + d F`. Return None unless the
+    table holds such bases, with B's kets the complex conjugates of A's.
+    """
     blocks, d = pooled.blocks, pooled.counts.dimension
     if blocks is None or blocks.is_tilted or len(blocks.rows) != d + 1:
         return None
     kets = blocks.kets_a.reshape(-1, d)
     matched: Array = abs(blocks.kets_a @ blocks.kets_b.mT) ** 2
     potential = (abs(kets.conj() @ kets.T) ** 4).sum() / (2 * d * (d + 1))  # 1 only if unbiased
-    if abs(potential - 1) > 1e-6 or abs(matched - matched.round()).max() > 1e-6:
+    if abs(potential - 1) > _ROUNDING or abs(matched - matched.round()).max() > _ROUNDING:
         return None
     return estimate(pooled, on_projectors(blocks.spread((matched - 1 / (d + 1)) / d)))

@@ -24,13 +24,20 @@ from qpg_plugin.physics.poisson import deviances, log_likelihood
 from qpg_plugin.records.counts import Counts
 
 _SHAPE = 10  # the real parameters of `square` and `linear`; the two blurs and floors follow
-_FIRST_BLUR, _MOST_BLUR, _MOST_FLOOR = 0.01, 1.0, 100.0
+_FIRST_BLUR = 0.01  # the variance of each gate's blur that the fit starts from
+_MOST_BLUR = 1.0
+_MOST_FIRST_NOISE = 0.5  # the share that both floors start from, at most
+_MOST_FLOOR = 100.0  # relative to the light of the Gaussian itself
 _FIRST_SQUEEZING = 0.9  # at most; an amplitude with 1 could not be normalized
-_SHIFTS, _MODES_PER_SHIFT = 4, 5  # nodes of the average over a gate's blur
-_STEP, _MOST_STEPS, _CLOSE_NATS = 1e-6, 60, 0.005
-_LEAST_FLOOR = 1e-6
+_SHIFTS = 4  # the fewest nodes of the average over a gate's blur
+_MODES_PER_SHIFT = 5  # so many modes add one more node
+_STEP = 1e-6  # of a finite difference
+_MOST_SQUEEZING = 1 - 10 * _STEP  # leaves room for those differences below 1
+_MOST_STEPS = 60  # of the fit
+_CLOSE_NATS = 0.005  # the fit ends when a step gains about this little log-likelihood
+_LEAST_FLOOR = 1e-6  # white noise that keeps every expected count positive
 _PRIOR = 1.0  # no parameter is of more than this order, so none can have a larger variance
-_MISFIT_SIGMAS = 4.0
+_MISFIT_SIGMAS = 4.0  # by which a free fit has to beat the Gaussian before that counts as a miss
 
 
 class GaussianFit(NamedTuple):
@@ -56,8 +63,8 @@ def fit_gaussian(counts: Counts, free: SchmidtModel, labels: Array) -> GaussianF
     """
     cells = _Cells(counts, labels)
     first = _first_shape(labels[0].T @ free.kets[0] @ labels[1])
-    floor = min(free.impurity, 0.5) / 2
-    found = least_squares(
+    floor = min(free.impurity, _MOST_FIRST_NOISE) / 2
+    parameters = least_squares(
         cells.residuals,
         np.r_[first, _FIRST_BLUR, _FIRST_BLUR, floor, floor],
         bounds=(
@@ -67,21 +74,24 @@ def fit_gaussian(counts: Counts, free: SchmidtModel, labels: Array) -> GaussianF
         ftol=2 * _CLOSE_NATS / len(cells.clicks),
         max_nfev=_MOST_STEPS,
     ).x
-    if np.linalg.norm(_unpacked(found)[0], 2) >= 1 - 10 * _STEP:
+    if np.linalg.norm(_unpacked(parameters)[0], 2) >= _MOST_SQUEEZING:
         return None
-    expected = cells.expected(found)
-    slopes = _slopes(cells.expected, found) / np.sqrt(expected)
+    expected = cells.expected(parameters)
+    slopes = _slopes(cells.expected, parameters) / np.sqrt(expected)
     # Cells that expect less than one count say little about the scatter, and are weighted so.
     weights = np.minimum(expected, 1)
     scatter = max(weights @ ((cells.clicks - expected) ** 2 / expected) / weights.sum(), 1.0)
-    covariance = np.linalg.inv(slopes @ slopes.T / scatter + np.eye(len(found)) / _PRIOR)
-    changes = _slopes(_moments, found)
+    covariance = np.linalg.inv(slopes @ slopes.T / scatter + np.eye(len(parameters)) / _PRIOR)
+    changes = _slopes(_moments, parameters)
     covariances = np.einsum("iqa,ij,jqb->qab", changes, covariance, changes)
-    return GaussianFit(_moments(found), covariances, cells.unexplained(expected, free))
+    return GaussianFit(_moments(parameters), covariances, cells.unexplained(expected, free))
 
 
 class _Cells:
-    """A cell is one projector in one sweep. Each sweep has a brightness of its own."""
+    """The counts to be fitted, added up in cells of one projector in one sweep.
+
+    Each sweep has a brightness of its own. Sweeps without any count are left out.
+    """
 
     def __init__(self, counts: Counts, labels: Array) -> None:
         self._projectors, self._labels = counts.projectors, labels
@@ -93,28 +103,33 @@ class _Cells:
         self.clicks = np.bincount(place, counts.clicks[is_lit, 0])
         self._totals = np.bincount(self._sweep, self.clicks)[self._sweep]
 
-    def expected(self, numbers: Array) -> Array:
+    def expected(self, parameters: Array) -> Array:
         """Return the mean counts for these parameters."""
         checkpoint()
         p, d = self._projectors, self._projectors.dimension
-        kets = self._labels[0] @ _blurred_kets(numbers, d) @ self._labels[1].T
+        kets = self._labels[0] @ _blurred_kets(parameters, d) @ self._labels[1].T
         kets /= np.linalg.norm(kets)
         state_a, state_b = ((x @ x.conj().mT).sum(axis=0) for x in (kets, kets.mT))
         on_a = (p.kets_a.conj() @ state_a * p.kets_a).sum(axis=1).real
         on_b = (p.kets_b.conj() @ state_b * p.kets_b).sum(axis=1).real
-        white, accidentals = numbers[-2:]
+        white, accidentals = parameters[-2:]
         chances = (abs(self._rows.amplitudes(kets)) ** 2).sum(axis=0)
         chances += (white + _LEAST_FLOOR) / d**2 + accidentals * on_a[p.a] * on_b[p.b]
         return self._scaled(chances)
 
-    def residuals(self, numbers: Array) -> Array:
+    def residuals(self, parameters: Array) -> Array:
         """Return numbers whose squares add up to the deviance."""
-        expected = self.expected(numbers)
+        expected = self.expected(parameters)
         sizes = np.sqrt(np.maximum(deviances(self.clicks, expected), 0))
         return np.asarray(np.sign(expected - self.clicks) * sizes)
 
     def unexplained(self, expected: Array, free: SchmidtModel) -> float:
-        """Compare the likelihoods of white noise, the Gaussian, and the free fit."""
+        """Return the share of the structure in the counts that the Gaussian clearly misses.
+
+        The structure is the log-likelihood that the better of the two fits gains over white noise.
+        The miss is what the free fit gains over the Gaussian, beyond what its many parameters gain
+        by chance. If the Gaussian hardly beats white noise, the share is 1.
+        """
         leading, rest = free.probabilities(free.in_own_modes(self._projectors))
         white, gaussian, best = (
             float(log_likelihood(self.clicks, means))
@@ -127,21 +142,28 @@ class _Cells:
         return max(missed, 0.0) / (max(best, gaussian) - white)
 
     def _scaled(self, chances: Array) -> Array:
+        """Turn the projectors' probabilities into mean counts that have each sweep's total."""
         light = self._seconds * chances[self._which]
         return np.asarray(self._totals * light / np.bincount(self._sweep, light)[self._sweep])
 
 
-def _unpacked(numbers: Array) -> tuple[Array, Array]:
-    aa, ab, bb, a, b = numbers[:_SHAPE:2] + 1j * numbers[1:_SHAPE:2]
+def _unpacked(parameters: Array) -> tuple[Array, Array]:
+    """Return `square` and `linear`, whose real and imaginary parts the parameters hold."""
+    aa, ab, bb, a, b = parameters[:_SHAPE:2] + 1j * parameters[1:_SHAPE:2]
     return np.array([[aa, ab], [ab, bb]]), np.array([a, b])
 
 
-def _blurred_kets(numbers: Array, d: int) -> Array:
-    """Return the amplitudes for each pair of the gates' shifts, times the root of its weight."""
-    square, linear = _unpacked(numbers)
+def _blurred_kets(parameters: Array, d: int) -> Array:
+    """Return the mixture of kets that the gates see through their blur, as `[ket, m, n]`.
+
+    The blur is an average over shifts of each gate's frequency, by Gauss-Hermite quadrature. There
+    is a ket for each pair of shifts, times the root of its weight. Its amplitudes follow by
+    recursion from the generating function in the module's description.
+    """
+    square, linear = _unpacked(parameters)
     nodes, weights = hermegauss(_SHIFTS + d // _MODES_PER_SHIFT)
     shifts = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
-    shifts = shifts * np.sqrt(numbers[_SHAPE : _SHAPE + 2] / 2)
+    shifts = shifts * np.sqrt(parameters[_SHAPE : _SHAPE + 2] / 2)
     moved = shifts @ (np.eye(2) - square)
     exponents = -(moved * shifts).sum(axis=1) / 2 - shifts @ linear
     on_a, on_b = (linear + moved).T
@@ -161,7 +183,10 @@ def _blurred_kets(numbers: Array, d: int) -> Array:
 
 
 def _first_shape(ket: Array) -> Array:
-    """Return the parameters whose recursion this ket obeys best."""
+    """Return the shape parameters that the fit starts from, for a d x d ket.
+
+    They are those whose recursion, as in `_blurred_kets`, the ket obeys best by least squares.
+    """
     rows = []
     for table in (ket, ket.T):
         roots, padded = np.sqrt(np.arange(len(table))), np.pad(table, (1, 0))
@@ -175,9 +200,12 @@ def _first_shape(ket: Array) -> Array:
     return np.array([shrink * aa, shrink * ab, shrink * bb, a, b], complex).view(float)
 
 
-def _moments(numbers: Array) -> Array:
-    """Return the `values` of a fit. In frequency, it is `exp(-x.curvature.x / 2 + slope.x)`."""
-    square, linear = _unpacked(numbers)
+def _moments(parameters: Array) -> Array:
+    """Return the `values` of a `GaussianFit` with these parameters.
+
+    As a function of both frequencies x, the amplitude is `exp(-x.curvature.x / 2 + slope.x)`.
+    """
+    square, linear = _unpacked(parameters)
     inverse = np.linalg.inv(np.eye(2) + square)
     curvature, slope = 2 * inverse - np.eye(2), np.sqrt(2) * inverse @ linear
     spread, chirp = np.linalg.inv(2 * curvature.real), curvature.imag
@@ -189,6 +217,8 @@ def _moments(numbers: Array) -> Array:
     return np.array([slope.imag - chirp @ centers, centers, widths])
 
 
-def _slopes(function: Callable[[Array], Array], numbers: Array) -> Array:
-    here = function(numbers)
-    return np.array([function(numbers + x) - here for x in _STEP * np.eye(len(numbers))]) / _STEP
+def _slopes(function: Callable[[Array], Array], parameters: Array) -> Array:
+    """Return the derivatives by forward differences, with the parameter as the first axis."""
+    here = function(parameters)
+    steps = _STEP * np.eye(len(parameters))
+    return np.array([function(parameters + step) - here for step in steps]) / _STEP

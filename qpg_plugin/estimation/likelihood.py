@@ -16,14 +16,19 @@ from qpg_plugin.physics.maps import ProductMap
 from qpg_plugin.physics.pacing import checkpoint
 from qpg_plugin.physics.poisson import deviances
 
-_CHECK_EVERY = 10
-_MAX_STEPS = 3000
-_RESTARTS = 6
+_CHECK_EVERY = 10  # steps between two evaluations of the gap
+_MAX_STEPS = 3000  # of one climb
+_REMEMBERED_STEPS = 10  # from which L-BFGS estimates the curvature
+_RESTARTS = 6  # the most climbs of one fit
+_START_NOISE = 1e-3  # white noise that is added to a given starting state
+_RESTART_NOISE_DIGITS = 5  # the first restart adds 10^-5 of it, and each later one a tenth of that
+_LEAST_PROBABILITY = 1e-30  # keeps logarithms and ratios finite
+_LEAST_SEEN = 1e-12  # of the largest eigenvalue; the rows do not see directions with less
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A density matrix, its expected counts, and how much more likely any other could be."""
+    """A density matrix and its expected counts. No log-likelihood is higher by more than `gap`."""
 
     state: Array
     expected: Array
@@ -31,7 +36,11 @@ class Fit:
 
 
 class Likelihood:
-    """Row r expects `brightness[group[r]] * exposure[r] * Tr(E_r rho)` clicks."""
+    """The likelihood of a state, given the clicks of rows with the effects E_r.
+
+    Row r expects `brightness[group[r]] * exposure[r] * Tr(E_r rho)` clicks. Each group's brightness
+    takes the value that is likeliest for the state.
+    """
 
     def __init__(self, rows: ProductMap, exposure: Array, clicks: Array, group: Array) -> None:
         self._rows, self._clicks, self._group = rows, clicks, group
@@ -45,20 +54,22 @@ class Likelihood:
         factor = np.eye(size, dtype=complex)
         if start is not None:
             lift = np.linalg.pinv(self._whitening)
-            factor = _widened(lift @ start @ lift.conj().T, 1e-3)
+            factor = _widened(lift @ start @ lift.conj().T, _START_NOISE)
         best = None
         for restart in range(_RESTARTS):
             factor = self._climb(factor / np.linalg.norm(factor), gap)
-            found = self._fit(factor)
-            best = found if best is None or found.gap < best.gap else best
+            fit = self._fit(factor)
+            if best is None or fit.gap < best.gap:
+                best = fit
             if best.gap <= gap:
                 break
             # A direction that has shrunk to nothing cannot grow back by itself.
-            factor = _widened(factor @ factor.conj().T, 10.0 ** -(5 + restart))
+            factor = _widened(factor @ factor.conj().T, 10.0 ** -(_RESTART_NOISE_DIGITS + restart))
         assert best is not None
         return best
 
     def _climb(self, factor: Array, gap: float) -> Array:
+        """Improve the factor T by L-BFGS steps, until the gap is proven or the steps end."""
         steps = 0
 
         def stop_when_proven(intermediate_result: OptimizeResult) -> None:
@@ -74,16 +85,23 @@ class Likelihood:
             "maxfun": 2 * _MAX_STEPS,
             "ftol": 0,
             "gtol": 0,
-            "maxcor": 10,
+            "maxcor": _REMEMBERED_STEPS,
         }
-        found = minimize(
-            self._deviance, factor.ravel().view(float), jac=True, method="L-BFGS-B",
-            callback=stop_when_proven, options=options,
-        )  # fmt: skip
-        return np.asarray(found.x.view(complex).reshape(factor.shape))
+        result = minimize(
+            self._deviance,
+            factor.ravel().view(float),
+            jac=True,
+            method="L-BFGS-B",
+            callback=stop_when_proven,
+            options=options,
+        )
+        return np.asarray(result.x.view(complex).reshape(factor.shape))
 
     def _deviance(self, flat: Array) -> tuple[float, Array]:
-        """Half the deviance per click, which stays precise near the optimum, and its gradient."""
+        """Return half the deviance per click, and its gradient, for a flattened factor T.
+
+        Unlike the log-likelihood, the deviance stays precise near the optimum.
+        """
         root = self._whitening @ flat.view(complex).reshape(self._whitening.shape[1], -1)
         probabilities, gains = self._evaluate(root @ root.conj().T)
         value = deviances(self._clicks, gains * probabilities).sum() / 2
@@ -94,14 +112,15 @@ class Likelihood:
         return value / total, (2 / total * slope).ravel().view(float)
 
     def _evaluate(self, state: Array) -> tuple[Array, Array]:
-        """Each row's probability, and its clicks per unit of it at the best brightness."""
+        """Return each row's probability, and the factor that turns it into expected clicks."""
         probabilities = np.maximum(
-            self._rows.probabilities(state.ravel()), 1e-30 * state.trace().real
+            self._rows.probabilities(state.ravel()), _LEAST_PROBABILITY * state.trace().real
         )
         light = np.bincount(self._group, self._exposure * probabilities)
         return probabilities, self._exposure * (self._totals / light)[self._group]
 
     def _fit(self, factor: Array) -> Fit:
+        """Return the normalized state of a factor T, with its expected counts and its gap."""
         root = self._whitening @ factor
         state = root @ root.conj().T / np.linalg.norm(root) ** 2
         probabilities, gains = self._evaluate(state)
@@ -115,18 +134,19 @@ class Likelihood:
         return Fit((state + state.conj().T) / 2, gains * probabilities, max(float(gap), 0.0))
 
     def _matrix(self, weights: Array) -> Array:
+        """Return `sum_r weights[r] E_r` as a dense matrix."""
         entries = self._rows.combine(weights)
         return entries.reshape(round(len(entries) ** 0.5), -1)
 
 
 def _inverse_root(matrix: Array) -> Array:
-    """G with `G^dagger matrix G = 1`, on the part of the space that the rows can see."""
+    """Return G with `G^dagger matrix G = 1`, on the part of the space that the rows see."""
     values, vectors = np.linalg.eigh(matrix)
-    seen = values > 1e-12 * values[-1]
+    seen = values > _LEAST_SEEN * values[-1]
     return np.asarray(vectors[:, seen] / np.sqrt(values[seen]))
 
 
 def _widened(state: Array, share: float) -> Array:
-    """A factor of the state with a little white noise added."""
+    """Return T such that `T T^dagger` is the state plus this share of white noise."""
     values, vectors = np.linalg.eigh(state)
     return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0) + share * values.mean()))

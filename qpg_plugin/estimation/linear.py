@@ -10,13 +10,16 @@ from qpg_plugin.records.verdict import Estimate
 
 
 def measure(pooled: PooledCounts, operator: Operator) -> Estimate | None:
-    """`Tr(operator rho)`, or None if the rows do not determine it."""
-    found = pooled.span.expand(operator)
-    return None if found is None else estimate(pooled, on_projectors(found.weights))
+    """Estimate `Tr(operator rho)`, or return None if the rows do not determine it."""
+    expansion = pooled.span.expand(operator)
+    return None if expansion is None else estimate(pooled, on_projectors(expansion.weights))
 
 
 def estimate(pooled: PooledCounts, weights: Array) -> Estimate | None:
-    """The expectation value that `weights` stand for, or None without any light."""
+    """Estimate the expectation value that `weights` stand for, or return None without light.
+
+    `weights[s]` holds the weight on projector s, and that on its windows' measure of the trace.
+    """
     if pooled.brightness <= 0:
         return None
     rows = sparse.csr_array((weights @ pooled.counts.readout.response).reshape(1, -1))
@@ -25,22 +28,26 @@ def estimate(pooled: PooledCounts, weights: Array) -> Estimate | None:
 
 
 def estimate_many(pooled: PooledCounts, weights: sparse.csr_array) -> tuple[Array, Array]:
-    """Values and errors for a sparse matrix of projector weights, one estimate per row."""
+    """Return the values and errors of many estimates, one for each row of projector weights."""
     return _ratios(pooled, sparse.kron(weights, pooled.counts.readout.response[:1], format="csr"))
 
 
 def _ratios(pooled: PooledCounts, rows: sparse.csr_array) -> tuple[Array, Array]:
-    """Propagate shot noise through `(rows . rates) / trace`. An empty row counts one click."""
+    """Return `(rows @ rates) / trace` for each row of weights, and its error from shot noise.
+
+    The trace is measured with the same counts, so its variance and its covariance with the
+    numerator both enter. Of the cells without any count, the one with the largest weight adds the
+    variance of one click.
+    """
     ports = pooled.totals.clicks.shape[1]
     exposure = np.repeat(pooled.totals.exposure, ports)
-    unit = (pooled.unit.weights @ pooled.counts.readout.response).ravel() * (
-        1 - pooled.unit.residual
-    )
+    unit = (pooled.unit.weights @ pooled.counts.readout.response).ravel()  # measures the trace
+    unit = unit * (1 - pooled.unit.residual)
     rates = pooled.totals.clicks.ravel() / exposure
-    noise = rates / exposure
+    rate_variances = rates / exposure
     values = rows @ rates / pooled.brightness
-    variance = rows.power(2) @ noise - 2 * values * (rows @ (unit * noise))
-    variance += values**2 * (unit**2 @ noise)
+    variance = rows.power(2) @ rate_variances - 2 * values * (rows @ (unit * rate_variances))
+    variance += values**2 * (unit**2 @ rate_variances)
     if pooled.counts.is_grouped:
         variance -= _fixed_by_totals(pooled, rows, unit, values, exposure)
     empty = rows.power(2).multiply((rates == 0) / exposure**2).max(axis=1).toarray().ravel()
@@ -50,13 +57,13 @@ def _ratios(pooled: PooledCounts, rows: sparse.csr_array) -> tuple[Array, Array]
 def _fixed_by_totals(
     pooled: PooledCounts, rows: sparse.csr_array, unit: Array, values: Array, exposure: Array
 ) -> Array:
-    """The part of the Poisson variance that conditioning on the groups' totals removes."""
+    """Return the part of the Poisson variance that fixing each group's total count removes."""
     counts, ports = pooled.counts, pooled.totals.clicks.shape[1]
     cells = (counts.which[:, None] * ports + np.arange(ports)).ravel()
     totals = np.maximum(np.bincount(counts.group, counts.clicks.sum(axis=1)), 1)
     group = np.repeat(counts.group, ports)
     shares = counts.clicks.ravel() / exposure[cells] / np.sqrt(totals[group])
     by_group = sparse.csr_array((shares, (cells, group)), shape=(len(unit), len(totals)))
-    own, trace = rows @ by_group, unit @ by_group
-    squares = np.asarray(own.power(2).sum(axis=1)).ravel()
-    return np.asarray(squares - 2 * values * (own @ trace) + values**2 * (trace @ trace))
+    numerators, trace = rows @ by_group, unit @ by_group
+    squares = np.asarray(numerators.power(2).sum(axis=1)).ravel()
+    return np.asarray(squares - 2 * values * (numerators @ trace) + values**2 * (trace @ trace))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.counts import Counts
-from qpg_plugin.records.verdict import Verdict
+from qpg_plugin.records.verdict import Element, Verdict
 
 _REMEDY = "With a bench file, {} on one arm; or use --witness tailored, which finds that by itself."
 _REVERSED = "Mode i of A seems to pair with mode d-1-i of B, which this witness does not expect. "
@@ -11,35 +12,51 @@ _UNMATCHED = "Little of the light is in equal modes. If that is not noise, use -
 _ALTERNATING = "The signs of the source's modes alternate, which this witness does not expect. "
 _PHASES = "The source's modes have phases that this witness does not expect. "
 _PERHAPS = "Little of the light is in equal modes; mode i may pair with mode d-1-i. "
-_SIGMAS = 4
-_MOSTLY = 0.55
+_SIGMAS = 4  # errors by which a coherence has to be negative
+_MOSTLY = 0.55  # of the light
 
 
 def relabeling_hint(verdict: Verdict, counts: Counts) -> list[str]:
-    """For a built-in witness that fell short."""
-    d, table = counts.dimension, counts.projectors.populations
+    """Return a hint at why a built-in witness certified less than d, in a list of one or none."""
+    d = counts.dimension
     rates = counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds)
-    known = {element.index: element for element in verdict.elements}
-    matched = np.array(
-        [known[i, i, i, i].re or 0.0 if (i, i, i, i) in known else 0.0 for i in range(d)]
-    )
     if not rates.any() or verdict.schmidt_number == d:
         return []
+    elements = {element.index: element for element in verdict.elements}
+    matched = np.zeros(d)  # the populations of equal modes, where they are known
+    for i in range(d):
+        if element := elements.get((i, i, i, i)):
+            matched[i] = element.re or 0.0
     if matched.sum() < _MOSTLY:
-        mirrored = np.append(rates, np.nan)[table[:, ::-1].diagonal()]
-        is_mirrored = mirrored.sum() > _MOSTLY * rates[table[table >= 0]].sum()
-        if is_mirrored or np.isnan(mirrored).any():
-            return [
-                (_REVERSED if is_mirrored else _PERHAPS)
-                + _REMEDY.format("set modes.reverse = true")
-            ]
-        return [_UNMATCHED]
-    coherences = [known.get((0, 0, i, i)) for i in range(1, d)]
-    values, errors = np.array(
-        [(e.re, e.re_error) if e and e.re is not None else (np.nan,) * 2 for e in coherences]
-    ).T
+        return [_order_hint(rates, counts.projectors.populations)]
+    return _phase_hint([elements.get((0, 0, i, i)) for i in range(1, d)])
+
+
+def _order_hint(rates: Array, populations: Array) -> str:
+    """Say whether the modes may pair in reverse order, for a source with little in equal modes.
+
+    `rates` has an entry for each projector, and `populations` numbers those of `|ij>`.
+    """
+    # The number -1, of a population that was not measured, picks the NaN.
+    mirrored = np.append(rates, np.nan)[populations[:, ::-1].diagonal()]
+    remedy = _REMEDY.format("set modes.reverse = true")
+    if mirrored.sum() > _MOSTLY * rates[populations[populations >= 0]].sum():
+        return _REVERSED + remedy
+    if np.isnan(mirrored).any():
+        return _PERHAPS + remedy
+    return _UNMATCHED
+
+
+def _phase_hint(coherences: list[Element | None]) -> list[str]:
+    """Return a hint if any of the coherences `C_00ii`, for i from 1, is clearly negative."""
+    values, errors = np.full((2, len(coherences)), np.nan)
+    for place, element in enumerate(coherences):
+        if element and element.re is not None:
+            values[place], errors[place] = element.re, element.re_error
     is_negative = values < -_SIGMAS * errors
     if is_negative[::2].all() and (values[1::2] > 0).all():
         return [_ALTERNATING + _REMEDY.format("set modes.alternate_signs = true")]
-    advice = _REMEDY.format("set the pump's delay_ps and gdd_ps2, or modes.alternate_signs = true")
-    return [_PHASES + advice] * bool(is_negative.any())
+    if is_negative.any():
+        remedy = "set the pump's delay_ps and gdd_ps2, or modes.alternate_signs = true"
+        return [_PHASES + _REMEDY.format(remedy)]
+    return []

@@ -17,7 +17,8 @@ from qpg_plugin.records.counts import Counts
 _LARGEST_QUICK_FIT = 10  # modes
 _SAME_VALUE = 3e-4  # of the least shot noise that any measurement could have
 _SAME_KET = 0.01  # of the least infidelity that shot noise gives a fitted ket, on average
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a value or an infidelity
+_NOISELESS_DEVIANCE = 0.01  # for each degree of freedom, where shot noise gives about 1
 _SAME_OPERATOR = 1e-9  # relative to the norm
 _NOISELESS = 1 - 1e-6  # a fit's p-value above this shows computed counts, which any true state fits
 _MIXED = 10  # counts that a fit needs outside its leading ket to be clearly mixed
@@ -53,7 +54,10 @@ def _are_the_same(one: Witness, other: Witness) -> bool:
 
 
 def _is_for_maximal(witness: Witness) -> bool:
-    """Whether its target value, or else its lowest value, is that of `sum_i |ii> / sqrt(d)`."""
+    """Return whether the witness was made for the state `sum_i |ii> / sqrt(d)`.
+
+    That state then has the witness's target value or, if it has none, its lowest eigenvalue.
+    """
     operator, d = witness.operator, witness.dimension
     value = operator.block(np.arange(d) * (d + 1)).sum().real / d
     target = operator.lowest()[0] if witness.target_value is None else witness.target_value
@@ -61,7 +65,11 @@ def _is_for_maximal(witness: Witness) -> bool:
 
 
 def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
-    """Compare with what `reconstruct` gives: the fit, its leading ket and the linear inversion."""
+    """Return whether the witness agrees too well with a state that these counts give.
+
+    The states are those of `reconstruct`: the fit, its leading ket and the linear inversion. Either
+    the witness's lowest eigenvector is that ket, or one of the states has its target value.
+    """
     try:
         fit = fit_state(counts)
     except InputError:  # counts that cannot be fitted have given no target
@@ -90,12 +98,18 @@ def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
 
 
 def _is_noiseless(fit: Reconstruction) -> bool:
-    """Rows that are dark also lower the deviance, but not to next to nothing."""
-    return fit.deviance < max(1.0, 0.01 * fit.degrees_of_freedom)
+    """Return whether the deviance is next to nothing, as it is for computed counts.
+
+    Dark rows also lower the deviance, but not so far.
+    """
+    return fit.deviance < max(1.0, _NOISELESS_DEVIANCE * fit.degrees_of_freedom)
 
 
 def _has_value(state: Array, matrix: Array, value: float, total: float) -> bool:
-    """No measurement of N pairs finds `Tr(W rho)` to better than `sqrt(Var(W) / N)`."""
+    """Return whether `Tr(W rho)` is far closer to `value` than shot noise could bring it.
+
+    No measurement of N pairs, here `total`, finds it to better than `sqrt(Var(W) / N)`.
+    """
     mean = np.vdot(state, matrix).real
     variance = max(np.vdot(state, matrix @ matrix).real - mean**2, 0.0)
     return bool(abs(mean - value) < _SAME_VALUE * np.sqrt(variance / total) + _ROUNDING)

@@ -24,12 +24,13 @@ from qpg_plugin.records.verdict import Estimate
 
 _CLEARLY_BETTER = 2.0  # errors by which a fitted state has to beat `sum_i |ii>` on its own half
 _ROUNDING = 1e-3  # of an eigenvalue
+_FLAT_WITHIN = 10 * _ROUNDING  # a state counts as maximal if its Schmidt spectrum is this flat
 _LEAST_GAP = 0.05  # between the two top eigenvalues; one basis alone has none
 _ENOUGH_IN_ALL_BASES = 0.25  # of the clicks, to do without the sweeps that had fewer bases
 
 
 class ScaledFidelity(NamedTuple):
-    """The estimate for r `modes`. If it `is_limit`, the true value may be higher."""
+    """An estimate on so many `modes`. If it `is_limit`, the true value may be higher."""
 
     estimate: Estimate
     modes: int
@@ -37,39 +38,57 @@ class ScaledFidelity(NamedTuple):
 
 
 def in_bases(sweeps: list[Sweep]) -> ScaledFidelity | None:
-    """Estimate it from the test sweeps of a run in bases that aimed highest.
+    """Estimate the scaled fidelity of a run in bases, from its test sweeps of the highest rank.
 
     The unmatched share u in m bases gives `F >= 1 - u m / (m - 1)`, with equality for m = r + 1.
     """
-    tests = [(s, s.witness) for s in sweeps if isinstance(s.witness, ProvenBases)]
+    tests = [(sweep, sweep.witness) for sweep in sweeps if isinstance(sweep.witness, ProvenBases)]
     if not tests:
         return None
-    rank, _, size = max((s.rank, s.number, w.bases.size) for s, w in tests)
-    tests = [(s, w) for s, w in tests if (s.rank, w.bases.size) == (rank, size)]
-    complete = [(s, w) for s, w in tests if w.bases.count == size + 1]
-    in_all, in_complete = (sum(s.totals.clicks.sum() for s, _ in x) for x in (tests, complete))
-    if not in_all:
+    # Of the sweeps with the highest rank, the last decides on the number of modes.
+    rank, _, size = max((sweep.rank, sweep.number, witness.bases.size) for sweep, witness in tests)
+    tests = [
+        (sweep, witness)
+        for sweep, witness in tests
+        if (sweep.rank, witness.bases.size) == (rank, size)
+    ]
+    complete = [(sweep, witness) for sweep, witness in tests if witness.bases.count == size + 1]
+    all_clicks = sum(sweep.totals.clicks.sum() for sweep, _ in tests)
+    complete_clicks = sum(sweep.totals.clicks.sum() for sweep, _ in complete)
+    if not all_clicks:
         return None
-    is_limit = bool(in_complete < _ENOUGH_IN_ALL_BASES * in_all)
+    is_limit = bool(complete_clicks < _ENOUGH_IN_ALL_BASES * all_clicks)
+    return ScaledFidelity(_mean_score(tests if is_limit else complete), size, is_limit)
+
+
+def _mean_score(tests: list[tuple[Sweep, ProvenBases]]) -> Estimate:
+    """Return the weighted mean over all clicks of `r (1 - u m / (m - 1))`.
+
+    Here u is 1 for a click in unmatched kets, and 0 for one in matched kets.
+    """
     parts = []
-    for sweep, witness in tests if is_limit else complete:
+    for sweep, witness in tests:
         bases, totals = witness.bases, sweep.totals
-        scores = size * (1 - bases.unmatched * bases.count / (bases.count - 1))
+        scores = bases.size * (1 - bases.unmatched * bases.count / (bases.count - 1))
         parts.append((witness.scale * bases.norms / totals.exposure, totals.clicks[:, 0], scores))
     weights, clicks, scores = map(np.concatenate, zip(*parts, strict=True))
     total = weights @ clicks
     value = float(weights * scores @ clicks / total)
-    stakes = (weights * (scores - value)) ** 2
-    variance = stakes @ clicks or np.median(stakes[scores != value])  # as if one had clicked
-    return ScaledFidelity(Estimate(value, float(variance**0.5 / total)), size, is_limit)
+    per_click = (weights * (scores - value)) ** 2
+    variance = per_click @ clicks
+    if not variance:  # all clicks have the same score, so reckon as if one had another
+        variance = np.median(per_click[scores != value])
+    return Estimate(value, float(variance**0.5 / total))
 
 
 def in_table(
     table: Table, match: Callable[[PooledCounts, Blocks], Matched]
 ) -> ScaledFidelity | None:
-    """Estimate it for `sum_i |ii>`, or for a state that one half picks and the other measures.
+    """Estimate the scaled fidelity of a table of counts.
 
-    In a table with one matrix for each basis, `match` picks the state by pairing the kets.
+    It refers to `sum_i |ii>`, unless a fitted state is clearly better. Then each half of the counts
+    picks the state that the other half measures. In a table with one matrix for each basis, `match`
+    picks the state by pairing the kets.
     """
     pooled, d = table.pooled, table.pooled.counts.dimension
     if pooled.brightness <= 0:
@@ -82,10 +101,11 @@ def in_table(
         unfitted = Spectral.near(pooled, np.eye(d) / np.sqrt(d))
     else:
         standard = table.built_in.get("standard")
-        found = estimate(pooled, -d * standard.weights) if standard else None
-        return ScaledFidelity(found, d, is_limit=False) if found else None
+        value = estimate(pooled, -d * standard.weights) if standard else None
+        return ScaledFidelity(value, d, is_limit=False) if value else None
 
     def chosen_by(training: PooledCounts) -> Spectral | Matched:
+        """Return the state that is fitted to this half if it is clearly better, else `unfitted`."""
         if training.brightness <= 0:
             return unfitted
         fitted = match(training, blocks) if blocks else table.fitters.maximal(training)
@@ -104,22 +124,27 @@ def in_table(
     one, other = _measured(for_first, first), _measured(for_second, second)
     if one is None or other is None:
         return None
-    values, errors = zip(*((x.estimate.value, x.estimate.error) for x in (one, other)), strict=True)
-    mean = Estimate(float(np.mean(values)), float(np.hypot(*errors) / 2))
+    mean = Estimate(
+        value=(one.estimate.value + other.estimate.value) / 2,
+        error=float(np.hypot(one.estimate.error, other.estimate.error) / 2),
+    )
     return ScaledFidelity(mean, max(one.modes, other.modes), one.is_limit or other.is_limit)
 
 
 def _match_alike(one: Spectral | Matched, other: Spectral | Matched) -> bool:
+    """Return whether both proposals pair the kets of A and B, and in the same way."""
     if isinstance(one, Matched) and isinstance(other, Matched):
         return np.array_equal(one.partners, other.partners)
     return False
 
 
 def _measured(proposal: Spectral | Matched, pooled: PooledCounts) -> ScaledFidelity | None:
-    """Turn the mean of the proposal's operator V into an overlap with its top eigenvector.
+    """Estimate the scaled fidelity to the top eigenvector of the proposal's operator V.
 
-    That overlap is at least `(V - l2) / (l1 - l2)`. At Schmidt number k it is at most k times the
-    eigenvector's largest squared Schmidt coefficient, which is 1/r for a maximal state.
+    If V has the two largest eigenvalues `first` and `second`, the overlap with that eigenvector is
+    at least `(<V> - second) / (first - second)`. At Schmidt number k it is at most k times the
+    eigenvector's largest squared Schmidt coefficient, which is 1/r for a maximal state. So the
+    overlap is divided by that coefficient.
     """
     first, second, schmidt = proposal.spectrum(pooled)
     if first - second < _LEAST_GAP * first:
@@ -127,24 +152,25 @@ def _measured(proposal: Spectral | Matched, pooled: PooledCounts) -> ScaledFidel
     if isinstance(proposal, Matched):
         blocks, (count, d) = proposal.blocks, proposal.partners.shape
         matched = on_projectors(blocks.spread(np.eye(d)[proposal.partners] * blocks.gains))
-        found = _ratio(pooled, matched, on_projectors(blocks.spread(blocks.gains)))
+        mean = _ratio(pooled, matched, on_projectors(blocks.spread(blocks.gains)))
         is_exact = count == d + 1 and abs(second - 1 / count) < _ROUNDING
     else:
-        found, is_exact = estimate(pooled, on_projectors(proposal.weights)), second < _ROUNDING
-    if found is None:
+        mean, is_exact = estimate(pooled, on_projectors(proposal.weights)), second < _ROUNDING
+    if mean is None:
         return None
     largest = float(schmidt[0] ** 2)
     scale = 1 / largest / float(first - second)
-    scaled = Estimate((found.value - float(second)) * scale, found.error * scale)
+    scaled = Estimate((mean.value - float(second)) * scale, mean.error * scale)
     modes = int((schmidt**2 > _ROUNDING * largest).sum())
-    return ScaledFidelity(scaled, modes, not (is_exact and modes * largest < 1 + 10 * _ROUNDING))
+    is_maximal = modes * largest < 1 + _FLAT_WITHIN
+    return ScaledFidelity(scaled, modes, is_limit=not (is_exact and is_maximal))
 
 
-def _ratio(pooled: PooledCounts, above: Array, below: Array) -> Estimate | None:
+def _ratio(pooled: PooledCounts, numerator: Array, denominator: Array) -> Estimate | None:
     """Return the ratio of two weighted sums, whose shot noise is partly the same."""
-    part, whole = estimate(pooled, above), estimate(pooled, below)
+    part, whole = estimate(pooled, numerator), estimate(pooled, denominator)
     if part is None or whole is None or whole.value <= 0:
         return None
     value = part.value / whole.value
-    rest = estimate(pooled, above - value * below)
+    rest = estimate(pooled, numerator - value * denominator)
     return Estimate(value, rest.error / whole.value) if rest else None

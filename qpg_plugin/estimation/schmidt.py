@@ -31,6 +31,7 @@ class SchmidtModel:
     def of(cls, kets: Array, white_noise: float = 0.0) -> "SchmidtModel":
         """Build it from the mixture of `kets[n, i, j]`, with this share of white noise."""
         d, flat = kets.shape[1], kets.reshape(len(kets), -1) / np.linalg.norm(kets)
+        # Remix the kets into orthogonal ones, strongest first, which leaves the state as it is.
         mixing = np.linalg.eigh(flat.conj() @ flat.T)[1][:, ::-1]
         kets = (mixing.T @ flat).reshape(-1, d, d) * np.sqrt(1 - white_noise)
         left, sizes, right = np.linalg.svd(kets[0] / np.sign(kets[0].flat[abs(kets[0]).argmax()]))
@@ -54,17 +55,17 @@ class SchmidtModel:
 
     @property
     def dimension(self) -> int:
-        """Modes per photon."""
+        """The number of modes per photon."""
         return len(self.amplitudes)
 
     @property
     def own_kets(self) -> Array:
-        """All kets, the leading one first, in the Schmidt modes."""
+        """All kets as `[ket, i, j]` in the Schmidt modes, with the leading one first."""
         return np.concatenate([np.diag(self.amplitudes)[None], self.others])
 
     @property
     def kets(self) -> Array:
-        """The same in the gates' modes."""
+        """All kets as `[ket, i, j]` in the gates' modes, with the leading one first."""
         return np.asarray(self.modes_a @ self.own_kets @ self.modes_b.T)
 
     @property
@@ -85,12 +86,16 @@ class SchmidtModel:
             self, amplitudes=self.amplitudes * kept, others=self.others * kept, noise=noise
         )
 
-    def in_own_modes(self, p: Projectors) -> AmplitudeMap:
-        """The projectors, with their kets written in the Schmidt modes."""
-        kets_a, kets_b = p.kets_a @ self.modes_a.conj(), p.kets_b @ self.modes_b.conj()
-        return AmplitudeMap(replace(p, kets_a=kets_a, kets_b=kets_b))
+    def in_own_modes(self, projectors: Projectors) -> AmplitudeMap:
+        """Return the map to the projectors' amplitudes, for states in the Schmidt modes."""
+        kets_a = projectors.kets_a @ self.modes_a.conj()
+        kets_b = projectors.kets_b @ self.modes_b.conj()
+        return AmplitudeMap(replace(projectors, kets_a=kets_a, kets_b=kets_b))
 
     def probabilities(self, rows: AmplitudeMap) -> tuple[Array, Array]:
-        """Return the leading ket's part and the rest, for rows that are `in_own_modes`."""
+        """Return each row's probability from the leading ket, and that from all the rest.
+
+        `rows` has to come from `in_own_modes`.
+        """
         chances = abs(rows.amplitudes(self.own_kets)) ** 2
         return chances[0], chances[1:].sum(axis=0) + rows.incoherent(self.noise)

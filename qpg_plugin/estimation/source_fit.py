@@ -19,15 +19,24 @@ from qpg_plugin.physics.poisson import log_likelihood
 from qpg_plugin.records.counts import Counts
 
 _FIRST_NOISES = (0.3, 0.1)  # held fixed in turn, since noise smooths the likelihood's false peaks
-_STEPS = 120
-_POWER_STEPS = 30
+_STEPS = 120  # of one climb, at most
+_CLOSE_NATS = 0.01  # a climb ends when a step gains about this little log-likelihood
+_POWER_STEPS = 30  # of a power iteration
 _NEW_KET_NATS = 2.5  # for each of its amplitudes; a ket that fits mere shot noise gains about 2
 _WORTH_TRYING = 0.3  # of that, as estimated before any fit
-_MOST_KETS, _MOST_AMPLITUDES = 6, 3 * 32**2
+_MOST_KETS = 6
+_MOST_AMPLITUDES = 3 * 32**2  # of all kets together
+_LARGEST_NEW_SHARE = 0.3  # of the light, that a new ket starts with
+_LEAST_KEPT_FLOOR = 0.3  # of the floors, when a new ket takes their place
+_TINY = 1e-9  # keeps a shift or a denominator above zero
 
 
 class _Point(NamedTuple):
-    """Kets, and the shares of two floors: white, and the product of the photons' own states."""
+    """A trial state of the fit, with its log-likelihood once that is known.
+
+    It has `kets[n, i, j]` and the shares of two `floors` of noise. The first is white, and the
+    second is the product of the photons' reduced states.
+    """
 
     kets: Array
     floors: Array
@@ -37,23 +46,29 @@ class _Point(NamedTuple):
 @one_thread()
 @stage("Fitting the Schmidt modes")
 def fit_source(counts: Counts, start: SchmidtModel | None = None, tries: int = 1) -> SchmidtModel:
-    """Return the likeliest model, climbing from `start` and from so many `tries` afresh."""
+    """Return the likeliest model of the source behind the counts.
+
+    The fit climbs from the model `start`, if there is one, and from so many `tries` of a single new
+    ket. The best result then gains further kets while each raises the log-likelihood by its price.
+    """
     fit, d = _Fit(counts), counts.dimension
     generator = np.random.default_rng(len(counts.which))
     price = _NEW_KET_NATS * d**2
-    found = []
+    candidates = []
     if start:
         white = start.noise.min() * d**2
-        found.append(fit.climb(_Point(start.kets, np.array([white, start.noise.sum() - white]))))
+        candidates.append(
+            fit.climb(_Point(start.kets, np.array([white, start.noise.sum() - white])))
+        )
     for attempt in range(tries):
         ket = generator.normal(size=(1, d, 2 * d)).view(complex)
-        if not attempt:
+        if attempt == 0:
             ket = fit.brightest(ket, fit.excess_over_mean())
         for noise in _FIRST_NOISES:
             ket *= np.sqrt(1 - noise) / np.linalg.norm(ket)
             ket = fit.climb(_Point(ket, np.array([noise, 0])), hold_floors=True).kets
-        found.append(fit.climb(_Point(ket, np.full(2, _FIRST_NOISES[-1] / 2))))
-    best = max(found, key=lambda point: point.likelihood - price * len(point.kets))
+        candidates.append(fit.climb(_Point(ket, np.full(2, _FIRST_NOISES[-1] / 2))))
+    best = max(candidates, key=lambda point: point.likelihood - price * len(point.kets))
     while len(best.kets) < min(_MOST_KETS, _MOST_AMPLITUDES // d**2):
         larger = fit.with_another_ket(best, generator, least_gain=_WORTH_TRYING * price)
         if larger is None or larger.likelihood < best.likelihood + price:
@@ -63,6 +78,7 @@ def fit_source(counts: Counts, start: SchmidtModel | None = None, tries: int = 1
 
 
 def _model(point: _Point) -> SchmidtModel:
+    """Return a trial state as a normalized model, in the Schmidt modes of its leading ket."""
     white, product = point.floors + np.array([LEAST_NOISE, 0])
     total = np.linalg.norm(point.kets) ** 2 + white + product
     model = SchmidtModel.of(point.kets, (white + product) / total)
@@ -71,7 +87,10 @@ def _model(point: _Point) -> SchmidtModel:
 
 
 class _Fit:
-    """A row's probability is `sum_n |<a b|ket n>|^2` plus the floors."""
+    """The likelihood of the counts, and the steps that raise it.
+
+    A row's probability is `sum_n |<a b|ket n>|^2` plus the floors.
+    """
 
     def __init__(self, counts: Counts) -> None:
         self._projectors, self._d = counts.projectors, counts.dimension
@@ -95,25 +114,29 @@ class _Fit:
             ket = ket / (np.linalg.norm(ket) or 1)
             moved = self._rows.combine(weights * self._rows.amplitudes(ket))
             shift = max(shift, float(np.linalg.norm(moved)))
-            ket = moved + (shift + 1e-9) * ket
+            ket = moved + (shift + _TINY) * ket
         return np.asarray(ket / np.linalg.norm(ket))
 
     def with_another_ket(
         self, point: _Point, generator: np.random.Generator, *, least_gain: float
     ) -> _Point | None:
-        """Add the ket that the residuals point to, unless it promises too few nats."""
+        """Add the ket that the residuals point to, and climb from there.
+
+        Return None if a parabola in the ket's share promises less than `least_gain` nats.
+        """
         chances = (abs(self._rows.amplitudes(point.kets)) ** 2).sum(axis=0)
         chances += (point.floors + np.array([LEAST_NOISE, 0])) @ self._floor_shapes(point.kets[0])
-        exposure, seen = self._exposure(chances), chances[self._which]
-        pulls = np.bincount(self._which, self._clicks / seen - exposure)
-        ket = self.brightest(generator.normal(size=(1, self._d, 2 * self._d)).view(complex), pulls)
+        exposure, cell_chances = self._exposure(chances), chances[self._which]
+        gradient = np.bincount(self._which, self._clicks / cell_chances - exposure)
+        random_ket = generator.normal(size=(1, self._d, 2 * self._d)).view(complex)
+        ket = self.brightest(random_ket, gradient)
         added = abs(self._rows.amplitudes(ket)[0]) ** 2
         change = (added - added.mean())[self._which]  # it takes the place of some of the floor
-        slope, curvature = pulls @ (added - added.mean()), exposure @ (change**2 / seen)
+        slope, curvature = gradient @ (added - added.mean()), exposure @ (change**2 / cell_chances)
         if slope <= 0 or slope**2 < 2 * curvature * least_gain:
             return None
-        share = min(slope / curvature, 0.3)
-        floors = point.floors * max(1 - share / (point.floors.sum() + 1e-9), 0.3)
+        share = min(slope / curvature, _LARGEST_NEW_SHARE)
+        floors = point.floors * max(1 - share / (point.floors.sum() + _TINY), _LEAST_KEPT_FLOOR)
         return self.climb(_Point(np.concatenate([point.kets, np.sqrt(share) * ket]), floors))
 
     def climb(self, start: _Point, *, hold_floors: bool = False) -> _Point:
@@ -122,29 +145,37 @@ class _Fit:
         shapes, total = self._floor_shapes(start.kets[0]), max(self._totals.sum(), 1.0)
 
         def objective(numbers: Array) -> tuple[float, Array]:
+            """Return minus the log-likelihood per click, and its gradient.
+
+            The numbers are the kets' real and imaginary parts, and then the roots of both floors.
+            """
             kets, roots = numbers[:-2].view(complex).reshape(start.kets.shape), numbers[-2:]
             amplitudes = self._rows.amplitudes(kets)
             chances = (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0)
             chances += roots**2 @ shapes + LEAST_NOISE * shapes[0]
-            exposure, seen = self._exposure(chances), chances[self._which]
-            pulls = np.bincount(self._which, exposure - self._clicks / seen) / total
-            on_kets = self._rows.combine(pulls * amplitudes).ravel().view(float)
+            exposure, cell_chances = self._exposure(chances), chances[self._which]
+            by_row = np.bincount(self._which, exposure - self._clicks / cell_chances) / total
+            on_kets = self._rows.combine(by_row * amplitudes).ravel().view(float)
             # The brightness is free, so only this small term keeps the trace at 1.
             excess = numbers @ numbers - 1
-            slope = 2 * np.r_[on_kets, shapes @ pulls * roots] + excess * numbers
+            slope = 2 * np.r_[on_kets, shapes @ by_row * roots] + excess * numbers
             if hold_floors:
                 slope[-2:] = 0
-            return excess**2 / 4 - log_likelihood(self._clicks, exposure * seen) / total, slope
+            likelihood = log_likelihood(self._clicks, exposure * cell_chances)
+            return excess**2 / 4 - likelihood / total, slope
 
         roots = np.sqrt(start.floors if hold_floors else np.maximum(start.floors, LEAST_NOISE))
         first = np.r_[np.ascontiguousarray(start.kets, complex).ravel().view(float), roots]
-        options = {"maxiter": _STEPS, "ftol": 0.01 / total / np.log(total + 9), "gtol": 0}
-        found = minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
-        kets = found.x[:-2].view(complex).reshape(start.kets.shape)
-        return _Point(kets, found.x[-2:] ** 2, -found.fun * total)
+        options = {"maxiter": _STEPS, "ftol": _CLOSE_NATS / total / np.log(total + 9), "gtol": 0}
+        result = minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
+        kets = result.x[:-2].view(complex).reshape(start.kets.shape)
+        return _Point(kets, result.x[-2:] ** 2, -result.fun * total)
 
     def _floor_shapes(self, ket: Array) -> Array:
-        """Return the rows' probabilities for white noise, and for this ket's photons apart."""
+        """Return the rows' probabilities for white noise, and for this ket's accidentals.
+
+        The accidentals are the product of the two photons' reduced states.
+        """
         p, ket = self._projectors, ket / np.linalg.norm(ket)
         on_a = (abs(p.kets_a.conj() @ ket) ** 2).sum(axis=1)
         on_b = (abs(p.kets_b.conj() @ ket.T) ** 2).sum(axis=1)

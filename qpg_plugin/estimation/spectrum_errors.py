@@ -9,15 +9,22 @@ from qpg_plugin.estimation.source_fit import fit_source
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.counts import Counts
 
-_SAMPLES, _SAMPLES_OF_MANY_MODES, _MANY_MODES = 16, 6, 10
+_SAMPLES = 16  # refits behind each error
+_MANY_MODES = 10  # from here on, a refit is slow
+_SAMPLES_OF_MANY_MODES = 6
 
 
 def spectrum_errors(model: SchmidtModel, counts: Counts) -> Array:
-    """Return how far refits lie from the model's spectrum, for counts that are drawn from it."""
+    """Return the standard error of each squared Schmidt coefficient of the model.
+
+    Counts are drawn from the model, with the rows and the sweeps' brightness of the measured ones.
+    The error is the root-mean-square distance of their refits from the model's spectrum.
+    """
     chances = np.add(*model.probabilities(model.in_own_modes(counts.projectors)))
     light = counts.seconds * chances[counts.which]
-    clicks, total = (np.bincount(counts.sweep, x) for x in (counts.clicks[:, 0], light))
-    expected = light * clicks[counts.sweep] / total[counts.sweep]
+    sweep_clicks = np.bincount(counts.sweep, counts.clicks[:, 0])
+    sweep_light = np.bincount(counts.sweep, light)
+    expected = light * sweep_clicks[counts.sweep] / sweep_light[counts.sweep]
     generator, spectra = np.random.default_rng(0), []
     for _ in range(_SAMPLES if model.dimension < _MANY_MODES else _SAMPLES_OF_MANY_MODES):
         sample = replace(counts, clicks=generator.poisson(expected)[:, None].astype(float))

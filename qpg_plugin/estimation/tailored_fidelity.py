@@ -25,7 +25,10 @@ Elements = dict[frozenset[Pair], dict[int, float]]
 
 
 def in_tailored_sweeps(sweeps: list[Sweep], readout: Readout) -> ScaledFidelity | None:
-    """Estimate it on as many modes as any test sweep allows, and exactly if one allows that."""
+    """Estimate the scaled fidelity of a tailored run, on as many modes as any sweep allows.
+
+    Among equally many modes, the value itself is preferred to a lower limit.
+    """
     measured = [(sweep, _elements(sweep)) for sweep in sweeps]
     ranked = sorted(measured, key=lambda one: (one[0].rank, one[0].number), reverse=True)
     estimates = (_pooled(measured, elements, readout) for _, elements in ranked)
@@ -33,40 +36,53 @@ def in_tailored_sweeps(sweeps: list[Sweep], readout: Readout) -> ScaledFidelity 
 
 
 def _pooled(
-    measured: list[tuple[Sweep, Elements]], last: Elements, readout: Readout
+    measured: list[tuple[Sweep, Elements]], reference: Elements, readout: Readout
 ) -> ScaledFidelity | None:
-    """Pool the sweeps that measured the elements of `last` that the estimate needs."""
-    degrees = Counter(pair for key in last if len(key) == 2 for pair in key)
-    if not degrees:
+    """Estimate the scaled fidelity on the pairs of modes that the `reference` sweep joins.
+
+    All sweeps that measured the needed elements are pooled. If `reference` lacks a coherence, only
+    those of the best connected pair, the hub, are used, and the estimate is a lower limit.
+    """
+    coherence_counts = Counter(pair for key in reference if len(key) == 2 for pair in key)
+    if not coherence_counts:
         return None
-    wanted = {frozenset((one, other)) for one in degrees for other in degrees}
-    hub, is_limit = degrees.most_common(1)[0][0], not wanted <= last.keys()
+    wanted = {frozenset((one, other)) for one in coherence_counts for other in coherence_counts}
+    hub = coherence_counts.most_common(1)[0][0]
+    is_limit = not wanted <= reference.keys()
     if is_limit:
-        wanted = {key for key in last if hub in key}
+        wanted = {key for key in reference if hub in key}
     at_hub = frozenset([hub])
     if at_hub not in wanted:
         return None
+    # In the full sum, a coherence appears twice, as C[i, j] and C[j, i], and a population once.
     factors = {key: 1.0 if is_limit else float(len(key)) for key in wanted}
 
     parts = []  # for each count: its weights in the sum, the hub's population and the trace
     for sweep, elements in measured:
         if wanted <= elements.keys():
             size, exposure = len(sweep.plan.settings), sweep.totals.exposure
-            sums = (_weights(elements, x, size) for x in (factors, {at_hub: 1.0}))
-            trace = sweep.plan.unit(readout)
-            if not readout.transmitted:
-                trace = _weights(elements, {x: 1.0 for x in elements if len(x) == 1}, size)
-            weights = np.stack([*sums, trace]) @ readout.response
+            in_sum = _weights(elements, factors, size)
+            in_hub = _weights(elements, {at_hub: 1.0}, size)
+            if readout.transmitted:
+                in_trace = sweep.plan.unit(readout)
+            else:
+                populations = {key: 1.0 for key in elements if len(key) == 1}
+                in_trace = _weights(elements, populations, size)
+            weights = np.stack([in_sum, in_hub, in_trace]) @ readout.response
             weights *= exposure.sum() / exposure[:, None]
             parts.append(np.vstack([weights.reshape(3, -1), sweep.totals.clicks.ravel()]))
     *rows, clicks = np.hstack(parts)
     totals = np.array(rows) @ clicks
     if totals.min() <= 0:
         return None
+    # The limit is sum^2 / (hub * trace), and the value itself is sum / trace.
     powers = np.array([2, -1, -1] if is_limit else [1, 0, -1])
     value = float(np.prod(totals**powers))
-    stakes = (value * powers / totals @ np.array(rows)) ** 2
-    error = float(np.sqrt(stakes @ clicks or stakes.max()))
+    per_click = (value * powers / totals @ np.array(rows)) ** 2
+    variance = per_click @ clicks
+    if not variance:  # reckon as if the weightiest count had one click
+        variance = per_click.max()
+    error = float(np.sqrt(variance))
     return ScaledFidelity(Estimate(value, error), len(frozenset().union(*wanted)), is_limit)
 
 
@@ -85,28 +101,31 @@ def _elements(sweep: Sweep) -> Elements:
     The two settings at each end of a fringe have the mean `(sum of four populations) / 4 +/- C/2`.
     The witness weighs the bright end negatively, and settings that only serve learning not at all.
     """
-    design, found = sweep.plan.design, Elements()
+    design, elements = sweep.plan.design, Elements()
     assert isinstance(design, SweepWitness)
     ends: dict[frozenset[Pair], dict[int, float]] = defaultdict(dict)
     for row, setting in enumerate(sweep.plan.settings):
         assert isinstance(setting, Setting)
         first, second = (setting.m, setting.p), (setting.n, setting.q)
         if setting.is_population:
-            found[frozenset([first])] = {row: 1.0}
+            elements[frozenset([first])] = {row: 1.0}
         elif design.weights[row, 0]:
             ends[frozenset([first, second])][row] = -float(np.sign(design.weights[row, 0]))
     for key, signs in ends.items():
         corners = [frozenset([(i, j)]) for i, _ in key for _, j in key]
         balance = sum(signs.values())
-        if len(signs) == 4 and balance == 0:
-            found[key] = {row: sign / 2 for row, sign in signs.items()}
-        elif len(signs) == abs(balance) == 2 and all(corner in found for corner in corners):
-            found[key] = signs | {row: -balance / 4 for x in corners for row in found[x]}
-    return found | _populations_from_fringes(found, {x: list(rows) for x, rows in ends.items()})
+        if len(signs) == 4 and balance == 0:  # both ends were measured, so the populations cancel
+            elements[key] = {row: sign / 2 for row, sign in signs.items()}
+        elif len(signs) == abs(balance) == 2 and all(corner in elements for corner in corners):
+            # One end was measured, so the four populations are subtracted.
+            offsets = {row: -balance / 4 for corner in corners for row in elements[corner]}
+            elements[key] = signs | offsets
+    fringes = {key: list(signs) for key, signs in ends.items()}
+    return elements | _populations_from_fringes(elements, fringes)
 
 
 def _populations_from_fringes(
-    found: Elements, fringes: dict[frozenset[Pair], list[int]]
+    elements: Elements, fringes: dict[frozenset[Pair], list[int]]
 ) -> Elements:
     """Return the matched populations, if the fringes of all pairs of modes give them.
 
@@ -120,10 +139,10 @@ def _populations_from_fringes(
         return {}
     for key, rows in fringes.items():
         crossed = [frozenset([(i, j)]) for i, _ in key for _, j in key if (i, j) not in key]
-        if len(rows) != 4 or not all(corner in found for corner in crossed):
+        if len(rows) != 4 or not all(corner in elements for corner in crossed):
             return {}
         for row in rows:
             share[row] += 1 / (size * (size - 1))
-        for row in (row for corner in crossed for row in found[corner]):
+        for row in (row for corner in crossed for row in elements[corner]):
             share[row] -= 1 / (size * (size - 1))
     return {frozenset([pair]): share for pair in pairs}

@@ -22,23 +22,29 @@ from qpg_plugin.records.text import maximal_name, with_error
 from qpg_plugin.records.verdict import Estimate
 from qpg_plugin.screening.groups import groups_are_complete, settle_groups
 
-_MAX_EFFECT_ENTRIES = 20_000_000
+_MAX_EFFECT_ENTRIES = 20_000_000  # of all the kets' d x d projectors together
+_SMALLEST_GAP = 1e-9  # that can be asked for
+_LARGEST_GAP = 1e9
+_MAX_BOOTSTRAP = 100_000  # samples
+_LEAST_EIGENVALUE_CLICKS = 0.1  # an eigenvector that explains fewer counts adds nothing to the rank
+_MISFIT_P_VALUE = 1e-3  # a fit with a lower p-value gets a warning
+_LISTED_COEFFICIENTS = 32  # of the Schmidt spectrum, in a summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(Summarized):
-    """What `reconstruct` returns.
+    """A fitted density matrix and its figures, as `reconstruct` returns them.
 
     Args:
         rho: The maximum-likelihood state, shape `(d^2, d^2)`.
         dimension: Modes per photon.
         purity, purity_error: `Tr(rho^2)`. Errors come from a bootstrap, and are None without one.
-        fidelity, fidelity_error: To the target.
+        fidelity, fidelity_error: The fidelity to the target.
         likelihood_gap: No state has a log-likelihood that is higher by more than this.
         schmidt_spectrum: The squared Schmidt coefficients of the leading eigenvector.
         deviance, degrees_of_freedom, p_value: How well the state fits the counts.
         complete: Whether the rows determine the state.
-        simulated: Whether the counts are; None if a table does not say.
+        simulated: Whether the counts are simulated; None if a table does not say.
         warnings: What to beware of.
         fidelity_target: "maximal" for `sum_i |ii> / sqrt(d)`, or "target".
 
@@ -63,6 +69,8 @@ class Reconstruction(Summarized):
     fidelity_target: str = "maximal"
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return a headline, and the figures and first warnings with their labels."""
+
         def figure(value: float, error: float | None) -> str:
             return f"{value:.4f}" if error is None else with_error(Estimate(value, error))
 
@@ -72,7 +80,7 @@ class Reconstruction(Summarized):
         return f"Maximum-likelihood state of {self.dimension} modes per photon{origin}:", [
             ("Purity", figure(self.purity, self.purity_error)),
             ("Fidelity", f"{figure(self.fidelity, self.fidelity_error)} to {target}"),
-            ("Schmidt spectrum", listed(self.schmidt_spectrum, 32)),
+            ("Schmidt spectrum", listed(self.schmidt_spectrum, most=_LISTED_COEFFICIENTS)),
             (
                 "Deviance",
                 f"{self.deviance:.1f} for {self.degrees_of_freedom} degrees of freedom{chance}",
@@ -82,7 +90,7 @@ class Reconstruction(Summarized):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints: everything but the matrix."""
+        """Return the object that `--json` prints, which has everything but the matrix."""
         return {name: value for name, value in vars(self).items() if name != "rho"}
 
 
@@ -96,14 +104,20 @@ def fit_state(
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Reconstruction:
-    """Fit the counts, with a brightness of its own for each group."""
+    """Return the maximum-likelihood state, with a brightness of its own for each group.
+
+    The fit ends once no state can have a log-likelihood that is higher by more than `gap`. The
+    fidelity refers to `target`, by default `sum_i |ii> / sqrt(d)`. The errors come from so many
+    `bootstrap` refits, of counts that are drawn from the fit with this `seed`.
+    """
     d = check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")
-    within("The likelihood gap", gap, 1e-9, 1e9)
-    if whole("The number of bootstrap samples", bootstrap, 0, 100_000) == 1:
+    within("The likelihood gap", gap, _SMALLEST_GAP, _LARGEST_GAP)
+    if whole("The number of bootstrap samples", bootstrap, 0, _MAX_BOOTSTRAP) == 1:
         raise InputError("A bootstrap needs at least 2 samples.")
     if not counts.clicks.any():
         raise InputError("Not one coincidence was counted, so there is nothing to fit.")
-    named, target = "target" if target else "maximal", target or State.maximal(d)
+    fidelity_target = "target" if target else "maximal"
+    target = target or State.maximal(d)
     rows, exposure, clicks, group = _rows(counts)
     fit = Likelihood(rows, exposure, clicks, group).maximize(gap)
 
@@ -123,7 +137,8 @@ def fit_state(
     span = Span(counts.projectors, counts.total(counts.seconds))
     deviance = float(deviances(clicks, fit.expected).sum())
     values, vectors = np.linalg.eigh(fit.state)
-    rank = int((values > 0.1 / clicks.sum()).sum())
+    rank = int((values > _LEAST_EIGENVALUE_CLICKS / clicks.sum()).sum())
+    # The rows fix no more parameters than they are independent, and each further group takes one.
     parameters = min(rank * (2 * d * d - rank), round(len(counts.projectors) - span.redundancy))
     degrees = max(len(clicks) - parameters - int(group.max()), 0)
     p_value = float(chdtrc(degrees, deviance)) if degrees else None
@@ -144,13 +159,13 @@ def fit_state(
         purity_error=errors[0],
         fidelity_error=errors[1],
         warnings=_warnings(counts, fit, gap, p_value, complete=span.is_complete),
-        fidelity_target=named,
+        fidelity_target=fidelity_target,
     )
 
 
 @stage("Inverting the counts")
 def invert_linearly(counts: Counts) -> Array:
-    """The Hermitian matrix of trace 1 that fits best. It need not be positive."""
+    """Return the Hermitian matrix of trace 1 that fits best. It need not be positive."""
     check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")
     pooled = PooledCounts(settle_groups(counts))
     if not pooled.span.is_complete or pooled.brightness <= 0:
@@ -163,29 +178,32 @@ def invert_linearly(counts: Counts) -> Array:
 
 
 def _rows(counts: Counts) -> tuple[ProductMap, Array, Array, Array]:
-    """One row for each group, projector and port pair."""
-    p, size = counts.projectors, len(counts.projectors)
-    if (len(p.kets_a) + len(p.kets_b)) * p.dimension**2 > _MAX_EFFECT_ENTRIES:
+    """Return the effects, exposures, clicks and groups that `Likelihood` takes.
+
+    They have one row for each group, projector and port pair.
+    """
+    projectors, readout = counts.projectors, counts.readout
+    kets_a, kets_b = projectors.kets_a, projectors.kets_b
+    if (len(kets_a) + len(kets_b)) * projectors.dimension**2 > _MAX_EFFECT_ENTRIES:
         raise InputError("The table has too many different kets for a state fit.")
-    cells, where = np.unique(counts.group * size + counts.which, return_inverse=True)
-    group, which = np.divmod(cells, size)
-    exposure, clicks = (sum_by(where, x, len(cells)) for x in (counts.seconds, counts.clicks))
-    on_a, on_b = (
-        counts.readout.effects(arm, outer(k)) for arm, k in enumerate((p.kets_a, p.kets_b))
-    )
-    output_a, output_b = np.divmod(np.arange(ports := counts.readout.cells), len(on_b))
+    cells, where = np.unique(counts.group * len(projectors) + counts.which, return_inverse=True)
+    group, which = np.divmod(cells, len(projectors))
+    exposure = sum_by(where, counts.seconds, len(cells))
+    clicks = sum_by(where, counts.clicks, len(cells))
+    effects_a, effects_b = readout.effects(0, outer(kets_a)), readout.effects(1, outer(kets_b))
+    output_a, output_b = np.divmod(np.arange(readout.cells), len(effects_b))
     rows = ProductMap(
-        np.concatenate(on_a),
-        np.concatenate(on_b),
-        (p.a[which, None] + output_a * len(p.kets_a)).ravel(),
-        (p.b[which, None] + output_b * len(p.kets_b)).ravel(),
+        np.concatenate(effects_a),
+        np.concatenate(effects_b),
+        (projectors.a[which, None] + output_a * len(kets_a)).ravel(),
+        (projectors.b[which, None] + output_b * len(kets_b)).ravel(),
     )
     group = np.unique(group, return_inverse=True)[1]
-    return rows, np.repeat(exposure, ports), clicks.ravel(), np.repeat(group, ports)
+    return rows, np.repeat(exposure, readout.cells), clicks.ravel(), np.repeat(group, readout.cells)
 
 
 def _figures(state: Array, target: State) -> tuple[float, float]:
-    """Purity, and Uhlmann's fidelity `(Tr sqrt(sqrt(sigma) rho sqrt(sigma)))^2`."""
+    """Return the purity, and Uhlmann's fidelity `(Tr sqrt(sqrt(sigma) rho sqrt(sigma)))^2`."""
     kets = target.kets.reshape(len(target.kets), -1)
     overlaps = np.linalg.eigvalsh(kets.conj() @ state @ kets.T)
     return float(np.vdot(state, state).real), float(np.sqrt(overlaps.clip(0)).sum() ** 2)
@@ -194,21 +212,24 @@ def _figures(state: Array, target: State) -> tuple[float, float]:
 def _warnings(
     counts: Counts, fit: Fit, gap: float, p_value: float | None, *, complete: bool
 ) -> tuple[str, ...]:
-    found = []
+    """Return what to beware of in a fit that was asked to reach this `gap`."""
+    warnings = []
     if not complete:
-        found.append(
+        warnings.append(
             "The rows are incomplete: this state is one of many that fit equally well, and its "
             "purity and fidelity may not be the source's."
         )
-    if p_value is not None and p_value < 1e-3:
+    if p_value is not None and p_value < _MISFIT_P_VALUE:
         cause = "efficiencies that differ between settings, or drift"
         if counts.readout.transmitted:
             cause += ", or light outside the modes (then use --normalization diagonal)"
-        found.append(f"The fit misses the counts by more than shot noise. Likely causes: {cause}.")
+        warnings.append(
+            f"The fit misses the counts by more than shot noise. Likely causes: {cause}."
+        )
     if fit.gap > gap:
-        found.append(f"The fit stopped at a likelihood gap of {fit.gap:.2g}, above {gap:g}.")
+        warnings.append(f"The fit stopped at a likelihood gap of {fit.gap:.2g}, above {gap:g}.")
     if counts.group.any() and not groups_are_complete(counts):
-        found.append(
+        warnings.append(
             "Some groups are not complete bases; the gap holds at their fitted brightness."
         )
-    return tuple(found)
+    return tuple(warnings)

@@ -1,4 +1,8 @@
-"""The measured value of the witness behind each kind of test, for people to read."""
+"""The measured value of the witness behind each kind of test, for people to read.
+
+`describe` gives that value with its thresholds, and `allowance` says how far the tolerances move a
+threshold. No bound depends on either.
+"""
 
 from dataclasses import replace
 from functools import singledispatch
@@ -19,21 +23,23 @@ from qpg_plugin.records.verdict import Estimate, WitnessValue
 
 @singledispatch
 def describe(test: object, rank: int, budget: ErrorBudget) -> WitnessValue:
-    """The witness behind the evidence against `rank`.
+    """Return the measured value of the witness behind the evidence against `rank`.
 
-    A test that registers none has only a name.
+    Each kind of test registers its own function below. A test that registers none has only a name.
     """
     return WitnessValue(type(test).__name__)
 
 
 @describe.register
 def _fixed(test: FixedTest, rank: int, budget: ErrorBudget) -> WitnessValue:
+    """Describe a witness that was chosen beforehand, with all its proven thresholds."""
     thresholds = tuple((t.rank, t.proven) for t in test.witness.thresholds)
     return WitnessValue.of(test.witness.name, estimate(test.pooled, test.weights), thresholds)
 
 
 @describe.register
 def _mixture(test: MixtureTest, rank: int, budget: ErrorBudget) -> WitnessValue:
+    """Describe the witness of the test that decided, among the several of a mixture."""
     decisive = _decisive(test, rank, budget)
     return describe(decisive, rank, budget) if decisive else WitnessValue("auto")
 
@@ -49,15 +55,16 @@ def _decisive(test: MixtureTest, rank: int, budget: ErrorBudget) -> object:
 
 @describe.register
 def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue:
-    """The mean of the folds, with the threshold at 0 and the operator's largest element at 1.
+    """Describe the witnesses that were fitted to one part of the counts and tested on another.
 
-    For a large table, the largest weight takes that element's place.
+    The value is the mean of these folds. Each witness has its threshold at 0, and is divided by its
+    `_size`.
     """
-    found = []
+    estimates = []
     for witness, pooled in test.folds(rank):
         size = _size(witness, pooled)
-        found.append(estimate(pooled, witness.weights / size) if size else None)
-    parts = np.array([(one.value, one.error) for one in found if one]).reshape(-1, 2)
+        estimates.append(estimate(pooled, witness.weights / size) if size else None)
+    parts = np.array([(one.value, one.error) for one in estimates if one]).reshape(-1, 2)
     if not len(parts):
         return WitnessValue(test.name)
     mean = Estimate(float(parts[:, 0].mean()), float(np.linalg.norm(parts[:, 1]) / len(parts)))
@@ -65,6 +72,7 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
 
 
 def _size(witness: RowWitness, pooled: PooledCounts) -> float:
+    """Return the largest magnitude of the witness's elements or, in a large table, weights."""
     weights = witness.weights
     if pooled.is_large:
         return float(abs(weights).max())
@@ -74,7 +82,11 @@ def _size(witness: RowWitness, pooled: PooledCounts) -> float:
 
 @describe.register
 def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> WitnessValue:
-    """The mean of the sweeps that decided against `rank`, scaled in the same way."""
+    """Describe the witnesses of a run that stopped by itself, from the sweeps that decided.
+
+    For a run in bases, the value is the unmatched share. For a tailored run, it is the sum of the
+    sweeps' witnesses over the sum of their largest elements, with the threshold at 0.
+    """
     counts, tested = test.counts, _deciding(test.tested(rank), budget)
     if test.kind == "bases":
         return _unmatched_share([sweep for sweep, _ in tested], rank)
@@ -87,8 +99,8 @@ def _sequential(test: SequentialTest, rank: int, budget: ErrorBudget) -> Witness
         total += (rows * sweep.totals.clicks).sum()
         variance += (rows**2 * sweep.totals.clicks).sum()
         size += abs(sweep.plan.operator(witness.weights, counts.dimension).values).max()
-    found = Estimate(float(total / size / brightness), float(variance**0.5 / size / brightness))
-    return WitnessValue.of("tailored", found, ((rank, 0.0),))
+    mean = Estimate(float(total / size / brightness), float(variance**0.5 / size / brightness))
+    return WitnessValue.of("tailored", mean, ((rank, 0.0),))
 
 
 def _deciding(
@@ -103,6 +115,7 @@ def _deciding(
     for sweep, witness in tested:
         bets = replace(budget, padding=None).bets(witness, sweep.totals.exposure)
         gains.append(-(bets * sweep.totals.clicks).sum(axis=(1, 2)).max())
+    # The best stretch ends where the running total is furthest above its earlier minimum.
     totals = np.cumsum([0, *gains])
     end = int(np.argmax(totals - np.minimum.accumulate(totals)))
     start = int(np.argmin(totals[: end + 1]))
@@ -111,33 +124,44 @@ def _deciding(
 
 
 def _unmatched_share(sweeps: list[Sweep], rank: int) -> WitnessValue:
-    """Sweeps with other numbers of modes or bases have other thresholds, so show the clearest."""
+    """Return the share of the light in unmatched kets, for sweeps in unbiased bases.
+
+    Sweeps with other numbers of modes or bases have other thresholds. So only like sweeps are
+    pooled, and the pool is shown that lies the most errors below its threshold for `rank`.
+    """
     alike: dict[tuple[int, int], list[tuple[ProvenBases, RowTotals]]] = {}
     for sweep in sweeps:
         assert isinstance(sweep.witness, ProvenBases)
         bases = sweep.witness.bases
         alike.setdefault((bases.size, bases.count), []).append((sweep.witness, sweep.totals))
 
-    def sigmas(found: WitnessValue) -> float:
-        if found.value is None or not found.error:
+    def sigmas(share: WitnessValue) -> float:
+        if share.value is None or not share.error:
             return -np.inf
-        return (dict(found.thresholds)[rank] - found.value) / found.error
+        return (dict(share.thresholds)[rank] - share.value) / share.error
 
     return max(map(_pooled_share, alike.values()), key=sigmas, default=WitnessValue("bases"))
 
 
 def _pooled_share(sweeps: list[tuple[ProvenBases, RowTotals]]) -> WitnessValue:
+    """Return the unmatched share of sweeps that have the same numbers of modes and bases."""
     size, count = sweeps[0][0].bases.size, sweeps[0][0].bases.count
     parts = [
-        (w.scale * w.bases.norms / totals.exposure, totals.clicks[:, 0], w.bases.unmatched)
-        for w, totals in sweeps
+        (
+            witness.scale * witness.bases.norms / totals.exposure,
+            totals.clicks[:, 0],
+            witness.bases.unmatched,
+        )
+        for witness, totals in sweeps
     ]
     weights, clicks, unmatched = map(np.concatenate, zip(*parts, strict=True))
     thresholds = tuple((k, least_unmatched(size, count, k)) for k in range(1, size))
     if not (total := weights @ clicks):
         return WitnessValue.of("bases", None, thresholds)
     share = float(weights * unmatched @ clicks / total)
-    variance = (weights * (unmatched - share)) ** 2 @ clicks or np.median(weights[unmatched]) ** 2
+    variance = (weights * (unmatched - share)) ** 2 @ clicks
+    if not variance:  # reckon as if a typical unmatched row had one click
+        variance = np.median(weights[unmatched]) ** 2
     return WitnessValue.of("bases", Estimate(share, float(variance**0.5 / total)), thresholds)
 
 
@@ -170,6 +194,7 @@ def allowance(test: object, shown: int, rank: int, budget: ErrorBudget) -> float
 def _sequential_allowance(
     test: SequentialTest, shown: int, rank: int, budget: ErrorBudget
 ) -> float | None:
+    """Return the `allowance` of a run that stopped by itself, from the sweeps that decided."""
     counts, tested = test.counts, _deciding(test.tested(shown), budget)
     thresholds = describe(test, shown, budget).thresholds
     if rank not in dict(thresholds):
