@@ -15,6 +15,7 @@ from oracles import (
 )
 
 import qpg_plugin as api
+from qpg_plugin.search.blocks import solve
 
 
 @pytest.mark.parametrize("d", range(3, 9))
@@ -29,6 +30,19 @@ def test_the_iterative_methods_agree(method):
     assert api.construct(4, 3, method=method).threshold(3) == pytest.approx(
         -math.sqrt(12) / 4, abs=1e-4
     )
+
+
+@pytest.mark.parametrize(("size", "solver"), [(6, "CLARABEL"), (24, "SCS")])
+def test_each_solver_finds_a_least_eigenvalue(size, solver):
+    matrix = np.random.default_rng(size).normal(size=(size, size))
+    matrix += matrix.T
+    state = cp.Variable((size, size), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(matrix @ state)), [cp.trace(state) == 1])
+    assert (solve(problem, largest_block=size), problem.solver_stats.solver_name) == (
+        "optimal",
+        solver,
+    )
+    assert problem.value == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-5)
 
 
 def test_the_construction_wastes_no_setting():
