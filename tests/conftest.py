@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +40,13 @@ class Outcome(NamedTuple):
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _serial_stand_ins_on_sockets(monkeypatch):
+    """On Windows, pyvisa-py would put COM before the socket:// of a stand-in's address."""
+    if sys.platform == "win32":
+        monkeypatch.setattr("pyvisa_py.serial.IS_WIN", False)
 
 
 @pytest.fixture
