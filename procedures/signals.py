@@ -1,4 +1,4 @@
-"""Ctrl-C, a closed terminal and a closed Windows console all end with the pumps blocked."""
+"""Ctrl-C, a closed terminal or console, a logoff and a shutdown all end with the pumps blocked."""
 
 import ctypes
 import signal
@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from qpg_plugin.procedures.logoff import before_logoff
+
 _NAMES = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP", "SIGQUIT")
 STOP_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-_CLOSE_EVENTS = (2, 5, 6)  # the console is closed, the user logs off, Windows shuts down
+_CLOSE_EVENTS = (2, 5, 6)  # the console is closed; for a service also a logoff and a shutdown
 _GRACE_S = 4.0  # Windows ends the process after 5
+LOGOFF_GRACE_S = 25.0  # a forced shutdown waits for 30
 
 
 @contextmanager
@@ -41,17 +44,24 @@ def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
         if may_insist and number == signal.SIGINT and asked.count(number) == 2:
             raise KeyboardInterrupt
 
-    def on_console_event(event: int) -> bool:
-        if event not in _CLOSE_EVENTS:
-            return False
+    def stop_within(seconds: float) -> None:
         from qpg_plugin.drivers.bench import block_every_bench
 
         asked.append(0)
         block_every_bench()  # the window in flight may outlast the time that is left
-        done.wait(_GRACE_S)
+        done.wait(seconds)
+
+    def on_console_event(event: int) -> bool:
+        if event not in _CLOSE_EVENTS:
+            return False
+        stop_within(_GRACE_S)
         return True
 
-    with handling(handle), console_events(on_console_event):
+    with (
+        handling(handle),
+        console_events(on_console_event),
+        before_logoff(lambda: stop_within(LOGOFF_GRACE_S)),
+    ):
         try:
             yield lambda: bool(asked)
         finally:

@@ -11,6 +11,7 @@ from pymeasure.display.windows import ManagedWindowBase
 from pymeasure.experiment import Procedure, Results
 from PySide6 import QtCore, QtGui, QtWidgets
 
+from qpg_plugin.drivers.bench import block_every_bench
 from qpg_plugin.errors import QpgError
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures.gui.aligning import SettingChooser
@@ -19,9 +20,10 @@ from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel
 from qpg_plugin.procedures.gui.tools import Monitor, Report
 from qpg_plugin.procedures.gui.view import View
+from qpg_plugin.procedures.link import waited
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
-from qpg_plugin.procedures.signals import stop_requests
+from qpg_plugin.procedures.signals import LOGOFF_GRACE_S, stop_requests
 from qpg_plugin.records.runs import Run
 
 _TICK_MS = 200
@@ -71,6 +73,8 @@ class Window(ManagedWindowBase):
         self._timer = QtCore.QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
         self._timer.start()
+        if application := QtWidgets.QApplication.instance():
+            application.aboutToQuit.connect(self._stop_at_once)
 
     def queue(self, procedure: Measurement | None = None) -> None:
         """Add a procedure, by default the one that the form describes, and go on with the queue."""
@@ -166,6 +170,23 @@ class Window(ManagedWindowBase):
             self._report.stop()
         self._analyst.shutdown(wait=False, cancel_futures=True)
         event.accept()
+
+    def _stop_at_once(self) -> None:
+        """Block the pumps and complete the file now, since a logoff ends the program next."""
+        if not self._is_measuring():
+            return
+        self.close()
+        block_every_bench()
+        waited(LOGOFF_GRACE_S, should_stop=lambda: not self._is_measuring())
+
+    def _is_measuring(self) -> bool:
+        """Ask the jobs themselves, since the manager learns of an end only from the event loop."""
+        if self._monitor:
+            return not self._monitor.job.done()
+        if not self.manager.is_running():
+            return False
+        status = self.manager.running_experiment().procedure.status
+        return status in (Procedure.QUEUED, Procedure.RUNNING)
 
     def _arrange(self) -> None:
         self.setWindowTitle("qpg-plugin")

@@ -1,0 +1,96 @@
+"""Notice that the user logs off, or that Windows shuts down.
+
+Windows tells a console program of neither, but only its windows. So the program keeps a hidden one.
+"""
+
+import ctypes
+import logging
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from ctypes import wintypes
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+_WM_QUERYENDSESSION = 0x0011
+_WM_QUIT = 0x0012
+_WM_ENDSESSION = 0x0016
+_GWLP_WNDPROC = -4
+_REASON = "Blocking the pumps and saving the run."
+
+_MESSAGE = (wintypes.HWND, wintypes.UINT, wintypes.WPARAM, wintypes.LPARAM)
+_LRESULT = wintypes.LPARAM
+
+
+@contextmanager
+def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
+    """Call `handler`, in another thread, when Windows is about to end the program.
+
+    Windows waits for it to return. A logoff that is cancelled does not call it. On other systems
+    this does nothing, since they send a signal.
+    """
+    if sys.platform != "win32":
+        yield
+        return
+    user32 = _declared(ctypes.WinDLL("user32", use_last_error=True))
+    error_code: Future[int] = Future()
+
+    @ctypes.WINFUNCTYPE(_LRESULT, *_MESSAGE)
+    def answer(window: int, message: int, wparam: int, lparam: int) -> int:
+        if message == _WM_QUERYENDSESSION:
+            # A hidden window that gives no reason is waited for only 5 s.
+            user32.ShutdownBlockReasonCreate(window, _REASON)
+            return True
+        if message == _WM_ENDSESSION:
+            is_ending = bool(wparam)
+            try:
+                if is_ending:
+                    handler()
+            finally:
+                user32.ShutdownBlockReasonDestroy(window)
+            return 0
+        return user32.DefWindowProcW(window, message, wparam, lparam)
+
+    def keep_window() -> None:
+        # It has no parent, since only top-level windows are told, and no style, so it is hidden.
+        window = user32.CreateWindowExW(0, "STATIC", "qpg", 0, 0, 0, 0, 0, None, None, None, None)
+        if not window:
+            error_code.set_result(ctypes.get_last_error())
+            return
+        user32.SetWindowLongPtrW(window, _GWLP_WNDPROC, answer)
+        error_code.set_result(0)
+        message = wintypes.MSG()
+        while user32.GetMessageW(message, None, 0, 0) > 0:
+            user32.DispatchMessageW(message)
+        user32.DestroyWindow(window)
+
+    thread = threading.Thread(target=keep_window, name="logoff", daemon=True)
+    thread.start()
+    if code := error_code.result():
+        log.warning(
+            "A logoff or a shutdown will not block the pumps (%s), so stop this program first.",
+            ctypes.FormatError(code).rstrip("."),
+        )
+    try:
+        yield
+    finally:
+        if thread.is_alive() and user32.PostThreadMessageW(thread.native_id, _WM_QUIT, 0, 0):
+            thread.join()
+
+
+def _declared(user32: Any) -> Any:
+    """Return the library with its functions' types, without which handles are cut to 32 bits."""
+    user32.CreateWindowExW.restype = wintypes.HWND
+    user32.SetWindowLongPtrW.argtypes = (wintypes.HWND, ctypes.c_int, ctypes.c_void_p)
+    user32.DefWindowProcW.argtypes = _MESSAGE
+    user32.DefWindowProcW.restype = _LRESULT
+    user32.GetMessageW.argtypes = (wintypes.LPMSG, wintypes.HWND, wintypes.UINT, wintypes.UINT)
+    user32.DispatchMessageW.argtypes = (wintypes.LPMSG,)
+    user32.PostThreadMessageW.argtypes = (wintypes.DWORD, *_MESSAGE[1:])
+    user32.ShutdownBlockReasonCreate.argtypes = (wintypes.HWND, wintypes.LPCWSTR)
+    user32.ShutdownBlockReasonDestroy.argtypes = (wintypes.HWND,)
+    user32.DestroyWindow.argtypes = (wintypes.HWND,)
+    return user32
