@@ -115,7 +115,7 @@ def test_kills(qpg, instrument, tmp_path, options):
     assert sorted(file.name for file in tmp_path.glob("run*")) == ["run.csv", "run.h5"]
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot send one process a Ctrl-C")
 def test_ctrl_c_keeps_even_the_window_in_flight(qpg):
     with closing(LoggedInstrument(lab(real_time=True))) as slow:
         with subprocess.Popen(

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -20,7 +21,8 @@ from qpg_plugin.drivers import serve
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures import WitnessProcedure, progress, signals
 
-POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and /dev/full")
+POSIX = pytest.mark.skipif(os.name != "posix", reason="Windows cannot send a process these signals")
+DEV_FULL = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has /dev/full")
 
 
 def is_lit(rig):
@@ -141,8 +143,7 @@ def test_computing_that_is_overdue_settles_for_less(monkeypatch):
     assert next(plan.design.rank for plan in procedure.run.plans if plan.design) == 1
 
 
-@POSIX
-@pytest.mark.parametrize("stream", ["closed", "full"])
+@pytest.mark.parametrize("stream", ["closed", pytest.param("full", marks=DEV_FULL)])
 def test_a_broken_standard_output_ends_no_measurement(stream):
     reading, writing = os.pipe()
     os.close(reading)

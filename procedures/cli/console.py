@@ -25,6 +25,8 @@ _LOG_LINE_EVERY_S = 5.0
 _PATIENCE_S = 0.2
 _SILENCE_S = 1.5  # a computation that ends sooner shows no progress
 _TICK_S = 0.25
+# Writing to a pipe whose reader has left, as `head` does, gives EINVAL on Windows.
+_READER_GONE = (errno.EPIPE, errno.EINVAL) if sys.platform == "win32" else (errno.EPIPE,)
 
 _results: list[TextIO | None] = []  # standard output, while it is kept from other libraries
 lost: list[str] = []
@@ -33,9 +35,8 @@ lost: list[str] = []
 
 def show(text: str) -> None:
     """Print a result. If that fails, the job goes on."""
-    if (
-        failure := _printed(text, _results[-1] if _results else sys.stdout)
-    ) and failure.errno != errno.EPIPE:
+    failure = _printed(text, _results[-1] if _results else sys.stdout)
+    if failure and failure.errno not in _READER_GONE:
         lost.append(reason(failure))
 
 
