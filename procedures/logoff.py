@@ -35,8 +35,8 @@ def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
     if sys.platform != "win32":
         yield
         return
-    user32 = _declared(ctypes.WinDLL("user32", use_last_error=True))
-    error_code: Future[int] = Future()
+    user32 = _declared(ctypes.WinDLL("user32"))
+    has_window: Future[bool] = Future()
 
     @ctypes.WINFUNCTYPE(_LRESULT, *_MESSAGE)
     def answer(window: int, message: int, wparam: int, lparam: int) -> int:
@@ -58,10 +58,10 @@ def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
         # It has no parent, since only top-level windows are told, and no style, so it is hidden.
         window = user32.CreateWindowExW(0, "STATIC", "qpg", 0, 0, 0, 0, 0, None, None, None, None)
         if not window:
-            error_code.set_result(ctypes.get_last_error())
+            has_window.set_result(False)
             return
         user32.SetWindowLongPtrW(window, _GWLP_WNDPROC, answer)
-        error_code.set_result(0)
+        has_window.set_result(True)
         message = wintypes.MSG()
         while user32.GetMessageW(message, None, 0, 0) > 0:
             user32.DispatchMessageW(message)
@@ -69,10 +69,10 @@ def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
 
     thread = threading.Thread(target=keep_window, name="logoff", daemon=True)
     thread.start()
-    if code := error_code.result():
+    if not has_window.result():
         log.warning(
-            "A logoff or a shutdown will not block the pumps (%s), so stop this program first.",
-            ctypes.FormatError(code).rstrip("."),
+            "Windows refused a hidden window, so a logoff or a shutdown will not block the pumps. "
+            "Stop this program first."
         )
     try:
         yield
