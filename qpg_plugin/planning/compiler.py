@@ -10,7 +10,7 @@ from qpg_plugin.physics.settings import Gate, Setting, bright_and_dark
 
 
 def compile_witness(witness: Witness) -> dict[Setting, float]:
-    """Distinct settings with weights such that `Tr(W rho) = sum weight * probability`.
+    """Return distinct settings, with weights such that `Tr(W rho) = sum weight * probability`.
 
     A population takes one setting, a coherence of one photon two, and one of both photons four.
     A complex element costs no more than a real one, because its phase goes into the gates.
@@ -31,7 +31,11 @@ def compile_witness(witness: Witness) -> dict[Setting, float]:
 
 
 def _recipe(index: tuple[int, int, int, int], value: complex) -> Iterator[tuple[Setting, float]]:
-    """Settings for `value |ij><kl|` plus its adjoint, whose mean is `2 Re[value* C_ijkl]`."""
+    """Yield the settings and weights that measure `value |ij><kl|` plus its adjoint.
+
+    The mean of that operator is `2 Re[value* C_ijkl]`. A population is its own adjoint, and counts
+    once.
+    """
     i, j, k, l = index
     if (i, j) == (k, l):
         yield Setting.population(i, j), value.real
@@ -48,12 +52,12 @@ def _recipe(index: tuple[int, int, int, int], value: complex) -> Iterator[tuple[
 
 
 def populations(dimension: int) -> list[Setting]:
-    """The `d^2` settings that add up to the trace."""
+    """Return the `d^2` settings whose probabilities add up to the trace."""
     return [Setting.population(i, j) for i in range(dimension) for j in range(dimension)]
 
 
 def witness_settings(witness: Witness, normalization: str) -> tuple[Setting, ...]:
-    """The settings that determine the witness and, for `diagonal`, the trace."""
+    """Return the settings that determine the witness and, for `diagonal`, the trace."""
     settings = list(witness.settings or compile_witness(witness))
     if normalization == "diagonal":
         settings = populations(witness.dimension) + settings
@@ -61,7 +65,11 @@ def witness_settings(witness: Witness, normalization: str) -> tuple[Setting, ...
 
 
 def tomography_settings(dimension: int, *, overcomplete: bool) -> tuple[Setting, ...]:
-    """Settings that determine every `C_ijkl`: `d^4` of them, or `(2d^2 - d)^2` if overcomplete."""
+    """Return settings that determine every `C_ijkl`.
+
+    Each gate selects every mode, and every pair of modes at two phases, or at four if
+    `overcomplete`. That makes `d^4` or `(2d^2 - d)^2` settings.
+    """
     gates = [Gate.mode(i) for i in range(dimension)]
     gates += [
         Gate.balanced(m, n, quarter * math.pi / 2)

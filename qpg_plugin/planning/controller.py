@@ -35,27 +35,38 @@ from qpg_plugin.records.text import duration
 NO_FIT = "The run ended early, because no state fits its counts."
 TOO_DIM = "The time ran out before enough coincidences were counted to begin."
 
-# `_OF_TIME` means a share of the counting time that the run is allowed.
+# These numbers bear on lab time, never on validity. A name that ends in `_OF_TIME` is a share of
+# the counting time that the run is allowed, and one in `_OF_SWITCHING` of the time to switch.
+
+# Pilots
 _FIRST_WINDOW_S = 1e-5  # short enough to waste few photons of a bright source on many outputs
 _PILOT_OF_SWITCHING = 0.2  # counting for less would save no lab time worth having
 _PILOT_AIM = 1.2  # times the wanted clicks, so that one more pilot usually suffices
-_PILOT_GROWTH = 12  # at most, since the last pilot may have been dark by chance
-_PILOT_OF_TIME = 0.1
+_LEAST_PILOT_GROWTH = 0.5  # the shortest pilot, over all the earlier ones together
+_MOST_PILOT_GROWTH = 12  # the longest, since the last pilot may have been dark by chance
+_PILOT_OF_TIME = 0.1  # the longest pilot
+
+# Surveys and tests
 _SURVEY_OF_SWITCHING = 0.5  # a slow shaper makes counting cheap by comparison
 _SURVEY_OF_TIME = 0.1  # or a third of the time left, at most, so that some is left to test
-_SWEEP_OF_TIME = 0.25
+_SWEEP_OF_TIME = 0.25  # the longest sweep of any kind
 _LAST_OF_TIME = 1e-3  # less than this is not worth another sweep
+_IGNORED_SWEEP = 0.2  # so small a part of a last sweep is left out of the outlook
 
+# Choosing a rank
 _LEAP_SHARE = 0.6  # of the time left, for a design that skips ranks which are not yet ruled out
 _LONG_SHOT = 1.5  # times the time left, for the next rank: it may be lucky, or be extended
 _LAST_CHANCE = 2.0  # times its counting time have to be left for a design, after any survey
 _SECURING_FROM = 0.02  # of the time; until then, there is little to lose
 _SECURING_SHARE = 0.1  # of the lab time so far, plus the share of the allowed time that is used
-_SETTLED = 0.1  # of the margin; a design that loses less to doubt needs no fresh estimates
-_DISAPPOINTING = 0.6  # trust
+_SMALL_MARGIN_LOSS = 0.1  # a design that loses less of its margin needs no fresh estimates
+_LARGE_MARGIN_LOSS = 0.5  # one that loses more is too uncertain for a last chance
+_LOW_TRUST = 0.6  # if sweeps show less of their forecast margin, the model must be wrong
 
-_DOUBTS = (1.0, 0.6, 0.35, 0.15)  # shares of the doubt that further learning might leave
-_MORE_FOR_LUCK = 1.3  # times the expected time
+# Forecasts
+_VARIANCE_SHARES = (1.0, 0.6, 0.35, 0.15)  # of the model's variance, left after more learning
+_OUTLOOK_VARIANCE_SHARE = 0.35  # the one that the outlook during a survey assumes
+_MORE_FOR_LUCK = 1.3  # times the expected time, so that an unlucky run succeeds too
 
 
 class Controller:
@@ -64,12 +75,13 @@ class Controller:
     def __init__(self, header: Header, method: Method) -> None:
         self._header, self._method = header, method
         self.standing = Standing(method.fewest_tests)
-        self.outlook, self.outcome = Outlook(header.time_s, 0), ""
+        self.outlook = Outlook(counting_s=header.time_s, windows=0)
+        self.outcome = ""
         self.more_seconds: float | None = None
 
     @property
     def bound(self) -> int:
-        """That of the finished sweeps."""
+        """The Schmidt number that the finished sweeps certify."""
         return self.standing.bound
 
     @one_thread()
@@ -89,51 +101,65 @@ class Controller:
             plan = self._pilot(pilot)
             self.outcome = "" if plan else TOO_DIM
             return plan
-        known = self._method.learn(run, counts, standing)
-        plan = self._learn_or_test(known)
+        knowledge = self._method.learn(run, counts, standing)
+        plan = self._learn_or_test(knowledge)
         if plan is None and standing.refit():  # the verdict would give less than was thought
             return self.next_plan(run)
         if plan is None:
-            self._explain(known)
+            self._explain(knowledge)
             return None
-        return replace(plan, notes=plan.notes | known.notes)
+        return replace(plan, notes=plan.notes | knowledge.notes)
 
     @property
     def _left_s(self) -> float:
+        """The counting time that the run may still use."""
         return self._run.time_s - self._spent_s
 
     @property
     def _next_rank(self) -> int:
+        """The lowest rank that is not yet ruled out, or the last one once the goal is met."""
         return min(self.standing.bound, self._run.goal - 1)
 
-    def _learn_or_test(self, known: Knowledge) -> Plan | None:
+    def _learn_or_test(self, knowledge: Knowledge) -> Plan | None:
+        """Return a test or a survey, or None to stop: steps 3 to 6 in the module's list."""
         if self._left_s < _LAST_OF_TIME * self._run.time_s:
             return None
-        best = self._highest(known, self._is_in_time, below=self._run.goal)
-        beyond = best.rank + 1 if best else self._next_rank
-        aims_higher = beyond < self._run.goal and self._is_worth_learning(known, beyond)
-        if best and not aims_higher and self._is_ripe(best, known):
-            return self._test(best, known, is_final=True)
-        if best and (secure := self._highest(known, self._securing(known), below=beyond)):
-            return self._test(secure, known, is_final=not aims_higher and secure.rank == best.rank)
-        if best or aims_higher:
-            return self._survey(known, beyond if aims_higher else beyond - 1)
+        best = self._highest_prospect(knowledge, self._is_in_time, below=self._run.goal)
+        beyond = best.rank + 1 if best else self._next_rank  # the first rank out of reach
+        aims_higher = beyond < self._run.goal and self._is_worth_learning(knowledge, beyond)
+
+        if best:
+            if not aims_higher and self._has_learned_enough(best, knowledge):
+                return self._test(best, knowledge, is_final=True)
+            is_due = self._securing_condition(knowledge)
+            if to_secure := self._highest_prospect(knowledge, is_due, below=beyond):
+                is_final = not aims_higher and to_secure.rank == best.rank
+                return self._test(to_secure, knowledge, is_final=is_final)
+        if aims_higher:
+            return self._survey(knowledge, beyond)
+        if best:
+            return self._survey(knowledge, best.rank)
+
         # A rough forecast may be too gloomy, so ask for the exact one before giving up.
-        design = known.design(self._next_rank, exact=True)
+        design = knowledge.design(self._next_rank, exact=True)
         if design and self._is_in_time(last := Prospect(design, self.standing)):
-            return self._test(last, known, is_final=False)
+            return self._test(last, knowledge, is_final=False)
         return None
 
-    def _highest(
-        self, known: Knowledge, is_wanted: Callable[[Prospect], bool], *, below: int
+    def _highest_prospect(
+        self, knowledge: Knowledge, is_wanted: Callable[[Prospect], bool], *, below: int
     ) -> Prospect | None:
-        """Return the wanted design of the highest rank: down from the top, then by bisection."""
+        """Return the prospect of the highest rank under `below` that `is_wanted`, if any.
+
+        The search goes down from the top in growing steps until one is wanted, and then bisects. If
+        planning is overdue, it keeps what it has, or tries only the lowest rank.
+        """
         best, low, high, step = None, self._next_rank, below - 1, 0
         while low <= high and not (best and is_overdue()):
             rank = (low + high + 1) // 2 if best else max(high - step // 2, low)
             if is_overdue():  # settle for the next step
                 rank = high = low
-            design = known.design(rank)
+            design = knowledge.design(rank)
             if design and is_wanted(prospect := Prospect(design, self.standing)):
                 best, low = prospect, rank + 1
             else:
@@ -141,89 +167,124 @@ class Controller:
         return best
 
     def _is_in_time(self, prospect: Prospect) -> bool:
+        """Return whether this test is quick enough to be tried in the time left."""
         share = _LEAP_SHARE if prospect.rank > self._next_rank else _LONG_SHOT
         return prospect.counting_s <= share * self._left_s
 
-    def _is_worth_learning(self, known: Knowledge, rank: int) -> bool:
+    def _is_worth_learning(self, knowledge: Knowledge, rank: int) -> bool:
         """Return whether surveys may bring this rank within reach."""
-        design = known.design(rank)
-        if design and self.standing.trust(rank) < _DISAPPOINTING:  # the model must be wrong
-            return max(known.survey_s, self.standing.needed / design.growth_hz) < self._left_s
-        return known.may_rule_out(rank, self._left_s)
+        design = knowledge.design(rank)
+        if design and self.standing.trust(rank) < _LOW_TRUST:
+            return max(knowledge.survey_s, self.standing.needed / design.growth_hz) < self._left_s
+        return knowledge.may_rule_out(rank, self._left_s)
 
-    def _is_ripe(self, prospect: Prospect, known: Knowledge) -> bool:
+    def _has_learned_enough(self, prospect: Prospect, knowledge: Knowledge) -> bool:
         """Return whether a second of learning would shorten the test by less than a second.
 
-        The test's time goes as the inverse square of the margin, and doubt as that of the time.
+        The test's time goes as the inverse square of the margin, and the margin that is lost as the
+        inverse of the learning time. Learning also ends when no time is left for it.
         """
-        if known.survey_s + prospect.counting_s > self._left_s:
+        if knowledge.survey_s + prospect.counting_s > self._left_s:
             return True
-        lost = prospect.doubt_share
-        return 2 * lost * prospect.counting_s <= (1 - lost) * known.learning_s
+        lost = prospect.margin_loss
+        return 2 * lost * prospect.counting_s <= (1 - lost) * knowledge.learning_s
 
-    def _securing(self, known: Knowledge) -> Callable[[Prospect], bool]:
-        """Return the condition for testing a rank while the learning is not yet done."""
+    def _securing_condition(self, knowledge: Knowledge) -> Callable[[Prospect], bool]:
+        """Return the condition for testing a rank while the learning is not yet done.
+
+        The test has to be cheap, or else likely to succeed and unable to wait for another survey.
+        """
         used = self._spent_s / self._run.time_s
-        cheap_s = (_SECURING_SHARE + used) * self._run.lab_seconds if used > _SECURING_FROM else 0
+        cheap_s = 0.0
+        if used > _SECURING_FROM:
+            cheap_s = (_SECURING_SHARE + used) * self._run.lab_seconds
 
         def is_due(prospect: Prospect) -> bool:
-            is_last_chance = _LAST_CHANCE * prospect.counting_s > self._left_s - known.survey_s
-            is_sure = prospect.counting_s < self._left_s and prospect.doubt_share < 1 / 2
+            is_last_chance = _LAST_CHANCE * prospect.counting_s > self._left_s - knowledge.survey_s
+            is_sure = (
+                prospect.counting_s < self._left_s and prospect.margin_loss < _LARGE_MARGIN_LOSS
+            )
             return prospect.lab_s <= cheap_s or (is_last_chance and is_sure)
 
         return is_due
 
     def _pilot(self, pilot: Pilot) -> Plan | None:
+        """Return the pilot's plan, timed to bring the missing clicks; None if the time is up."""
         windows = len(pilot.plan.settings)
         window_s = max(_FIRST_WINDOW_S, _PILOT_OF_SWITCHING * self._header.instrument.switch_s)
-        growth = np.clip(_PILOT_AIM * pilot.wanted / (pilot.clicks + 1) - 1, 0.5, _PILOT_GROWTH)
+        growth = np.clip(
+            _PILOT_AIM * pilot.wanted / (pilot.clicks + 1) - 1,
+            _LEAST_PILOT_GROWTH,
+            _MOST_PILOT_GROWTH,
+        )
         length_s = max(windows * window_s, growth * pilot.seconds)
         plan = self._timed(pilot.plan, min(length_s, _PILOT_OF_TIME * self._run.time_s))
         self.outlook = Outlook(self._left_s, windows, "finding the brightness")
-        return plan and replace(plan, notes={"purpose": pilot.purpose})
+        if plan is None:
+            return None
+        return replace(plan, notes={"purpose": pilot.purpose})
 
-    def _survey(self, known: Knowledge, rank: int) -> Plan | None:
-        length_s = min(known.survey_s, max(self._left_s / 3, _SURVEY_OF_TIME * self._run.time_s))
-        plan = known.survey(length_s, self._generator)
+    def _survey(self, knowledge: Knowledge, rank: int) -> Plan | None:
+        """Return a sweep that only learns the source, or None if the time is up.
+
+        `rank` is the one that the run aims at. It serves only for the outlook.
+        """
+        length_s = min(
+            knowledge.survey_s, max(self._left_s / 3, _SURVEY_OF_TIME * self._run.time_s)
+        )
+        plan = knowledge.survey(length_s, self._generator)
         switching_s = len(plan.settings) * self._header.instrument.switch_s
         length_s = max(length_s, _SURVEY_OF_SWITCHING * switching_s)
         # Until a design is in sight, the run may well take all of its time.
-        soon = None if is_overdue() else known.design(rank, doubt=_DOUBTS[2])
+        likely_design = None
+        if not is_overdue():
+            likely_design = knowledge.design(rank, variance_share=_OUTLOOK_VARIANCE_SHARE)
         ahead_s = self._left_s
-        if soon:
-            test_s = Prospect(soon, self.standing).counting_s
+        if likely_design:
+            test_s = Prospect(likely_design, self.standing).counting_s
             ahead_s = min(ahead_s, max(length_s, test_s) + test_s)
         windows = math.ceil(len(plan.settings) * max(ahead_s / length_s, 1))
         self.outlook = Outlook(ahead_s, windows, "learning the source")
         timed = self._timed(plan, length_s)
-        return timed and replace(timed, notes={"purpose": SURVEY})
+        if timed is None:
+            return None
+        return replace(timed, notes={"purpose": SURVEY})
 
-    def _test(self, prospect: Prospect, known: Knowledge, *, is_final: bool) -> Plan | None:
-        if pilot := known.pilot_for(prospect.design, self._generator):
+    def _test(self, prospect: Prospect, knowledge: Knowledge, *, is_final: bool) -> Plan | None:
+        """Return a sweep that bets against the prospect's rank, or the pilot that it needs first.
+
+        `is_final` says that the run should end once this rank is ruled out, which bears on the
+        outlook. If the exact design turns out too slow, the choice is made again.
+        """
+        if pilot := knowledge.pilot_for(prospect.design, self._generator):
             return self._pilot(pilot)
-        design = known.design(prospect.rank, exact=True)
-        prospect = Prospect(design, self.standing) if design else prospect
+        design = knowledge.design(prospect.rank, exact=True)
+        if design:
+            prospect = Prospect(design, self.standing)
         if design is None or not self._is_in_time(prospect):
-            return self._learn_or_test(known)  # which no longer offers the rough design
+            return self._learn_or_test(knowledge)  # which no longer offers the rough design
         is_followed = self.standing.tests + 1 < self._method.fewest_tests
         length_s, passes = prospect.sweep(spent_s=self._spent_s, is_followed=is_followed)
-        if prospect.doubt_share > _SETTLED:  # so that no sweep rests on too old an estimate
-            length_s = min(length_s, max(known.survey_s, design.overhead_s))
-        ahead_s = (
-            min(max(prospect.counting_s, length_s), self._left_s) if is_final else self._left_s
-        )
-        sweeps = math.ceil(ahead_s / length_s - 0.2)
+        if prospect.margin_loss > _SMALL_MARGIN_LOSS:  # no sweep may rest on too old an estimate
+            length_s = min(length_s, max(knowledge.survey_s, design.overhead_s))
+        ahead_s = self._left_s
+        if is_final:
+            ahead_s = min(max(prospect.counting_s, length_s), self._left_s)
+        sweeps = math.ceil(ahead_s / length_s - _IGNORED_SWEEP)
         self.outlook = Outlook(ahead_s, max(sweeps, 1) * passes * design.windows, "testing")
         plan = self._timed(design.plan(self._generator, passes), length_s)
         if plan is None or plan.design is None:
             return None
         length_s = float(plan.seconds.sum())
         notes = {"purpose": TEST, "margin": design.margin, "ends_s": self._spent_s + length_s}
-        witness = plan.design.with_bets_times(prospect.boldness(length_s / passes))
+        witness = plan.design.with_bets_times(prospect.bet_factor(length_s / passes))
         return replace(plan, design=witness, notes=notes)
 
     def _timed(self, plan: Plan, length_s: float) -> Plan | None:
-        """Stretch a plan of one second within the time left, in whole ticks of the counter."""
+        """Stretch a plan of one second to `length_s`, or return None if the time is up.
+
+        The plan stays within the time left, and each window lasts whole ticks of the counter.
+        """
         tick_s = self._header.instrument.resolution_s
         left_s = self._left_s - len(plan.settings) * tick_s
         if left_s < _LAST_OF_TIME * self._run.time_s:
@@ -231,33 +292,40 @@ class Controller:
         plan = plan.stretched(min(length_s, left_s, _SWEEP_OF_TIME * self._run.time_s))
         return replace(plan, seconds=np.ceil(plan.seconds / tick_s).clip(1) * tick_s)
 
-    def _explain(self, known: Knowledge) -> None:
+    def _explain(self, knowledge: Knowledge) -> None:
         """Say why the run ends short of its goal, and what more time would bring."""
         bound = self.standing.bound
         if bound >= self._run.goal:
             return
-        self.more_seconds = self._further_s(known, bound)
+        self.more_seconds = self._further_s(knowledge, bound)
         if self.more_seconds:
             reason = (
                 f"The limit was the time: about {duration(self.more_seconds)} more of counting "
                 f"should certify {bound + 1}."
             )
-        elif known.may_rule_out(bound, MAX_SECONDS):
+        elif knowledge.may_rule_out(bound, MAX_SECONDS):
             reason = (
                 "The time was too short to learn the source, so it is still open whether more "
                 f"counting would certify {bound + 1}."
             )
         else:
-            reason = f"More counting is not expected to help. {known.obstacle(bound)}"
+            reason = f"More counting is not expected to help. {knowledge.obstacle(bound)}"
         self.outcome = (
-            f"The goal of {self._run.goal} was not reached. {reason} {known.advice}".strip()
+            f"The goal of {self._run.goal} was not reached. {reason} {knowledge.advice}".strip()
         )
 
-    def _further_s(self, known: Knowledge, rank: int) -> float | None:
-        """Return the least counting time for learning on and then ruling out this rank."""
+    def _further_s(self, knowledge: Knowledge, rank: int) -> float | None:
+        """Return the counting time for learning on and then ruling out this rank.
+
+        It is the least over a few amounts of learning, with an allowance for bad luck. None means
+        that no run may be that long.
+        """
         best_s = math.inf
-        for doubt in _DOUBTS:
-            learning_s = known.learning_s * (1 / doubt - 1) if doubt < 1 else 0.0
-            if learning_s < best_s and (design := known.design(rank, doubt=doubt, exact=True)):
+        for share in _VARIANCE_SHARES:
+            learning_s = knowledge.learning_s * (1 / share - 1) if share < 1 else 0.0
+            if learning_s >= best_s:
+                continue
+            if design := knowledge.design(rank, variance_share=share, exact=True):
                 best_s = min(best_s, learning_s + Prospect(design, self.standing).counting_s)
-        return _MORE_FOR_LUCK * best_s if _MORE_FOR_LUCK * best_s < MAX_SECONDS else None
+        further_s = _MORE_FOR_LUCK * best_s
+        return further_s if further_s < MAX_SECONDS else None

@@ -14,13 +14,16 @@ from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
 from qpg_plugin.screening.scatter import Scatter
 
-PILOT, CENSUS, SURVEY, TEST = "pilot", "census", "survey", "test"
-"""What a sweep is for. Its plan's notes say so under the key "purpose"."""
+# What a sweep is for. Its plan's notes say so under the key "purpose".
+PILOT = "pilot"  # finds the brightness
+CENSUS = "census"  # measures the light of all modes, also of those that filters leave out
+SURVEY = "survey"  # learns the state
+TEST = "test"  # bets against a rank
 
 TUNE = "To see what limits the lab and what to change, use qpg tune."
 """The advice for any run that ends short of its goal."""
 
-_MOST_PILOT_KETS = 4
+_MOST_PILOT_KETS = 4  # settings of a pilot in bases, in files that do not note the purpose
 
 
 def purpose_of(plan: Plan) -> str:
@@ -62,16 +65,16 @@ class Design(Protocol):
         """The expected `-sum(bet * counts) / sum(|bet| * counts)`: its lead on the threshold."""
 
     @property
-    def doubt_share(self) -> float:
+    def margin_loss(self) -> float:
         """The share of the margin that is lost because the source is not known exactly."""
 
     @property
     def windows(self) -> int:
-        """How many one pass over the settings has."""
+        """The number of windows in one pass over the settings."""
 
     @property
     def overhead_s(self) -> float:
-        """The switching and computing that one pass costs."""
+        """The seconds of switching and computing that one pass costs."""
 
     def penalty(self, scatter: Scatter) -> float:
         """Return the log evidence that this scatter takes from a pass of one second."""
@@ -89,7 +92,7 @@ class Knowledge(Protocol):
 
     @property
     def learning_s(self) -> float:
-        """The counting time that would halve the doubt about the source."""
+        """The further counting time that would halve the variance of the source's model."""
 
     @property
     def survey_s(self) -> float:
@@ -99,17 +102,21 @@ class Knowledge(Protocol):
     def notes(self) -> dict[str, Any]:
         """What to keep with the next plan, so that a resumed run can take it up."""
 
-    def design(self, rank: int, *, doubt: float = 1.0, exact: bool = False) -> Design | None:
-        """Return the quickest test of a rank, were only this share of the doubt left.
+    def design(
+        self, rank: int, *, variance_share: float = 1.0, exact: bool = False
+    ) -> Design | None:
+        """Return the quickest test of a rank, or None if there is none.
 
-        Its forecast may be rough until it has once been asked for as `exact`.
+        A `variance_share` below 1 asks what the test would be if further learning left only that
+        share of the model's variance. The forecast may be rough until the design has once been
+        asked for as `exact`.
         """
 
     def may_rule_out(self, rank: int, within_s: float) -> bool:
         """Return whether the source may yet turn out good enough, with more learning."""
 
     def pilot_for(self, design: Design, generator: np.random.Generator) -> Pilot | None:
-        """Return whatever has to be measured before this design can be."""
+        """Return a pilot that has to be measured before this design, if there is any."""
 
     def survey(self, length_s: float, generator: np.random.Generator) -> Plan:
         """Return a sweep of one second that only serves to learn, suited to this length."""
@@ -123,7 +130,10 @@ class Knowledge(Protocol):
 
 
 class Method(Protocol):
-    """A way to learn and design. A run has `fewest_tests`, so that drift has a chance to show."""
+    """A way to learn a source and to design its tests.
+
+    A run makes at least `fewest_tests` sweeps that test, so that drift has a chance to show.
+    """
 
     fewest_tests: int
 
@@ -131,4 +141,4 @@ class Method(Protocol):
         """Return the sweep that finds the brightness, or None once that is known."""
 
     def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
-        """Work out what the counts say."""
+        """Return what the counts so far say about the source."""

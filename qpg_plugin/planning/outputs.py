@@ -4,6 +4,7 @@ Every ket then has the same chance to be on each output. So on average the gates
 outputs had one efficiency and one linear map, and what is left is scatter between windows.
 """
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,7 +17,11 @@ from qpg_plugin.records.header import Header
 
 
 class Layout(NamedTuple):
-    """Window w has the kets `a[w]` and `b[w]` of basis `basis[w]` on its outputs; -1 is none."""
+    """Which ket is on which output of the gates, in each window.
+
+    Window w belongs to the basis `basis[w]`. `a[w, output]` and `b[w, output]` number the kets of
+    that basis on A's and B's outputs, and are -1 where an output is idle.
+    """
 
     basis: Array
     a: Array
@@ -26,21 +31,24 @@ class Layout(NamedTuple):
     def draw(
         cls, count: int, size: int, outputs: tuple[int, int], generator: np.random.Generator
     ) -> "Layout":
-        """The fewest windows that pair each ket of A with each of B, in `count` bases."""
-        on_a, on_b = (_groups(count, size, own, generator) for own in outputs)
+        """Return a random layout of `count` bases with `size` kets each.
+
+        It has the fewest windows that pair each ket of A with each ket of B in the same basis.
+        """
+        on_a, on_b = (_groups(count, size, on_gate, generator) for on_gate in outputs)
         basis, i, j = np.indices((count, on_a.shape[1], on_b.shape[1])).reshape(3, -1)
         return cls(
             basis, _shuffled(on_a[basis, i], generator), _shuffled(on_b[basis, j], generator)
         )
 
     def cells(self, values: Array) -> Array:
-        """From `values[basis, i, j]` to a row for each window, with 0 where there is no ket."""
-        padded = np.pad(values, ((0, 0), (0, 1), (0, 1)))
-        found = padded[self.basis[:, None, None], self.a[:, :, None], self.b[:, None, :]]
-        return np.asarray(found.reshape(len(found), -1))
+        """Arrange `values[basis, i, j]` as `[window, pair of outputs]`, with 0 at idle outputs."""
+        padded = np.pad(values, ((0, 0), (0, 1), (0, 1)))  # the index -1 then picks a zero
+        by_window = padded[self.basis[:, None, None], self.a[:, :, None], self.b[:, None, :]]
+        return np.asarray(by_window.reshape(len(by_window), -1))
 
     def settings(self, kets_a: Iterable[Array], kets_b: Iterable[Array]) -> tuple[KetSetting, ...]:
-        """For bases that are given as `[basis][ket, mode]`."""
+        """Return each window's setting, for bases that are given as `[basis][ket, mode]`."""
         sides = []
         for bases, numbers in ((kets_a, self.a), (kets_b, self.b)):
             kets = [[Ket(ket) for ket in basis] for basis in bases]
@@ -54,17 +62,17 @@ class Layout(NamedTuple):
 
 
 def windows_for(count: int, size: int, outputs: tuple[int, int]) -> int:
-    """The length of a `Layout`."""
-    return count * -(-size // outputs[0]) * -(-size // outputs[1])
+    """Return the number of windows that `count` bases with `size` kets each take."""
+    return count * math.ceil(size / outputs[0]) * math.ceil(size / outputs[1])
 
 
 def sweep_generator(header: Header, sweep: int) -> np.random.Generator:
-    """The random numbers behind one sweep's plan."""
+    """Return the random generator for one sweep's plan, which is the same after a resume."""
     return np.random.default_rng([header.seed, 2, sweep])
 
 
 def tomography_in_bases(header: Header, sweep: int) -> tuple[KetSetting, ...]:
-    """Every pair of `complete_bases`."""
+    """Return one sweep's settings for every pair of the `complete_bases`, one on each photon."""
     bases = complete_bases(header.dimension)
     a, b = np.indices((len(bases),) * 2).reshape(2, -1)
     layout = Layout.draw(len(a), header.dimension, header.outputs, sweep_generator(header, sweep))
@@ -72,13 +80,16 @@ def tomography_in_bases(header: Header, sweep: int) -> tuple[KetSetting, ...]:
 
 
 def _groups(count: int, size: int, outputs: int, generator: np.random.Generator) -> Array:
-    """`[basis, group, output]`, in groups of about equal size."""
-    groups = -(-size // outputs)
-    order = np.full((count, groups * -(-size // groups)), -1)
+    """Split each basis at random into groups of about equal size that fit on a gate's outputs.
+
+    Return the kets' numbers as `[basis, group, output]`, with -1 for an idle output.
+    """
+    groups = math.ceil(size / outputs)
+    order = np.full((count, groups * math.ceil(size / groups)), -1)
     order[:, :size] = generator.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
     return order.reshape(count, -1, groups).mT
 
 
 def _shuffled(kets: Array, generator: np.random.Generator) -> Array:
-    """Each row in a new order, with the -1 last."""
+    """Return each row in a random order, with the idle outputs (-1) last."""
     return np.take_along_axis(kets, np.argsort(generator.random(kets.shape) + (kets < 0)), axis=1)

@@ -35,17 +35,19 @@ NO_KETS = (
     "This instrument selects only two modes at a time, so it cannot measure unbiased bases. Use "
     "--witness tailored, or give its controller the KET commands of docs/scpi.md."
 )
-_MOST_SWEEPS, _FEWEST_SWEEPS = 10, 3
+_FEWEST_SWEEPS = 3  # of a fixed plan, unless the user chooses their number
+_MOST_SWEEPS = 10  # likewise
 _FEWEST_TICKS = 20  # of the counter in a window, so that rounding wastes little time
 _MOST_WINDOWS = 100_000  # beyond which more sweeps cost more in software than they tell
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """A fixed `witness`, a `tomography` plan, a calibration, a run in `bases`, or else a tailored
-    run.
+    """What a user asks to have measured, before the instrument is known.
 
-    A `goal`, a `basis_count` or a number of `sweeps` of 0 means automatic.
+    It is a calibration if `calibrating` is set, and otherwise a run in `bases`, a fixed `witness`
+    or a `tomography` plan, in this order. With none of these it is a tailored run. A `goal`, a
+    `basis_count` or a number of `sweeps` of 0 means automatic.
     """
 
     dimension: int
@@ -67,16 +69,7 @@ class Request:
     note: str = ""
 
     def __post_init__(self) -> None:
-        limit, job = {
-            "witness": (limits.MAX_DIMENSION, ""),
-            "calibration": (limits.MAX_DIMENSION, ""),
-            "tailored": (limits.MAX_TAILORED_DIMENSION, "a tailored run (else: --witness sparse)"),
-            "bases": (limits.MAX_BASES_DIMENSION, "a run in bases")
-            if self.expected
-            else (limits.MAX_LEARNED_DIMENSION, "a run in bases without --expect"),
-            "tomography": (limits.MAX_TOMOGRAPHY_DIMENSION, "tomography"),
-        }[self.kind]
-        limits.check_dimension(self.dimension, limit, job)
+        self._check_dimension()
         TIME.check(self.time_s)
         CONFIDENCE.check(self.confidence)
         limits.whole("The goal", self.goal or self.dimension, 2, self.dimension)
@@ -95,13 +88,19 @@ class Request:
 
     @property
     def kind(self) -> Any:
-        """`witness`, `tomography`, `calibration`, `bases` or `tailored`."""
-        if self.calibrating or self.bases:
-            return "calibration" if self.calibrating else "bases"
-        return "witness" if self.witness else "tomography" if self.tomography else "tailored"
+        """The kind of run: `calibration`, `bases`, `witness`, `tomography` or `tailored`."""
+        if self.calibrating:
+            return "calibration"
+        if self.bases:
+            return "bases"
+        if self.witness:
+            return "witness"
+        if self.tomography:
+            return "tomography"
+        return "tailored"
 
     def begin(self, instrument: Profile, connection: dict[str, str] | None = None) -> Run:
-        """An empty run, with everything automatic settled for this instrument."""
+        """Return an empty run, with everything automatic settled for this instrument."""
         calibration = self.calibration or instrument.calibration
         if calibration:
             calibration.check_origin(simulated=instrument.simulated)
@@ -112,12 +111,7 @@ class Request:
             )
         if self.bases and not instrument.any_ket:
             raise InputError(NO_KETS)
-        outputs = 1, 1
-        if instrument.any_ket and (
-            self.bases or (self.tomography and self.normalization != "ports")
-        ):
-            on_a, on_b = (min(own, self.dimension) for own in instrument.outputs)
-            outputs = on_a, on_b
+        outputs = self._outputs(instrument)
         ports = 1 if self.bases or outputs != (1, 1) else instrument.ports
         normalization: Any = choose_normalization(
             self.normalization, ports, calibration, self.dimension
@@ -145,13 +139,41 @@ class Request:
         )
         run = Run(header, self.witness)
         if not header.is_adaptive:
-            # More sweeps average drift better, but each one pays for every switch again.
-            size = len(_settings(run, 0))
-            per_sweep = size * max(instrument.switch_s, _FEWEST_TICKS * instrument.resolution_s)
-            affordable = min(self.time_s / per_sweep, _MOST_WINDOWS / size, _MOST_SWEEPS)
-            sweeps = self.sweeps or max(int(affordable), _FEWEST_SWEEPS)
-            run.header = header.model_copy(update={"sweeps": sweeps})
+            run.header = header.model_copy(update={"sweeps": self.sweeps or _automatic_sweeps(run)})
         return run
+
+    def _check_dimension(self) -> None:
+        """Refuse more modes than this kind of run can handle."""
+        if self.kind == "tailored":
+            limit, job = limits.MAX_TAILORED_DIMENSION, "a tailored run (else: --witness sparse)"
+        elif self.kind == "bases" and self.expected:
+            limit, job = limits.MAX_BASES_DIMENSION, "a run in bases"
+        elif self.kind == "bases":
+            limit, job = limits.MAX_LEARNED_DIMENSION, "a run in bases without --expect"
+        elif self.kind == "tomography":
+            limit, job = limits.MAX_TOMOGRAPHY_DIMENSION, "tomography"
+        else:
+            limit, job = limits.MAX_DIMENSION, ""
+        limits.check_dimension(self.dimension, limit, job)
+
+    def _outputs(self, instrument: Profile) -> tuple[int, int]:
+        """Return how many converted outputs of A and of B to use. Only whole bases use several."""
+        measures_bases = self.bases or (self.tomography and self.normalization != "ports")
+        if not (instrument.any_ket and measures_bases):
+            return 1, 1
+        on_a, on_b = instrument.outputs
+        return min(on_a, self.dimension), min(on_b, self.dimension)
+
+
+def _automatic_sweeps(run: Run) -> int:
+    """Return how many sweeps a fixed plan should make.
+
+    More sweeps average drift better, but each one pays for every switch again.
+    """
+    instrument, size = run.header.instrument, len(_settings(run, 0))
+    per_sweep_s = size * max(instrument.switch_s, _FEWEST_TICKS * instrument.resolution_s)
+    affordable = min(run.header.time_s / per_sweep_s, _MOST_WINDOWS / size, _MOST_SWEEPS)
+    return max(int(affordable), _FEWEST_SWEEPS)
 
 
 def check_options_apply(
@@ -174,7 +196,7 @@ def check_options_apply(
 
 
 def strategy_for(run: Run) -> Strategy:
-    """The strategy that starts or continues this run."""
+    """Return the strategy that starts or continues this run."""
     if not run.header.is_adaptive:
         return FixedStrategy(run.header, partial(_settings, run))
     if run.header.kind == "bases":
@@ -185,6 +207,7 @@ def strategy_for(run: Run) -> Strategy:
 
 
 def _settings(run: Run, sweep: int) -> tuple[AnySetting, ...]:
+    """Return the settings of one sweep of a run with a fixed plan."""
     header = run.header
     if header.has_outputs:
         return tomography_in_bases(header, sweep)

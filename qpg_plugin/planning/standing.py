@@ -20,11 +20,17 @@ _FORGETTING = 3  # a sweep's weight falls as this power of the counting time, as
 
 
 class Standing:
-    """The `bound` so far, and the `safeguards` behind it. `update` comes first."""
+    """The Schmidt number that a run has certified so far, and the evidence that it still lacks.
+
+    Call `update` first. It sets the `bound`, the `safeguards` and the error `budget` behind that
+    bound, and `tests`, the number of sweeps that carried bets.
+    """
 
     def __init__(self, fewest_tests: int) -> None:
         self._fewest_tests = fewest_tests
-        self.bound, self._misfit, self._fitted_at = 1, Misfit(), 0.0
+        self.bound = 1
+        self._misfit = Misfit()
+        self._clicks_at_fit = 0.0
 
     def update(self, run: Run, counts: Counts) -> None:
         """Test the counts so far. A state is slow to fit, so that is done only now and then."""
@@ -32,17 +38,17 @@ class Standing:
         self._test, self._spent_s = SequentialTest(run, counts), run.seconds
         self.tests = sum(plan.design is not None for plan in run.plans)
         self._assess(replace(Safeguards.sequential(counts), misfit=self._misfit))
-        if self.is_done or counts.clicks[:, 0].sum() > _REFIT_AT * self._fitted_at:
+        if self.is_done or counts.clicks[:, 0].sum() > _REFIT_AT * self._clicks_at_fit:
             self.refit()
 
     def refit(self) -> bool:
         """Ask again whether any state fits, as the verdict will. Return whether the bound fell."""
         bound, clicks = self.bound, self._test.counts.clicks[:, 0].sum()
-        if clicks != self._fitted_at:
+        if clicks != self._clicks_at_fit:
             fitted = self.safeguards.fitted()
             if fitted.misfit != self._misfit:
                 self._assess(fitted)
-            self._misfit, self._fitted_at = fitted.misfit, clicks
+            self._misfit, self._clicks_at_fit = fitted.misfit, clicks
         return self.bound < bound
 
     @property
@@ -70,15 +76,16 @@ class Standing:
             notes = sweep.plan.notes
             if sweep.rank == rank and notes.get("margin", 0) > 0:
                 margin, error = self._margin(sweep)
-                age = min(notes["ends_s"] / self._spent_s, 1) ** _FORGETTING
+                freshness = min(notes["ends_s"] / self._spent_s, 1) ** _FORGETTING
                 shares.append(margin / notes["margin"])
-                weights.append(age * (notes["margin"] / error) ** 2)
+                weights.append(freshness * (notes["margin"] / error) ** 2)
         return float(np.clip(np.average(shares, weights=weights), 0, 1))
 
     def _margin(self, sweep: Sweep) -> tuple[float, float]:
         """Return the margin that a sweep showed, as `Design.margin` defines it, and its error."""
         totals = sweep.totals
         bets = self.budget.bets(sweep.witness.against(sweep.rank, totals), totals.exposure)
+        # Of the bets that the error budget allows, take those that do worst on these counts.
         worst = bets[np.argmax((bets * totals.clicks).sum(axis=(1, 2)))]
         staked = (abs(worst) * totals.clicks).sum()
         if not staked:
@@ -87,6 +94,7 @@ class Standing:
         return float(-(worst * totals.clicks).sum() / staked), float(noise / staked)
 
     def _assess(self, safeguards: Safeguards) -> None:
+        """Work out the bound, and the evidence against each rank, under these safeguards."""
         self.safeguards, self.budget = safeguards, safeguards.budget(self._confidence)
         self.bound = safeguards.bound(self._test, self._confidence).schmidt_number
         self._evidence = cache(lambda rank: self._test.evidence(rank, self.budget))

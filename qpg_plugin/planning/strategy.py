@@ -39,18 +39,23 @@ class Strategy(Protocol):
         """The bound so far, if the run keeps track of it."""
 
     def next_plan(self, run: Run) -> Plan | None:
-        """The next sweep, or None when the run is over."""
+        """Return the next sweep, or None when the run is over."""
 
 
 class FixedStrategy:
-    """The same kets in every sweep, with equal times. `arrange` puts them on the outputs."""
+    """A `Strategy` that measures the same kets in every sweep, for equal times.
+
+    `arrange(sweep)` returns a sweep's settings. They differ between sweeps only in which ket is on
+    which output.
+    """
 
     outcome = ""
     bound = None
     more_seconds: float | None = None
 
     def __init__(self, header: Header, arrange: Callable[[int], tuple[AnySetting, ...]]) -> None:
-        self._header, self._arrange, settings = header, arrange, arrange(0)
+        self._header, self._arrange = header, arrange
+        settings = arrange(0)
         windows, tick = len(settings) * header.sweeps, header.instrument.resolution_s
         if windows + header.time_s / LONGEST_WINDOW_S > MAX_WINDOWS:
             raise InputError(f"A run holds at most {MAX_WINDOWS} windows; use fewer sweeps.")
@@ -64,7 +69,7 @@ class FixedStrategy:
         self.outlook = self._outlook(header.sweeps)
 
     def next_plan(self, run: Run) -> Plan | None:
-        """The plan, until all sweeps are done."""
+        """Return the next sweep, or None once all sweeps are done."""
         if len(run.sweeps) >= self._sweeps:
             return None
         self.outlook = self._outlook(self._sweeps - len(run.sweeps))
@@ -73,5 +78,6 @@ class FixedStrategy:
         return run.plans[0] if run.plans else self._plan
 
     def _outlook(self, sweeps: int) -> Outlook:
+        """Return the counting time and the windows that so many sweeps take."""
         windows = self._plan.windows(self._header.instrument.resolution_s)
         return Outlook(sweeps * sum(seconds for _, seconds in windows), sweeps * len(windows))

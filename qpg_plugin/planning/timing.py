@@ -15,19 +15,23 @@ from qpg_plugin.planning.standing import Standing
 _EVIDENCE_NOISE = 1.3  # the standard deviation of a sweep's evidence, over the root of its mean
 # A sweep aims this many standard deviations past its goal: none if a further sweep would cost as
 # much in switching as the whole test does in counting, and more for each factor e beyond that.
-_SIGMAS_PER_E_FOLD, _FEWEST_SIGMAS, _MOST_SIGMAS = 0.45, -1.3, 1.5
-_MANY_WINDOWS, _SIGMAS_IF_MANY = 2000, 0.7  # so long a sweep keeps the computer busy as well
-_FIRST_OF_LACKING = 0.65  # where a second sweep has to follow anyway
+_SIGMAS_PER_E_FOLD = 0.45
+_FEWEST_SIGMAS = -1.3
+_MOST_SIGMAS = 1.5
+_MANY_WINDOWS = 2000  # so long a sweep keeps the computer busy as well ...
+_SIGMAS_IF_MANY = 0.7  # ... and so aims at least this far past its goal
+_FIRST_OF_LACKING = 0.65  # of the lacking evidence is the aim, if a sweep has to follow anyway
 _MOST_SWEEPS = 7  # for the whole evidence; shorter ones would mostly switch
 _SWEEPS_TO_DOUBLE = 12  # the time spent, so that an unlucky run ends in few sweeps
 _DRIFTING_SWEEPS_TO_DOUBLE = 30  # the same under drift, which favors short sweeps
-_COUNTING_OF_OVERHEAD = 0.1  # at least, since it then costs next to nothing
-_USUAL_SWEEPS = 2
+_COUNTING_OF_OVERHEAD = 0.1  # the shortest sweep; so little counting costs next to nothing
+_USUAL_SWEEPS = 2  # that a test takes without drift
+_SHORTEST_OF_HALVING = 0.25  # a pass this much shorter than `_halving_s` loses only a fifth
 
 
 @dataclass(frozen=True, eq=False)
 class Prospect:
-    """A design, as far as the run's earlier sweeps bear it out."""
+    """The time that a design should take, given how the run's earlier sweeps have paid."""
 
     design: Design
     standing: Standing
@@ -43,25 +47,25 @@ class Prospect:
         return self.standing.trust(self.rank)
 
     @property
-    def doubt_share(self) -> float:
+    def margin_loss(self) -> float:
         """The share of the margin that more learning could win back."""
-        return 1 - self.trust * (1 - self.design.doubt_share)
+        return 1 - self.trust * (1 - self.design.margin_loss)
 
     @cached_property
     def counting_s(self) -> float:
         """The counting time that the missing evidence should take."""
-        unhindered_s = self._unhindered_s(self.standing.lacking(self.rank))
-        sweep_s = min(self._steadiest_s, unhindered_s / _USUAL_SWEEPS)
-        return unhindered_s / self._kept(sweep_s) if self.trust else math.inf
+        without_drift_s = self._without_drift_s(self.standing.lacking(self.rank))
+        sweep_s = min(self._best_pass_s, without_drift_s / _USUAL_SWEEPS)
+        return without_drift_s / self._share_kept(sweep_s) if self.trust else math.inf
 
     @property
     def passes(self) -> float:
-        """How many passes over the settings that should take."""
-        return max(_USUAL_SWEEPS, self.counting_s / self._steadiest_s)
+        """The number of passes over the settings that the missing evidence should take."""
+        return max(_USUAL_SWEEPS, self.counting_s / self._best_pass_s)
 
     @property
     def lab_s(self) -> float:
-        """The same with the switching."""
+        """The time that the missing evidence should take, with switching and computing."""
         return self.counting_s + self.passes * self.design.overhead_s
 
     def sweep(self, *, spent_s: float, is_followed: bool) -> tuple[float, int]:
@@ -72,32 +76,44 @@ class Prospect:
         and unequal outputs average out over many windows, so they call for several passes.
         """
         design, lacking = self.design, self.standing.lacking(self.rank)
-        whole_s = self._unhindered_s(self.standing.needed)
-        sigmas = _SIGMAS_PER_E_FOLD * math.log(design.overhead_s / whole_s)
-        sigmas = float(np.clip(sigmas, _FEWEST_SIGMAS, _MOST_SIGMAS))
-        if design.windows > _MANY_WINDOWS:
-            sigmas = max(sigmas, _SIGMAS_IF_MANY)
-        half = sigmas * _EVIDENCE_NOISE / 2
-        aim = (half + math.sqrt(half**2 + lacking)) ** 2  # the mean that is `sigmas` past `lacking`
+        whole_s = self._without_drift_s(self.standing.needed)
+        aim = self._evidence_to_aim_at(lacking, whole_s)
         if is_followed:
             aim = min(aim, _FIRST_OF_LACKING * lacking)
         wanted_s = self.counting_s * aim / lacking
-        passes = int(np.clip(round(wanted_s / self._steadiest_s), 1, design.most_passes))
+        passes = int(np.clip(round(wanted_s / self._best_pass_s), 1, design.most_passes))
         length_s = max(
             wanted_s,
             whole_s / _MOST_SWEEPS,
             spent_s / _SWEEPS_TO_DOUBLE,
             _COUNTING_OF_OVERHEAD * design.overhead_s,
         )
-        longest_s = max((passes + 0.5) * self._steadiest_s, spent_s / _DRIFTING_SWEEPS_TO_DOUBLE)
+        longest_s = max((passes + 0.5) * self._best_pass_s, spent_s / _DRIFTING_SWEEPS_TO_DOUBLE)
         return min(length_s, longest_s), passes
 
-    def boldness(self, length_s: float) -> float:
+    def bet_factor(self, length_s: float) -> float:
         """Return the factor on the design's bets that gains most in a pass of this length."""
-        return self.trust * self._kept(length_s)
+        return self.trust * self._share_kept(length_s)
 
-    def _unhindered_s(self, evidence: float) -> float:
-        """Evidence grows as the square of the margin."""
+    def _evidence_to_aim_at(self, lacking: float, whole_s: float) -> float:
+        """Return the mean evidence for a sweep that is to bring the `lacking` evidence.
+
+        The mean lies some standard deviations past `lacking`: the more, the larger a sweep's
+        overhead is against `whole_s`, the counting time of the whole test.
+        """
+        sigmas = _SIGMAS_PER_E_FOLD * math.log(self.design.overhead_s / whole_s)
+        sigmas = float(np.clip(sigmas, _FEWEST_SIGMAS, _MOST_SIGMAS))
+        if self.design.windows > _MANY_WINDOWS:
+            sigmas = max(sigmas, _SIGMAS_IF_MANY)
+        # Solve `mean - sigmas * _EVIDENCE_NOISE * sqrt(mean) = lacking` for the mean.
+        half = sigmas * _EVIDENCE_NOISE / 2
+        return (half + math.sqrt(half**2 + lacking)) ** 2
+
+    def _without_drift_s(self, evidence: float) -> float:
+        """Return the counting time for so much log evidence, with no allowance for drift.
+
+        Evidence grows as the square of the margin, and so of the trust in it.
+        """
         growth_hz = self.design.growth_hz * self.trust**2
         return evidence / growth_hz if growth_hz > 0 else math.inf
 
@@ -107,10 +123,14 @@ class Prospect:
         penalty = self.design.penalty(self.standing.safeguards.scatter)
         return self.design.growth_hz / penalty if penalty > 0 else math.inf
 
-    def _kept(self, length_s: float) -> float:
+    def _share_kept(self, length_s: float) -> float:
+        """Return the share of a pass's evidence that is left after the allowance for drift."""
         return 1 / (1 + length_s / self._halving_s)
 
     @property
-    def _steadiest_s(self) -> float:
-        """The length at which that loss and the overhead together cost least, within reason."""
-        return max(math.sqrt(self.design.overhead_s * self._halving_s), self._halving_s / 4)
+    def _best_pass_s(self) -> float:
+        """The length of a pass at which drift and overhead together cost least, within reason."""
+        return max(
+            math.sqrt(self.design.overhead_s * self._halving_s),
+            self._halving_s * _SHORTEST_OF_HALVING,
+        )

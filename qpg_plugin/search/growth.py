@@ -24,7 +24,7 @@ class DesignProblem:
 
     `rates` are the expected clicks per second, shape `(rows, ports)`, and `response` maps them to
     (probability, trace). The certificate is sought on the blocks of `pattern`. Without `seconds`,
-    one second is shared out. `trace_doubt` is the relative error of the trace's calibration.
+    one second is shared out. `trace_error` is the relative error of the trace's calibration.
     """
 
     dimension: int
@@ -36,7 +36,7 @@ class DesignProblem:
     seconds: Array | None = None
     efficiency: float = 0.0
     crosstalk: float = 0.0
-    trace_doubt: float = 0.0
+    trace_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +121,6 @@ def _charges(
         charge += (
             2 * problem.crosstalk * (pairs * cp.sum(cp.neg(on_rows)) + converted @ cp.pos(on_rows))
         )
-    if problem.trace_doubt:
-        charge += problem.trace_doubt * cp.abs(converted @ on_rows)
+    if problem.trace_error:
+        charge += problem.trace_error * cp.abs(converted @ on_rows)
     return charge

@@ -272,11 +272,11 @@ class Lab:
             is_followed = sweep + 1 < FEWEST_TESTS
             length_s, passes = prospect.sweep(spent_s=counting_s, is_followed=is_followed)
             # Bets that are scaled by b give b (2 - b) of the evidence, of which drift takes some.
-            boldness = prospect.boldness(length_s / passes)
+            bet_factor = prospect.bet_factor(length_s / passes)
             counting_s += length_s
             switching_s += passes * design.windows * conditions.switch_s
             penalty = design.penalty(self._scatter(design, counting_s)) * length_s / passes
-            gain_hz = design.growth_hz * boldness * (2 - boldness) - penalty * boldness**2
+            gain_hz = design.growth_hz * bet_factor * (2 - bet_factor) - penalty * bet_factor**2
             standing.gathered += gain_hz * length_s
             if standing.gathered >= standing.whole and not is_followed:
                 census_s, windows = self._census(design)

@@ -21,20 +21,34 @@ from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY
 from qpg_plugin.screening.scatter import Scatter
 
 LIGHT_MARGIN = 1.25  # on the measured rate of all modes together
-FEWEST_TESTS = 2
+FEWEST_TESTS = 2  # sweeps that carry bets, so that drift has a chance to show
 
-_LARGEST_BET = 0.95
-_BETS = _LARGEST_BET * 1.3 ** np.arange(-32, 14)  # the largest in size, within one window
-_COUNTS = (2, 3, 4, 6, 8, 12, 18, 32, 65)  # of bases
-_FIRST_COUNTS = (3, 8)  # with which, and with all, the filters are compared
-_SPARE_MODES = (1, 2, 3, 5, 8, 13, 21, 64)  # beyond the rank
-_SHARPEST = 0.002  # the least weight on the rate
-_RATE_WEIGHTS = (0.15, 0.5)  # of the fidelity's margin
-_ROUNDS = 20
+# Counting times
+_LARGEST_BET = 0.95  # one stray count may cost at most three nats
+_BETS = _LARGEST_BET * 1.3 ** np.arange(-32, 14)  # to try as a window's largest in size
+_ROUNDS = 20  # at most, in the search for the best times
+_CONVERGED = 1.001  # a round that raises the growth by a smaller factor is the last
 _LEAST_TIME = 0.02  # of a sweep's mean window, so that every row is really counted
-_WINDOW_S, _ROW_S = 1e-5, 1e-7  # of computing, for each mode and each window or row of a sweep
-_MANY_WINDOWS, _WORTH_MANY = 2000, 0.7  # further bases then have to cut the lab time to this share
+
+# The designs that are tried
+_BASIS_COUNTS = (2, 3, 4, 6, 8, 12, 18, 32, 65)
+_FIRST_BASIS_COUNTS = (3, 8)  # with which, and with all, the filters are compared
+_SPARE_MODES = (1, 2, 3, 5, 8, 13, 21, 64)  # that the filters keep beyond the rank
+_SHARPEST = 0.002  # the least weight on the rate, in `best_filters`
+_RATE_WEIGHTS = (0.15, 0.5)  # of the fidelity's margin
+_SAME_LIGHT = 0.01  # milder filters that pass the same light, to this share, end the search
+
+# What a design costs and gains
+_WINDOW_S = 1e-5  # of computing, for each mode and each window of a sweep
+_ROW_S = 1e-7  # of computing, for each mode and each row
+_MANY_WINDOWS = 2000  # in a sweep; beyond that, further bases have to ...
+_WORTH_MANY = 0.7  # ... cut the lab time to this share
 _NOISE_CREDIT = 0.3  # of what few bases seem to gain from avoiding the noise of a fitted model
+
+# The charge for tilted kets is estimated from these pairs of offset and slope.
+_TILT_BY_BASES_SOME_MODES = (1.2, 5.0)  # against 1 / bases, if the filters leave modes out
+_TILT_BY_BASES_ALL_MODES = (0.85, 1.2)  # against 1 / bases, if they keep all
+_TILT_BY_FILTER = (0.6, 1.4)  # against the log of the filter's condition number, if they keep all
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +76,11 @@ class Conditions:
 
 
 class _Timing(NamedTuple):
-    """The log evidence for each pair, each window's share of a second, and the weights' scale."""
+    """How one second is shared out among the windows, and what that gains.
+
+    `growth` is the log evidence for each photon pair, and `shares` are the windows' seconds. A
+    row's bet is its weight times `scale`, over the seconds of its window.
+    """
 
     growth: float
     shares: Array
@@ -71,10 +89,10 @@ class _Timing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BasesDesign:
-    """Unbiased bases behind filters, for the `model` that is planned with.
+    """A test of `rank` in `count` unbiased bases behind filters, planned for a `model`.
 
-    `ideal` is the same source without the doubt about it. A design `is_rough` until the search for
-    tilted kets has been made.
+    `ideal` is the same source without the noise that stands for the model's errors. While a design
+    `is_rough`, the cost of tilted kets is only estimated; afterwards they are searched for.
     """
 
     model: SchmidtModel
@@ -93,28 +111,32 @@ class BasesDesign:
     @property
     def growth_hz(self) -> float:
         """The log evidence that each second of counting should give."""
-        return self._typical[1].growth * self.conditions.brightness if self.margin > 0 else 0.0
+        if self.margin > 0:
+            _, timing = self._typical
+            return timing.growth * self.conditions.brightness
+        return 0.0
 
     @cached_property
     def margin(self) -> float:
         """How far the witness should beat its threshold."""
-        return self._margin_for(self._chances)
+        return self._margin_for(self._probabilities)
 
     @cached_property
-    def doubt_share(self) -> float:
+    def margin_loss(self) -> float:
         """The share of the margin that is lost because the source is not known exactly."""
         if self.ideal is None:
             return 0.0
-        return max(1 - self.margin / max(self._margin_for(self._chances_for(self.ideal)), 1e-9), 0)
+        ideal_margin = self._margin_for(self._probabilities_for(self.ideal))
+        return max(1 - self.margin / max(ideal_margin, 1e-9), 0)
 
     @property
     def windows(self) -> int:
-        """How many one sweep has."""
+        """The number of windows in one pass over the bases."""
         return windows_for(self.count, self.filters.size, self.conditions.outputs)
 
     @property
     def overhead_s(self) -> float:
-        """The switching and computing that one sweep costs."""
+        """The seconds of switching and computing that one pass costs."""
         rows = self.count * self.filters.size**2
         computing_s = self.model.dimension * (_WINDOW_S * self.windows + _ROW_S * rows)
         return self.windows * self.conditions.switch_s + computing_s
@@ -128,19 +150,18 @@ class BasesDesign:
     def clicks_hz(self) -> Array:
         """What each window should count in a sweep of one second, at each pair of outputs."""
         layout, timing = self._typical
-        chances = layout.cells(self._chances) * timing.shares[:, None]
-        return np.asarray(chances * self.conditions.brightness)
+        probabilities = layout.cells(self._probabilities) * timing.shares[:, None]
+        return np.asarray(probabilities * self.conditions.brightness)
 
     def penalty(self, scatter: Scatter) -> float:
         """Return the log evidence that this scatter takes from a sweep of one second."""
         layout, timing = self._typical
-        stakes = layout.cells(self._weights * self._chances) * timing.scale
+        stakes = layout.cells(self._weights * self._probabilities) * timing.scale
         stakes = stakes.reshape(len(stakes), layout.a.shape[1], -1) * self.conditions.brightness
-        together, by_output = (stakes.sum(axis=(1, 2)) ** 2).sum(), (stakes.sum(axis=2) ** 2).sum()
-        return (
-            float(scatter.brightness * together + scatter.port * max(by_output, (stakes**2).sum()))
-            / 2
-        )
+        # A change of brightness moves a whole window; an efficiency moves one output, or one pair.
+        by_window = (stakes.sum(axis=(1, 2)) ** 2).sum()
+        by_output = max((stakes.sum(axis=2) ** 2).sum(), (stakes**2).sum())
+        return float(scatter.brightness * by_window + scatter.port * by_output) / 2
 
     @property
     def most_passes(self) -> int:
@@ -168,14 +189,16 @@ class BasesDesign:
     def _weights(self) -> Array:
         """The weights as the test will use them, as `[basis, i, j]`."""
         conditions = self.conditions
-        seen = self.bases.norms @ self._chances.ravel()
+        seen = self.bases.norms @ self._probabilities.ravel()
         trace_limit = conditions.total_rate_hz / conditions.brightness / seen
         witness, budget = self.bases.against(self.rank, 1.0, trace_limit), conditions.budget
         if self.is_rough:
             charge = self._tilt_charge(seen) * math.sqrt(conditions.mode_tolerance)
             efficiency = budget.efficiency + charge
             budget = replace(budget, efficiency=min(efficiency, LARGEST_EFFICIENCY), padding=None)
-        return budget.bets(witness, np.ones(len(self.bases.norms))).reshape(self._chances.shape)
+        return budget.bets(witness, np.ones(len(self.bases.norms))).reshape(
+            self._probabilities.shape
+        )
 
     def _tilt_charge(self, seen: float) -> float:
         """Estimate the error of efficiency that costs as much as tilted kets, for a tilt of 1.
@@ -186,38 +209,47 @@ class BasesDesign:
         size = self.filters.size
         if size < self.model.dimension:
             dimming = self.bases.norms.sum() / size**2 / seen
-            return math.sqrt(dimming) * (1.2 + 5 / self.count)
-        return (0.6 + 1.4 * math.log(np.linalg.cond(self.filters.a))) * (0.85 + 1.2 / self.count)
+            offset, slope = _TILT_BY_BASES_SOME_MODES
+            return math.sqrt(dimming) * (offset + slope / self.count)
+        offset, slope = _TILT_BY_FILTER
+        for_filter = offset + slope * math.log(np.linalg.cond(self.filters.a))
+        offset, slope = _TILT_BY_BASES_ALL_MODES
+        return for_filter * (offset + slope / self.count)
 
     @cached_property
-    def _chances(self) -> Array:
-        return self._chances_for(self.model)
+    def _probabilities(self) -> Array:
+        """The rows' probabilities for the model that is planned with, as `[basis, i, j]`."""
+        return self._probabilities_for(self.model)
 
-    def _chances_for(self, model: SchmidtModel) -> Array:
+    def _probabilities_for(self, model: SchmidtModel) -> Array:
         """Return the rows' probabilities, as `[basis, i, j]`."""
         a, b = self.bases.kets
-        chances = abs(a) ** 2 @ model.noise @ abs(b.mT) ** 2
+        probabilities = abs(a) ** 2 @ model.noise @ abs(b.mT) ** 2
         for ket in model.own_kets:
-            chances += abs(a.conj() @ ket @ b.conj().mT) ** 2
+            probabilities += abs(a.conj() @ ket @ b.conj().mT) ** 2
         if self.conditions.is_fitted and len(model.others) and self.count <= self.filters.size:
-            # A fit knows how much noise there is far better than where it is.
+            # A fit knows how much noise there is far better than where it is. So move the share
+            # of unmatched outcomes in these bases most of the way to that in all bases.
             everywhere = self.filters.unmatched_in_all_bases(model)
-            unmatched, norms = self.bases.unmatched, self.bases.norms.reshape(chances.shape)
-            here = np.average(unmatched, weights=(norms * chances).ravel())
+            unmatched, norms = self.bases.unmatched, self.bases.norms.reshape(probabilities.shape)
+            here = np.average(unmatched, weights=(norms * probabilities).ravel())
             counted_on = max(here, everywhere - _NOISE_CREDIT * (everywhere - here))
             odds = counted_on / (1 - counted_on) * (1 - here) / here
-            chances *= np.where(unmatched, odds, 1).reshape(chances.shape)
-        return np.asarray(chances)
+            probabilities *= np.where(unmatched, odds, 1).reshape(probabilities.shape)
+        return np.asarray(probabilities)
 
-    def _margin_for(self, chances: Array) -> float:
-        stakes = self._weights * chances
+    def _margin_for(self, probabilities: Array) -> float:
+        """Return the margin, as `Design.margin` defines it, for rows with these probabilities."""
+        stakes = self._weights * probabilities
         return float(-stakes.sum() / (abs(stakes).sum() or 1))
 
     def _layout(self, generator: np.random.Generator) -> Layout:
+        """Put the kets on the outputs at random, for one pass."""
         return Layout.draw(self.count, self.filters.size, self.conditions.outputs, generator)
 
     @cached_property
     def _typical(self) -> tuple[Layout, _Timing]:
+        """One fixed layout and its timing, on which the forecasts rest."""
         layout = self._layout(np.random.default_rng(0))
         return layout, self._timed(layout)
 
@@ -227,52 +259,68 @@ class BasesDesign:
         With `u = scale / time`, a window gains `time * g(u)`, where `g = sum p log(1 - u w)`. For
         a trial growth G, each window's best u maximizes `(g - G) / u`; then G is updated.
         """
-        weights, chances = layout.cells(self._weights), layout.cells(self._chances)
+        weights, probabilities = layout.cells(self._weights), layout.cells(self._probabilities)
         u = _BETS / abs(weights).max(axis=1, keepdims=True)
         gains = np.empty_like(u)
         for place, trial in enumerate(u.T):
             bets = trial[:, None] * weights
             logs = np.log1p(-np.minimum(bets, _LARGEST_BET))
             is_allowed = bets.max(axis=1) <= _LARGEST_BET * (1 + 1e-9)
-            gains[:, place] = np.where(is_allowed, (chances * logs).sum(axis=1), -np.inf)
+            gains[:, place] = np.where(is_allowed, (probabilities * logs).sum(axis=1), -np.inf)
         growth, windows = 0.0, np.arange(len(u))
         for _ in range(_ROUNDS):
             best = ((gains - growth) / u).argmax(axis=1)
             times, before = 1 / u[windows, best], growth
             growth = max(float(times @ gains[windows, best] / times.sum()), 0.0)
-            if growth <= 1.001 * before:
+            if growth <= _CONVERGED * before:
                 break
         times = np.maximum(times, _LEAST_TIME * times.mean())
-        return _Timing(growth, times / times.sum(), float(1 / times.sum()))
+        return _Timing(growth, shares=times / times.sum(), scale=float(1 / times.sum()))
 
 
 def quickest(
     model: SchmidtModel, rank: int, conditions: Conditions, evidence: float
 ) -> BasesDesign | None:
-    """Return the design that gathers so much `evidence` against `rank` in the least lab time."""
+    """Return the design that gathers so much `evidence` against `rank` in the least lab time.
+
+    Return None if none of those that are tried gains any evidence.
+    """
     best = None
     for size in _sizes(model.dimension, rank, conditions):
         checkpoint()
-        most = most_bases(size)
-        counts = [min(conditions.count, most)]
-        if not conditions.count:
-            counts = sorted({min(count, most) for count in _COUNTS})
-        choices = list(_filters(model, rank, size))
-        designs: list[BasesDesign] = []
-        for count in sorted({*(n for n in counts if n in _FIRST_COUNTS), counts[-1]}):
-            is_slow = count * size**2 > _MANY_WINDOWS  # to work out, so it is a last resort
-            if not (is_slow and any(design.growth_hz for design in designs)):
-                designs += [BasesDesign(model, rank, one, count, conditions) for one in choices]
-        found = min(designs, key=lambda design: design.lab_s(evidence), default=None)
-        if found and found.growth_hz:
-            found = _best_count(found, counts, evidence)
-            best = min(found, best or found, key=lambda design: design.lab_s(evidence))
+        design = _quickest_of_size(model, rank, size, conditions, evidence)
+        if design and (best is None or design.lab_s(evidence) <= best.lab_s(evidence)):
+            best = design
     return best
+
+
+def _quickest_of_size(
+    model: SchmidtModel, rank: int, size: int, conditions: Conditions, evidence: float
+) -> BasesDesign | None:
+    """Choose among the filters that keep `size` modes, and then the number of bases."""
+    most = most_bases(size)
+    if conditions.count:
+        counts = [min(conditions.count, most)]
+    else:
+        counts = sorted({min(count, most) for count in _BASIS_COUNTS})
+    first_counts = [count for count in counts if count in (*_FIRST_BASIS_COUNTS, counts[-1])]
+    choices = list(_filters(model, rank, size))
+    designs: list[BasesDesign] = []
+    for count in first_counts:
+        is_slow = count * size**2 > _MANY_WINDOWS  # to work out, so it is a last resort
+        if is_slow and any(design.growth_hz for design in designs):
+            continue
+        designs += [BasesDesign(model, rank, filters, count, conditions) for filters in choices]
+    best = min(designs, key=lambda design: design.lab_s(evidence), default=None)
+    if best is None or not best.growth_hz:
+        return None
+    return _best_count(best, counts, evidence)
 
 
 def _best_count(best: BasesDesign, counts: list[int], evidence: float) -> BasesDesign:
     """Try more bases for as long as that saves time, and then fewer."""
-    more, fewer = ([n for n in counts if sign * n > sign * best.count] for sign in (1, -1))
+    more = [count for count in counts if count > best.count]
+    fewer = [count for count in counts if count < best.count]
     for others in (more, fewer[::-1]):
         for count in others:
             design = replace(best, count=count)
@@ -284,7 +332,10 @@ def _best_count(best: BasesDesign, counts: list[int], evidence: float) -> BasesD
 
 
 def _sizes(dimension: int, rank: int, conditions: Conditions) -> list[int]:
-    """Return how many modes to try. The trace behind a charge for crosstalk needs all of them."""
+    """Return the numbers of modes that the filters might keep.
+
+    A charge for crosstalk rests on the whole trace, and so needs all modes.
+    """
     if conditions.budget.crosstalk:
         return [dimension]
     sizes = sorted({min(rank + spare, dimension) for spare in _SPARE_MODES})
@@ -305,5 +356,5 @@ def _filters(model: SchmidtModel, rank: int, size: int) -> Iterator[Filters]:
         yield filters
         if len(model.others):
             yield aligned_with_noise(model, filters)
-        if math.isclose(filters.through, through, rel_tol=0.01):  # the amplitudes are even
+        if math.isclose(filters.through, through, rel_tol=_SAME_LIGHT):  # the amplitudes are even
             return

@@ -14,7 +14,8 @@ import numpy as np
 from qpg_plugin.estimation.schmidt import SchmidtModel
 from qpg_plugin.physics.arrays import Array
 
-_MOST_ROUNDS, _CONVERGED = 60, 1e-6
+_MOST_ROUNDS = 60  # of improving F and G in turn
+_CONVERGED = 1e-6  # a round that adds less to the log of the objective is the last
 _WEAKEST = 0.01  # amplitude, of the strongest, that the first guess makes up for
 _LEAST_GAIN = 0.02  # of a filter's largest; a mode that is shut out altogether is of no use
 
@@ -66,22 +67,24 @@ def best_filters(
 
 
 def _improved(
-    mine: Array, other: Array, kets: Array, noise: Array, rate_weight: float
+    varied: Array, fixed: Array, kets: Array, noise: Array, rate_weight: float
 ) -> tuple[Array, float, float]:
-    """Take one power step toward the best filter of the first photon.
+    """Take one step of the power method toward the best filter of the first photon.
 
-    Also return the fidelity before that step, and the light for filters of unit norm.
+    `varied` is that filter and `fixed` the other photon's. The state is the mixture of
+    `kets[n, i, j]` and the populations `noise[i, j]`. Return the better filter, and from before the
+    step the fidelity and the light that passes filters of unit norm.
     """
-    mine, other = mine / np.linalg.norm(mine), other / np.linalg.norm(other)
-    halves = kets @ other.conj()
-    overlaps = halves.reshape(len(kets), -1) @ mine.conj().ravel()
-    reduced = (halves @ halves.conj().mT).sum(axis=0)
-    reduced += np.diag(noise @ (abs(other) ** 2).sum(axis=1))
-    light = float(np.vdot(mine, reduced @ mine).real)
-    coherent = np.vdot(overlaps, overlaps).real + (noise * abs(mine @ other.T) ** 2).sum()
-    wanted = np.tensordot(overlaps.conj(), halves, 1)
+    varied, fixed = varied / np.linalg.norm(varied), fixed / np.linalg.norm(fixed)
+    half_filtered = kets @ fixed.conj()
+    overlaps = half_filtered.reshape(len(kets), -1) @ varied.conj().ravel()
+    reduced = (half_filtered @ half_filtered.conj().mT).sum(axis=0)
+    reduced += np.diag(noise @ (abs(fixed) ** 2).sum(axis=1))
+    light = float(np.vdot(varied, reduced @ varied).real)
+    coherent = np.vdot(overlaps, overlaps).real + (noise * abs(varied @ fixed.T) ** 2).sum()
+    wanted = np.tensordot(overlaps.conj(), half_filtered, 1)
     better = np.linalg.solve(reduced + rate_weight * light * np.eye(len(reduced)), wanted)
-    return better, float(coherent / mine.shape[1] / light), light
+    return better, float(coherent / varied.shape[1] / light), light
 
 
 def aligned_with_noise(model: SchmidtModel, filters: Filters) -> Filters:
@@ -95,6 +98,7 @@ def aligned_with_noise(model: SchmidtModel, filters: Filters) -> Filters:
     seen = seen - np.trace(seen, axis1=1, axis2=2)[:, None, None] * identity / filters.size
     hermitian = np.concatenate([seen + seen.conj().mT, 1j * (seen - seen.conj().mT)])
     flat = hermitian.reshape(len(hermitian), -1)
+    # The main noise is the principal component of the traceless Hermitian parts of all X.
     main = np.linalg.eigh((flat.conj() @ flat.T).real)[1][:, -1] @ flat
     turn = np.linalg.eigh(main.reshape(identity.shape))[1]
     return filters._replace(a=filters.a @ turn, b=filters.b @ turn.conj())

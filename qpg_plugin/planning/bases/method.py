@@ -11,7 +11,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases, unbiased_bases
 from qpg_plugin.physics.poisson import deviances, log_likelihood
 from qpg_plugin.planning.bases.design import FEWEST_TESTS, Conditions
-from qpg_plugin.planning.bases.knowledge import LOST, Knowledge
+from qpg_plugin.planning.bases.knowledge import LOST_INFIDELITY, Knowledge
 from qpg_plugin.planning.method import CENSUS, SURVEY, Pilot, purpose_of
 from qpg_plugin.planning.outputs import Layout, sweep_generator, windows_for
 from qpg_plugin.planning.standing import Standing
@@ -25,14 +25,21 @@ _PILOT_CLICKS = 10  # give the brightness to 30%
 _RECENT_CLICKS = 200  # the latest ones, which give the present brightness
 _FIRST_SURVEY_CLICKS = 6  # for each amplitude of the state
 _LEARNING_CLICKS = 35  # likewise, roughly, until a test can begin
-_LEARNING_STEP = 0.4  # of the time spent: the next survey
-_SETTLED, _SETTLED_STEP = 0.003, 1.0  # the same, once the doubt is this small
-_FRESH_STARTS, _SOUND_CLICKS = 3, 20  # until there are so many clicks for each amplitude
-_SURE_CLICKS = 500  # likewise; until then, a fit that explains little gets one more
+_LEARNING_STEP = 0.4  # the length of the next survey, over the time spent
+_SETTLED_INFIDELITY = 0.003  # once the leading ket is knowledge this well ...
+_SETTLED_STEP = 1.0  # ... the surveys grow by this step instead
+_FRESH_STARTS = 3  # of the fit ...
+_SOUND_CLICKS = 20  # ... until there are so many clicks for each amplitude
+_SURE_CLICKS = 500  # likewise; until then, a fit that explains little gets one fresh start
+_PILOT_BASES = 4  # random ones, if each gate has a single output
+_BLANK_NOISE = 0.999  # the white noise of the model that stands for an unknown source
+_OLD_FILE_NOISE = 0.02  # the white noise assumed for a file that kept no model
 
+# Checking an expected state against the counts
 _MORE_NOISE = np.r_[0, np.geomspace(1e-3, 0.99, 40)]  # shares of white noise to try
-_SURPRISE = 4.0  # nats by which more noise has to fit better
-_CONTRADICTION_SIGMAS, _CONTRADICTION_SIZE = 5.0, 0.15  # the latter is a typical row's error
+_MORE_NOISE_NATS = 4.0  # by which more noise has to fit better
+_CONTRADICTION_SIGMAS = 5.0  # by which the deviance has to exceed that of shot noise
+_CONTRADICTION_SIZE = 0.15  # the relative error that a typical row has to have as well
 
 
 class BasesMethod:
@@ -45,7 +52,11 @@ class BasesMethod:
         self._expected = SchmidtModel.from_dict(header.expected) if header.expected else None
 
     def pilot(self, run: Run, counts: Counts, generator: np.random.Generator) -> Pilot | None:
-        """Return a few kets: matched ones of an unbiased basis, or else random ones."""
+        """Return a sweep of a few kets that finds the brightness, or None once that is knowledge.
+
+        They are matched kets of an unbiased basis if a state is expected, and otherwise random
+        ones.
+        """
         if counts.clicks.sum() >= _PILOT_CLICKS:
             return None
         d, outputs, expected = self._header.dimension, self._header.outputs, self._expected
@@ -53,10 +64,12 @@ class BasesMethod:
             fourier = unbiased_bases(d, 2)[1:]
             a, b = fourier @ expected.modes_a.T, fourier.conj() @ expected.modes_b.T
         else:
-            a, b = (random_bases(d, 1 if max(outputs) > 1 else 4, generator) for _ in "ab")
+            count = 1 if max(outputs) > 1 else _PILOT_BASES
+            a, b = (random_bases(d, count, generator) for _ in "ab")
+        # Each basis gets one window, with its first kets on the outputs.
         kets = (np.tile(range(min(size, d)), (len(a), 1)) for size in outputs)
         plan = Plan.even(Layout(np.arange(len(a)), *kets).settings(a, b), 1.0)
-        return Pilot(plan, _PILOT_CLICKS, counts.clicks.sum(), run.seconds)
+        return Pilot(plan, wanted=_PILOT_CLICKS, clicks=counts.clicks.sum(), seconds=run.seconds)
 
     def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
         """Fit the source once it has been surveyed. Until then, go by what was expected."""
@@ -65,23 +78,33 @@ class BasesMethod:
         if self._expected:
             return self._given(self._expected, run, counts, standing)
         d = self._header.dimension
-        blank = SchmidtModel.of(np.eye(d)[None], white_noise=0.999)
+        blank = SchmidtModel.of(np.eye(d)[None], white_noise=_BLANK_NOISE)
         conditions = self._conditions(blank, counts, standing)
         survey_s = self._counting_s(_FIRST_SURVEY_CLICKS, conditions)
         return Knowledge(
-            blank, 0 * blank.noise, conditions, standing.needed, survey_s, survey_s, is_open=True
+            blank,
+            variances=np.zeros_like(blank.noise),
+            conditions=conditions,
+            needed=standing.needed,
+            learning_s=survey_s,
+            survey_s=survey_s,
+            may_be_wrong=True,
         )
 
     def _fitted(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
-        """Fresh starts are tried for as long as the fit could sit on a false peak."""
+        """Return the knowledge from a fit to all counts, which starts from the last model.
+
+        Fresh starts are tried as well, for as long as the fit could sit on a false peak.
+        """
         last = planned_model(run)
-        plenty = counts.clicks.sum() / counts.dimension**2
+        clicks_per_amplitude = counts.clicks.sum() / counts.dimension**2
         tries = _FRESH_STARTS
-        if last and "model" in run.plans[-1].notes and plenty > _SOUND_CLICKS:
-            tries = int(last.impurity > LOST and plenty < _SURE_CLICKS)
+        if last and "model" in run.plans[-1].notes and clicks_per_amplitude > _SOUND_CLICKS:
+            explains_little = last.impurity > LOST_INFIDELITY
+            tries = 1 if explains_little and clicks_per_amplitude < _SURE_CLICKS else 0
         model = fit_source(counts, last, tries=tries)
         variances = amplitude_variances(model, counts)
-        step = _LEARNING_STEP if variances.sum() > _SETTLED else _SETTLED_STEP
+        step = _LEARNING_STEP if variances.sum() > _SETTLED_INFIDELITY else _SETTLED_STEP
         turns = sweep_generator(self._header, len(run.sweeps)).spawn(1)[0].random(model.dimension)
         return Knowledge(
             model,
@@ -97,7 +120,11 @@ class BasesMethod:
     def _given(
         self, expected: SchmidtModel, run: Run, counts: Counts, standing: Standing
     ) -> Knowledge:
-        """Noise beyond the expected counts as doubt: learning may show that the ket was wrong."""
+        """Return the knowledge of a run that was told its state, checked against the counts.
+
+        Noise beyond the expected counts as variance of the ket, since learning may show that the
+        ket was wrong.
+        """
         noise = _further_noise(expected, counts)
         model = expected.with_white_noise(noise)
         is_census = np.isin(counts.sweep, _sweeps_for(CENSUS, run))
@@ -107,25 +134,26 @@ class BasesMethod:
         learning_s = math.inf
         if model.dimension <= MAX_LEARNED_DIMENSION:
             learning_s = self._counting_s(_LEARNING_CLICKS, conditions)
-        known = Knowledge(
+        knowledge = Knowledge(
             expected,
             np.full(model.noise.shape, noise / model.noise.size),
             conditions,
             standing.needed,
             learning_s=2 * learning_s,  # it would have to start from nothing
             survey_s=learning_s / 2,
-            is_open=_is_contradicted(model, counts),
+            may_be_wrong=_is_contradicted(model, counts),
             census=(float(clicks), counts.take(np.flatnonzero(is_census)).duration_s),
         )
-        if not standing.tests and known.design(1) is None:  # nothing has borne that out
-            return replace(known, is_open=True)
-        return known
+        if not standing.tests and knowledge.design(1) is None:  # nothing has borne that out
+            return replace(knowledge, may_be_wrong=True)
+        return knowledge
 
     def _conditions(
         self, model: SchmidtModel, counts: Counts, standing: Standing, total_hz: float = 0.0
     ) -> Conditions:
+        """Return what a design has to fit, with the brightness of the latest sweeps."""
         is_recent = counts.sweep >= counts.recent_sweeps(_RECENT_CLICKS)
-        light = (counts.seconds * _chances(model, counts))[is_recent].sum()
+        light = (counts.seconds * _row_probabilities(model, counts))[is_recent].sum()
         return Conditions(
             standing.budget,
             standing.safeguards.tolerances.mode,
@@ -150,18 +178,23 @@ def planned_model(run: Run) -> SchmidtModel | None:
             return SchmidtModel.from_dict(plan.notes["model"])
         if isinstance(design := plan.design, BasesWitness) and not plan.notes:
             # Before format 3, a filter's columns were the Schmidt modes.
-            a, b = (x / np.linalg.norm(x, axis=0) for x in (design.filter_a, design.filter_b))
+            a, b = (
+                matrix / np.linalg.norm(matrix, axis=0)
+                for matrix in (design.filter_a, design.filter_b)
+            )
             ket = a * np.sqrt(design.spectrum[: design.size]) @ b.T
-            return SchmidtModel.of(ket[None], white_noise=0.02)
+            return SchmidtModel.of(ket[None], white_noise=_OLD_FILE_NOISE)
     if run.header.kind == "bases" and run.header.expected:
         return SchmidtModel.from_dict(run.header.expected)
     return None
 
 
 def amplitude_variances(model: SchmidtModel, counts: Counts) -> Array:
-    """A row informs on an amplitude as far as it overlaps it, and is not drowned in noise.
+    """Return the variance of the leading ket's amplitude on each pair of Schmidt modes.
 
-    Each ket of the model has errors of this size, and a filter is misled by all of them.
+    A row informs on an amplitude as far as it overlaps it, and is not drowned in noise. Each ket of
+    the model has errors of this size and a filter is misled by all of them, so the result is
+    multiplied by the number of kets.
     """
     rows = model.in_own_modes(counts.projectors)
     leading, rest = model.probabilities(rows)
@@ -173,35 +206,38 @@ def amplitude_variances(model: SchmidtModel, counts: Counts) -> Array:
 
 
 def _sweeps_for(purpose: str, run: Run) -> list[int]:
+    """Return the numbers of the sweeps that had this purpose."""
     return [n for n in range(len(run.sweeps)) if purpose_of(run.plan_of(n)) == purpose]
 
 
-def _chances(model: SchmidtModel, counts: Counts) -> Array:
+def _row_probabilities(model: SchmidtModel, counts: Counts) -> Array:
     """Return each row's probability."""
     leading, rest = model.probabilities(model.in_own_modes(counts.projectors))
     return np.asarray((leading + rest)[counts.which])
 
 
-def _expected_clicks(chances: Array, counts: Counts) -> Array:
+def _expected_clicks(probabilities: Array, counts: Counts) -> Array:
     """Return what the rows should count, with the likeliest brightness for each sweep."""
-    light = np.bincount(counts.sweep, counts.seconds * chances)
+    light = np.bincount(counts.sweep, counts.seconds * probabilities)
     brightness = np.bincount(counts.sweep, counts.clicks[:, 0]) / np.maximum(light, 1e-300)
-    return np.asarray(brightness[counts.sweep] * counts.seconds * chances)
+    return np.asarray(brightness[counts.sweep] * counts.seconds * probabilities)
 
 
 def _further_noise(expected: SchmidtModel, counts: Counts) -> float:
     """Return the share of white noise that the counts clearly call for beyond the expected."""
-    chances = _chances(expected, counts)
-    mixtures = ((1 - share) * chances + share / expected.noise.size for share in _MORE_NOISE)
-    scores = [log_likelihood(counts.clicks[:, 0], _expected_clicks(x, counts)) for x in mixtures]
-    return float(_MORE_NOISE[np.argmax(scores)]) if max(scores) > scores[0] + _SURPRISE else 0.0
+    probabilities = _row_probabilities(expected, counts)
+    mixtures = ((1 - share) * probabilities + share / expected.noise.size for share in _MORE_NOISE)
+    clicks = counts.clicks[:, 0]
+    scores = [log_likelihood(clicks, _expected_clicks(mixture, counts)) for mixture in mixtures]
+    if max(scores) > scores[0] + _MORE_NOISE_NATS:
+        return float(_MORE_NOISE[np.argmax(scores)])
+    return 0.0
 
 
 def _is_contradicted(model: SchmidtModel, counts: Counts) -> bool:
     """Return whether the counts are far from the model, beyond their shot noise."""
     clicks = counts.clicks[:, 0]
-    excess = deviances(clicks, _expected_clicks(_chances(model, counts), counts)).sum() - len(
-        clicks
-    )
+    expected = _expected_clicks(_row_probabilities(model, counts), counts)
+    excess = deviances(clicks, expected).sum() - len(clicks)
     by_chance = _CONTRADICTION_SIGMAS * math.sqrt(2 * len(clicks))
     return bool(excess > max(by_chance, _CONTRADICTION_SIZE**2 * clicks.sum()))

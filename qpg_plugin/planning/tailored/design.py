@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -27,14 +28,14 @@ from qpg_plugin.search.symmetry import paired_pattern
 
 _SPARE = 1e-9  # of the operator's norm, so that the recheck passes on any machine
 _LONGEST = 1e3  # times a weight: the smallest bet worth making is the inverse of this
-_ROUNDS = 20
+_ROUNDS = 20  # of Dinkelbach's method, and of the bisection inside it
 _CALIBRATION_SIGMAS = 4.4  # as the test takes them at 99.9%
 _IDLE = 2e-3  # of the mean time: a setting with less is not worth switching to
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """What a design has to work with.
+    """The readout and the tolerances that a design has to work with.
 
     `inside` is the share of the pairs that the converted ports can see, and `stale` the share by
     which the conversion may have risen since the calibration.
@@ -64,7 +65,12 @@ class RatedPlan:
 
 @dataclass(frozen=True)
 class _Row:
-    """Settings that share a weight: in the lab, and with phases and pairing taken out."""
+    """Settings that share one weight and one counting time in the solver's problem.
+
+    `lab` are the settings as they are measured, and `aligned` the same ones with the source's
+    phases and pairing taken out. `probability` is that of a coincidence at each of them, and
+    `marginals` are those of A's ket alone and of B's.
+    """
 
     lab: tuple[Setting, ...]
     aligned: tuple[Setting, ...]
@@ -75,7 +81,7 @@ class _Row:
 def tailor(
     model: SourceModel, rank: int, mode_pairs: str, conditions: Conditions
 ) -> RatedPlan | None:
-    """The fastest test of `rank` on the `star` or on `all` mode pairs; None if there is none."""
+    """Return the fastest test of `rank` on the `star` or on `all` mode pairs, if there is any."""
     ports = conditions.readout.transmitted
     rows = _rows(model, mode_pairs, crossed=mode_pairs == "all" or not ports)
     problem = _problem(model.dimension, rows, conditions)
@@ -86,22 +92,34 @@ def tailor(
     assert plan.design is not None
     place = {setting: number for number, row in enumerate(rows) for setting in row.lab}
     rates = problem.rates[[place[setting] for setting in plan.settings]]
-    plan, bets = _sturdy(plan, model.dimension, rates, conditions)
+    plan, bets = _retimed_for_tilts(plan, model.dimension, rates, conditions)
     clicks = rates * plan.seconds[:, None]
     sensitivity = ((bets * clicks).sum(axis=1) ** 2).sum()
     # The repairs that made it a proof may have cost some of the growth that the solver promised.
     growth = (clicks * np.log1p(-bets)).sum()
-    growth = growth if conditions.tolerances.mode else min(solution.growth, growth)
+    if not conditions.tolerances.mode:
+        growth = min(solution.growth, growth)
     if growth <= 0:
         return None
     margin = -(bets * clicks).sum() / (abs(bets) * clicks).sum()
-    return RatedPlan(plan, rank, mode_pairs, float(growth), float(sensitivity), float(margin))
+    return RatedPlan(
+        plan,
+        rank,
+        mode_pairs,
+        growth=float(growth),
+        sensitivity=float(sensitivity),
+        margin=float(margin),
+    )
 
 
-def _sturdy(
+def _retimed_for_tilts(
     plan: TailoredPlan, dimension: int, rates: Array, conditions: Conditions
 ) -> tuple[TailoredPlan, Array]:
-    """Fit the times to the padding that the test will add to them."""
+    """Return the plan and its bets, as `[setting, port]`, under the mode tolerance.
+
+    The test pads the weights to allow for tilted kets, so the times are fitted again to the padded
+    weights. Without a mode tolerance the plan stays as it is.
+    """
     design, stated, response = plan.design, conditions.tolerances, conditions.readout.response
     assert design is not None
     if not stated.mode:
@@ -122,7 +140,7 @@ def _sturdy(
 
 
 def _best_times(weights: Array, rates: Array, least: float) -> Array:
-    """The times with which these weights gain most evidence per second.
+    """Return the rows' times, of at least `least`, that gain most evidence per second.
 
     Every row's next second then adds as much as the average second does (Dinkelbach's method).
     """
@@ -143,19 +161,22 @@ def _best_times(weights: Array, rates: Array, least: float) -> Array:
 
 
 def _rows(model: SourceModel, mode_pairs: str, *, crossed: bool) -> list[_Row]:
-    table, modes = model.populations, range(model.dimension)
+    """Return the populations, and the top and the bottom of each fringe, that may be measured.
+
+    `crossed` includes the populations of modes that are not partners.
+    """
+    table = model.populations
     on_a, on_b = table.sum(axis=1), table.sum(axis=0)
-    rows = [
-        _Row(
-            (Setting.population(i, model.pairing[j]),),
-            (Setting.population(i, j),),
-            table[i, j],
-            (on_a[i], on_b[j]),
-        )
-        for i in modes
-        for j in modes
-        if crossed or i == j
-    ]
+    rows = []
+    for i, j in product(range(model.dimension), repeat=2):
+        if crossed or i == j:
+            population = _Row(
+                lab=(Setting.population(i, model.pairing[j]),),
+                aligned=(Setting.population(i, j),),
+                probability=table[i, j],
+                marginals=(on_a[i], on_b[j]),
+            )
+            rows.append(population)
     for i, j in model.edges(mode_pairs):
         lab, aligned = tuple(model.fringe(i, j)), bright_and_dark((i, i, j, j), 0)
         both = (on_a[i] + on_a[j]) / 2, (on_b[i] + on_b[j]) / 2
@@ -165,33 +186,48 @@ def _rows(model: SourceModel, mode_pairs: str, *, crossed: bool) -> list[_Row]:
 
 
 def _problem(dimension: int, rows: list[_Row], conditions: Conditions) -> DesignProblem:
-    projectors, which = Projectors.from_settings([s for r in rows for s in r.aligned], dimension)
+    """Return the solver's problem, in which a row's operator is the mean of its projectors."""
+    settings = [setting for row in rows for setting in row.aligned]
+    projectors, which = Projectors.from_settings(settings, dimension)
     sizes = np.array([len(row.aligned) for row in rows])
     owner = np.repeat(np.arange(len(rows)), sizes)
     single = SparseMap(projectors)
     operators = (sparse.csr_array((1 / sizes[owner], (owner, which))) @ single.matrix).real
     operators = sparse.csr_array(operators.multiply(abs(operators) > 1e-12))
 
-    rates = np.array([[row.probability] for row in rows])
-    response, doubt = conditions.readout.response, 0.0
-    if known := conditions.readout.calibration:
-        converted = rates[:, 0]
-        on_a, on_b = np.array([row.marginals for row in rows]).T
-        only_a, only_b = (
-            on_a / known.conversion_b - converted,
-            on_b / known.conversion_a - converted,
-        )
-        neither = response[0, 0] / conditions.inside - converted - only_a - only_b
-        rates = (
-            np.maximum(np.stack([converted, only_a, only_b, neither], axis=1), 1e-9) / response[1]
-        )
-        values, errors = np.reshape(known.numbers(), (2, 4))
-        doubt = _CALIBRATION_SIGMAS * (errors / values).sum() + conditions.stale
+    trace_error = 0.0
+    if calibration := conditions.readout.calibration:
+        values, errors = np.reshape(calibration.numbers(), (2, 4))
+        trace_error = _CALIBRATION_SIGMAS * (errors / values).sum() + conditions.stale
     return DesignProblem(
-        dimension, single.keys, operators, paired_pattern(np.arange(dimension)), rates, response,
-        efficiency=conditions.tolerances.efficiency, crosstalk=conditions.tolerances.crosstalk,
-        trace_doubt=doubt,
-    )  # fmt: skip
+        dimension=dimension,
+        keys=single.keys,
+        operators=operators,
+        pattern=paired_pattern(np.arange(dimension)),
+        rates=_port_rates(rows, conditions),
+        response=conditions.readout.response,
+        efficiency=conditions.tolerances.efficiency,
+        crosstalk=conditions.tolerances.crosstalk,
+        trace_error=trace_error,
+    )
+
+
+def _port_rates(rows: list[_Row], conditions: Conditions) -> Array:
+    """Return the clicks per second at unit brightness, as `[row, port pair]`.
+
+    With a calibration there are four port pairs: both photons are converted, only A's, only B's,
+    or neither.
+    """
+    converted = np.array([row.probability for row in rows])
+    calibration, response = conditions.readout.calibration, conditions.readout.response
+    if not calibration:
+        return converted[:, None]
+    on_a, on_b = np.array([row.marginals for row in rows]).T
+    only_a = on_a / calibration.conversion_b - converted
+    only_b = on_b / calibration.conversion_a - converted
+    neither = response[0, 0] / conditions.inside - converted - only_a - only_b
+    pairs = np.stack([converted, only_a, only_b, neither], axis=1)
+    return np.asarray(np.maximum(pairs, 1e-9) / response[1])
 
 
 def _proven_plan(
@@ -205,12 +241,12 @@ def _proven_plan(
     """Carry the solver's proposal into the lab's frame, and repair it until the checker agrees."""
     d, ports = model.dimension, readout.transmitted
     least = _IDLE * solution.seconds.mean()
-    kept = [
-        (setting, max(seconds, least) / len(row.lab), weights / len(row.lab))
-        for row, seconds, weights in zip(rows, solution.seconds, solution.weights, strict=True)
-        if seconds > least or (not ports and row.lab[0].is_population)
-        for setting in row.lab
-    ]
+    kept = []
+    for row, row_s, row_weights in zip(rows, solution.seconds, solution.weights, strict=True):
+        measures_trace = not ports and row.lab[0].is_population
+        if row_s > least or measures_trace:
+            size = len(row.lab)
+            kept += [(setting, max(row_s, least) / size, row_weights / size) for setting in row.lab]
     settings, seconds, weights = zip(*kept, strict=True)
     plan = TailoredPlan(settings, np.array(seconds))
     states = (np.arange(d)[:, None] * d + model.pairing).ravel()
@@ -218,6 +254,7 @@ def _proven_plan(
     unit = plan.unit(readout)
 
     def repaired(weights: Array, rank: int, certificate: Certificate) -> Array:
+        """Add as much of the identity as the certificate needs to prove a threshold of 0."""
         operator = plan.operator(weights, d)
         lacking = max(-proven_threshold(operator, rank, certificate), -weights[:, 1].sum(), 0)
         return np.asarray(weights + unit * (lacking + _SPARE * operator.norm))
@@ -234,7 +271,7 @@ def _proven_plan(
 def _relief(
     plan: TailoredPlan, weights: Array, certificate: Certificate, unit: Array, d: int
 ) -> Array:
-    """Weights for as much of the certificate's marginals as the plan measures.
+    """Return weights for as much of the certificate's marginals as the plan measures.
 
     Against rank j, the certificate times `j/k` needs only that share of its marginals.
     """
@@ -247,14 +284,16 @@ def _relief(
 
 
 def joined(plan: TailoredPlan, extra: dict[Setting, float]) -> TailoredPlan:
-    """The plan with more seconds on some settings. New ones carry no weight."""
+    """Return the plan with `extra` seconds on some settings. New settings carry no weight."""
     seconds = dict(zip(plan.settings, plan.seconds.tolist(), strict=True))
     for setting, more in extra.items():
         seconds[setting] = seconds.get(setting, 0.0) + more
-    padding = ((0, len(seconds) - len(plan.settings)), (0, 0))
-    design = plan.design and replace(
-        plan.design,
-        weights=np.pad(plan.design.weights, padding),
-        product_weights=np.pad(plan.design.product_weights, padding),
-    )
+    design = plan.design
+    if design:
+        new_rows = ((0, len(seconds) - len(plan.settings)), (0, 0))
+        design = replace(
+            design,
+            weights=np.pad(design.weights, new_rows),
+            product_weights=np.pad(design.product_weights, new_rows),
+        )
     return TailoredPlan(tuple(seconds), np.array(list(seconds.values())), design)

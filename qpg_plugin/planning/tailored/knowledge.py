@@ -17,13 +17,18 @@ from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.screening.scatter import Scatter
 
-_SWEEPS_AHEAD = 3
+_SWEEPS_AHEAD = 3  # that a test is taken to need, when its switching is counted
 _SETTING_S = 1e-5  # of computing, for each setting of a sweep
 _SURVEY_PAIRS = 70  # for each ordered pair of modes: about 25 counts on each fringe
-_LEARNING_STEP = 0.6  # of the time spent
-_DOUBT_CLICKS = 30  # about so many, for each mode, leave the amplitudes a doubt worth the margin
-_PROBES_PER_BLUR = 4  # time on the phases, for each share of the margin that their doubt uses up
-_FEWEST_PROBES, _MOST_PROBES = 0.15, 0.6  # of a sweep; fewer are not worth their settings
+_LEARNING_STEP = 0.6  # the length of the next survey, over the time spent
+_AMPLITUDE_CLICKS = 30  # with so many for each mode, the amplitudes' errors cost the whole margin
+_MOST_MARGIN_LOSS = 0.4  # that a design is taken to have
+_MOST_BLUR = 0.9  # the largest loss of visibility that is put down to the phases' errors
+_PROBES_PER_BLUR = 4  # time on the phases, for each share of the margin that their errors use up
+_FEWEST_PROBES = 0.15  # of a sweep; fewer are not worth their settings
+_MOST_PROBES = 0.6  # of a sweep
+_ABOVE_NOISE = 3  # times the noise on a pair of modes, for a matched pair to stand out ...
+_LEAST_POPULATION = 1e-4  # ... plus this share of the coincidences
 # A run that falls short points to unbiased bases, unless its modes are matched and strong.
 _WELL_MATCHED = 0.97  # of the coincidences
 _WEAK = 0.3  # of the strongest pair's population
@@ -31,10 +36,14 @@ _WEAK = 0.3  # of the strongest pair's population
 
 @dataclass(frozen=True, eq=False)
 class Designer:
-    """Solves each program once. `hopeful` is the best that a learned source may yet be."""
+    """Solves for the tests of a source, and remembers each solution.
+
+    `model` is the likeliest source. `best_case` is the best one that the counts still allow, or
+    None if the model was given and not learned.
+    """
 
     model: SourceModel
-    hopeful: SourceModel | None
+    best_case: SourceModel | None
     conditions: Conditions
     _solved: dict[tuple[Any, ...], RatedPlan | None] = field(default_factory=dict, init=False)
 
@@ -56,7 +65,7 @@ class TailoredDesign:
     brightness: float
     switch_s: float
     probing: float
-    doubt_share: float
+    margin_loss: float
     most_passes: int = 1
 
     @property
@@ -76,12 +85,12 @@ class TailoredDesign:
 
     @property
     def windows(self) -> int:
-        """How many one sweep has."""
+        """The number of windows in one sweep."""
         return len(self._plan.settings)
 
     @property
     def overhead_s(self) -> float:
-        """The switching and computing that one sweep costs."""
+        """The seconds of switching and computing that one sweep costs."""
         return self.windows * (self.switch_s + _SETTING_S)
 
     def penalty(self, scatter: Scatter) -> float:
@@ -103,7 +112,12 @@ class TailoredDesign:
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """The designs for a model, with what has been `seen` and the present `brightness`."""
+    """What a tailored run knows, as `planning.method.Knowledge` describes it.
+
+    `seen` holds the counts so far, which took `spent_s`, and `brightness` is the present rate of
+    converted pairs. `needed` is the log evidence that rules out a rank. The run `is_tested` once a
+    sweep has carried bets.
+    """
 
     designer: Designer
     seen: SettingTotals
@@ -118,7 +132,7 @@ class Knowledge:
 
     @property
     def notes(self) -> dict[str, Any]:
-        """None are needed, since the model follows from the counts in a moment."""
+        """Nothing is kept with a plan, since the model follows from the counts in a moment."""
         return {}
 
     @property
@@ -128,16 +142,21 @@ class Knowledge:
         for_phases_s = _SURVEY_PAIRS * d * (d - 1) / self.brightness
         return max(for_phases_s, _LEARNING_STEP * self.spent_s)
 
-    def design(self, rank: int, *, doubt: float = 1.0, exact: bool = False) -> Design | None:
+    def design(
+        self, rank: int, *, variance_share: float = 1.0, exact: bool = False
+    ) -> Design | None:
         """Return the design that rules out a rank in the least lab time. Each one is exact."""
         if not self._has_phases:
             return None
         model = self.designer.model
-        choices = [self.mode_pairs]
-        if self.mode_pairs == "auto":
-            choices = ["star", "all"] if self.switch_s else ["all"]
-            if is_overdue():
-                choices = ["star"]  # by far the smaller program
+        if self.mode_pairs != "auto":
+            choices = [self.mode_pairs]
+        elif is_overdue():
+            choices = ["star"]  # by far the smaller program
+        elif self.switch_s:
+            choices = ["star", "all"]
+        else:
+            choices = ["all"]
         # A design on all pairs may leave some out, but one that leaves out most gains little.
         best, least_on_all_s = None, _SWEEPS_AHEAD * model.dimension**2 * self.switch_s
         for mode_pairs in choices:
@@ -150,20 +169,20 @@ class Knowledge:
 
     def may_rule_out(self, rank: int, within_s: float) -> bool:
         """Return whether the source may yet turn out good enough, with more learning."""
-        hopeful = self.designer.hopeful
-        if hopeful is None:  # an expectation stands unless it offers nothing to test
+        best_case = self.designer.best_case
+        if best_case is None:  # an expectation stands unless it offers nothing to test
             return not self.is_tested and self.design(1) is None
         if not self._has_phases:
             return True
         mode_pairs = "star" if self.mode_pairs == "star" or is_overdue() else "all"
-        rated = self.designer.solve(hopeful, rank, mode_pairs)
+        rated = self.designer.solve(best_case, rank, mode_pairs)
         return rated is not None and rated.growth * self.brightness * within_s > self.needed
 
     def pilot_for(self, design: Design, generator: np.random.Generator) -> None:
-        """A tailored design needs no further pilot."""
+        """Return None, since a tailored design needs no further pilot."""
 
     def survey(self, length_s: float, generator: np.random.Generator) -> Plan:
-        """Return populations, and the coherences of the reference mode."""
+        """Return a sweep of one second on the populations and the reference mode's coherences."""
         scan = surveys.population_scan(self.seen.dimension, usual_only=not self.seen.seconds.all())
         return surveys.full_survey(self.designer.model, scan)
 
@@ -176,13 +195,15 @@ class Knowledge:
             flaw += ", as far as could be computed in time"
         elif self.mode_pairs == "star" and designer.solve(model, rank, "all"):
             remedy = "--mode-pairs all could go further."
-        elif min(_stand_out(model), model.reach()) > rank and tailor(model, rank, "all", exact):
+        elif min(_modes_above_noise(model), model.reach()) > rank and tailor(
+            model, rank, "all", exact
+        ):
             flaw = f"the tolerances, given {flaw}"
         return f"The limit is {flaw}. {remedy}"
 
     @property
     def advice(self) -> str:
-        """Point to tuning, and also to unbiased bases unless the modes are matched and strong."""
+        """A pointer to tuning, and also to bases unless the modes are matched and strong."""
         matched = self.designer.model.populations.diagonal()
         if matched.sum() > _WELL_MATCHED and matched.min() > _WEAK * matched.max():
             return TUNE
@@ -193,42 +214,51 @@ class Knowledge:
 
     @cached_property
     def _has_phases(self) -> bool:
+        """Whether the phases were given, or any fringe has been measured."""
         fringes = self.seen.fringes(self.designer.model.pairing)
-        return self.designer.hopeful is None or len(fringes.clicks) > 0
+        return self.designer.best_case is None or len(fringes.clicks) > 0
 
     def _lab_s(self, rated: RatedPlan) -> float:
+        """Return the counting and switching time in which this plan should rule out its rank."""
         switching_s = _SWEEPS_AHEAD * len(rated.plan.settings) * self.switch_s
         return self.needed / (rated.growth * self.brightness) + switching_s
 
     def _with_probes(self, rated: RatedPlan) -> TailoredDesign:
-        """More time goes to the phases the more of the margin their blur uses up."""
+        """Return the design that measures this plan and also probes the phases.
+
+        The more of the margin the phases' errors use up, the more time the probes get.
+        """
         model = self.designer.model
         blur = float(model.blur @ model.populations.diagonal())
-        reach = idealized(model, min(mean_visibility(model) / (1 - min(blur, 0.9)), 1)).reach()
+        reach = idealized(
+            model, min(mean_visibility(model) / (1 - min(blur, _MOST_BLUR)), 1)
+        ).reach()
         lost = blur / max(1 - rated.rank / reach, 1e-3)
         probing = min(_PROBES_PER_BLUR * lost, _MOST_PROBES)
-        if self.designer.hopeful:
-            lost += _DOUBT_CLICKS * model.dimension / (self.seen.clicks.sum() + 1)
+        if self.designer.best_case:
+            lost += _AMPLITUDE_CLICKS * model.dimension / (self.seen.clicks.sum() + 1)
         return TailoredDesign(
             rated,
             model,
             self.brightness,
             self.switch_s,
             probing=probing if probing > _FEWEST_PROBES else 0.0,
-            doubt_share=min(lost, 0.4),
+            margin_loss=min(lost, _MOST_MARGIN_LOSS),
         )
 
 
-def _stand_out(model: SourceModel) -> int:
-    """How many matched pairs of modes are clearly brighter than the noise."""
+def _modes_above_noise(model: SourceModel) -> int:
+    """Return how many matched pairs of modes are clearly brighter than the noise."""
     matched = model.populations.diagonal()
-    return int((matched > 3 * (1 - matched.sum()) / model.dimension**2 + 1e-4).sum())
+    least = _ABOVE_NOISE * (1 - matched.sum()) / model.dimension**2 + _LEAST_POPULATION
+    return int((matched > least).sum())
 
 
 def _main_flaw(model: SourceModel, rank: int) -> str:
+    """Name the flaw of the source that costs most, in words that follow "The limit is"."""
     matched, visibility = model.populations.diagonal(), min(mean_visibility(model), 1.0)
     crossed = 1 - matched.sum()
-    if _stand_out(model) <= rank:
+    if _modes_above_noise(model) <= rank:
         return f"that no more than {rank} of the modes stand out from the noise"
     clean = replace(model, populations=np.diag(matched) + 1e-9)
     if idealized(model, 1.0).reach() > idealized(clean, visibility).reach():

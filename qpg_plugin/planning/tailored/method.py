@@ -19,11 +19,12 @@ from qpg_plugin.safeguards.combined import Safeguards
 
 _PILOT_CLICKS = 12  # give the brightness to 30%
 _PILOT_CLICKS_PER_MODE = 6  # leave a mode without a click in one of 400 cases
-_RECENT_CLICKS = 200
+_RECENT_CLICKS = 200  # the latest ones, which give the present brightness
 _USUAL_SHARE = 0.6  # of all pairs in equal or mirrored modes spares the scan of the others
 _USUAL_CONTRAST = 4  # without four ports, so does this ratio between those two pairings ...
 _USUAL_SHARE_LIT = 0.7  # ... if this share of the modes has clicked
 _REDESIGN_AT = 1.4  # times the counting time, or the tolerance, that the last designs knew
+_OUTSIDE_SIGMAS = 2  # by which the converted ports have to miss light, for a design to count on it
 
 
 class TailoredMethod:
@@ -38,7 +39,10 @@ class TailoredMethod:
         self._designed_at = 0.0
 
     def pilot(self, run: Run, counts: Counts, generator: np.random.Generator) -> Pilot | None:
-        """Return populations, until they show the brightness and the pairing."""
+        """Return a sweep of populations, or None once they show the brightness and the pairing.
+
+        An expected state is dropped here, for good, if the counts contradict it.
+        """
         d, seen = self._header.dimension, SettingTotals(run)
         self._seen, clicks = seen, float(seen.clicks.sum())
         was_surveyed = any(purpose_of(plan) == SURVEY for plan in run.plans)
@@ -53,23 +57,21 @@ class TailoredMethod:
             plan = surveys.population_scan(d, usual_only=usual_only)
         if clicks >= wanted and all(seen.seconds[s.m, s.p] for s in plan.settings):
             return None
-        return Pilot(plan, wanted, min(clicks, wanted / 2), run.seconds)
+        return Pilot(plan, wanted=wanted, clicks=min(clicks, wanted / 2), seconds=run.seconds)
 
     def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
-        """Solving is slow, so the designs are kept until the counts have grown by a good deal."""
+        """Return what the counts say. `pilot` has to be called first, since it adds them up.
+
+        Solving is slow, so the designs are kept until they are out of date.
+        """
         seen, designer, header = self._seen, self._designer, self._header
-        tolerances = standing.safeguards.tolerances
-        is_stale = (
-            designer is None
-            or tolerances.as_efficiency
-            > _REDESIGN_AT * designer.conditions.tolerances.as_efficiency
-            or (self._expected is None and run.seconds > _REDESIGN_AT * self._designed_at)
-            or purpose_of(run.plans[-1]) == SURVEY
-        )
-        if designer is None or is_stale:
-            model, hopeful = (self._expected, None) if self._expected else learn(seen)
+        if designer is None or self._is_out_of_date(designer, run, standing):
+            if self._expected:
+                model, best_case = self._expected, None
+            else:
+                model, best_case = learn(seen)
             conditions = _conditions(standing.safeguards, seen.brightness(model))
-            designer = self._designer = Designer(model, hopeful, conditions)
+            designer = self._designer = Designer(model, best_case, conditions)
             self._designed_at = run.seconds
         return Knowledge(
             designer,
@@ -82,6 +84,15 @@ class TailoredMethod:
             is_tested=standing.tests > 0,
         )
 
+    def _is_out_of_date(self, designer: Designer, run: Run, standing: Standing) -> bool:
+        """Return whether a survey, far more counts or wider tolerances call for new designs."""
+        designed_for = designer.conditions.tolerances.as_efficiency
+        if standing.safeguards.tolerances.as_efficiency > _REDESIGN_AT * designed_for:
+            return True
+        if self._expected is None and run.seconds > _REDESIGN_AT * self._designed_at:
+            return True
+        return purpose_of(run.plans[-1]) == SURVEY
+
 
 def _recent(run: Run, counts: Counts) -> SettingTotals:
     """Return the totals of the last sweeps, since the brightness may differ on another day."""
@@ -90,18 +101,19 @@ def _recent(run: Run, counts: Counts) -> SettingTotals:
 
 
 def _conditions(safeguards: Safeguards, brightness: float) -> Conditions:
+    """Return what a design has to work with, for this rate of converted pairs."""
     counts = safeguards.counts
     if not safeguards.conversion:
         return Conditions(tolerances=safeguards.tolerances)
     inside = brightness * counts.readout.response[0, 0] / max(_pair_rate(counts), 1e-300)
-    if inside > 1 - 2 / math.sqrt(counts.clicks[:, 0].sum() + 1):
+    if inside > 1 - _OUTSIDE_SIGMAS / math.sqrt(counts.clicks[:, 0].sum() + 1):
         inside = 1.0
     stale = max(safeguards.conversion.limit * counts.readout.response[0, 0] - 1, 0.0)
-    return Conditions(counts.readout, safeguards.tolerances, inside, stale)
+    return Conditions(counts.readout, safeguards.tolerances, inside=inside, stale=stale)
 
 
 def _usual_pairing_fits(seen: SettingTotals, counts: Counts) -> bool:
-    """Whether equal or mirrored mode numbers hold the light, so that the rest need no scan."""
+    """Return whether equal or mirrored mode numbers hold the light, which spares a full scan."""
     if counts.readout.transmitted:
         light = (seen.clicks / np.maximum(seen.seconds, 1e-300)).sum()
         return bool(light * counts.readout.response[0, 0] > _USUAL_SHARE * _pair_rate(counts))
@@ -112,5 +124,5 @@ def _usual_pairing_fits(seen: SettingTotals, counts: Counts) -> bool:
 
 
 def _pair_rate(counts: Counts) -> float:
-    """The trace per second, from all four ports."""
+    """Return the trace per second, from all four port pairs."""
     return float(counts.clicks.sum(axis=0) @ counts.readout.response[1] / counts.seconds.sum())

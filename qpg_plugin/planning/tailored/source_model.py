@@ -13,6 +13,7 @@ from qpg_plugin.physics.settings import Setting, bright_and_dark
 from qpg_plugin.planning.compiler import populations
 
 _LEAST_NOISE = 1e-3  # no source is trusted to be cleaner than this
+_ABOUT_AS_STRONG = 0.7  # of the largest population
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class SourceModel:
     def from_probabilities(
         cls, dimension: int, probability: Callable[[Setting], float]
     ) -> "SourceModel":
-        """From a function that gives each setting's relative count rate."""
+        """Return the model of a source, given each setting's relative count rate."""
         d = dimension
         table = np.array([probability(setting) for setting in populations(d)]).reshape(d, d)
         total, floor = table.sum() or 1.0, _LEAST_NOISE / d**2
@@ -43,12 +44,15 @@ class SourceModel:
         table = table[:, pairing] / total
 
         def fringe_ends(i: int, j: int, phase: float) -> Array:
+            """Return the probabilities at this phase of a fringe, and half a turn further."""
             settings = bright_and_dark((i, pairing[i], j, pairing[j]), phase)
             return np.reshape([probability(s) for s in settings], (2, 2)).mean(axis=1) / total
 
-        hub, phases = strongest(table.diagonal()), np.zeros(d)
-        for j in set(range(d)) - {hub}:
-            cosine, sine = (-np.diff(fringe_ends(hub, j, phase))[0] for phase in (0, np.pi / 2))
+        reference, phases = strongest(table.diagonal()), np.zeros(d)
+        for j in set(range(d)) - {reference}:
+            cosine, sine = (
+                -np.diff(fringe_ends(reference, j, phase))[0] for phase in (0, np.pi / 2)
+            )
             phases[j] = round(np.arctan2(sine, cosine) / np.pi, 9) * np.pi
         ends = np.zeros((2, d, d))
         for i, j in combinations(range(d), 2):
@@ -58,35 +62,42 @@ class SourceModel:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "SourceModel":
-        """The inverse of `to_dict`."""
+        """Return the model that `to_dict` stored."""
         return cls(*(np.array(stored[field.name]) for field in fields(cls)))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, for a run file's header."""
+        """Return the model as plain lists, for a run file's header."""
         return {name: value.tolist() for name, value in vars(self).items()}
 
     @property
     def dimension(self) -> int:
-        """Modes per photon."""
+        """The number of modes of each photon."""
         return len(self.pairing)
 
     @property
-    def hub(self) -> int:
-        """The reference mode."""
+    def reference(self) -> int:
+        """The mode against which the phases of all others are measured."""
         return strongest(self.populations.diagonal())
 
     def edges(self, mode_pairs: str) -> list[tuple[int, int]]:
-        """The pairs of modes to interfere: `star` joins the reference mode to each other one."""
+        """Return the pairs of modes to interfere: `all`, or the `star` around the reference."""
         every = combinations(range(self.dimension), 2)
-        return [edge for edge in every if mode_pairs == "all" or self.hub in edge]
+        return [edge for edge in every if mode_pairs == "all" or self.reference in edge]
 
     def fringe(self, i: int, j: int, offset: float = 0.0) -> Sequence[Setting]:
-        """The two bright and two dark settings of an edge, turned by `offset`."""
+        """Return the two bright and two dark settings that interfere the matched pairs i and j.
+
+        `offset` is added to the phase of the fringe, in radians.
+        """
         index = i, int(self.pairing[i]), j, int(self.pairing[j])
         return bright_and_dark(index, self.phases[j] - self.phases[i] + offset)
 
     def reach(self) -> float:
-        """Ranks below this number can be ruled out, given all mode pairs and enough time."""
+        """Return the number below which ranks can be ruled out, given all mode pairs and time.
+
+        It is the largest eigenvalue of the coherences between matched pairs, scaled by the modes'
+        marginal populations.
+        """
         coherence = self.bright - self.dark
         np.fill_diagonal(coherence, self.populations.diagonal())
         scale = np.sqrt((self.populations.sum(axis=0) + self.populations.sum(axis=1)) / 2)
@@ -94,5 +105,5 @@ class SourceModel:
 
 
 def strongest(matched: Array) -> int:
-    """The first mode that is about as strong as any, so that an even source keeps mode 0."""
-    return int(np.argmax(matched >= 0.7 * matched.max()))
+    """Return the first mode that is about as strong as any, so that an even source keeps mode 0."""
+    return int(np.argmax(matched >= _ABOUT_AS_STRONG * matched.max()))

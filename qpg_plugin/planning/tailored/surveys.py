@@ -9,23 +9,27 @@ from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.plans import TailoredPlan
 
 _DITHER = np.pi / 3  # beside the dark fringe, where a count says most about the phase
+# The seconds of a full survey
+_SCAN_S = 0.15  # on the scan of the populations
+_MATCHED_S = 0.15  # further on the matched populations
+_FRINGES_S = 0.7  # on the fringes
 
 
 def matched_populations(pairing: list[int]) -> TailoredPlan:
-    """Enough to find the brightness when the state is known."""
+    """Return a sweep of the matched populations, which finds the brightness of a known state."""
     return TailoredPlan.even(tuple(Setting.population(i, j) for i, j in enumerate(pairing)), 1.0)
 
 
 def population_scan(dimension: int, *, usual_only: bool) -> TailoredPlan:
-    """All populations, or those of equal and of mirrored mode numbers."""
-    usual = [
-        s for s in populations(dimension) if not usual_only or s.p in (s.m, dimension - 1 - s.m)
-    ]
-    return TailoredPlan.even(tuple(usual), 1.0)
+    """Return a sweep of all populations, or only of those with equal or mirrored mode numbers."""
+    settings = populations(dimension)
+    if usual_only:
+        settings = [s for s in settings if s.p in (s.m, dimension - 1 - s.m)]
+    return TailoredPlan.even(tuple(settings), 1.0)
 
 
 def full_survey(model: SourceModel, scan: TailoredPlan) -> TailoredPlan:
-    """Populations, and the real and imaginary parts of the reference mode's coherences."""
+    """Return a sweep of populations, and of both quadratures of the reference mode's coherences."""
     fringes = [
         setting
         for edge in model.edges("star")
@@ -33,12 +37,17 @@ def full_survey(model: SourceModel, scan: TailoredPlan) -> TailoredPlan:
         for setting in model.fringe(*edge, offset)
     ]
     matched = matched_populations(model.pairing.tolist())
-    plan = joined(scan.stretched(0.15), dict.fromkeys(matched.settings, 0.15 / model.dimension))
-    return joined(plan, dict.fromkeys(fringes, 0.7 / len(fringes)))
+    plan = joined(
+        scan.stretched(_SCAN_S), dict.fromkeys(matched.settings, _MATCHED_S / model.dimension)
+    )
+    return joined(plan, dict.fromkeys(fringes, _FRINGES_S / len(fringes)))
 
 
 def phase_probes(model: SourceModel, mode_pairs: str, seconds: float) -> dict[Setting, float]:
-    """Both flanks of each dark fringe, with most time where the phase is least certain."""
+    """Share out `seconds` among the settings on both flanks of each dark fringe.
+
+    Most time goes to where the phase is least certain.
+    """
     edges = model.edges(mode_pairs)
     need = np.sqrt([model.blur[i] + model.blur[j] + 1e-6 for i, j in edges])
     return {
