@@ -26,9 +26,12 @@ from qpg_plugin.search.proofs import Progress, prove
 from qpg_plugin.search.search_space import Constraints, Elements, Problem, SearchSpace
 from qpg_plugin.search.seesaw import search
 
-_SMALLEST_GAP = 1e-6
+_SMALLEST_GAP = 1e-6  # between the threshold and the target's value, for a witness to count
+_LARGEST_GAP = 2.0  # since -1 <= W <= 1
+_SAME_THRESHOLD = 1e-7  # a witness with fewer elements may lose so much
 _PRECISION = 2e-5  # of C, for the two iterative methods
-_MAX_ROUNDS = 2000
+_MAX_ROUNDS = 2000  # of cuts
+_SEARCH_STARTS = 8  # of the see-saw, in each round
 
 
 @one_thread()
@@ -44,7 +47,7 @@ def construct(
     all_ranks: bool = False,
     progress: Progress = lambda _: None,
 ) -> Witness:
-    """A witness with a proven threshold that tells `target` from Schmidt number `rank`.
+    """Return a witness with a proven threshold that tells `target` from Schmidt number `rank`.
 
     Raises `NoWitnessError` if there is none.
 
@@ -78,8 +81,7 @@ def construct(
         )
 
     space = SearchSpace(Problem(state, rank, elements, settings, constraints))
-    # The paper pins a pure target at -1. Where that is impossible, the gap alone is maximized.
-    for pinned in () if space.is_empty else (True, False)[not state.is_pure :]:
+    for pinned in _pinnings(space):
         progress("Solving")
         if not find(space, pinned, progress):
             continue
@@ -100,6 +102,18 @@ def construct(
     )
 
 
+def _pinnings(space: SearchSpace) -> tuple[bool, ...]:
+    """Return whether to pin the target's value at -1, for each attempt in turn.
+
+    The paper pins a pure target. Where that is impossible, the gap alone is maximized.
+    """
+    if space.is_empty:
+        return ()
+    if space.problem.target.is_pure:
+        return True, False
+    return (False,)
+
+
 def _leanest(witness: Witness, space: SearchSpace) -> Witness:
     """Drop the elements that the target does not touch, if the threshold is as good without.
 
@@ -110,10 +124,16 @@ def _leanest(witness: Witness, space: SearchSpace) -> Witness:
     if touched.all() or not touched.any() or problem.settings or problem.constraints:
         return witness
     lean = prove(replace(witness, operator=operator.only(touched)), ranks=[problem.rank])
-    return lean if lean.thresholds[0].proven > witness.thresholds[0].proven - 1e-7 else witness
+    if lean.thresholds[0].proven > witness.thresholds[0].proven - _SAME_THRESHOLD:
+        return lean
+    return witness
 
 
 def _direct(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
+    """Solve for W and its certificate together, and return whether there is a gap.
+
+    Like the other two methods, it leaves W in `space.variable`.
+    """
     relaxation, threshold = space.relaxation(), cp.Variable()
     shifted = space.vector(relaxation.space) - threshold * relaxation.identity
     constraints = space.constraints(pinned=pinned) + relaxation.non_negative(shifted)
@@ -129,10 +149,13 @@ class _Cuts:
         self._base = space.constraints(pinned=pinned)
         self._kets: list[Array] = []
         self._rounds = 0
-        self._gap_found(space.target * -1, np.inf)
+        self._add_cuts(space.target * -1, np.inf)  # the states nearest to the target come first
 
     def propose(self, at_most: float) -> float:
-        """Find the W that keeps every cut above the target by most, up to `at_most`: the gap."""
+        """Solve for the W that keeps all cuts farthest above the target, and return that gap.
+
+        The gap is limited to `at_most`. It is minus infinity if no W meets the constraints.
+        """
         self._rounds += 1
         if self._rounds > _MAX_ROUNDS:
             raise SolverError(f"The cuts did not converge in {_MAX_ROUNDS} rounds; use 'direct'.")
@@ -142,19 +165,22 @@ class _Cuts:
         return float(problem.value) if _propose(problem, space.space.largest) else -np.inf
 
     def test(self, gap: float) -> float:
-        """Search against the last W, keep what undercuts `gap`, and return the gap found."""
+        """Return the gap that a search finds for the last W. States below `gap` become cuts."""
         target = float(self._space.target_value().value)
-        return self._gap_found(self._space.operator(), target + gap) - target
+        return self._add_cuts(self._space.operator(), target + gap) - target
 
-    def _gap_found(self, operator: Operator, threshold: float) -> float:
-        found = search(operator, self._space.problem.rank, self._generator, starts=8)
-        self._kets += [ket for value, ket in found if value < threshold]
-        return found[0][0]
+    def _add_cuts(self, operator: Operator, threshold: float) -> float:
+        """Keep the states that a search finds below `threshold`, and return the lowest value."""
+        minima = search(operator, self._space.problem.rank, self._generator, starts=_SEARCH_STARTS)
+        self._kets += [ket for value, ket in minima if value < threshold]
+        lowest, _ = minima[0]
+        return lowest
 
 
 def _cutting_planes(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
+    """Add cuts until a search bears out the gap that they allow. Return whether there is one."""
     cuts = _Cuts(space, pinned)
-    while (ceiling := cuts.propose(2.0)) > _PRECISION:
+    while (ceiling := cuts.propose(_LARGEST_GAP)) > _PRECISION:
         reached = cuts.test(ceiling)
         progress(f"The best gap lies between {reached:.5f} and {ceiling:.5f}")
         if ceiling - reached < _PRECISION:
@@ -163,7 +189,9 @@ def _cutting_planes(space: SearchSpace, pinned: bool, progress: Progress) -> boo
 
 
 def _bisection(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
-    cuts, low, high, best = _Cuts(space, pinned), 0.0, 2.0, None
+    """Bisect on the gap, with cuts to decide each step. Return whether there is a gap."""
+    cuts, best = _Cuts(space, pinned), None
+    low, high = 0.0, _LARGEST_GAP
     while high - low > _PRECISION:
         gap = (low + high) / 2
         progress(f"The best gap lies between {low:.5f} and {high:.5f}")
@@ -180,7 +208,10 @@ def _bisection(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
 
 
 def _propose(problem: cp.Problem, largest_block: int) -> bool:
-    """Solve for a candidate. It may be inaccurate, since its threshold is proven separately."""
+    """Solve for a candidate, and return whether the problem is feasible.
+
+    The solution may be inaccurate, since its threshold is proven separately.
+    """
     status = solve(problem, largest_block, tolerance=1e-8)
     if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return True

@@ -8,7 +8,7 @@ from qpg_plugin.search.matching import brightest_pairs, most_correlated_bases
 from qpg_plugin.search.optimized import SolverProposer, suits_the_solver
 from qpg_plugin.search.spectral import SpectralProposer
 
-_DENSE_FIT_UP_TO = 16  # modes
+_DENSE_FIT_UP_TO = 16  # modes; with more, matching kets replaces the eigendecomposition
 
 
 def _spectral(training: PooledCounts) -> Proposer:

@@ -16,15 +16,18 @@ from qpg_plugin.search.blocks import solve
 from qpg_plugin.search.relaxation import Relaxation
 
 LARGEST_DESIGNED_BET = 0.95  # one stray count may cost at most three nats
+_TOLERANCE = 1e-7  # of the solver; a growth within it, times the root of the rows, is none
 
 
 @dataclass(frozen=True, eq=False)
 class DesignProblem:
-    """What can be measured. Row r's operator has the entries `operators[r]` at `keys`.
+    """The rows that can be measured, and the errors that a test of them has to allow for.
 
-    `rates` are the expected clicks per second, shape `(rows, ports)`, and `response` maps them to
-    (probability, trace). The certificate is sought on the blocks of `pattern`. Without `seconds`,
-    one second is shared out. `trace_error` is the relative error of the trace's calibration.
+    Row r's operator has the entries `operators[r]` at `keys`. `rates` are the expected clicks per
+    second, as `[row, port pair]`, and `response` maps them to (probability, trace). The certificate
+    is sought on the blocks of `pattern`. Without `seconds`, one second is shared out. `efficiency`
+    and `crosstalk` are tolerances, and `trace_error` is the relative error of the trace's
+    calibration.
     """
 
     dimension: int
@@ -41,7 +44,11 @@ class DesignProblem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A proposal. Only the checker, run on its certificate, makes it a witness."""
+    """The solver's proposal. Only the checker, run on its certificate, makes it a witness.
+
+    `weights[row]` are those on the row's probability and on its trace. `growth` is the log evidence
+    that all rows should give in their `seconds`.
+    """
 
     weights: Array
     seconds: Array
@@ -50,7 +57,7 @@ class Solution:
 
 
 def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
-    """The best proposal against `rank`, or None if the solver finds no evidence to be had."""
+    """Return the best proposal against `rank`, or None if the solver finds no evidence to gain."""
     size, ports = problem.rates.shape
     real = abs(problem.operators.imag).max() < 1e-12
     relaxation = Relaxation(problem.dimension, problem.pattern, rank, real=real)
@@ -67,25 +74,27 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
 
     # Written out as a sum, the trace would tie every row to every diagonal entry of the operator.
     trace = cp.Variable(nonneg=True) if ports > 1 else cp.Constant(0)
-    rows = [(on_rows + on_trace, problem.rates[:, 0], 1.0)]
+    # Each outcome has its weights, its rates, and the ratio of its largest weight to those.
+    outcomes = [(on_rows + on_trace, problem.rates[:, 0], 1.0)]
     if ports > 1:
         # The other three ports act as one row with the same mean and variance.
         first, second = (problem.rates[:, 1:] @ problem.response[1, 1:] ** n for n in (1, 2))
         factor = second / first
         largest = problem.response[1, 1:].max() / factor
-        rows.append((cp.multiply(factor, on_trace), first / factor, largest))
+        outcomes.append((cp.multiply(factor, on_trace), first / factor, largest))
         constraints.append(cp.sum(on_trace) == trace)
     growth: cp.Expression = cp.Constant(0)
-    for nominal, rates, largest in rows:
-        weights = cp.Variable(size) if problem.efficiency else nominal
-        if problem.efficiency:
-            constraints += [
-                weights >= nominal / (1 + x) for x in (problem.efficiency, -problem.efficiency)
-            ]
+    for nominal, rates, largest in outcomes:
+        weights = nominal
+        if problem.efficiency:  # the test takes the worse end of the tolerance
+            weights = cp.Variable(size)
+            for error in (problem.efficiency, -problem.efficiency):
+                constraints.append(weights >= nominal / (1 + error))
         constraints.append(cp.multiply(largest, weights) <= LARGEST_DESIGNED_BET * seconds)
         growth -= (rates / rate_unit) @ cp.rel_entr(seconds, seconds - weights)
     growth -= _charges(problem, on_rows, on_trace) / rate_unit
 
+    # The witness that these weights make up has to have a certificate.
     operator = relaxation.space.coordinates(problem.keys, problem.operators.T) @ on_rows * gain
     operator += trace * relaxation.identity
     stray = sparse.csr_array(problem.operators.T)[~np.isin(problem.keys, relaxation.space.keys)]
@@ -96,8 +105,10 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
         operator -= price * relaxation.identity
     program = cp.Problem(cp.Maximize(growth), constraints + relaxation.non_negative(operator))
 
-    status = solve(program, tolerance=1e-7)  # SCS converges too slowly on exponential cones
-    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or not program.value > 1e-7 * size**0.5:
+    status = solve(program, tolerance=_TOLERANCE)  # never SCS: it is slow on exponential cones
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return None
+    if not program.value > _TOLERANCE * size**0.5:
         return None
     return Solution(
         weights=np.stack([on_rows.value * gain, on_trace.value], axis=1) * time_unit,
@@ -110,7 +121,7 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
 def _charges(
     problem: DesignProblem, on_rows: cp.Expression, on_trace: cp.Expression
 ) -> cp.Expression:
-    """What the test will take off for crosstalk and an uncertain calibration, to first order."""
+    """Return what the test will take off for crosstalk and calibration errors, to first order."""
     converted = problem.rates[:, 0]
     if problem.rates.shape[1] > 1:
         pairs = (problem.rates @ problem.response[1]).mean() / problem.response[0, 0]

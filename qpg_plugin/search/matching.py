@@ -7,7 +7,7 @@ from qpg_plugin.certify.proposals import Matched
 from qpg_plugin.physics.arrays import Array, members
 from qpg_plugin.physics.blocks import Blocks, pairs_of_bases
 
-_NEARLY_AS_BRIGHT = 0.98
+_NEARLY_AS_BRIGHT = 0.98  # of the light of the brightest matching, for another one to be preferred
 
 
 def brightest_pairs(training: PooledCounts, blocks: Blocks) -> Matched:
@@ -16,13 +16,14 @@ def brightest_pairs(training: PooledCounts, blocks: Blocks) -> Matched:
     Weak modes leave that to chance, so they follow the ket that the bright pairs point to.
     """
     rates, d = _rates(training, blocks), training.counts.dimension
-    first = Matched.best(blocks, rates)
-    a = np.sqrt(_light(first, rates)).reshape(-1, 1) * blocks.kets_a.reshape(-1, d)
-    b = np.take_along_axis(blocks.kets_b, first.partners[..., None], 1).reshape(-1, d)
+    by_rates = Matched.best(blocks, rates)
+    a = np.sqrt(_light(by_rates, rates)).reshape(-1, 1) * blocks.kets_a.reshape(-1, d)
+    b = np.take_along_axis(blocks.kets_b, by_rates.partners[..., None], 1).reshape(-1, d)
+    # Of the superpositions of the matched product kets, take the one that they all overlap most.
     ket = a.T * np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T))[1][:, -1] @ b
-    second = Matched.best(blocks, abs(blocks.kets_a.conj() @ ket @ blocks.kets_b.conj().mT))
-    is_as_bright = _light(second, rates).sum() > _NEARLY_AS_BRIGHT * _light(first, rates).sum()
-    return second if is_as_bright else first
+    by_ket = Matched.best(blocks, abs(blocks.kets_a.conj() @ ket @ blocks.kets_b.conj().mT))
+    is_as_bright = _light(by_ket, rates).sum() > _NEARLY_AS_BRIGHT * _light(by_rates, rates).sum()
+    return by_ket if is_as_bright else by_rates
 
 
 def most_correlated_bases(training: PooledCounts) -> list[Matched]:

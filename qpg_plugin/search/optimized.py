@@ -14,14 +14,19 @@ from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.search.symmetry import paired_pattern
 
-_ANY_KETS_UP_TO = 4
-_MAX_ROWS = 4000
-_PROMISING_SIGMAS = 2.0
+_ANY_KETS_UP_TO = 4  # modes; with more, the solver needs the symmetry of two-mode kets
+_MAX_ROWS = 4000  # distinct pairs of kets
+_PRIOR_CLICKS = 0.5  # added to each count, so that no row is taken to be wholly dark
+_PROMISING_SIGMAS = 2.0  # by which a quick witness has to be negative for the solver to be run
 _PLENTY = 60.0  # nats of evidence on the training counts
 
 
 def suits_the_solver(pooled: PooledCounts) -> bool:
-    """Small dimensions with any kets; larger ones with two-mode kets that leave elements open."""
+    """Return whether the solver is worth running on this table.
+
+    It is for small dimensions with any kets, and for larger ones with two-mode kets that leave some
+    matrix elements unmeasured.
+    """
     projectors = pooled.counts.projectors
     if len(projectors) > _MAX_ROWS or pooled.is_large:
         return False
@@ -38,7 +43,7 @@ class SolverProposer:
 
         totals, projectors = training.totals, training.counts.projectors
         d, rows = projectors.dimension, SparseMap(projectors)
-        rates = totals.clicks + 0.5
+        rates = totals.clicks + _PRIOR_CLICKS
         rates /= totals.exposure[:, None]
         if d <= _ANY_KETS_UP_TO:
             pattern = rows.keys
@@ -46,26 +51,32 @@ class SolverProposer:
             table = np.where(projectors.populations < 0, 0, rates[projectors.populations, 0])
             pattern = paired_pattern(linear_sum_assignment(-table)[1])
         self._problem = DesignProblem(
-            d, rows.keys, rows.matrix, pattern, rates, training.counts.readout.response,
-            seconds=totals.exposure, efficiency=efficiency,
-        )  # fmt: skip
+            dimension=d,
+            keys=rows.keys,
+            operators=rows.matrix,
+            pattern=pattern,
+            rates=rates,
+            response=training.counts.readout.response,
+            seconds=totals.exposure,
+            efficiency=efficiency,
+        )
         self._training = training
         self._design = cache(self._solve)
 
     def __call__(self, rank: int) -> list[Proposal]:
         """Propose weights against this rank. Where a higher rank is easy, its weights serve."""
-        if self._is_hopeless(rank):
+        if self._is_out_of_reach(rank):
             return []
         low, high = rank, self._problem.dimension - 1
         while low < high:
             middle = (low + high + 1) // 2
-            if not self._is_hopeless(middle) and self._design(middle)[0] >= _PLENTY:
+            if not self._is_out_of_reach(middle) and self._design(middle)[0] >= _PLENTY:
                 low = middle
             else:
                 high = middle - 1
         return self._design(low)[1]
 
-    def _is_hopeless(self, rank: int) -> bool:
+    def _is_out_of_reach(self, rank: int) -> bool:
         """Tell in a moment whether a complete table leaves the solver nothing to find.
 
         Every certificate rests on maps that keep states of this rank positive. If they keep the
@@ -75,7 +86,9 @@ class SolverProposer:
         if not training.span.is_complete:
             return False
         state = training.span.invert(training.rates[:, 0]).hermitian_part().dense()
-        maps: list[Callable[[Array], Array]] = [partial(_reduced, arm=n, rank=rank) for n in (0, 1)]
+        maps: list[Callable[[Array], Array]] = [
+            partial(_reduced, arm=arm, rank=rank) for arm in (0, 1)
+        ]
         if rank == 1:
             maps.append(_transposed)
         for mapped in maps:  # each is its own adjoint
@@ -90,6 +103,7 @@ class SolverProposer:
 
     @stage("Fitting a witness")
     def _solve(self, rank: int) -> tuple[float, list[Proposal]]:
+        """Return the evidence that the best weights against this rank should give, and those."""
         from qpg_plugin.search.growth import fastest_growth
 
         solution = fastest_growth(self._problem, rank)

@@ -30,7 +30,7 @@ def prove(
     two_sided: bool = True,
     progress: Progress = lambda _: None,
 ) -> Witness:
-    """The witness with certified thresholds, and the values that a search attains.
+    """Return the witness with proven thresholds, and with the values that a search attains.
 
     Args:
         witness: Any witness. Its present thresholds are replaced.
@@ -42,9 +42,9 @@ def prove(
     -0.5
     """
     d, operator = witness.dimension, witness.operator
-    chosen = sorted(
-        {whole("A rank", k, 1, d) for k in (range(1, d + 1) if ranks is None else ranks)}
-    )
+    if ranks is None:
+        ranks = range(1, d + 1)
+    chosen = sorted({whole("A rank", rank, 1, d) for rank in ranks})
     thresholds = []
     for rank in chosen:
         progress(f"Proving rank {rank} of {chosen[-1]}")
@@ -54,14 +54,18 @@ def prove(
 
 
 def certified_threshold(operator: Operator, rank: int, certificate: Certificate) -> Threshold:
-    """What the certificate proves, beside the lowest value that a search finds."""
+    """Return what the certificate proves, beside the lowest value that a search finds."""
     proven = proven_threshold(operator, rank, certificate) - _PORTABILITY * operator.norm
-    attained = search(operator, rank, np.random.default_rng(rank))[0][0]
+    attained, _ = search(operator, rank, np.random.default_rng(rank))[0]
     return Threshold(rank, proven, attained, certificate)
 
 
 def find_certificate(operator: Operator, rank: int, *, two_sided: bool = True) -> Certificate:
-    """The dual program: raise `y` until `W - y` barely has a certificate."""
+    """Return a certificate for the highest threshold of this rank that the relaxation can prove.
+
+    This is the dual program: it raises y for as long as `W - y` has a certificate. At full rank the
+    lowest eigenvalue is the threshold, and the certificate is empty.
+    """
     if rank >= operator.dimension:
         return Certificate()
     scale = float(abs(operator.values).max())
@@ -77,7 +81,7 @@ def find_certificate(operator: Operator, rank: int, *, two_sided: bool = True) -
 
 
 def relaxed_minimum(witness: Witness, rank: int, *, two_sided: bool = True) -> float:
-    """The primal program: the lowest value on the relaxed set of states.
+    """Return the witness's lowest value on the relaxed set of states: the primal program.
 
     By strong duality it equals the dual's value. It shows that no certificate of this kind can do
     better, and proves no threshold by itself.
@@ -100,5 +104,6 @@ def relaxed_minimum(witness: Witness, rank: int, *, two_sided: bool = True) -> f
 
 
 def _relaxation(operator: Operator, rank: int, two_sided: bool) -> Relaxation:
+    """Return the relaxation on this operator's blocks, in real numbers if the operator is real."""
     real = not operator.values.imag.any()
     return Relaxation(operator.dimension, operator.keys, rank, real=real, two_sided=two_sided)

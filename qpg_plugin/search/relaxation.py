@@ -16,9 +16,10 @@ MAX_BLOCK = 144  # a witness without symmetry at d = 12
 
 
 def checked_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple[Array, Array]:
-    """`block_labels`, refusing at once what no solver would finish."""
+    """Return the `block_labels`, but refuse at once a problem that no solver would finish."""
     check_dimension(dimension, MAX_PROOF_DIMENSION, "a proof")
-    for mirrored in sorted({False, transposed}):
+    # Without transposition the blocks are no larger, and quicker to find.
+    for mirrored in (False, True) if transposed else (False,):
         labels = block_labels(dimension, pattern, transposed=mirrored)
         largest = max(np.bincount(part).max() for part in labels)
         if largest > MAX_BLOCK:
@@ -31,6 +32,9 @@ def checked_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple
 
 class Relaxation:
     """Operators on `space` that are provably non-negative at Schmidt number `rank`.
+
+    Such an operator is a positive one plus the images of positive ones under maps that are positive
+    at that rank. `pattern` holds the keys of the entries that it may have, which set the blocks.
 
     `two_sided` applies the reduction map to either photon and adds partial transposition at rank 1.
     Without it, this is the paper's program.
@@ -48,17 +52,23 @@ class Relaxation:
         useful = BlockSpace(
             dimension, [s for s in self.space.stacks if s.shape[1] > rank], real=real
         )
-        self._terms = [(useful, self._reduction(useful, arm)) for arm in range(1 + two_sided)]
+        # Each term is the space of a positive operator, and the matrix of the map applied to it.
+        arms = (0, 1) if two_sided else (0,)
+        self._terms = [(useful, self._reduction(useful, arm)) for arm in arms]
         if transposed:
             stacks = [states for states in stack_by_size(mirrored) if states.shape[1] > 1]
             source = BlockSpace(dimension, stacks, real=real)
             self._terms.append((source, self._transposition(source)))
-        self._terms = self._terms if useful.size else []
+        if not useful.size:
+            self._terms = []
         self._variables = [cp.Variable(source.size) for source, _ in self._terms]
         self.largest = max([self.space.largest, *(source.largest for source, _ in self._terms)])
 
     def non_negative(self, vector: cp.Expression) -> list[cp.Constraint]:
-        """The dual form: the operator with these coordinates has a certificate."""
+        """Return constraints that give the operator with these coordinates a certificate.
+
+        This is the dual form of the relaxation.
+        """
         constraints = []
         for (source, image), variable in zip(self._terms, self._variables, strict=True):
             constraints += source.positive(variable)
@@ -66,12 +76,17 @@ class Relaxation:
         return [*constraints, *self.space.positive(vector)]
 
     def certificate(self) -> Certificate:
-        """The certificate, after a problem with `non_negative` has been solved."""
-        pairs = zip(self._terms, self._variables, strict=True)
-        return Certificate(*(source.factors(np.asarray(x.value)) for (source, _), x in pairs))
+        """Return the certificate, after a problem with `non_negative` has been solved."""
+        parts = []
+        for (source, _), variable in zip(self._terms, self._variables, strict=True):
+            parts.append(source.factors(np.asarray(variable.value)))
+        return Certificate(*parts)
 
     def contains(self, state: cp.Expression) -> list[cp.Constraint]:
-        """The primal form: the operator with these coordinates is a state that passes every map."""
+        """Return constraints that make these coordinates a state which every map keeps positive.
+
+        This is the primal form of the relaxation.
+        """
         constraints = [*self.space.positive(state), self.identity @ state == 1]
         for source, image in self._terms:
             adjoint = sparse.diags_array(1 / _metric(source)) @ image.T * _metric(self.space)
@@ -79,7 +94,10 @@ class Relaxation:
         return constraints
 
     def _reduction(self, source: BlockSpace, arm: int) -> sparse.csr_array:
-        """`S -> Tr_other(S) x 1 - S / k`, where `arm` is the photon that is kept."""
+        """Return the matrix of `S -> Tr_other(S) x 1 - S / k`, from `source` to `space`.
+
+        `arm` is the photon that is kept: 0 for A, and 1 for B.
+        """
         d = source.dimension
         index = np.array(np.unravel_index(source.keys, (d,) * 4))
         traced = np.flatnonzero(index[1 - arm] == index[3 - arm])
@@ -90,11 +108,12 @@ class Relaxation:
         return self.space.coordinates(keys, entries)
 
     def _transposition(self, source: BlockSpace) -> sparse.csr_array:
+        """Return the matrix that transposes photon B, from `source` to `space`."""
         shape = (source.dimension,) * 4
         i, j, k, l = np.unravel_index(source.keys, shape)
         return self.space.coordinates(np.ravel_multi_index((i, l, k, j), shape), source.basis)
 
 
 def _metric(space: BlockSpace) -> Array:
-    """How often each coordinate occurs in the matrix: once on the diagonal, twice off it."""
+    """Return how often each coordinate occurs in the matrix: once on the diagonal, twice off it."""
     return np.asarray(abs(space.basis).sum(axis=0)).ravel()

@@ -20,11 +20,16 @@ from qpg_plugin.search.relaxation import Relaxation, checked_labels
 Elements = str | Iterable[Sequence[int]]
 Constraints = Callable[[cp.Expression], Iterable[cp.Constraint]]
 
-MAX_DIMENSION_WITH_CONSTRAINTS = 12
+MAX_DIMENSION_WITH_CONSTRAINTS = 12  # a user's constraints may break every symmetry
+
+_MOST_TARGET_STATES = 1024  # basis states on which the target has any amplitude
+_ZERO_AMPLITUDE = 1e-14  # a smaller one is rounding
+_ZERO_ENTRY = 1e-13  # likewise for the entry of a matrix
+_SOLVER_NOISE = 1e-7  # a smaller weight in a solution is taken to be 0
 
 
 def star(dimension: int) -> list[tuple[int, int, int, int]]:
-    """The paper's set M: `C_00jj`, `C_0j0j`, `C_j0j0` and `C_jjjj`."""
+    """Return the indices of the paper's set M: `C_00jj`, `C_0j0j`, `C_j0j0` and `C_jjjj`."""
     return [
         index
         for j in range(dimension)
@@ -52,75 +57,55 @@ class SearchSpace:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, d = problem, problem.target.dimension
-        kets = problem.target.kets.reshape(-1, d * d)
-        kets = np.where(abs(kets) < 1e-14, 0, kets)
-        support = np.flatnonzero(kets.any(axis=0))
-        if len(support) > 1024:
-            raise InputError(
-                f"The target spreads over {len(support)} basis states; the limit is 1024."
-            )
-        density = kets[:, support].T @ kets[:, support].conj()
-        density[abs(density) < 1e-13] = 0
-        self.target = Operator.from_entries(d, support[:, None], support, density)
-
-        pattern, real = self.target.keys, abs(density.imag).max() < 1e-13
+        self.target, is_real = _density_operator(problem.target)
         allowed = _element_keys(problem.elements, d)
+
+        # The entries that W may have decide which blocks it splits into.
+        self._pattern, self._real = self.target.keys, is_real
         if problem.settings is not None:
             self.projectors, self.which = Projectors.from_settings(problem.settings, d)
-            pattern, real = np.union1d(pattern, self.projectors.entries[1]), False
+            self._pattern = np.union1d(self._pattern, self.projectors.entries[1])
+            self._real = False
         elif problem.constraints:
             if d > MAX_DIMENSION_WITH_CONSTRAINTS:
                 raise InputError(
                     f"Constraints are limited to d = {MAX_DIMENSION_WITH_CONSTRAINTS}."
                 )
-            pattern, real = (
-                np.union1d(pattern, np.arange(d**4) if allowed is None else allowed),
-                False,
-            )
-        self._pattern, self._real = pattern, bool(real)
-        self.space = BlockSpace.of(
-            d, checked_labels(d, pattern, transposed=False)[0], real=self._real
-        )
+            elements = np.arange(d**4) if allowed is None else allowed
+            self._pattern = np.union1d(self._pattern, elements)
+            self._real = False
+        labels, _ = checked_labels(d, self._pattern, transposed=False)
+        self.space = BlockSpace.of(d, labels, real=self._real)
 
-        if problem.settings is not None:
-            owner, keys, values = self.projectors.entries
-            columns = sparse.csr_array((values, (np.arange(len(keys)), owner)))
-            self._basis = self.space.coordinates(keys, columns)
-        else:
-            inside = (
-                np.ones(len(self.space.keys))
-                if allowed is None
-                else np.isin(self.space.keys, allowed)
-            )
-            free = np.flatnonzero(inside @ abs(self.space.basis))
-            self._basis = sparse.eye_array(self.space.size, format="csc")[:, free]
+        self._basis = self._measurable_operators(allowed)
         self.is_empty = self._basis.shape[1] == 0
         self.variable = cp.Variable(max(self._basis.shape[1], 1))
 
     def relaxation(self) -> Relaxation:
-        """The certificates that go with this space."""
+        """Return the relaxation whose certificates fit the operators of this space."""
         return Relaxation(self.space.dimension, self._pattern, self.problem.rank, real=self._real)
 
     def vector(self, space: BlockSpace) -> cp.Expression:
-        """The coordinates of W in `space`, whose blocks must contain this space's."""
+        """Return the coordinates of W in `space`, whose blocks must contain this space's."""
         return space.coordinates(self.space.keys, self.space.basis @ self._basis) @ self.variable
 
     def expectations(self, kets: Array) -> cp.Expression:
-        """`<ket|W|ket>` for a stack of kets."""
+        """Return `<ket|W|ket>` for each of a stack of kets."""
         rows, columns = np.divmod(self.space.keys, self.space.dimension**2)
         flat = kets.reshape(len(kets), -1)
         products = flat[:, rows].conj() * flat[:, columns]
         return (products @ self.space.basis).real @ self._basis @ self.variable
 
     def target_value(self) -> cp.Expression:
-        """`Tr(W rho)` of the target."""
+        """Return `Tr(W rho)` for the target rho."""
         return self.space.functional(self.target) @ self._basis @ self.variable
 
     def constraints(self, *, pinned: bool) -> list[cp.Constraint]:
-        """`-1 <= W <= 1` and the user's constraints. `pinned` adds the paper's `<psi|W|psi> = -1`.
+        """Return the constraints `-1 <= W <= 1`, and those of the user.
 
-        Together with `W >= -1` that forces `W psi = -psi`, which leaves the program no interior.
-        So the equality is imposed as such, and the bound is lifted on psi.
+        `pinned` adds the paper's `<psi|W|psi> = -1`. Together with `W >= -1` that forces
+        `W psi = -psi`, which leaves the program no interior. So the equality is imposed as such,
+        and the bound is lifted on psi.
         """
         space, vector = self.space, self.vector(self.space)
         one = space.vector(Operator.identity(space.dimension))
@@ -135,21 +120,41 @@ class SearchSpace:
         return constraints
 
     def operator(self) -> Operator:
-        """W after a solve, without the entries or settings that are solver noise."""
+        """Return W after a solve, without the entries or settings that are solver noise."""
         values = np.asarray(self.variable.value)
-        operator = self.space.operator(self._basis @ np.where(abs(values) < 1e-7, 0, values))
-        return operator.only(abs(operator.values) > 1e-13)
+        operator = self.space.operator(
+            self._basis @ np.where(abs(values) < _SOLVER_NOISE, 0, values)
+        )
+        return operator.only(abs(operator.values) > _ZERO_ENTRY)
 
     def settings(self) -> tuple[Setting, ...]:
-        """The available settings that W uses."""
+        """Return the available settings that W uses. Of equivalent ones, the first is taken."""
         if self.problem.settings is None:
             return ()
-        first = dict(zip(self.which.tolist()[::-1], list(self.problem.settings)[::-1], strict=True))
-        return tuple(
-            first[row] for row in np.flatnonzero(abs(np.asarray(self.variable.value)) >= 1e-7)
-        )
+        by_projector: dict[int, Setting] = {}
+        for projector, setting in zip(self.which.tolist(), self.problem.settings, strict=True):
+            by_projector.setdefault(projector, setting)
+        used = np.flatnonzero(abs(np.asarray(self.variable.value)) >= _SOLVER_NOISE)
+        return tuple(by_projector[projector] for projector in used.tolist())
+
+    def _measurable_operators(self, allowed: Array | None) -> sparse.sparray:
+        """Return the coordinates of the operators that W is a sum of, with a column for each.
+
+        They are the settings' projectors, or else the `allowed` elements inside the blocks.
+        """
+        if self.problem.settings is not None:
+            owner, keys, values = self.projectors.entries
+            columns = sparse.csr_array((values, (np.arange(len(keys)), owner)))
+            return self.space.coordinates(keys, columns)
+        if allowed is None:
+            inside = np.ones(len(self.space.keys), bool)
+        else:
+            inside = np.isin(self.space.keys, allowed)
+        free = np.flatnonzero(inside @ abs(self.space.basis))
+        return sparse.eye_array(self.space.size, format="csc")[:, free]
 
     def _eigenvector_equation(self) -> cp.Constraint:
+        """Return the constraint `W psi = -psi` for the pure target psi, as real equations."""
         ket = self.problem.target.kets[0].ravel()
         rows, columns = np.divmod(self.space.keys, len(ket))
         apply = sparse.csr_array(
@@ -157,10 +162,11 @@ class SearchSpace:
         )
         image = apply @ self.space.basis @ self._basis
         left, right = sparse.vstack([image.real, image.imag], "csr"), -np.r_[ket.real, ket.imag]
-        used = np.flatnonzero((abs(left).sum(axis=1) > 1e-13) | (abs(right) > 1e-13))
+        used = np.flatnonzero((abs(left).sum(axis=1) > _ZERO_ENTRY) | (abs(right) > _ZERO_ENTRY))
         return left[used] @ self.variable == right[used]
 
     def _matrix(self) -> cp.Expression:
+        """Return W as a complex `d^2 x d^2` expression, for the user's constraints."""
         size, keys = self.space.dimension**2, self.space.keys
         place = sparse.csr_array(
             (np.ones(len(keys)), (keys, np.arange(len(keys)))), (size**2, len(keys))
@@ -170,8 +176,25 @@ class SearchSpace:
         return cp.reshape(real + 1j * imaginary, (size, size), order="C")
 
 
+def _density_operator(target: State) -> tuple[Operator, bool]:
+    """Return the target's density operator without its rounding errors, and whether it is real."""
+    d = target.dimension
+    kets = target.kets.reshape(-1, d * d)
+    kets = np.where(abs(kets) < _ZERO_AMPLITUDE, 0, kets)
+    support = np.flatnonzero(kets.any(axis=0))
+    if len(support) > _MOST_TARGET_STATES:
+        raise InputError(
+            f"The target spreads over {len(support)} basis states; the limit is "
+            f"{_MOST_TARGET_STATES}."
+        )
+    density = kets[:, support].T @ kets[:, support].conj()
+    density[abs(density) < _ZERO_ENTRY] = 0
+    is_real = bool(abs(density.imag).max() < _ZERO_ENTRY)
+    return Operator.from_entries(d, support[:, None], support, density), is_real
+
+
 def _element_keys(elements: Elements, dimension: int) -> Array | None:
-    """The keys of a set of elements and of their mirror images; None if all are allowed."""
+    """Return the keys of these elements and of their adjoints, or None if all are allowed."""
     if isinstance(elements, str):
         if one_of("The elements", elements, ("star", "all")) == "all":
             return None

@@ -8,50 +8,62 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.operators import Operator
 
 _EXACT_STEPS_UP_TO = 100  # rank times dimension; beyond it, gradient steps are cheaper
-_ROUNDS = 12
+_ROUNDS = 12  # of the see-saw, at most
+_CONVERGED = 1e-9  # a round that lowers the value by less is the last
+_NUDGE = 1e-3  # of a random ket, added to the lowest eigenvector to break its symmetries
+_LEAST_COEFFICIENT = 1e-6  # added to each Schmidt coefficient, since at 0 it has no gradient
 
 
 def search(
     operator: Operator, rank: int, generator: np.random.Generator, *, starts: int = 6
 ) -> list[tuple[float, Array]]:
-    """Local minima as (value, d x d amplitudes), lowest first. Each value is attained, not proven.
+    """Return local minima of the operator among the kets of this Schmidt rank, lowest first.
 
-    One start is the lowest eigenvector cut down to `rank`; the others are random.
+    Each is a value and the d x d amplitudes that attain it; none is proven to be the lowest. One
+    start is the lowest eigenvector cut down to `rank`, and the others are random.
     """
     d = operator.dimension
     shape = d * d, d * d
     matrix = sparse.csr_array((operator.values, (operator.rows, operator.columns)), shape=shape)
     real, imaginary = generator.normal(size=(2, starts, d, d))
     kets = real + 1j * imaginary
-    kets[0] = operator.lowest()[1] + 1e-3 * kets[0]
-    found = []
+    kets[0] = operator.lowest()[1] + _NUDGE * kets[0]
+    minima = []
     for start in kets:
         near = _see_saw(matrix, start, rank) if rank * d <= _EXACT_STEPS_UP_TO else start
         ket = _descend(matrix, near, rank)
-        found.append((operator.expectation(ket), ket))
-    return sorted(found, key=lambda pair: pair[0])
+        minima.append((operator.expectation(ket), ket))
+    return sorted(minima, key=lambda pair: pair[0])
 
 
 def _see_saw(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
-    """Fix one photon's k-dimensional subspace, and take the lowest eigenvector on the rest."""
+    """Return a ket of this rank with a lower value, by optimizing the photons in turn.
+
+    Each round fixes the k-dimensional subspace of one photon, and takes the lowest eigenvector
+    within it.
+    """
     d, previous = len(ket), np.inf
     for turn in range(_ROUNDS):
         left, _, right = np.linalg.svd(ket)
-        frame = (
-            np.kron(left[:, :rank], np.eye(d)) if turn % 2 else np.kron(np.eye(d), right[:rank].T)
-        )
+        if turn % 2:
+            frame = np.kron(left[:, :rank], np.eye(d))
+        else:
+            frame = np.kron(np.eye(d), right[:rank].T)
         values, vectors = np.linalg.eigh(frame.conj().T @ (matrix @ frame))
         ket = (frame @ vectors[:, 0]).reshape(d, d)
-        if previous - values[0] < 1e-9:
+        if previous - values[0] < _CONVERGED:
             break
         previous = values[0]
     return ket
 
 
 def _descend(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
-    """Finish with quasi-Newton steps on the two factors, where the see-saw would crawl."""
+    """Return the local minimum near this ket, where the see-saw would only crawl.
+
+    The amplitudes are `a b^T` with two d x k factors, which take quasi-Newton steps.
+    """
     left, schmidt, right = np.linalg.svd(ket / np.linalg.norm(ket))
-    roots = np.sqrt(schmidt[:rank] + 1e-6)
+    roots = np.sqrt(schmidt[:rank] + _LEAST_COEFFICIENT)
     start = np.ascontiguousarray([left[:, :rank] * roots, right[:rank].T * roots], complex)
 
     def value_and_gradient(flat: Array) -> tuple[float, Array]:

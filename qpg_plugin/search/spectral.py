@@ -8,13 +8,16 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Filtered, Proposal, Spectral
 from qpg_plugin.physics.states import nearest_maximal
 
-_FILTER_STRENGTHS = (0.0, 0.5, 1.0)
+_FILTER_STRENGTHS = (0.0, 0.5, 1.0)  # from no filter to one that makes all amplitudes equal
 _MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
 _WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
 
 
 class SpectralProposer:
-    """Starts from the linear estimate of the state on training counts."""
+    """Proposes witnesses from the leading ket of the state that the training counts give.
+
+    The state is the linear estimate, which need not be positive.
+    """
 
     def __init__(self, training: PooledCounts) -> None:
         self._pooled = training
@@ -25,32 +28,36 @@ class SpectralProposer:
         self._left, self._schmidt, self._right = np.linalg.svd(top)
 
     def __call__(self, rank: int) -> list[Proposal]:
+        """Return the proposals against this rank. Filters need a table that fixes the state."""
         if self._pooled.span.is_complete and rank < self._modes:
             return [*self._spectral, self._filtered(rank)]
         return [*self._spectral]
 
     def maximal(self) -> Spectral:
-        """For the maximally entangled state that is nearest to the estimate."""
+        """Propose the witness of the maximally entangled state that is nearest to the estimate."""
         return Spectral.near(self._pooled, nearest_maximal(self._state, self._left @ self._right))
 
     @cached_property
     def _spectral(self) -> list[Spectral]:
-        """The estimate's top eigenvector, with its modes made equal or not; and the bright rows."""
+        """The proposals that serve for every rank.
+
+        They are the leading ket with its strongest modes made equal, that ket as it is, and equal
+        weights on the bright rows.
+        """
         pooled, schmidt = self._pooled, self._schmidt
         sizes = {int((schmidt**2 >= cutoff * schmidt[0] ** 2).sum()) for cutoff in _MODE_CUTOFFS}
         kets = [self._left[:, :size] @ self._right[:size] for size in sorted(sizes) if size > 1]
         kets.append(self._left * schmidt @ self._right)
-        found = [Spectral.near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
+        proposals = [Spectral.near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
         rates = pooled.rates[:, 0]
         bright = (rates > (rates.mean() + rates.max()) / 3).astype(float)
-        return [*found, Spectral(bright)] if bright.any() else found
+        return [*proposals, Spectral(bright)] if bright.any() else proposals
 
     def _filtered(self, rank: int) -> Filtered:
-        """The local filters that even out the amplitudes best for this rank."""
-        choices = (
-            Filtered(self._left[:, :size] * gains, self._right[:size].T * gains)
-            for size in range(rank + 1, self._modes + 1)
-            for strength in _FILTER_STRENGTHS
-            for gains in [np.maximum(self._schmidt[:size], _WEAKEST) ** (-strength / 2)]
-        )
+        """Return the local filters whose witness for this rank is lowest on the estimate."""
+        choices = []
+        for size in range(rank + 1, self._modes + 1):
+            for strength in _FILTER_STRENGTHS:
+                gains = np.maximum(self._schmidt[:size], _WEAKEST) ** (-strength / 2)
+                choices.append(Filtered(self._left[:, :size] * gains, self._right[:size].T * gains))
         return min(choices, key=lambda choice: np.vdot(choice.matrix(rank), self._state).real)

@@ -14,7 +14,11 @@ from qpg_plugin.physics.operators import components
 
 
 def block_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple[Array, Array]:
-    """Label the basis states by block, and by block after partial transposition."""
+    """Label the basis states by block, and by block after partial transposition.
+
+    `pattern` holds the keys of the operator's nonzero entries. Blocks are merged until neither
+    reduction map, nor if `transposed` the partial transposition, links any two of them.
+    """
     d = dimension
     labels = components(d * d, *np.divmod(pattern, d * d))
     states = np.arange(d * d).reshape(d, d)
@@ -37,13 +41,13 @@ def block_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple[A
 
 
 def pairs_within(labels: Array) -> tuple[Array, Array]:
-    """Every ordered pair of states that share a block, sorted."""
+    """Return every ordered pair of states that share a block, sorted by the first."""
     left, right = np.nonzero(labels[:, None] == labels)
     return left, right
 
 
 def paired_pattern(pairing: Array) -> Array:
-    """The keys that matter when A's mode i goes with B's mode `pairing[i]`.
+    """Return the keys of the entries that matter when A's mode i goes with B's `pairing[i]`.
 
     They are the coherences between matched pairs, and the `|ij><ji|` terms that a two-mode
     superposition picks up along with them.
@@ -55,4 +59,5 @@ def paired_pattern(pairing: Array) -> Array:
 
 
 def _transpose(d: int, left: Array, right: Array) -> tuple[Array, Array]:
+    """Return the rows and columns to which transposing photon B moves these entries."""
     return left - left % d + right % d, right - right % d + left % d
