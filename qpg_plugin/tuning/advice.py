@@ -24,14 +24,31 @@ from qpg_plugin.tuning.reach import Lab, Reach
 from qpg_plugin.tuning.saving import as_toml, named_files, save_apparatus
 
 # Each of these has an ideal value, the default, and bears on what can be shown in a given time.
-_FLAWS = {
-    "source": "schmidt_decay chirp_ps2 delay_ps detuning_thz white_noise dephasing "
-    "outside_fraction",
-    "gates": "conversion conversion_decay crosstalk mode_error efficiency_spread "
-    "phase_matching_fwhm_thz response output_efficiencies shared_pump",
-    "detectors": "converted_efficiency dark_rate_hz dead_time_s",
-}
-_MORE_MODES, _FEWEST_MORE = 4 / 3, 2
+_FLAWS = (
+    "source.schmidt_decay",
+    "source.chirp_ps2",
+    "source.delay_ps",
+    "source.detuning_thz",
+    "source.white_noise",
+    "source.dephasing",
+    "source.outside_fraction",
+    "gates.conversion",
+    "gates.conversion_decay",
+    "gates.crosstalk",
+    "gates.mode_error",
+    "gates.efficiency_spread",
+    "gates.phase_matching_fwhm_thz",
+    "gates.response",
+    "gates.output_efficiencies",
+    "gates.shared_pump",
+    "detectors.converted_efficiency",
+    "detectors.dark_rate_hz",
+    "detectors.dead_time_s",
+    "source.repetition_rate_hz",
+    "detectors.coincidence_window_s",
+)
+_MORE_MODES = 4 / 3  # times the dimension is also tried ...
+_FEWEST_MORE = 2  # ... and at least so many modes more
 _SLOWER = 1.1  # times the lab time; changes may cost that much for the sake of a wider margin
 
 
@@ -86,6 +103,7 @@ class Tuning(Summarized):
     notes: tuple[str, ...]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the headline and the labeled rows that are printed."""
         headline = (
             f"Forecast for {self.dimension} modes at {percent(self.confidence)} confidence, for a "
             f"run in bases that is told the state and may count for {duration(self.time_s)}:"
@@ -100,7 +118,10 @@ class Tuning(Summarized):
         if costs:
             costs[0] += " of the scaled fidelity that can be shown"
         rows += _labeled("Flaws", costs or ["none that would gain anything on its own"])
-        changes = [f"{x.key} from {as_toml(x.old)} to {as_toml(x.new)}" for x in self.changes]
+        changes = [
+            f"{change.key} from {as_toml(change.old)} to {as_toml(change.new)}"
+            for change in self.changes
+        ]
         rows += _labeled("Change", changes or ["nothing; no setting that was tried does better"])
         if changes:
             then = _in_words(
@@ -115,7 +136,7 @@ class Tuning(Summarized):
         return headline, rows + [("Note", note) for note in self.notes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that `--json` prints."""
         return {**asdict(self), "simulated": True}
 
 
@@ -165,15 +186,21 @@ def tune(
             best = lab
         progress("Trying more modes")
         larger = _with_more_modes(best)
-        found = Tuning(
+        tuning = Tuning(
             dimension=dimension,
             time_s=time_s,
             confidence=confidence,
             gate_fidelity=lab.gate_fidelity,
-            **now._asdict(),
+            schmidt_number=now.schmidt_number,
+            counting_s=now.counting_s,
+            lab_s=now.lab_s,
+            scaled_fidelity=now.scaled_fidelity,
             flaws=flaws,
             changes=_changes(loaded, best.apparatus),
-            **{f"tuned_{name}": value for name, value in best.reach._asdict().items()},
+            tuned_schmidt_number=best.reach.schmidt_number,
+            tuned_counting_s=best.reach.counting_s,
+            tuned_lab_s=best.reach.lab_s,
+            tuned_scaled_fidelity=best.reach.scaled_fidelity,
             tuned_gate_fidelity=best.gate_fidelity,
             more_modes=larger.dimension if larger else None,
             more_modes_schmidt_number=larger.reach.schmidt_number if larger else None,
@@ -181,14 +208,13 @@ def tune(
         )
     if out is not None:
         save_apparatus(best.apparatus, out)
-    return found
+    return tuning
 
 
 def _flaws(lab: Lab) -> tuple[Flaw, ...]:
-    """Make each flaw ideal in turn."""
+    """Return the lab's flaws, the costliest first, by making each one ideal in turn."""
     ideal, flaws = Apparatus(), []
-    keys = [f"{section}.{name}" for section, names in _FLAWS.items() for name in names.split()]
-    for key in [*keys, "source.repetition_rate_hz", "detectors.coincidence_window_s"]:
+    for key in _FLAWS:
         section, name = key.split(".")
         if name in lab.apparatus.description().get(section, {}):
             mended = knobs.changed(lab, {key: knobs.value_of(ideal, key)})
@@ -198,12 +224,14 @@ def _flaws(lab: Lab) -> tuple[Flaw, ...]:
 
 
 def _is_no_worse(new: Reach, old: Reach) -> bool:
+    """Return whether `new` reaches a higher Schmidt number, or the same one about as quickly."""
     if new.schmidt_number != old.schmidt_number:
         return new.schmidt_number > old.schmidt_number
     return new.lab_s <= _SLOWER * old.lab_s
 
 
 def _changes(old: Apparatus, new: Apparatus) -> tuple[Change, ...]:
+    """Return the keys of the modes and of the source in which two apparatuses differ."""
     before, after = old.model_dump(), new.model_dump()
     return tuple(
         Change(f"{section}.{name}", before[section][name], value)
@@ -214,7 +242,10 @@ def _changes(old: Apparatus, new: Apparatus) -> tuple[Change, ...]:
 
 
 def _with_more_modes(lab: Lab) -> Lab | None:
-    """Return None where a file fixes the number of modes, or no run could have more."""
+    """Return the same lab with about a third more modes.
+
+    Return None where a file fixes the number of modes, or no run could have more.
+    """
     d = lab.dimension
     more = min(max(math.ceil(_MORE_MODES * d), d + _FEWEST_MORE), MAX_BASES_DIMENSION)
     if more == d or fixed_dimension(lab.apparatus):
@@ -223,6 +254,7 @@ def _with_more_modes(lab: Lab) -> Lab | None:
 
 
 def _notes(lab: Lab, best: Lab) -> tuple[str, ...]:
+    """Say what could not be advised on, and whether a run needs wider tolerances."""
     source, gates, notes = lab.apparatus.source, lab.apparatus.gates, []
     if not source.pair_rate_hz:
         notes.append("The source is dark. Set source.pair_rate_hz.")
@@ -249,11 +281,13 @@ def _notes(lab: Lab, best: Lab) -> tuple[str, ...]:
 
 
 def _in_words(schmidt_number: int, lab_s: float, scaled_fidelity: float) -> str:
-    found = "no entanglement"
+    """Describe what is within reach, for one row of the summary."""
+    result = "no entanglement"
     if schmidt_number > 1:
-        found = f"Schmidt number {schmidt_number} in about {duration(lab_s)} of lab time"
-    return f"{found}; scaled fidelity {scaled_fidelity:.2f}"
+        result = f"Schmidt number {schmidt_number} in about {duration(lab_s)} of lab time"
+    return f"{result}; scaled fidelity {scaled_fidelity:.2f}"
 
 
 def _labeled(label: str, lines: list[str]) -> list[tuple[str, str]]:
+    """Return the lines as rows of a summary, with the label on the first one only."""
     return [(label, lines[0]), *(("", line) for line in lines[1:])]

@@ -27,7 +27,11 @@ class Change:
 def apparatus_changes(
     configuration: dict[str, Any], delays: Array, detunings: Array, factors: Array
 ) -> tuple[Change, ...]:
-    """An apparatus states the photons' offsets themselves, and one width for both gates."""
+    """Return the changes to an apparatus file that take out the offsets.
+
+    Such a file states the photons' offsets themselves, and one width for both gates. A single
+    number in place of a pair is photon A's.
+    """
     source, width = configuration.get("source", {}), configuration["modes"]["fwhm_thz"]
     changes = []
     for name, offsets in (("delay_ps", delays), ("detuning_thz", detunings)):
@@ -40,7 +44,10 @@ def apparatus_changes(
 def bench_changes(
     configuration: dict[str, Any], delays: Array, detunings: Array, factors: Array
 ) -> tuple[Change, ...]:
-    """A gate converts the mode `conj(pump(-x))`, so its modes move against the pump's center.
+    """Return the changes to a bench file that move each gate's modes onto its photon.
+
+    A gate converts the mode `conj(pump(-x))`, where x is the detuning, so its modes move against
+    the pump's center.
 
     The shaper takes out the phase that the file states. More `delay_ps` thus gives the pump, and
     the mode too, the phase `-2 pi x delay_ps`, where a photon's delay is `+2 pi x delay`.
@@ -61,6 +68,8 @@ def bench_changes(
 
 
 def _moved(key: str, old: Any, by: Array | float) -> list[Change]:
+    """Return the change that adds `by` to a key, in a list that is empty if it rounds to 0."""
     if not np.round(by, _DECIMALS).any():
         return []
-    return [Change(key, old, (np.round(np.add(old, by), _DECIMALS) + 0).tolist())]
+    new = np.round(np.add(old, by), _DECIMALS) + 0  # adding 0 turns -0.0 into 0.0
+    return [Change(key, old, new.tolist())]

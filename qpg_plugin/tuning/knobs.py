@@ -15,11 +15,17 @@ RATE = "source.pair_rate_hz"
 MOST_BRIGHTENING = 10.0  # more pump power than this factor counts as new hardware
 LEAST_GAIN = 0.01  # of the score; less is not worth touching the lab for
 
-_DELAY, _CENTER = "source.delay_ps", "source.detuning_thz"
-_WIDTH, _SPACING = "modes.fwhm_thz", "modes.spacing_thz"
-_WIDTH_STEP, _RATE_STEP, _SHIFT_STEP = 1.3, 3.0, 0.2  # two factors, and a share of a mode's width
-_MOST_STEPS = 12
-_MOST_ROUNDS, _GAIN_FOR_ROUND = 3, 1.0  # after so large a gain, the knobs are all tried again
+_DELAY = "source.delay_ps"
+_CENTER = "source.detuning_thz"
+_WIDTH = "modes.fwhm_thz"
+_SPACING = "modes.spacing_thz"
+
+_WIDTH_STEP = 1.3  # a factor
+_RATE_STEP = 3.0  # a factor
+_SHIFT_STEP = 0.2  # of a photon's bandwidth, or of its duration
+_MOST_STEPS = 12  # of one knob, in either direction
+_MOST_ROUNDS = 3  # over all knobs
+_GAIN_FOR_ROUND = 1.0  # after so large a gain of the score, the knobs are all tried again
 
 Values = dict[str, Any]
 
@@ -66,6 +72,8 @@ def with_best_width(lab: Lab) -> Lab:
 
 
 def _scaled(lab: Lab, keys: list[str]) -> Lab:
+    """Return the lab with these keys multiplied by the best common factor."""
+
     def values(steps: float) -> Values:
         factor = _WIDTH_STEP**steps
         return {key: _rounded(value_of(lab.apparatus, key) * factor) for key in keys}
@@ -74,6 +82,7 @@ def _scaled(lab: Lab, keys: list[str]) -> Lab:
 
 
 def _with_best_rate(lab: Lab, most_hz: float) -> Lab:
+    """Return the lab with the best pair rate up to `most_hz`."""
     rate_hz = lab.apparatus.source.pair_rate_hz
     return _climbed(lab, lambda steps: {RATE: min(_rounded(rate_hz * _RATE_STEP**steps), most_hz)})
 
@@ -84,7 +93,7 @@ def _aligned(lab: Lab) -> Lab:
     assert apparatus.modes is not None
     delays, detunings, width_thz = _centering(apparatus)
     best = {_CENTER: detunings, _DELAY: delays}
-    moved = {key: x for key, x in best.items() if x != _pair(value_of(apparatus, key))}
+    moved = {key: pair for key, pair in best.items() if pair != _pair(value_of(apparatus, key))}
     if moved and (centered := changed(lab, moved)) and centered.score > lab.score:
         lab = centered
     if apparatus.source.jsa or apparatus.modes.kind == "sampled" or apparatus.gates.response:
@@ -96,9 +105,12 @@ def _aligned(lab: Lab) -> Lab:
 
 
 def _shifted(lab: Lab, key: str, photon: int, step: float) -> Lab:
+    """Return the lab with one photon's delay or detuning at its best, searched by this `step`."""
+
     def values(steps: float) -> Values:
         pair = list(_pair(value_of(lab.apparatus, key)))
-        pair[photon] = round(pair[photon] + steps * step, 1 - math.floor(math.log10(step)))
+        decimals = 1 - math.floor(math.log10(step))  # two digits of a step
+        pair[photon] = round(pair[photon] + steps * step, decimals)
         return {key: tuple(pair)}
 
     return _climbed(lab, values)
@@ -117,6 +129,7 @@ def _centering(apparatus: Apparatus) -> tuple[tuple[float, ...], tuple[float, ..
     for rows, axis in zip((amplitude, amplitude.T), axes, strict=True):
         spectrum = (abs(rows) ** 2).sum(axis=1)
         center = np.average(axis, weights=spectrum)
+        # A delay is the slope of the spectral phase, which shows between neighboring frequencies.
         neighbors = (rows[:-1].conj() * rows[1:]).sum(axis=1)
         slopes = np.angle(neighbors) / np.diff(axis) / math.tau
         delays.append(round(-float(np.average(slopes, weights=abs(neighbors) + 1e-300)), 4) + 0.0)
@@ -136,8 +149,8 @@ def _climbed(lab: Lab, values: Callable[[float], Values]) -> Lab:
     def score(steps: float) -> float:
         if steps not in tried:
             tried[steps] = changed(lab, values(steps))
-        found = tried[steps]
-        return found.score if found else -math.inf
+        other = tried[steps]
+        return other.score if other else -math.inf
 
     best = next((steps for steps in _outward() if score(steps) > 1), 0)
     for direction in (1, -1):
@@ -151,19 +164,22 @@ def _climbed(lab: Lab, values: Callable[[float], Values]) -> Lab:
 
 
 def _outward() -> Iterator[int]:
+    """Yield 0, 2, -2, 4, -4 and so on, as numbers of steps."""
     yield 0
     for steps in range(2, _MOST_STEPS, 2):
         yield from (steps, -steps)
 
 
 def _better(lab: Lab, other: Lab | None) -> Lab:
+    """Return the other lab if it gains enough to be worth the change, and else the first."""
     return other if other and other.score > lab.score + LEAST_GAIN else lab
 
 
 def _pair(value: float | tuple[float, float]) -> tuple[float, float]:
-    """A single number is photon A's."""
+    """Return a key's values for A and B. A single number is photon A's."""
     return value if isinstance(value, tuple) else (value, 0.0)
 
 
 def _rounded(value: float) -> float:
+    """Round to two significant digits."""
     return float(f"{value:.2g}")

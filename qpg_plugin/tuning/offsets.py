@@ -21,9 +21,10 @@ from qpg_plugin.tuning.keys import Change, apparatus_changes, bench_changes
 
 _FEWEST_MODES = 3  # a width shows only in mode 2
 _FEWEST_CLICKS = 10  # in random bases, for each amplitude of the state
-_FRESH_STARTS = 3
+_FRESH_STARTS = 3  # of the fit of the state
 _CLEAR_SIGMAS = 2.5  # a smaller offset is not worth touching the lab for
-_NOTED_MISFIT, _MOST_MISFIT = 0.02, 0.25
+_NOTED_MISFIT = 0.02  # if a Gaussian leaves more than this unexplained, a note says so
+_MOST_MISFIT = 0.25  # and if more than this, no offsets are given
 _LARGEST_ERROR = 1.0  # in units of the modes' own duration and width
 _LEARN = "Take a run with --witness bases and without --expect."
 
@@ -42,7 +43,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class Photon:
-    """Its delay and center against the gate's modes, and the width of its own modes and theirs."""
+    """A photon's delay and center against its gate's modes, its mode width, and the gate's."""
 
     delay_ps: Measured
     detuning_thz: Measured
@@ -59,7 +60,7 @@ class Offsets(Summarized):
         a, b: Each photon's `delay_ps` and `detuning_thz` against its gate's modes, and the
             `fwhm_thz` of its first Schmidt mode, each with a `value` and a standard `error`.
             `gate_fwhm_thz` is that of the gate's mode 0.
-        relative_delay_ps: A's delay less B's.
+        relative_delay_ps: A's delay a_less_b B's.
         file: Which file the changes are for: "bench" or "apparatus".
         changes: Each with its `key` and its `old` and `new` value. They take out only what is
             clearly beyond the errors.
@@ -83,6 +84,7 @@ class Offsets(Summarized):
     notes: tuple[str, ...]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the headline and the labeled rows that are printed."""
         rows = []
         for name, photon in (("A", self.a), ("B", self.b)):
             width = f"{photon.fwhm_thz} THz; the gate's is {photon.gate_fwhm_thz:g} THz"
@@ -91,9 +93,10 @@ class Offsets(Summarized):
                 (f"Center of {name}", f"{photon.detuning_thz} THz"),
                 (f"Mode width of {name}", width),
             ]
-        rows.append(("Delay of A less B", f"{self.relative_delay_ps} ps"))
+        rows.append(("Delay of A a_less_b B", f"{self.relative_delay_ps} ps"))
         changes = [
-            f"{x.key} = {json.dumps(x.new)}  (was {json.dumps(x.old)})" for x in self.changes
+            f"{change.key} = {json.dumps(change.new)}  (was {json.dumps(change.old)})"
+            for change in self.changes
         ]
         first, *others = changes or ["nothing that is clearly beyond the errors"]
         rows += [(f"Set in the {self.file} file", first), *(("", line) for line in others)]
@@ -102,7 +105,7 @@ class Offsets(Summarized):
         return headline, rows + [("Note", note) for note in self.notes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that `--json` prints."""
         return asdict(self)
 
 
@@ -115,6 +118,7 @@ def offsets_of(run: Run) -> Offsets:
     modes = [_hermite_gauss(section) for section in sections]
     fit = _fitted(run, modes)
 
+    # The fit gives [delay, detuning, log of the width] of [A, B] in the modes' units.
     gate_widths = np.array([section.fwhm_thz for section in modes])
     sigmas = gate_widths / FWHM_PER_SIGMA
     units = np.array([1 / (math.tau * sigmas), sigmas, np.ones(2)])
@@ -131,8 +135,10 @@ def offsets_of(run: Run) -> Offsets:
         )
         for arm in (0, 1)
     )
-    less = np.array([1, -1])
-    relative = Measured(float(less @ values[0]), math.sqrt(less @ covariances[0] @ less))
+    a_less_b = np.array([1, -1])
+    relative = Measured(
+        float(a_less_b @ values[0]), math.sqrt(a_less_b @ covariances[0] @ a_less_b)
+    )
 
     delays, detunings, stretches = map(_clear_part, values, covariances)
     changes_for = bench_changes if is_bench else apparatus_changes
@@ -153,6 +159,7 @@ def offsets_of(run: Run) -> Offsets:
 
 
 def _check_run(run: Run) -> None:
+    """Refuse a run that has too few modes, or too few counts in random bases."""
     d = run.header.dimension
     if run.header.kind != "bases":
         raise InputError(f"This is not a run in bases, so it cannot locate the photons. {_LEARN}")
@@ -187,10 +194,12 @@ def _configuration(run: Run) -> dict[str, Any]:
 
 
 def _is_spectral(configuration: dict[str, Any]) -> bool:
+    """Return whether the simulated source is given as a joint spectrum."""
     return bool({"jsa", "pump_fwhm_thz"} & set(configuration.get("source", ())))
 
 
 def _hermite_gauss(section: dict[str, Any]) -> ModesSection:
+    """Return the modes of one gate's configuration, and refuse any but Hermite-Gauss modes."""
     if "modes" not in section:
         raise InputError(
             "The run does not record the spectra of its modes, so it has no scale of time or "
@@ -206,7 +215,9 @@ def _hermite_gauss(section: dict[str, Any]) -> ModesSection:
 
 
 def _fitted(run: Run, modes: list[ModesSection]) -> GaussianFit:
+    """Fit a Gaussian joint spectrum, and refuse one that fits badly or is too uncertain."""
     counts, d = run.counts(), run.header.dimension
+    # A gate may number its modes in reverse, or flip the sign of every other one.
     labels = np.array([np.eye(d), np.eye(d)])
     for arm, section in enumerate(modes):
         if section.reverse:
@@ -238,6 +249,7 @@ def _clear_part(values: Array, covariance: Array) -> Array:
 
 
 def _notes(fit: GaussianFit, changes: tuple[Change, ...]) -> tuple[str, ...]:
+    """Return what to keep in mind about this fit and these changes."""
     notes = []
     if fit.unexplained > _NOTED_MISFIT:
         notes.append(

@@ -34,10 +34,12 @@ from qpg_plugin.simulation.simulator import Simulator
 _RATE_WEIGHTS = (0.002, 0.03, 0.2)  # of filters from sharp to mild
 _REPEAT_LIMIT = 4.65  # over the norm of a sweep's counts: the variance that a repeat leaves open
 _TIMING_GAIN = 2.0  # roughly, in evidence, of the best counting times over equal ones
-_MOST_SWEEPS = 200
-_BLINDING_HZ, _ROUNDING = 1e12, 1e-3
-_HOPELESS = 5.0  # times the time allowed; so slow a rough design is not worked out exactly
-_EVEN_SIZES, _SIZE_STEP = 12, 0.9  # above so many modes, only some sizes of filter are tried
+_MOST_SWEEPS = 200  # a test that takes more is out of reach
+_BLINDING_HZ = 1e12  # a pair rate at which any limit to the brightness shows
+_ROUNDING = 1e-3  # of the score
+_TOO_SLOW = 5.0  # times the time allowed; so slow a rough design is not worked out exactly
+_EVERY_SIZE_UP_TO = 12  # modes of a filter; above that, the sizes that are tried ...
+_SIZE_STEP = 0.9  # ... fall by this factor
 
 
 class Reach(NamedTuple):
@@ -67,7 +69,10 @@ def reach(
 
 
 class _MeanStanding(Standing):
-    """Where a run stands if each of its sweeps gives just the evidence that was forecast."""
+    """Where a run stands if each of its sweeps gives just the evidence that was forecast.
+
+    `whole` is the log evidence that a rank takes, and the caller adds each sweep's to `gathered`.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(FEWEST_TESTS)
@@ -75,12 +80,15 @@ class _MeanStanding(Standing):
         self.whole, self.gathered = super().lacking(1), 0.0
 
     def lacking(self, rank: int) -> float:
+        """Return the log evidence that is still to be gathered, which is alike for all ranks."""
         return self.whole - min(self.gathered, self.needed)
 
     def trust(self, rank: int) -> float:
+        """Return 1, since every forecast is taken to come true."""
         return 1.0
 
     def allow_for(self, scatter: Scatter) -> None:
+        """Take this scatter as the one that the run's counts have shown."""
         self.safeguards = replace(self.safeguards, scatter=scatter)
 
 
@@ -122,7 +130,7 @@ class Lab:
 
     @cached_property
     def scaled_fidelity(self) -> float:
-        """The most that filters can show, given all the time in the world."""
+        """The largest scaled fidelity behind any filters, with no limit on the time."""
         best = 1.0
         for size in self._sizes():
             if size > best and (filters := self._filters(size)):
@@ -139,7 +147,7 @@ class Lab:
         best = 0.0
         for size in self._sizes():
             if size > best:
-                best = max([best, *map(self._proven, self._filters(size))])
+                best = max([best, *map(self._provable_fidelity, self._filters(size))])
         return best
 
     @property
@@ -157,10 +165,12 @@ class Lab:
 
     @cached_property
     def _simulator(self) -> Simulator:
+        """The simulated lab, for its optics and its profile. It never counts."""
         return Simulator(self.apparatus, state=source_state(self.apparatus, self.dimension))
 
     @cached_property
     def _seen(self) -> Seen:
+        """The source as the gates see it: its model and its brightness."""
         return seen_source(self.apparatus, self._simulator.optics.state)
 
     @cached_property
@@ -188,7 +198,8 @@ class Lab:
         gates, gains = self.apparatus.gates, []
         for count in self._run.header.outputs:
             listed = np.take(gates.output_efficiencies, range(count), mode="wrap")
-            gains.append(listed / listed[0] / (count if gates.shared_pump else 1))
+            sharing = count if gates.shared_pump else 1
+            gains.append(listed / listed[0] / sharing)
         return gains
 
     @cached_property
@@ -203,29 +214,31 @@ class Lab:
         return brightness
 
     def _sizes(self) -> Iterator[int]:
+        """Yield the numbers of modes that filters might keep, from the most down to 2."""
         size = self.dimension
         while size > 1:
             yield size
-            size = size - 1 if size <= _EVEN_SIZES else int(_SIZE_STEP * size)
+            size = size - 1 if size <= _EVERY_SIZE_UP_TO else int(_SIZE_STEP * size)
 
     @cached_property
-    def _known_filters(self) -> dict[int, list[Filters]]:
+    def _filters_by_size(self) -> dict[int, list[Filters]]:
+        """The filters that `_filters` has worked out so far."""
         return {}
 
     def _filters(self, size: int) -> list[Filters]:
         """Return the best filters of so many modes, the sharpest first."""
         if not self._seen.model.amplitudes[0]:  # there is nothing but noise
             return []
-        if size not in self._known_filters:
-            found: list[Filters] = []
+        if size not in self._filters_by_size:
+            choices: list[Filters] = []
             for weight in _RATE_WEIGHTS:
-                start = found[-1] if found else None
+                start = choices[-1] if choices else None
                 if filters := best_filters(self._seen.model, size, weight, start):
-                    found.append(filters)
-            self._known_filters[size] = found
-        return self._known_filters[size]
+                    choices.append(filters)
+            self._filters_by_size[size] = choices
+        return self._filters_by_size[size]
 
-    def _proven(self, filters: Filters) -> float:
+    def _provable_fidelity(self, filters: Filters) -> float:
         """Return the scaled fidelity that all bases behind these filters should just rule out.
 
         A share `(r - k) / (r + 1)` of the outcomes is unmatched at the scaled fidelity k. N counts
@@ -260,11 +273,16 @@ class Lab:
             switch_s=header.instrument.switch_s,
         )
         design = quickest(self._seen.model, rank, conditions, standing.needed)
-        if design is None or standing.needed > _HOPELESS * design.growth_hz * self.time_s:
+        if design is None or standing.needed > _TOO_SLOW * design.growth_hz * self.time_s:
             return math.inf, math.inf
         design = replace(design, is_rough=False)
         if not design.growth_hz:
             return math.inf, math.inf
+        return self._times_of_sweeps(design, standing)
+
+    def _times_of_sweeps(self, design: BasesDesign, standing: _MeanStanding) -> tuple[float, float]:
+        """Add up the counting time and the lab time of sweeps, until they have the evidence."""
+        switch_s = design.conditions.switch_s
         counting_s = switching_s = 0.0
         for sweep in range(_MOST_SWEEPS):
             standing.allow_for(self._scatter(design, counting_s if sweep > 1 else 0.0))
@@ -274,20 +292,20 @@ class Lab:
             # Bets that are scaled by b give b (2 - b) of the evidence, of which drift takes some.
             bet_factor = prospect.bet_factor(length_s / passes)
             counting_s += length_s
-            switching_s += passes * design.windows * conditions.switch_s
+            switching_s += passes * design.windows * switch_s
             penalty = design.penalty(self._scatter(design, counting_s)) * length_s / passes
             gain_hz = design.growth_hz * bet_factor * (2 - bet_factor) - penalty * bet_factor**2
             standing.gathered += gain_hz * length_s
             if standing.gathered >= standing.whole and not is_followed:
                 census_s, windows = self._census(design)
                 counting_s += census_s
-                return counting_s, counting_s + switching_s + windows * conditions.switch_s
+                return counting_s, counting_s + switching_s + windows * switch_s
         return math.inf, math.inf
 
     def _census(self, design: BasesDesign) -> tuple[float, int]:
         """Return the counting time and the windows that limit the light which filters leave out."""
         model = self._seen.model
-        known = Knowledge(
+        knowledge = Knowledge(
             model,
             variances=np.zeros_like(model.noise),
             conditions=design.conditions,
@@ -296,7 +314,7 @@ class Lab:
             survey_s=math.inf,
             census=(0.0, 0.0),
         )
-        pilot = known.pilot_for(design, np.random.default_rng(0))
+        pilot = knowledge.pilot_for(design, np.random.default_rng(0))
         return (pilot.seconds, len(pilot.plan.settings)) if pilot else (0.0, 0)
 
     def _scatter(self, design: BasesDesign, repeated_s: float) -> Scatter:

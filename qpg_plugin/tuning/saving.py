@@ -25,7 +25,7 @@ def save_apparatus(apparatus: Apparatus, path: Path) -> None:
         content[section][key] = _relative(file, path.parent)
     lines = [f"{TUNED_SIGNATURE.decode()}.", f"format_version = {apparatus.format_version}"]
     for section, keys in content.items():
-        lines += ["", f"[{section}]", *(f"{key} = {as_toml(x)}" for key, x in keys.items())]
+        lines += ["", f"[{section}]", *(f"{key} = {as_toml(value)}" for key, value in keys.items())]
     write_output(path, "\n".join(lines) + "\n", ".toml")
 
 
@@ -42,6 +42,7 @@ def as_toml(value: object) -> str:
 
 
 def _relative(file: str, folder: Path) -> str:
+    """Return the file's path from this folder, with forward slashes."""
     try:
         return Path(os.path.relpath(file, folder)).as_posix()
     except ValueError:  # it is on another drive
