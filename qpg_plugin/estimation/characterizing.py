@@ -21,12 +21,14 @@ from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension
 from qpg_plugin.records.summary import Summarized, listed, warning_rows
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
 
-_GAP = 0.05
+_GAP = 0.05  # of the log-likelihood, at which the fit ends
 _RESOLVED = 3e-5  # below this, an infidelity may be a fit that has not quite converged
 _SIGMAS = 3  # of shot noise that a misfit has to exceed
 # A tolerance has to cover the worst setting, not the typical one.
 _EFFICIENCY_MARGIN = 4.0  # twice the rms, on each of two gates
 _MODE_MARGIN = 1.4
+_LOW_FIDELITY = 0.5  # a mean fidelity below this suggests that the modes are mislabeled
+_LISTED = 32  # values in one row of a summary
 _FEW_COUNTS = 100  # of a probe; with fewer, shot noise moves its fidelity by several percent
 _SELDOM = "The gate seldom selects the mode asked for. Check the modes' order and width."
 NO_MAP = (
@@ -37,7 +39,7 @@ NO_MAP = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GateResponse(Summarized):
-    """What `characterize` returns.
+    """How a gate responds to probe light, as `characterize` returns it.
 
     Crosstalk matrices alone determine no map. Then `response`, the two errors and `tolerances`
     are None, and the figures of the modes are given only if the modes are among the bases.
@@ -49,7 +51,7 @@ class GateResponse(Summarized):
         efficiencies: How much it converts at each mode, relative to the best.
         crosstalk: The mean share that is not the mode. A map's is linear, and needs no tolerance.
         mode_error: The rms infidelity of the settings beyond the linear map.
-        efficiency_error: Likewise, of their efficiency.
+        efficiency_error: The rms error of their efficiency beyond the linear map.
         tolerances: Those that cover the two errors.
         warnings: What to beware of.
         probe_fidelities: Without a map, for each basis and each of its probes, the share of the
@@ -72,12 +74,13 @@ class GateResponse(Summarized):
     probe_fidelities: tuple[tuple[float, ...], ...] = ()
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return a headline, and the figures and first warnings with their labels."""
         stated = self.tolerances
         if stated is None:
             return f"The crosstalk of a gate on {self.dimension} modes:", self._crosstalk_rows()
         return f"The linear map of a gate on {self.dimension} modes:", [
-            ("Fidelities", listed(self.fidelities, 32)),
-            ("Efficiencies", listed(self.efficiencies, 32)),
+            ("Fidelities", listed(self.fidelities, _LISTED)),
+            ("Efficiencies", listed(self.efficiencies, _LISTED)),
             ("Crosstalk", f"{self.crosstalk:.1%}; it is linear, so it can only lower a bound"),
             (
                 "Not linear",
@@ -91,39 +94,47 @@ class GateResponse(Summarized):
         ]
 
     def _crosstalk_rows(self) -> list[tuple[str, str]]:
+        """Return the summary's rows for crosstalk matrices that determine no map."""
         rows = [
-            (f"Basis {n}", f"mean fidelity {np.mean(shares):.3f}; by probe {listed(shares, 32)}")
+            (
+                f"Basis {n}",
+                f"mean fidelity {np.mean(shares):.3f}; by probe {listed(shares, _LISTED)}",
+            )
             for n, shares in enumerate(self.probe_fidelities, start=1)
         ]
         if self.crosstalk is not None:
             rows += [
-                ("Fidelities", f"{listed(self.fidelities, 32)}, of the gate set to each mode"),
-                ("Efficiencies", listed(self.efficiencies, 32)),
+                ("Fidelities", f"{listed(self.fidelities, _LISTED)}, of the gate set to each mode"),
+                ("Efficiencies", listed(self.efficiencies, _LISTED)),
                 ("Crosstalk", f"{self.crosstalk:.1%} between the modes"),
             ]
         return [*rows, *warning_rows(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints: everything but the matrix."""
+        """Return the object that `--json` prints, which has everything but the matrix."""
         plain = {name: value for name, value in vars(self).items() if name != "response"}
         return plain | {"tolerances": self.tolerances.model_dump() if self.tolerances else None}
 
 
 @one_thread()
 def fit_gate(counts: Counts) -> GateResponse:
-    """From counts whose first kets are the probes, and whose second are the settings."""
+    """Fit a gate's map to counts whose first kets are the probes, and second the settings.
+
+    If the rows do not determine the map, return the figures of their crosstalk matrices.
+    """
     d = counts.dimension
-    p = replace(counts.projectors, kets_b=counts.projectors.kets_b.conj())
+    projectors = replace(counts.projectors, kets_b=counts.projectors.kets_b.conj())
     clicks, seconds = counts.total(counts.clicks[:, 0]), counts.total(counts.seconds)
     if not clicks.any():
         raise InputError("Not one count is above zero, so there is nothing to fit.")
-    if len(p) < d**4:  # a map has that many unknowns
+    if len(projectors) < d**4:  # a map has that many unknowns
         return _without_map(counts)
     check_dimension(d, MAX_FIT_DIMENSION, "a gate's fit")
-    span = Span(p, seconds)
+    span = Span(projectors, seconds)
     if not span.is_complete:
         return _without_map(counts)
-    fit = Likelihood(ProductMap.of(p), seconds, clicks, np.zeros(len(p), int)).maximize(_GAP)
+    one_group = np.zeros(len(projectors), int)
+    fit = Likelihood(ProductMap.of(projectors), seconds, clicks, one_group).maximize(_GAP)
     table = fit.state.diagonal().real.reshape(d, d)
     converted = table.sum(axis=0)
     fidelities = table.diagonal() / converted
@@ -131,17 +142,26 @@ def fit_gate(counts: Counts) -> GateResponse:
     mode, efficiency = _errors(counts, clicks, seconds, fit.expected, span.redundancy)
     if span.redundancy < 1:
         warnings.append("No row is redundant, so errors that are not linear could not show.")
-    if fidelities.mean() < 0.5:
+    if fidelities.mean() < _LOW_FIDELITY:
         warnings.append(_SELDOM)
     return GateResponse(
-        fit.state, d, tuple(fidelities.tolist()), tuple((converted / converted.max()).tolist()),
-        float(1 - fidelities.mean()), mode, efficiency,
-        Tolerances(
-            efficiency=float(f"{min(_EFFICIENCY_MARGIN * efficiency, LARGEST_EFFICIENCY):.2g}"),
-            mode=float(f"{min(_MODE_MARGIN * mode, LARGEST_MODE):.2g}"),
-        ),
-        tuple(warnings),
-    )  # fmt: skip
+        response=fit.state,
+        dimension=d,
+        fidelities=tuple(fidelities.tolist()),
+        efficiencies=tuple((converted / converted.max()).tolist()),
+        crosstalk=float(1 - fidelities.mean()),
+        mode_error=mode,
+        efficiency_error=efficiency,
+        tolerances=_covering_tolerances(mode_error=mode, efficiency_error=efficiency),
+        warnings=tuple(warnings),
+    )
+
+
+def _covering_tolerances(*, mode_error: float, efficiency_error: float) -> Tolerances:
+    """Return the tolerances that cover these rms errors with a margin, to two digits."""
+    efficiency = min(_EFFICIENCY_MARGIN * efficiency_error, LARGEST_EFFICIENCY)
+    mode = min(_MODE_MARGIN * mode_error, LARGEST_MODE)
+    return Tolerances(efficiency=float(f"{efficiency:.2g}"), mode=float(f"{mode:.2g}"))
 
 
 def _without_map(counts: Counts) -> GateResponse:
@@ -159,9 +179,9 @@ def _without_map(counts: Counts) -> GateResponse:
     warnings = [*counts.warnings, NO_MAP]
     if fewest < _FEW_COUNTS:
         warnings.append(f"A probe has only {fewest:g} counts, so shot noise blurs its fidelity.")
-    if shares.mean(axis=1).min() < 0.5:
+    if shares.mean(axis=1).min() < _LOW_FIDELITY:
         warnings.append(_SELDOM)
-    found = GateResponse(
+    figures = GateResponse(
         response=None,
         dimension=counts.dimension,
         fidelities=(),
@@ -175,10 +195,10 @@ def _without_map(counts: Counts) -> GateResponse:
     )
     rates = next((matrix.rates for matrix in matrices if matrix.is_of_modes), None)
     if rates is None or not (converted := rates.sum(axis=0)).all():
-        return found
+        return figures
     fidelities = rates.diagonal() / converted
     return replace(
-        found,
+        figures,
         fidelities=tuple(fidelities.tolist()),
         efficiencies=tuple((converted / converted.max()).tolist()),
         crosstalk=float(1 - fidelities.mean()),
@@ -188,7 +208,7 @@ def _without_map(counts: Counts) -> GateResponse:
 def _errors(
     counts: Counts, clicks: Array, seconds: Array, expected: Array, redundancy: float
 ) -> tuple[float, float]:
-    """The typical errors of mode and efficiency that would leave this misfit.
+    """Return the typical errors of mode and efficiency that would leave this misfit.
 
     Each setting's residuals are split into a change of its brightness, and the rest. A tilt of
     infidelity e moves the root of a probability by `sqrt(e / 2d)` rms, which adds `2 e N / d` to
@@ -196,20 +216,26 @@ def _errors(
     """
     p, d = counts.projectors, counts.dimension
     settings = len(p.kets_b)
-    free = 1 - min(d * d, settings) / settings  # of the efficiencies; the map absorbs the rest
-    if not free or redundancy < 1:
+    # The map absorbs d^2 of the settings' efficiencies, and leaves this share of them free.
+    free_share = 1 - min(d * d, settings) / settings
+    if not free_share or redundancy < 1:
         return 0.0, 0.0
-    seen, wanted = (np.bincount(p.b, own, settings) for own in (clicks, expected))
-    rescaled = expected * (seen / wanted)[p.b]
+    counted = np.bincount(p.b, clicks, settings)
+    fitted = np.bincount(p.b, expected, settings)
+    rescaled = expected * (counted / fitted)[p.b]
     deviance = deviances(clicks, rescaled).sum()
     excess = deviance - redundancy - _SIGMAS * np.sqrt(2 * redundancy)
     # Dark rows respond less: only their coherent part follows the amplitude.
-    light = (wanted / np.bincount(p.b, seconds, settings) * d)[p.b] * seconds
+    light = (fitted / np.bincount(p.b, seconds, settings) * d)[p.b] * seconds
     overlap = abs(np.einsum("ri,ri->r", p.kets_a[p.a].conj(), p.kets_b[p.b])) ** 2
     coherent = np.minimum(light * overlap / np.maximum(expected, 1e-300), 1)
-    response = 2 * (light * coherent * (1 - overlap)).sum() / (d - 1)
+    deviance_per_infidelity = 2 * (light * coherent * (1 - overlap)).sum() / (d - 1)
     spread = np.mean(
-        (seen / wanted - 1) ** 2 - free * (1 + _SIGMAS * np.sqrt(2 / settings)) / wanted
+        (counted / fitted - 1) ** 2 - free_share * (1 + _SIGMAS * np.sqrt(2 / settings)) / fitted
     )
-    mode = excess / response / (1 - d / settings)  # a coherent map absorbs d settings' tilts
-    return float(mode * (mode > _RESOLVED)), float(np.sqrt(max(spread, 0) / free))
+    mode = (
+        excess / deviance_per_infidelity / (1 - d / settings)
+    )  # a coherent map absorbs d settings' tilts
+    if mode <= _RESOLVED:
+        mode = 0.0
+    return float(mode), float(np.sqrt(max(spread, 0) / free_share))

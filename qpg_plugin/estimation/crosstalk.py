@@ -1,5 +1,6 @@
 """A gate's crosstalk matrices: each ket of a basis as the probe, against each as the setting."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,10 @@ _ROUNDED = 1e-3  # how far a squared overlap of kets typed to two decimals can b
 
 
 class CrosstalkMatrix(NamedTuple):
-    """`rates[i, j]` is for the probe `kets[i]` and the setting `kets[j]`."""
+    """The rates in one basis: `rates[i, j]` is for the probe `kets[i]` and setting `kets[j]`.
+
+    `fewest_counts` is the lowest total count of any probe.
+    """
 
     kets: Array
     rates: Array
@@ -25,7 +29,18 @@ class CrosstalkMatrix(NamedTuple):
 
 def crosstalk_matrices(counts: Counts) -> list[CrosstalkMatrix]:
     """Find the bases that were measured in full, in the order in which the table begins them."""
-    p, d = counts.projectors, counts.dimension
+    kets, clicks, seconds = _by_probe_and_setting(counts)
+    matrices = []
+    for basis in _full_bases(kets, is_measured=seconds > 0):
+        block = np.ix_(basis, basis)
+        fewest = float(clicks[block].sum(axis=1).min())
+        matrices.append(CrosstalkMatrix(kets[basis], clicks[block] / seconds[block], fewest))
+    return matrices
+
+
+def _by_probe_and_setting(counts: Counts) -> tuple[Array, Array, Array]:
+    """Return the probes' kets, and the clicks and seconds of each against each as the setting."""
+    p = counts.projectors
     # A probe may be written twice, with other digits or another phase. The first spelling counts.
     kets = p.kets_a[list(dict.fromkeys(p.a[counts.which].tolist()))]
     same_as_probe, same_as_setting = (
@@ -36,22 +51,28 @@ def crosstalk_matrices(counts: Counts) -> list[CrosstalkMatrix]:
     clicks, seconds = np.zeros((2, len(kets), len(kets)))
     np.add.at(clicks, cells, counts.total(counts.clicks[:, 0])[is_used])
     np.add.at(seconds, cells, counts.total(counts.seconds)[is_used])
-    is_timed = seconds > 0
-    are_partners = is_timed & is_timed.T & (abs(kets.conj() @ kets.T) ** 2 < _ROUNDED)
-    found, is_left = [], is_timed.diagonal().copy()
-    for first in np.flatnonzero(is_left):
+    return kets, clicks, seconds
+
+
+def _full_bases(kets: Array, *, is_measured: Array) -> Iterator[list[int]]:
+    """Yield the numbers of d orthogonal kets that were all measured against each other.
+
+    Each basis grows from a ket that no earlier basis has, and prefers other such kets. A basis of
+    single modes is put in the order of the modes.
+    """
+    are_partners = is_measured & is_measured.T & (abs(kets.conj() @ kets.T) ** 2 < _ROUNDED)
+    is_left = is_measured.diagonal().copy()
+    for first in np.flatnonzero(is_left).tolist():
         if not is_left[first]:
             continue
         basis = [first]
-        while (fitting := are_partners[basis].all(axis=0) & is_timed.diagonal()).any():
-            basis.append(np.argmax(fitting & is_left if (fitting & is_left).any() else fitting))
-        if len(basis) != d:
+        while (fitting := are_partners[basis].all(axis=0) & is_measured.diagonal()).any():
+            unused = fitting & is_left
+            basis.append(int(np.argmax(unused if unused.any() else fitting)))
+        if len(basis) != kets.shape[1]:
             continue
         is_left[basis] = False
         basis.sort()
         if (abs(kets[basis]).max(axis=1) ** 2 > 1 - _ROUNDED).all():
             basis.sort(key=lambda ket: int(abs(kets[ket]).argmax()))
-        block = np.ix_(basis, basis)
-        fewest = float(clicks[block].sum(axis=1).min())
-        found.append(CrosstalkMatrix(kets[basis], clicks[block] / seconds[block], fewest))
-    return found
+        yield basis

@@ -9,24 +9,30 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.limits import MAX_DENSE_DIMENSION, check_dimension
 
-_MAX_SPARSE_ENTRIES_PER_ROW = 64
-_SMALL = 200_000
+_MAX_SPARSE_ENTRIES_PER_ROW = 64  # on average; with more, a `ProductMap` is used
+_FEW_ENTRIES = 200_000  # so many in all are always cheap to list
+_MAX_CELLS_PER_ROW = 32  # up to this, all pairs of effects are computed, measured or not
+_ROWS_AT_ONCE = 2048  # limits the memory that is taken otherwise
 
 
 class RowMap(Protocol):
-    """Row r has the effect `E_r`. An operator is the vector of its entries at `keys`."""
+    """The map from an operator to the probabilities of rows, and its adjoint.
+
+    Row r has the measurement operator, or effect, `E_r`. An operator is given as the vector of its
+    entries at `keys`, which are those of `Operator`.
+    """
 
     keys: Array
 
     def probabilities(self, entries: Array) -> Array:
-        """`Tr(E_r X)` for a Hermitian X."""
+        """Return `Tr(E_r X)` for each row, given the entries of a Hermitian X."""
 
     def combine(self, weights: Array) -> Array:
-        """The entries of `sum_r weights[r] E_r`."""
+        """Return the entries of `sum_r weights[r] E_r`."""
 
 
 class SparseMap:
-    """For kets of few modes, in any dimension: only the entries that some row touches."""
+    """A `RowMap` for kets of few modes. It holds only the entries that some row touches."""
 
     def __init__(self, projectors: Projectors) -> None:
         owner, keys, values = projectors.entries
@@ -36,14 +42,16 @@ class SparseMap:
         self._transposed = self.matrix.T.tocsr()
 
     def probabilities(self, entries: Array) -> Array:
+        """Return `Tr(E_r X)` for each row, given the entries of a Hermitian X."""
         return np.asarray((self.matrix @ entries.conj()).real)
 
     def combine(self, weights: Array) -> Array:
+        """Return the entries of `sum_r weights[r] E_r`."""
         return np.asarray(self._transposed @ weights)
 
 
 class ProductMap:
-    """For any local effects: `E_r = effects_a[a[r]] x effects_b[b[r]]`.
+    """A `RowMap` for any product effects `E_r = effects_a[a[r]] x effects_b[b[r]]`.
 
     Photon A is contracted first and once per distinct effect, so a call costs about
     `effects * d^4` operations where the plain matrix would cost `rows * d^4`.
@@ -56,26 +64,28 @@ class ProductMap:
         self._left_conjugate = self._left.conj()
         self._a, self._b = a, b
         self._shape = len(effects_a), len(effects_b)
-        self._is_grid = self._shape[0] * self._shape[1] <= 32 * len(a)
+        self._is_grid = self._shape[0] * self._shape[1] <= _MAX_CELLS_PER_ROW * len(a)
         self._cells = a * len(effects_b) + b
 
     @classmethod
     def of(cls, projectors: Projectors) -> "ProductMap":
-        """The map of the projectors themselves."""
+        """Return the map whose effects are these projectors."""
         return cls(outer(projectors.kets_a), outer(projectors.kets_b), projectors.a, projectors.b)
 
     def probabilities(self, entries: Array) -> Array:
+        """Return `Tr(E_r X)` for each row, given all `d^4` entries of a Hermitian X."""
         # Viewing complex numbers as pairs of reals turns Re(x conj(y)) into a real dot product.
         halves = (self._left_conjugate @ self._realign(entries)).view(float)
         right = self._right.view(float)
         if self._is_grid:
             return np.asarray((halves @ right.T).ravel()[self._cells])
-        parts = np.array_split(np.arange(len(self._a)), len(self._a) // 2048 + 1)
+        parts = np.array_split(np.arange(len(self._a)), len(self._a) // _ROWS_AT_ONCE + 1)
         return np.concatenate(
             [np.einsum("ij,ij->i", halves[self._a[part]], right[self._b[part]]) for part in parts]
         )
 
     def combine(self, weights: Array) -> Array:
+        """Return all `d^4` entries of `sum_r weights[r] E_r`."""
         if self._is_grid:
             table = np.bincount(self._cells, weights, np.prod(self._shape)).reshape(self._shape)
         else:
@@ -90,17 +100,19 @@ class ProductMap:
 
 
 def outer(kets: Array) -> Array:
-    """`|ket><ket|` for each row of `kets`."""
+    """Return `|ket><ket|` for each row of `kets`."""
     return np.asarray(kets[:, :, None] * kets[:, None, :].conj())
 
 
 def is_sparse(projectors: Projectors) -> bool:
-    """Whether listing every entry of every projector is cheap."""
-    return projectors.entry_count <= max(_SMALL, _MAX_SPARSE_ENTRIES_PER_ROW * len(projectors))
+    """Return whether it is cheap to list every entry of every projector."""
+    return projectors.entry_count <= max(
+        _FEW_ENTRIES, _MAX_SPARSE_ENTRIES_PER_ROW * len(projectors)
+    )
 
 
 def row_map(projectors: Projectors) -> RowMap:
-    """The faster form for these projectors."""
+    """Return the faster form of the map for these projectors."""
     if is_sparse(projectors):
         return SparseMap(projectors)
     check_dimension(projectors.dimension, MAX_DENSE_DIMENSION, "kets of many modes")
