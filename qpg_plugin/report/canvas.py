@@ -11,7 +11,9 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import reason, write_output
 from qpg_plugin.physics.pacing import stage
 
-INK, PASSED, OPEN = "#b2182b", "#2166ac", "#8c8c8c"
+RED = "#b2182b"  # for what the eye should find first
+BLUE = "#2166ac"  # for data, and for Schmidt numbers that are ruled out
+GRAY = "#8c8c8c"  # for guide lines, and for Schmidt numbers that are not ruled out
 STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -25,10 +27,13 @@ STYLE: dict[Any, Any] = {
 }
 _COLUMN_INCHES = 3.375
 _FORMATS = ("svg", "pdf", "png")
+_DOTS_PER_INCH = 300
+_LONGEST_TEXT = 60  # characters of a user's text in a figure
+_LAST_LATIN_LETTER = "\u017f"  # the font may lack later characters
 
 
 class ColumnFigure(Figure):
-    """Embeds its fonts, whoever saves it."""
+    """A figure that is always saved in our style, so that its fonts are embedded as TrueType."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with rc_context(STYLE):
@@ -36,33 +41,37 @@ class ColumnFigure(Figure):
 
 
 def new_figure(height: float, columns: int = 1) -> Figure:
-    """In inches. Call it, and draw, within `rc_context(STYLE)`."""
+    """Return an empty figure that is `height` inches high and so many journal columns wide.
+
+    Call this, and draw, within `rc_context(STYLE)`.
+    """
     return ColumnFigure((columns * _COLUMN_INCHES, height), layout="constrained")
 
 
 def marked(figure: Figure, simulated: bool | None) -> Figure:
-    """With a label that no reader can miss, if the counts are simulated."""
+    """Stamp the figure "SIMULATED" if its counts are, and return it."""
     if simulated:
-        figure.suptitle("SIMULATED", x=0.995, ha="right", color=INK, fontsize=7, weight="bold")
+        figure.suptitle("SIMULATED", x=0.995, ha="right", color=RED, fontsize=7, weight="bold")
     return figure
 
 
 def plain(text: str) -> str:
-    """Keep a user's text from being read as mathematics."""
-    return "".join(c if " " <= c <= "\u017f" else "?" for c in text[:60]).replace("$", r"\$")
+    """Shorten a user's text for a figure, and keep Matplotlib from reading it as mathematics."""
+    latin = (c if " " <= c <= _LAST_LATIN_LETTER else "?" for c in text[:_LONGEST_TEXT])
+    return "".join(latin).replace("$", r"\$")
 
 
 def figure_format(path: str | Path) -> str:
-    """The format that a file's name asks for."""
+    """Return the format that a file's name asks for: "svg", "pdf" or "png"."""
     if (suffix := Path(path).suffix.lower()[1:]) not in _FORMATS:
         raise InputError(f"A figure's name must end in .svg, .pdf or .png, unlike {path}.")
     return suffix
 
 
 def figure_bytes(figure: Figure, file_format: str) -> bytes:
-    """The figure as a file's content."""
+    """Return the content of the figure's file in this format."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format, dpi=300)
+    figure.savefig(buffer, format=file_format, dpi=_DOTS_PER_INCH)
     return buffer.getvalue()
 
 

@@ -6,7 +6,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from qpg_plugin.records.comparison import Comparison
-from qpg_plugin.report.canvas import OPEN, PASSED, STYLE, marked, new_figure, plain
+from qpg_plugin.report.canvas import BLUE, GRAY, STYLE, marked, new_figure, plain
 
 _LONGEST_LABEL = 24  # characters
 
@@ -17,16 +17,16 @@ def draw_comparison(comparison: Comparison) -> Figure:
     figure = new_figure(3.0, columns=2)
     axes, runs = figure.subplots(), comparison.runs
     bounds = [run.verdict.schmidt_number for run in runs]
-    axes.plot(bounds, "_", color=OPEN, markersize=16, label="Certified Schmidt number")
+    axes.plot(bounds, "_", color=GRAY, markersize=16, label="Certified Schmidt number")
     for is_limit, marker, label in ((False, "o", "Scaled fidelity"), (True, "^", "Lower limit")):
-        points = [
-            (place, found.value, found.error)
-            for place, (_, _, verdict) in enumerate(runs)
-            if (found := verdict.scaled_fidelity) and verdict.scaled_fidelity_is_limit == is_limit
-        ]
+        points = []
+        for place, run in enumerate(runs):
+            fidelity = run.verdict.scaled_fidelity
+            if fidelity and run.verdict.scaled_fidelity_is_limit == is_limit:
+                points.append((place, fidelity.value, fidelity.error))
         if points:
             places, values, errors = zip(*points, strict=True)
-            axes.errorbar(places, values, errors, fmt=marker, color=PASSED, capsize=3, label=label)
+            axes.errorbar(places, values, errors, fmt=marker, color=BLUE, capsize=3, label=label)
     labels = [plain((run.note or Path(run.run_file).name)[:_LONGEST_LABEL]) for run in runs]
     axes.set_xticks(range(len(runs)), labels, rotation=30, ha="right")
     axes.set(ylabel="Scaled fidelity", title="Certify the best setting with a fresh run")

@@ -24,13 +24,13 @@ from qpg_plugin.remarks import tolerances_in_words
 from qpg_plugin.report.canvas import figure_bytes
 from qpg_plugin.report.findings import Findings
 
-_MAX_SETTINGS = 150
-_MAX_EVENTS = 50
+_MAX_SETTINGS = 150  # rows in the table of settings
+_MAX_EVENTS = 50  # entries from the run's list of events
 
 
 @stage("Writing the page")
 def render(findings: Findings, figures: dict[str, Figure]) -> str:
-    """The page, with the figures of `draw_all`."""
+    """Return the HTML page, with the figures of `draw_all` embedded as SVG."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     verdict, counts = findings.verdict, findings.counts
@@ -46,44 +46,55 @@ def render(findings: Findings, figures: dict[str, Figure]) -> str:
         },
         findings=findings,
         coincidences=f"{counts.clicks[:, 0].sum():,.0f}",
-        counting_time=verdict.seconds and text.duration(verdict.seconds),
+        counting_time=text.duration(verdict.seconds) if verdict.seconds else None,
         settings=_settings(counts),
         provenance=_provenance(findings),
         events=findings.run.events[:_MAX_EVENTS] if findings.run else [],
         version=__version__,
         modes=_modes(findings),
-        tolerances=verdict.tolerances and tolerances_in_words(verdict.tolerances),
+        tolerances=tolerances_in_words(verdict.tolerances) if verdict.tolerances else None,
     )
 
 
 def _settings(counts: Counts) -> list[tuple[str, ...]]:
-    """The two-mode settings that were counted longest, in the order of their modes."""
-    if (counts.projectors.widths > 2).any():
+    """Return the table of the settings that were counted longest, in the order of their modes.
+
+    A row has four cells for each gate, then the seconds and the coincidences. The table is empty
+    if any ket spans more than two modes.
+    """
+    projectors = counts.projectors
+    if (projectors.widths > 2).any():
         return []
-    p, seconds, clicks = (
-        counts.projectors,
-        counts.total(counts.seconds),
-        counts.total(counts.clicks[:, 0]),
-    )
-    rows = [
-        (_gate(p.kets_a[p.a[row]]), _gate(p.kets_b[p.b[row]]), row)
-        for row in np.argsort(-seconds, kind="stable")[:_MAX_SETTINGS]
-    ]
-    rows.sort(key=lambda r: (p.widths[r[2]].sum(), [cell.zfill(8) for cell in r[0][:2] + r[1][:2]]))
-    return [
-        (*a, *b, f"{seconds[row]:.4g}" if counts.timed else "", f"{clicks[row]:,.10g}")
-        for a, b, row in rows
-    ]
+    seconds = counts.total(counts.seconds)
+    clicks = counts.total(counts.clicks[:, 0])
+
+    def gates(row: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        ket_a, ket_b = projectors.kets_a[projectors.a[row]], projectors.kets_b[projectors.b[row]]
+        return _gate_cells(ket_a), _gate_cells(ket_b)
+
+    def populations_first(row: int) -> tuple[int, list[int]]:
+        a, b = gates(row)
+        return projectors.widths[row].sum(), [int(mode) for mode in a[:2] + b[:2]]
+
+    longest = np.argsort(-seconds, kind="stable")[:_MAX_SETTINGS]
+    table = []
+    for row in sorted(longest, key=populations_first):
+        a, b = gates(row)
+        time = f"{seconds[row]:.4g}" if counts.timed else ""
+        table.append((*a, *b, time, f"{clicks[row]:,.10g}"))
+    return table
 
 
-def _gate(ket: Array) -> tuple[str, ...]:
+def _gate_cells(ket: Array) -> tuple[str, ...]:
+    """Return a ket's two modes, the amplitude of the first and the phase of the second."""
     modes = np.flatnonzero(ket)
     m, n = modes[0], modes[-1]
     phase = round(float(np.angle(ket[n] / ket[m])), 9) % math.tau
     return str(m), str(n), f"{abs(ket[m]):.3f}", f"{phase:.3f}"
 
 
-def _described(configuration: str) -> dict[str, Any]:
+def _parsed(configuration: str) -> dict[str, Any]:
+    """Return an instrument's configuration as a dict, or its text under the key ""."""
     with suppress(ValueError, RecursionError):
         if isinstance(content := json.loads(configuration), dict):
             return content
@@ -91,62 +102,79 @@ def _described(configuration: str) -> dict[str, Any]:
 
 
 def _configuration(configuration: str) -> list[tuple[str, str]]:
-    """A line for each section."""
+    """Return a label and a text for each section of the instrument's configuration."""
+    rows = []
+    for section, content in _parsed(configuration).items():
+        for name, keys in _sections(section, content):
+            label = f"[{name[:40]}]" if name else "Configuration"
+            rows.append((label, keys))
+    return rows
 
-    def lines(name: str, value: Any) -> Iterator[tuple[str, str]]:
-        if not isinstance(value, dict):
-            yield name, ", ".join(map(str, value)) if isinstance(value, list) else str(value or "")
-            return
-        keys = (f"{key} = {x}" for key, x in value.items() if not isinstance(x, dict))
+
+def _sections(name: str, content: Any) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of a section, and then of each section within it."""
+    if isinstance(content, list):
+        yield name, ", ".join(map(str, content))
+    elif isinstance(content, dict):
+        keys = (f"{key} = {value}" for key, value in content.items() if not isinstance(value, dict))
         yield name, ", ".join(keys)
-        for key, inner in value.items():
-            yield from lines(f"{name}.{key}", inner) if isinstance(inner, dict) else ()
-
-    found = (line for name, x in _described(configuration).items() for line in lines(name, x))
-    return [(f"[{name[:40]}]" if name else "Configuration", value) for name, value in found]
+        for key, value in content.items():
+            if isinstance(value, dict):
+                yield from _sections(f"{name}.{key}", value)
+    else:
+        yield name, str(content or "")
 
 
 def _modes(findings: Findings) -> str:
-    """What the modes are, as far as the instrument says."""
-    content = _described(findings.run.header.instrument.configuration) if findings.run else {}
-    arms = [content.get(arm, content) for arm in "ab"]
-    sections = [own.get("modes") if isinstance(own, dict) else None for own in arms]
-    if not all(isinstance(keys, dict) for keys in sections):
-        return "temporal modes" if findings.run else "modes"
+    """Return a phrase that says what the modes are, as far as the instrument recorded it."""
+    if not findings.run:
+        return "modes"
+    content = _parsed(findings.run.header.instrument.configuration)
+    phrases = []
+    for name in "ab":
+        arm = content.get(name, content)  # a simulator has one section for both arms
+        section = arm.get("modes") if isinstance(arm, dict) else None
+        if not isinstance(section, dict):
+            return "temporal modes"
+        phrases.append(_modes_in_words(section))
+    on_a, on_b = phrases
+    return on_a if on_a == on_b else f"modes ({on_a} on A, and {on_b} on B)"
 
-    def words(keys: Any) -> str:
-        width = f" ({keys.get('fwhm_thz')} THz FWHM"
-        return {
-            "bins": f"frequency bins{width}, {keys.get('spacing_thz')} THz apart)",
-            "sampled": "temporal modes of measured shape",
-        }.get(
-            str(keys.get("kind")), f"Hermite-Gauss temporal modes{width} in the lowest one's power)"
-        )
 
-    a, b = map(words, sections)
-    return a if a == b else f"modes ({a} on A, and {b} on B)"
+def _modes_in_words(section: dict[str, Any]) -> str:
+    """Describe the modes of one `[modes]` section."""
+    width = f"{section.get('fwhm_thz')} THz FWHM"
+    if section.get("kind") == "bins":
+        return f"frequency bins ({width}, {section.get('spacing_thz')} THz apart)"
+    if section.get("kind") == "sampled":
+        return "temporal modes of measured shape"
+    return f"Hermite-Gauss temporal modes ({width} in the lowest one's power)"
 
 
 def _provenance(findings: Findings) -> list[tuple[str, str]]:
-    found = []
+    """Return labeled facts about where the counts came from, and what analyzed them."""
+    facts = []
     for path in filter(os.path.isfile, findings.paths):
         with open(path, "rb") as file:
-            found += [
+            facts += [
                 ("File", path.name),
                 ("SHA-256", hashlib.file_digest(file, "sha256").hexdigest()),
             ]
     if run := findings.run:
         header = run.header
-        found += [
+        facts += [
             ("Note", header.note),
             ("Started", header.started),
             ("Status", f"{run.status}, {len(run.windows):,} windows in {len(run.sweeps)} sweeps"),
             ("Instrument", header.instrument.identity),
             *_configuration(header.instrument.configuration),
             ("Seed", str(header.seed)),
-            ("Measured with", ", ".join(f"{name} {v}" for name, v in header.software.items())),
+            (
+                "Measured with",
+                ", ".join(f"{name} {version}" for name, version in header.software.items()),
+            ),
         ]
-    if known := findings.counts.readout.calibration:
-        found += text.calibration_facts(known)
-    found.append(("Analyzed", f"{timestamp()} with qpg-plugin {__version__}"))
-    return [(label, value) for label, value in found if value]
+    if calibration := findings.counts.readout.calibration:
+        facts += text.calibration_facts(calibration)
+    facts.append(("Analyzed", f"{timestamp()} with qpg-plugin {__version__}"))
+    return [(label, value) for label, value in facts if value]

@@ -1,7 +1,9 @@
 """Which figures a report gets, and those that show how sure the bound is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
@@ -15,16 +17,22 @@ from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records.text import percent, with_error
 from qpg_plugin.records.verdict import Verdict, WitnessValue
 from qpg_plugin.report import state_figures as states
-from qpg_plugin.report.canvas import INK, OPEN, PASSED, STYLE, marked, new_figure, plain
+from qpg_plugin.report.canvas import BLUE, GRAY, RED, STYLE, marked, new_figure, plain
 from qpg_plugin.report.findings import Drift, Findings
 from qpg_plugin.report.schmidt_views import mode_spectra, schmidt_spectrum
 from qpg_plugin.report.views import correlations, fringes
 
-_MOST_HATCHING = 0.5
+_MOST_HATCHING = 0.5  # the share of undetermined cells up to which a matrix is worth showing
+_LARGEST_SPARSE_ERROR = 0.5  # below it, the sparse witness is shown beside the tested one
+_MOST_RANK_LABELS = 16  # that fit along the axis of a witness
+_LINEAR_EVIDENCE_UP_TO = 8  # times the evidence that is needed; beyond, the axis is logarithmic
 
 
 class Figures(dict[str, Figure]):
-    """Those worth showing. One that says little is drawn only if it is asked for by name."""
+    """The figures that are worth showing, by name.
+
+    A figure that says little is no member, but is drawn if it is asked for by name.
+    """
 
     def __init__(
         self, draw: dict[str, Callable[[], Figure]], shown: list[str], simulated: bool | None
@@ -39,144 +47,191 @@ class Figures(dict[str, Figure]):
 
 
 def draw_all(findings: Findings) -> Figures:
-    """Figures that would be one point or mostly hatching are left out."""
+    """Draw the figures of a report, except those that would be one point or mostly hatching."""
+    drawers: dict[str, Callable[[], Figure]] = {}
+    shown = []
+    for offer in (*_offers_about_state(findings), *_offers_about_bound(findings)):
+        drawers[offer.name] = offer.draw
+        if offer.is_worth_showing:
+            shown.append(offer.name)
+    return Figures(drawers, shown, findings.verdict.simulated)
+
+
+class _Offer(NamedTuple):
+    """A figure that the findings allow, with the function that draws it."""
+
+    name: str
+    draw: Callable[[], Figure]
+    is_worth_showing: bool = True
+
+
+def _offers_about_state(findings: Findings) -> Iterator[_Offer]:
+    """Yield the figures of the counts and of the state, in the order of the report."""
     verdict, counts, fit = findings.verdict, findings.counts, findings.fit
-    matrices, waves = correlations(counts, findings.run), fringes(counts)
-    panels, history, drift = states.element_panels(findings), findings.history(), findings.drift()
-    scans, witnesses, spectrum = (
-        findings.tolerance_scans(),
-        _witnesses(verdict),
-        schmidt_spectrum(findings),
+    matrices = correlations(counts, findings.run)
+    yield _Offer(
+        "correlations",
+        partial(states.draw_correlations, matrices),
+        is_worth_showing=_is_mostly_known(matrices),
     )
-    modes, shapes = verdict.schmidt_modes, mode_spectra(findings)
+    if curves := fringes(counts):
+        yield _Offer("fringes", partial(states.draw_fringes, curves, timed=counts.timed))
+    spectrum = schmidt_spectrum(findings)
+    if len(spectrum.shares):
+        yield _Offer("spectrum", partial(states.draw_spectrum, *spectrum))
+    if spectra := mode_spectra(findings):
+        yield _Offer("modes", partial(states.draw_mode_spectra, spectra))
+    elif verdict.schmidt_modes:
+        yield _Offer("modes", partial(states.draw_modes, verdict.schmidt_modes))
+    if fit:
+        yield _Offer("state", partial(states.draw_state, fit.rho, fit.purity))
+    if verdict.elements:
+        panels = states.element_panels(findings)
+        yield _Offer(
+            "elements",
+            partial(states.draw_elements, panels, verdict.dimension),
+            is_worth_showing=_is_mostly_known(panels),
+        )
 
-    def draw_modes() -> Figure:
-        return states.draw_mode_spectra(shapes) if shapes else states.draw_modes(modes or ())
 
-    def is_known(tables: dict[str, Array]) -> bool:
-        return bool(np.isnan(next(iter(tables.values()))).mean() <= _MOST_HATCHING)
+def _offers_about_bound(findings: Findings) -> Iterator[_Offer]:
+    """Yield the figures that show how sure the bound is, in the order of the report."""
+    verdict = findings.verdict
+    if witnesses := _witnesses(verdict):
+        yield _Offer(
+            "ladder",
+            lambda: _draw_ladder(verdict, witnesses, findings.tolerated_thresholds()),
+            is_worth_showing=sum(len(witness.thresholds) for witness in witnesses) > 1,
+        )
+    history = findings.history()
+    if verdict.evidence_needed:
+        yield _Offer(
+            "evidence",
+            partial(_draw_evidence, verdict, history),
+            is_worth_showing=len(verdict.evidence) > 1 or bool(history),
+        )
+    if scans := findings.tolerance_scans():
+        yield _Offer("tolerance", partial(_draw_tolerance, findings, scans))
+    if drift := findings.drift():
+        yield _Offer("drift", partial(_draw_drift, drift), is_worth_showing=len(drift.ratio) > 2)
 
-    choices: dict[str, tuple[object, object, Callable[[], Figure]]] = {  # possible, worth showing
-        "correlations": (True, is_known(matrices), lambda: states.draw_correlations(matrices)),
-        "fringes": (waves, True, lambda: states.draw_fringes(waves, timed=counts.timed)),
-        "spectrum": (len(spectrum[0]), True, lambda: states.draw_spectrum(*spectrum)),
-        "modes": (modes, True, draw_modes),
-        "state": (fit, True, lambda: states.draw_state(fit.rho, fit.purity) if fit else Figure()),
-        "elements": (
-            verdict.elements,
-            is_known(panels),
-            lambda: states.draw_elements(panels, verdict.dimension),
-        ),
-        "ladder": (
-            witnesses,
-            sum(len(w.thresholds) for w in witnesses) > 1,
-            lambda: _ladder(verdict, witnesses, findings.tolerated_thresholds()),
-        ),
-        "evidence": (
-            verdict.evidence_needed,
-            len(verdict.evidence) > 1 or history,
-            lambda: _evidence(verdict, history),
-        ),
-        "tolerance": (scans, True, lambda: _tolerance(findings, scans)),
-        "drift": (
-            drift,
-            drift and len(drift.ratio) > 2,
-            lambda: _drift(drift) if drift else Figure(),
-        ),
-    }
-    draw = {name: draw for name, (possible, _, draw) in choices.items() if possible}
-    return Figures(draw, [name for name in draw if choices[name][1]], verdict.simulated)
+
+def _is_mostly_known(matrices: dict[str, Array]) -> bool:
+    """Say whether enough cells of the first matrix are determined for it to be shown."""
+    first = next(iter(matrices.values()))
+    return bool(np.isnan(first).mean() <= _MOST_HATCHING)
 
 
 def _witnesses(verdict: Verdict) -> list[WitnessValue]:
+    """Return the tested witness, and the paper's sparse one if it was measured well enough."""
     shown = [verdict.witness]
-    informative = verdict.paper_witness and verdict.paper_witness.error < 0.5
+    informative = verdict.paper_witness and verdict.paper_witness.error < _LARGEST_SPARSE_ERROR
     if informative and verdict.witness.name != "sparse":
         thresholds = tuple((t.rank, t.proven) for t in sparse_witness(verdict.dimension).thresholds)
         shown.append(WitnessValue.of("sparse", verdict.paper_witness, thresholds))
     return [witness for witness in shown if witness.value is not None]
 
 
-def _ladder(verdict: Verdict, shown: list[WitnessValue], tolerated: dict[int, float]) -> Figure:
+def _draw_ladder(
+    verdict: Verdict, shown: list[WitnessValue], tolerated: dict[int, float]
+) -> Figure:
+    """Draw the value of each witness among its thresholds, with one panel for each witness."""
     figure = new_figure(0.3 + 1.25 * len(shown))
     for axes, witness in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
         if witness is verdict.witness:
-            _rungs(axes, witness, verdict.schmidt_number, tolerated)
+            _draw_thresholds(axes, witness, bound=verdict.schmidt_number, tolerated=tolerated)
         else:
-            _rungs(axes, witness, 0, {})
+            _draw_thresholds(axes, witness, bound=0, tolerated={})
     return figure
 
 
-def _tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
+def _draw_tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
+    """Draw the bound against each tolerance, with a dashed line at the one that was applied."""
+    verdict = findings.verdict
     figure = new_figure(1.9)
-    every = figure.subplots(1, len(scans), sharey=True)
-    for axes, (name, points) in zip(every, scans.items(), strict=True):
-        axes.plot(100 * points[:, 0], points[:, 1], "o-", color=PASSED, drawstyle="steps-pre")
-        axes.axvline(100 * getattr(findings.verdict.tolerances, name), color=INK, linestyle="--")
+    panels = figure.subplots(1, len(scans), sharey=True)
+    for axes, (name, points) in zip(panels, scans.items(), strict=True):
+        axes.plot(100 * points[:, 0], points[:, 1], "o-", color=BLUE, drawstyle="steps-pre")
+        axes.axvline(100 * getattr(verdict.tolerances, name), color=RED, linestyle="--")
         axes.set_xlabel(f"{name.capitalize()} tolerance (%)")
-    margin = findings.verdict.efficiency_margin or 0.0
-    every[0].set_title(f"Survives {math.floor(margin * 1e4) / 1e4:.2%}")
-    every[0].set_xlim(right=min(max(400 * margin, 10), 104 * scans["efficiency"][-1, 0]), left=-0.4)
-    every[1].set_xscale("symlog", linthresh=0.03, linscale=0.4)
-    every[1].set_xticks([0, 0.1, 1], ["0", "0.1", "1"])
-    every[1].set_xlim(-0.01, 140 * scans["mode"][-1, 0])
-    every[0].set(ylabel="Certified Schmidt number", ylim=(0.5, findings.verdict.dimension + 0.5))
-    every[0].yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    efficiency_axes, mode_axes = panels
+
+    # The axis, in percent, reaches to four times the margin, but hardly past the end of the scan.
+    margin = verdict.efficiency_margin or 0.0
+    end_of_scan = 104 * scans["efficiency"][-1, 0]
+    efficiency_axes.set_xlim(left=-0.4, right=min(max(400 * margin, 10), end_of_scan))
+    efficiency_axes.set_title(f"Survives {math.floor(margin * 1e4) / 1e4:.2%}")
+    efficiency_axes.set(ylabel="Certified Schmidt number", ylim=(0.5, verdict.dimension + 0.5))
+    efficiency_axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+    mode_axes.set_xscale("symlog", linthresh=0.03, linscale=0.4)
+    mode_axes.set_xticks([0, 0.1, 1], ["0", "0.1", "1"])
+    mode_axes.set_xlim(-0.01, 140 * scans["mode"][-1, 0])
     return figure
 
 
-def _rungs(axes: Axes, witness: WitnessValue, bound: int, tolerated: dict[int, float]) -> None:
+def _draw_thresholds(
+    axes: Axes, witness: WitnessValue, bound: int, tolerated: dict[int, float]
+) -> None:
+    """Draw a witness's value, and a line at the threshold of each rank.
+
+    The lines of ranks below `bound` are blue. A band shows how far the tolerances lower a
+    threshold, for the ranks in `tolerated`.
+    """
     for rank, proven in witness.thresholds:
-        color = PASSED if rank < bound else OPEN
+        color = BLUE if rank < bound else GRAY
         axes.axvline(proven, color=color, linewidth=1)
         if rank in tolerated:
             axes.axvspan(tolerated[rank], proven, color=color, alpha=0.25, linewidth=0)
-    axes.errorbar([witness.value or 0.0], [0], xerr=witness.error, fmt="o", color=INK, capsize=4)
+    axes.errorbar([witness.value or 0.0], [0], xerr=witness.error, fmt="o", color=RED, capsize=4)
     axes.set(
         yticks=[],
         xlabel=f"{plain(witness.name)} witness: {with_error(witness).replace('+/-', '±')}",
     )
     axes.margins(x=0.08)
     low, high = axes.get_xlim()
+    # The highest rank that is ruled out gets a label first, and the others where there is room.
     labeled: list[tuple[int, float]] = []
     for rank, proven in sorted(witness.thresholds, key=lambda t: (t[0] != bound - 1, t[0])):
-        if all(abs(proven - other) > (high - low) / 16 for _, other in labeled):
+        if all(abs(proven - other) > (high - low) / _MOST_RANK_LABELS for _, other in labeled):
             labeled.append((rank, proven))
     top = axes.secondary_xaxis("top")
     top.set_xticks([proven for _, proven in labeled], [str(rank) for rank, _ in labeled])
     top.set_xlabel("Lowest value at Schmidt number")
 
 
-def _evidence(verdict: Verdict, history: dict[int, Array]) -> Figure:
+def _draw_evidence(verdict: Verdict, history: dict[int, Array]) -> Figure:
+    """Draw the evidence against each Schmidt number, and its growth if there is a history."""
     needed = verdict.evidence_needed or 0.0
     figure = new_figure(2.4)
-    every = figure.subplots(1, 1 + bool(history), squeeze=False, sharey=True)[0]
+    panels = figure.subplots(1, 2 if history else 1, squeeze=False, sharey=True)[0]
     ranks = np.arange(1, len(verdict.evidence) + 1)
-    colors = [PASSED if rank < verdict.schmidt_number else OPEN for rank in ranks]
-    every[0].bar(ranks, verdict.evidence, color=colors, width=0.7)
-    every[0].set(xlabel="Schmidt number", ylabel="Log evidence against it")
-    every[0].set_xlim(0.3, max(verdict.dimension - 0.3, 2))
-    every[0].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    if max(map(abs, verdict.evidence)) > 8 * needed:
-        every[0].set_yscale("symlog", linthresh=10)
+    colors = [BLUE if rank < verdict.schmidt_number else GRAY for rank in ranks]
+    panels[0].bar(ranks, verdict.evidence, color=colors, width=0.7)
+    panels[0].set(xlabel="Schmidt number", ylabel="Log evidence against it")
+    panels[0].set_xlim(0.3, max(verdict.dimension - 0.3, 2))
+    panels[0].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    if max(map(abs, verdict.evidence)) > _LINEAR_EVIDENCE_UP_TO * needed:
+        panels[0].set_yscale("symlog", linthresh=10)
     for rank, points in history.items():
-        every[1].plot(*points.T, ".-", label=f"against {rank}")
-        every[1].set_xlabel("Counting time (s)")
-    for axes in every:
+        panels[1].plot(*points.T, ".-", label=f"against {rank}")
+        panels[1].set_xlabel("Counting time (s)")
+    for axes in panels:
         axes.axhline(
-            needed, color=INK, linestyle="--", label=f"needed at {percent(verdict.confidence)}"
+            needed, color=RED, linestyle="--", label=f"needed at {percent(verdict.confidence)}"
         )
     figure.legend(
-        *every[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+        *panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
     return figure
 
 
-def _drift(drift: Drift) -> Figure:
+def _draw_drift(drift: Drift) -> Figure:
+    """Draw the relative brightness of the source along the counting time."""
     figure = new_figure(1.8)
     axes = figure.subplots()
-    axes.axhline(1, color=OPEN, linewidth=1)
-    axes.errorbar(*drift, fmt=".", color=PASSED)
+    axes.axhline(1, color=GRAY, linewidth=1)
+    axes.errorbar(*drift, fmt=".", color=BLUE)
     axes.set(xlabel="Counting time (s)", ylabel="Relative brightness")
     axes.ticklabel_format(useOffset=False)
     return figure

@@ -23,10 +23,14 @@ from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.safeguards.combined import Safeguards
 
-_HISTORY_POINTS = 8
-_DRIFT_BINS = 40
-_LARGEST_FIT = 8  # modes
-_PAST_MARGIN = 2e-4  # where the bound has dropped
+_HISTORY_POINTS = 8  # sweeps after which a fixed test is evaluated again
+_HISTORY_RANKS = 3  # the highest ranks tested, whose evidence is followed
+_MOST_DRIFT_BINS = 40
+_ROWS_PER_DRIFT_BIN = 4  # on average, unless that leaves fewer than two bins
+_CLICKS_PER_DRIFT_BIN = 50  # likewise
+_LARGEST_FIT = 8  # modes, up to which the density matrix is fitted
+_PAST_MARGIN = 2e-4  # a step beyond the efficiency margin, where the bound has dropped
+# The tolerances at which the bound is worked out again.
 _SCANNED: dict[str, tuple[float, ...]] = {
     "efficiency": (0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4),
     "mode": (0, 3e-4, 1e-3, 3e-3, 0.01, 0.03),
@@ -43,9 +47,16 @@ class Drift(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`witness` is the one that was tested, if fixed. `sequential` marks a run's own adaptive test.
+    """A verdict, with what it was reached from.
 
-    `scans` holds the bound as a function of the tolerances, if a state fits.
+    Args:
+        paths: The files that held the counts.
+        scans: Holds one function from tolerances to the bound, or none if the analysis gave none.
+        run: The run, unless the counts came from a table.
+        witness: The witness that was tested, if it was a fixed one.
+        sequential: Whether the verdict comes from the test of a run that stopped by itself.
+        allowances: Holds one function from a rank to the amount by which the tolerances lower its
+            threshold, or none.
     """
 
     paths: list[Path]
@@ -59,16 +70,16 @@ class Findings:
 
     def tolerated_thresholds(self) -> dict[int, float]:
         """Return the thresholds on both sides of the bound, as the tolerances lower them."""
-        bound, found = self.verdict.schmidt_number, {}
+        bound, thresholds = self.verdict.schmidt_number, {}
         for rank, proven in self.verdict.witness.thresholds:
             is_near = rank in (bound - 1, bound)
             if is_near and self.allowances and (allowance := self.allowances[0](rank)):
-                found[rank] = proven - allowance
-        return found
+                thresholds[rank] = proven - allowance
+        return thresholds
 
     @cached_property
     def fit(self) -> Reconstruction | None:
-        """The likeliest state, if the rows determine it."""
+        """The maximum-likelihood state, or None if the rows leave it open or it is too large."""
         counts, verdict = self.counts, self.verdict
         if verdict.dimension > _LARGEST_FIT or not counts.clicks.any():
             return None
@@ -81,74 +92,93 @@ class Findings:
 
     @stage("Scanning the tolerances")
     def tolerance_scans(self) -> dict[str, Array]:
-        """Rows of (tolerance, bound) for each kind, with the others as they were applied."""
+        """Return rows of (tolerance, bound) for the efficiency and for the mode tolerance.
+
+        While one is scanned, the others stay as they were applied.
+        """
         applied, margin = self.verdict.tolerances, self.verdict.efficiency_margin
-        if applied is None or margin is None:
+        if applied is None or margin is None or not self.scans or self.verdict.schmidt_number <= 1:
             return {}
-        edge = (math.floor(margin * 1e4) / 1e4, min(margin + _PAST_MARGIN, LARGEST_EFFICIENCY))
-        scanned = _SCANNED | {"efficiency": (*_SCANNED["efficiency"], *edge)}
-        return {
-            name: np.array(
-                [
-                    (x, self.scans[0](applied.model_copy(update={name: x})))
-                    for x in sorted({*values, getattr(applied, name)})
-                ]
-            )
-            for name, values in scanned.items()
-            if self.scans and self.verdict.schmidt_number > 1
-        }
+        bound_at = self.scans[0]
+        before_drop = math.floor(margin * 1e4) / 1e4
+        after_drop = min(margin + _PAST_MARGIN, LARGEST_EFFICIENCY)
+        scanned = _SCANNED | {"efficiency": (*_SCANNED["efficiency"], before_drop, after_drop)}
+        scans = {}
+        for name, values in scanned.items():
+            rows = [
+                (value, bound_at(applied.model_copy(update={name: value})))
+                for value in sorted({*values, getattr(applied, name)})
+            ]
+            scans[name] = np.array(rows)
+        return scans
 
     @stage("Following the evidence from sweep to sweep")
     def history(self) -> dict[int, Array]:
-        """For the last ranks tested, rows of (counting time, log evidence), sweep by sweep."""
-        counts, verdict = self.counts, self.verdict
-        ranks = range(1, len(verdict.evidence) + 1)[-3:]
+        """Return rows of (counting time, evidence) for each of the highest ranks tested.
+
+        A rank's rows begin with no evidence, at the time when its test began.
+        """
         if self.run is None or not self.run.windows:
             return {}
-        first = counts.windows()[0]
-        ends = np.cumsum(np.bincount(counts.sweep[first], counts.seconds[first]))
+        counts, verdict = self.counts, self.verdict
+        ranks = range(1, len(verdict.evidence) + 1)[-_HISTORY_RANKS:]
+        first_rows = counts.windows()[0]
+        sweep_ends = np.cumsum(np.bincount(counts.sweep[first_rows], counts.seconds[first_rows]))
         if self.sequential:
             test = SequentialTest(self.run, counts)
             budget = Safeguards.sequential(counts).fitted().budget(verdict.confidence)
-            found = {rank: test.history(test.tested(rank), budget) for rank in ranks}
+            evidence = {rank: test.history(test.tested(rank), budget) for rank in ranks}
+            test_starts = np.r_[0.0, sweep_ends]
         else:
-            found = {rank: {len(ends) - 1: verdict.evidence[rank - 1]} for rank in ranks}
-            for sweep in set(np.linspace(0, len(ends) - 1, _HISTORY_POINTS, dtype=int)) - {
-                len(ends) - 1
-            }:
-                for rank, evidence in enumerate(self._evidence_after(sweep), start=1):
-                    found.get(rank, {})[sweep] = evidence
-        starts = np.r_[0.0, ends] if self.sequential else np.zeros(len(ends))
-        return {
-            rank: np.array(
-                [(starts[min(points)], 0.0), *((ends[s], points[s]) for s in sorted(points))]
-            )
-            for rank, points in found.items()
-            if points
-        }
+            evidence = self._history_of_fixed_test(ranks, last_sweep=len(sweep_ends) - 1)
+            test_starts = np.zeros(len(sweep_ends))
+        history = {}
+        for rank, by_sweep in evidence.items():
+            if by_sweep:
+                rows = [(sweep_ends[sweep], by_sweep[sweep]) for sweep in sorted(by_sweep)]
+                history[rank] = np.array([(test_starts[min(by_sweep)], 0.0), *rows])
+        return history
 
     def drift(self) -> Drift | None:
-        """None unless settings were repeated."""
+        """Return how the brightness changed, or None unless repeated settings had any counts."""
         counts = self.counts
         repeated = np.flatnonzero(np.bincount(counts.which, minlength=1)[counts.which] > 1)
         clicks = counts.clicks.sum(axis=1)
         if not clicks[repeated].any():
             return None
-        expected = (counts.total(clicks) / counts.total(counts.seconds))[
-            counts.which
-        ] * counts.seconds
-        size = int(np.clip(min(len(repeated) / 4, clicks[repeated].sum() / 50), 2, _DRIFT_BINS))
-        shares = np.cumsum(expected[repeated]) - expected[repeated] / 2
-        bins = (shares / expected[repeated].sum() * size).astype(int).clip(0, size - 1)
-        first, window = counts.windows()
-        columns = np.stack(
-            [clicks, expected, expected * np.cumsum(counts.seconds[first])[window]], axis=1
+        mean_rates = counts.total(clicks) / counts.total(counts.seconds)
+        expected = mean_rates[counts.which] * counts.seconds
+
+        # Consecutive rows form bins in which about equally many clicks are expected.
+        affordable = min(
+            len(repeated) / _ROWS_PER_DRIFT_BIN, clicks[repeated].sum() / _CLICKS_PER_DRIFT_BIN
         )
-        totals = sum_by(bins, columns[repeated], size)
-        seen, wanted, moment = totals[totals[:, 1] > 0].T
-        return Drift(moment / wanted, seen / wanted, 1 / np.sqrt(wanted))
+        bin_count = int(np.clip(affordable, 2, _MOST_DRIFT_BINS))
+        midpoints = np.cumsum(expected[repeated]) - expected[repeated] / 2
+        bins = (midpoints / expected[repeated].sum() * bin_count).astype(int).clip(0, bin_count - 1)
+
+        first_rows, window = counts.windows()
+        elapsed = np.cumsum(counts.seconds[first_rows])[window]
+        columns = np.stack([clicks, expected, expected * elapsed], axis=1)
+        totals = sum_by(bins, columns[repeated], bin_count)
+        observed, predicted, weighted_time = totals[totals[:, 1] > 0].T
+        return Drift(
+            seconds=weighted_time / predicted,
+            ratio=observed / predicted,
+            error=1 / np.sqrt(predicted),
+        )
+
+    def _history_of_fixed_test(self, ranks: range, last_sweep: int) -> dict[int, dict[int, float]]:
+        """Return the evidence against each rank after a few evenly spaced sweeps."""
+        history = {rank: {last_sweep: self.verdict.evidence[rank - 1]} for rank in ranks}
+        for sweep in set(np.linspace(0, last_sweep, _HISTORY_POINTS, dtype=int)) - {last_sweep}:
+            for rank, evidence in enumerate(self._evidence_after(sweep), start=1):
+                if rank in history:
+                    history[rank][sweep] = evidence
+        return history
 
     def _evidence_after(self, sweep: int) -> tuple[float, ...]:
+        """Return the evidence against each rank from the counts up to and with this sweep."""
         early = self.counts.take(np.flatnonzero(self.counts.sweep <= sweep))
         try:
             return judge(early, self.witness, self.verdict.confidence, BRIEF).evidence

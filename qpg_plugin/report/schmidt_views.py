@@ -12,11 +12,12 @@ from qpg_plugin.estimation.spectrum_errors import spectrum_errors
 from qpg_plugin.files.modes_section import ModesSection
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.planning.bases.method import planned_model
+from qpg_plugin.records.counts import Counts
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.report.views import population_rates
 
 _DEFAULT_KIND = {"kind": "hermite-gauss"}  # a simulator records no defaults
-_POINTS = 600
+_POINTS = 600  # detunings at which a mode is evaluated
 _FAINT = 1e-3  # of the peak power; the plot ends there
 
 
@@ -29,7 +30,10 @@ class Spectrum(NamedTuple):
 
 
 def schmidt_spectrum(findings: Findings) -> Spectrum:
-    """Without a fit, the matched populations stand in for it."""
+    """Return the Schmidt spectrum from the run's model, or else from the fitted state.
+
+    Without either, the populations of the matched modes stand in for it.
+    """
     verdict, counts, run = findings.verdict, findings.counts, findings.run
     label = "Squared Schmidt coefficient"
     if verdict.schmidt_spectrum and run:
@@ -42,9 +46,18 @@ def schmidt_spectrum(findings: Findings) -> Spectrum:
         model = planned_model(run) or fit_source(counts)
         return Spectrum(shares, label, spectrum_errors(model, counts))
     if findings.fit:
+        # The fit gives each sweep a brightness, so here each block of rows stands for a sweep.
         counts = replace(counts, sweep=np.unique(counts.blocks, return_inverse=True)[1])
         errors = spectrum_errors(fit_source(counts), counts)
         return Spectrum(np.array(findings.fit.schmidt_spectrum), label, errors)
+    return _matched_populations(counts)
+
+
+def _matched_populations(counts: Counts) -> Spectrum:
+    """Pair A's modes with B's so that most coincidences are kept, and return each pair's share.
+
+    The errors are those of Poisson counts, propagated through the normalization.
+    """
     table = np.nan_to_num(population_rates(counts))
     cells = linear_sum_assignment(-table)
     rates, seconds = table[cells], counts.total(counts.seconds)
@@ -66,18 +79,18 @@ def mode_spectra(findings: Findings) -> list[tuple[Array, Array]]:
     try:
         content = json.loads(findings.run.header.instrument.configuration)
         recorded = [content.get(arm, content)["modes"] for arm in "ab"]
-        stated = [{key: x for key, x in keys.items() if x} for keys in recorded]
+        stated = [{key: value for key, value in keys.items() if value} for keys in recorded]
         sections = [ModesSection.model_validate(_DEFAULT_KIND | keys) for keys in stated]
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return []  # an instrument may describe itself in any way
     if any(section.file for section in sections):
         return []
-    found = []
+    spectra = []
     for section, modes in zip(sections, findings.verdict.schmidt_modes, strict=True):
         shapes, reach = section.family(findings.verdict.dimension, None)
         detunings = np.linspace(-reach, reach, _POINTS)
         basis = shapes(detunings)
         power = abs(np.array(modes) @ (basis / np.linalg.norm(basis, axis=1, keepdims=True))) ** 2
         lit = np.flatnonzero(power.max(axis=0) > _FAINT * power.max())
-        found.append((detunings[lit[0] : lit[-1] + 1], power[:, lit[0] : lit[-1] + 1]))
-    return found
+        spectra.append((detunings[lit[0] : lit[-1] + 1], power[:, lit[0] : lit[-1] + 1]))
+    return spectra

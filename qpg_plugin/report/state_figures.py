@@ -1,5 +1,6 @@
 """The figures that show the counts and the state."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,41 +12,42 @@ from scipy.optimize import linear_sum_assignment
 
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.verdict import Element, cooperativity
-from qpg_plugin.report.canvas import PASSED, new_figure
+from qpg_plugin.report.canvas import BLUE, new_figure
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.report.views import Fringe, population_rates
 
-_WHOLE_MATRIX_UP_TO = 4
-_MOST_BASES = 9
-_MOST_MODES = 6
+_WHOLE_MATRIX_UP_TO = 4  # modes; beyond, only the elements between matched modes are shown
+_MOST_BASES = 9  # panels of correlations
+_MOST_MODES = 6  # whose spectra are drawn
+_ROW_INCHES = {1: 2.1, 2: 1.2, 3: 0.95}  # the height of a row of so many panels
 
 
 def draw_correlations(matrices: dict[str, Array]) -> Figure:
-    """Each basis's share of its own coincidences."""
+    """Draw a matrix for each basis, with each cell's share of that basis's coincidences."""
     shown = dict([*matrices.items()][:_MOST_BASES])
     columns = min(len(shown), 2 if len(shown) == 4 else 3)
-    rows = -(-len(shown) // columns)
-    figure = new_figure(0.65 + rows * {1: 2.1, 2: 1.2, 3: 0.95}[columns])
-    every = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
+    rows = math.ceil(len(shown) / columns)
+    figure = new_figure(0.65 + rows * _ROW_INCHES[columns])
+    all_axes = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
     shares = [rates / (np.nansum(rates) or 1) for rates in shown.values()]
-    for axes, name, values in zip(every, shown, shares, strict=False):
-        image = _image(axes, values, "viridis", 0, np.nan_to_num(shares).max() or 1)
+    for axes, name, values in zip(all_axes, shown, shares, strict=False):
+        image = _image(axes, values, "viridis", low=0, high=np.nan_to_num(shares).max() or 1)
         axes.set_title(name, pad=3, fontsize=7)
         _whole_ticks(axes, 3)
-    for axes in every[len(shown) :]:
+    for axes in all_axes[len(shown) :]:
         axes.set_visible(False)
     figure.supxlabel("Outcome of B", fontsize=8)
     figure.supylabel("Outcome of A", fontsize=8)
-    figure.colorbar(image, ax=every, shrink=0.8, label="Share of coincidences")
+    figure.colorbar(image, ax=all_axes, shrink=0.8, label="Share of coincidences")
     return figure
 
 
-def draw_fringes(found: list[Fringe], *, timed: bool) -> Figure:
-    """With the nearest sinusoid."""
+def draw_fringes(fringes: list[Fringe], *, timed: bool) -> Figure:
+    """Draw the points of each fringe, with the best sinusoid where there are enough of them."""
     figure = new_figure(2.5)
-    axes, turns = figure.subplots(), found[0].turns
+    axes, turns = figure.subplots(), fringes[0].turns
     angles = np.linspace(0, 2 * np.pi / turns, 100)
-    for fringe in found:
+    for fringe in fringes:
         drawn = axes.errorbar(
             np.degrees(fringe.angles), fringe.rates, fringe.errors, fmt="o", label=fringe.label
         )
@@ -62,10 +64,10 @@ def draw_fringes(found: list[Fringe], *, timed: bool) -> Figure:
 
 
 def draw_spectrum(shares: Array, label: str, errors: Array | None = None) -> Figure:
-    """Bars, strongest first."""
+    """Draw the Schmidt spectrum as bars, under its effective number of modes K."""
     figure = new_figure(1.9)
     axes = figure.subplots()
-    axes.bar(range(len(shares)), shares, color=PASSED, yerr=errors, capsize=2)
+    axes.bar(range(len(shares)), shares, color=BLUE, yerr=errors, capsize=2)
     origin = ", given and not measured" if errors is None else ""
     axes.set_title(f"K = {cooperativity(shares):.2f}{origin}")
     axes.set(xlabel="Mode, strongest first", ylabel=label)
@@ -74,45 +76,51 @@ def draw_spectrum(shares: Array, label: str, errors: Array | None = None) -> Fig
 
 
 def draw_modes(modes: tuple[list[list[complex]], ...]) -> Figure:
-    """How much of each of the gates' modes each Schmidt mode holds."""
+    """Draw the weight of each of the gates' modes in each Schmidt mode, for both photons."""
     figure = new_figure(1.9)
-    every = figure.subplots(1, 2, sharey=True)
-    for axes, arm, own in zip(every, "AB", modes, strict=True):
-        image = _image(axes, abs(np.array(own)) ** 2, "viridis", 0, 1)
+    all_axes = figure.subplots(1, 2, sharey=True)
+    for axes, arm, kets in zip(all_axes, "AB", modes, strict=True):
+        image = _image(axes, abs(np.array(kets)) ** 2, "viridis", low=0, high=1)
         axes.set_xlabel(f"Mode of gate {arm}")
         _whole_ticks(axes, 4)
-    every[0].set_ylabel("Schmidt mode")
-    figure.colorbar(image, ax=every, shrink=0.8, label="Weight")
+    all_axes[0].set_ylabel("Schmidt mode")
+    figure.colorbar(image, ax=all_axes, shrink=0.8, label="Weight")
     return figure
 
 
 def draw_mode_spectra(spectra: list[tuple[Array, Array]]) -> Figure:
     """Draw the power of the strongest Schmidt modes, one above the other, for each photon."""
     figure = new_figure(2.4)
-    every = figure.subplots(1, 2, sharey=True)
-    for axes, arm, (detunings, powers) in zip(every, "AB", spectra, strict=True):
+    all_axes = figure.subplots(1, 2, sharey=True)
+    for axes, arm, (detunings, powers) in zip(all_axes, "AB", spectra, strict=True):
         shown = powers[:_MOST_MODES]
         for number, power in enumerate(shown):
-            axes.fill_between(detunings, number, number + 0.9 * power / power.max(), color=PASSED)
+            axes.fill_between(detunings, number, number + 0.9 * power / power.max(), color=BLUE)
         axes.set(xlabel=f"Detuning of {arm} (THz)", yticks=range(len(shown)))
-    every[0].set_ylabel("Power of each Schmidt mode")
+    all_axes[0].set_ylabel("Power of each Schmidt mode")
     return figure
 
 
 def draw_state(rho: Array, purity: float) -> Figure:
-    """The fitted density matrix."""
-    figure = _matrices({r"Re $\rho$": rho.real, r"Im $\rho$": rho.imag}, round(len(rho) ** 0.5))
+    """Draw the real and the imaginary part of the fitted density matrix."""
+    figure = _draw_matrices(
+        {r"Re $\rho$": rho.real, r"Im $\rho$": rho.imag}, round(len(rho) ** 0.5)
+    )
     figure.supxlabel(f"Maximum-likelihood state, purity {purity:.3f}", fontsize=8)
     return figure
 
 
 def element_panels(findings: Findings) -> dict[str, Array]:
-    """The linear estimates, with NaN for those that are undetermined or too noisy to show."""
-    d, known = findings.verdict.dimension, _informative(findings.verdict.elements)
+    """Return the real and imaginary parts of the estimated matrix elements, by their titles.
+
+    Elements that are undetermined or too noisy to show are NaN. With many modes, only those between
+    the states |i, i'> are returned, where i' is B's partner of A's mode i.
+    """
+    d, elements = findings.verdict.dimension, _informative(findings.verdict.elements)
 
     def block(states: list[tuple[int, int]]) -> Array:
         return np.array(
-            [[known.get((*a, *b), (None, None)) for b in states] for a in states], float
+            [[elements.get((*a, *b), (None, None)) for b in states] for a in states], float
         )
 
     if d <= _WHOLE_MATRIX_UP_TO:
@@ -124,35 +132,39 @@ def element_panels(findings: Findings) -> dict[str, Array]:
 
 
 def draw_elements(panels: dict[str, Array], dimension: int) -> Figure:
-    """Those of `element_panels`."""
-    return _matrices(panels, dimension)
+    """Draw the matrices of `element_panels`."""
+    return _draw_matrices(panels, dimension)
 
 
-def _matrices(panels: dict[str, Array], d: int) -> Figure:
+def _draw_matrices(panels: dict[str, Array], d: int) -> Figure:
+    """Draw matrices side by side on one color scale. Each is d x d or d^2 x d^2."""
     figure = new_figure(2.0)
-    every = figure.subplots(1, len(panels), sharey=True)
-    size = max(np.nan_to_num(abs(values)).max() for values in panels.values()) or 1.0
-    for axes, (title, values) in zip(every, panels.items(), strict=True):
-        image = _image(axes, values, "RdBu_r", -size, size)
+    all_axes = figure.subplots(1, len(panels), sharey=True)
+    largest = max(np.nan_to_num(abs(values)).max() for values in panels.values()) or 1.0
+    for axes, (title, values) in zip(all_axes, panels.items(), strict=True):
+        image = _image(axes, values, "RdBu_r", low=-largest, high=largest)
         axes.set_title(title, pad=4)
         if len(values) == d:
             _whole_ticks(axes, 4)
             continue
-        states = range(d * d) if d == 2 else range(0, d * d, (d + 1) * -(-d // 4))
+        # Two qubits get a tick for every state; otherwise up to four of the states |i, i> do.
+        states = range(d * d) if d == 2 else range(0, d * d, (d + 1) * math.ceil(d / 4))
         names = [f"{state // d}{state % d}" for state in states]
         axes.set_xticks(states, names)
         axes.set_yticks(states, names)
-    figure.colorbar(image, ax=every, shrink=0.7)
+    figure.colorbar(image, ax=all_axes, shrink=0.7)
     return figure
 
 
 def _image(axes: Axes, values: Array, colors: str, low: float, high: float) -> Any:
+    """Show a matrix in colors from `low` to `high`, with hatching where it is NaN."""
     if np.isnan(values).any():
         axes.patch.set(hatch="////", edgecolor="#b0b0b0")
     return axes.imshow(values, colormaps[colors], vmin=low, vmax=high, interpolation="none")
 
 
 def _whole_ticks(axes: Axes, most: int) -> None:
+    """Put the ticks of both axes on integers, with at most `most` intervals between them."""
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(most, integer=True))
 
@@ -160,7 +172,11 @@ def _whole_ticks(axes: Axes, most: int) -> None:
 def _informative(
     elements: tuple[Element, ...],
 ) -> dict[tuple[int, ...], tuple[float | None, float | None]]:
-    """Re and Im, without parts so noisy that they would swamp the color scale."""
+    """Return each element's real and imaginary part, by its index.
+
+    A part is None if its error exceeds a third of the largest population, since it would swamp the
+    color scale.
+    """
     limit = max((e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]), default=0.0) / 3
 
     def part(value: float | None, error: float | None) -> float | None:

@@ -14,8 +14,11 @@ from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 
 _MOST_FRINGES = 4
-_PHASE_BINS = 72
+_MOST_CANDIDATES = 2000  # sets of four modes among which the strongest fringes are sought
+_PHASE_BINS = 72  # in one period; settings within a bin are added up
 _LEAST_SWING = 0.3  # of the strongest fringe's
+_SINGULAR_BELOW = 1e-2  # the fit of a sinusoid drops what the angles determine this badly
+_REAL_WITHIN = 1e-9  # the largest imaginary part in the ket of a linear polarizer
 
 
 class Fringe(NamedTuple):
@@ -28,106 +31,133 @@ class Fringe(NamedTuple):
     turns: int = 1
 
     def curve(self, angles: Array) -> Array:
-        """The nearest sinusoid."""
+        """Return, at these angles, the sinusoid that fits the rates by weighted least squares."""
 
-        def terms(x: Array) -> Array:
-            return np.stack([np.ones_like(x), np.cos(self.turns * x), np.sin(self.turns * x)], 1)
+        def terms(at: Array) -> Array:
+            phases = self.turns * at
+            return np.stack([np.ones_like(at), np.cos(phases), np.sin(phases)], axis=1)
 
-        scaled = terms(self.angles) / self.errors[:, None]
-        return np.asarray(
-            terms(angles) @ np.linalg.lstsq(scaled, self.rates / self.errors, 1e-2)[0]
-        )
+        weighted = terms(self.angles) / self.errors[:, None]
+        coefficients = np.linalg.lstsq(weighted, self.rates / self.errors, rcond=_SINGULAR_BELOW)[0]
+        return np.asarray(terms(angles) @ coefficients)
 
 
 def population_rates(counts: Counts) -> Array:
-    """Converted coincidences per second for A's mode i and B's mode j; NaN where not measured."""
+    """Return the coincidences per second of A's mode i and B's mode j, or NaN if not measured."""
     return np.asarray(np.append(_rates(counts), np.nan)[counts.projectors.populations])
 
 
 def correlations(counts: Counts, run: Run | None) -> dict[str, Array]:
-    """Coincidences per second between the kets of each complete pair of bases, by its name."""
-    if run and (found := _in_schmidt_modes(counts, run)):
-        return found
-    p, rates = counts.projectors, _rates(counts)
-    first_seen = np.unique(counts.which, return_index=True)[1]
-    if run:  # its order was shuffled
-        first_seen = np.argsort(np.lexsort((-p.b, -p.a, p.widths.sum(axis=1))))
-    pairs = pairs_of_bases(p)
-    parts = blocks_of(p) if pairs is None else members(pairs)
-    found = {}
-    for rows in sorted(parts, key=lambda own: first_seen[own].min()):
-        a, b = (
-            np.array([*dict.fromkeys(side[rows[np.argsort(first_seen[rows])]])])
-            for side in (p.a, p.b)
-        )
-        if len(a) == len(b) == p.dimension and len(rows) == len(a) * len(b):
-            table = np.zeros((len(p.kets_a), len(p.kets_b)))
-            table[p.a[rows], p.b[rows]] = rates[rows]
-            is_standard = (p.widths[rows] == 1).all()
-            name = "Modes" if is_standard and "Modes" not in found else f"Basis {len(found) + 1}"
-            found[name] = population_rates(counts) if name == "Modes" else table[np.ix_(a, b)]
-    return found or {"Modes": population_rates(counts)}
+    """Return a matrix of coincidences per second for each complete pair of bases, by its name.
+
+    If no pair is complete, the populations are returned as far as they were measured.
+    """
+    if run and (matrices := _in_schmidt_modes(counts, run)):
+        return matrices
+    projectors, rates, d = counts.projectors, _rates(counts), counts.dimension
+    if run:  # its order was shuffled, so the settings are sorted by their kets
+        keys = (-projectors.b, -projectors.a, projectors.widths.sum(axis=1))
+        position = np.argsort(np.lexsort(keys))
+    else:  # a table keeps its order
+        position = np.unique(counts.which, return_index=True)[1]
+    pairs = pairs_of_bases(projectors)
+    blocks = blocks_of(projectors) if pairs is None else members(pairs)
+    matrices = {}
+    for rows in sorted(blocks, key=lambda block: position[block].min()):
+        in_order = rows[np.argsort(position[rows])]
+        kets_a = list(dict.fromkeys(projectors.a[in_order]))
+        kets_b = list(dict.fromkeys(projectors.b[in_order]))
+        if not (len(kets_a) == len(kets_b) == d and len(rows) == d * d):
+            continue
+        is_standard = (projectors.widths[rows] == 1).all()
+        if is_standard and "Modes" not in matrices:
+            matrices["Modes"] = population_rates(counts)
+        else:
+            table = np.zeros((len(projectors.kets_a), len(projectors.kets_b)))
+            table[projectors.a[rows], projectors.b[rows]] = rates[rows]
+            matrices[f"Basis {len(matrices) + 1}"] = table[np.ix_(kets_a, kets_b)]
+    return matrices or {"Modes": population_rates(counts)}
 
 
 def fringes(counts: Counts) -> list[Fringe]:
-    """The strongest ones between two pairs of modes, or those of linear polarizers."""
-    p, clicks, seconds = (
-        counts.projectors,
-        counts.total(counts.clicks[:, 0]),
-        counts.total(counts.seconds),
+    """Return the fringes of linear polarizers, or else the strongest ones of two-mode kets."""
+    projectors = counts.projectors
+    totals = np.stack([counts.total(counts.clicks[:, 0]), counts.total(counts.seconds)], axis=1)
+    is_complex = any(
+        (abs(kets.imag) > _REAL_WITHIN).any() for kets in (projectors.kets_a, projectors.kets_b)
     )
+    if projectors.dimension == 2 and not is_complex:
+        return _polarizer_fringes(projectors, totals)
+    return _phase_fringes(projectors, totals, np.nan_to_num(population_rates(counts)))
 
-    def fringe(label: str, rows: Array, angles: Array, turns: int = 1) -> Fringe:
-        steps = np.rint(angles * turns / (2 * np.pi) * _PHASE_BINS) % _PHASE_BINS
-        distinct, place = np.unique(steps, return_inverse=True)
-        seen, time = (sum_by(place, x[rows], len(distinct)) for x in (clicks, seconds))
-        rates, errors = seen / time, np.sqrt(seen + 1) / time
-        kept = errors <= (rates - errors).max() / 2
-        angles = distinct * 2 * np.pi / _PHASE_BINS / turns
-        return Fringe(label, angles[kept], rates[kept], errors[kept], turns)
 
-    found = []
-    if (
-        p.dimension == 2
-        and not (abs(p.kets_a.imag) > 1e-9).any()
-        and not (abs(p.kets_b.imag) > 1e-9).any()
-    ):
-        on_a, on_b = (np.arctan2(k[:, 1].real, k[:, 0].real) % np.pi for k in (p.kets_a, p.kets_b))
-        for rows in members(p.a):
-            found.append(
-                fringe(f"A at {np.degrees(on_a[p.a[rows[0]]]):.4g}\u00b0", rows, on_b[p.b[rows]], 2)
-            )
-        return [own for own in found if len(own.angles) > 2][:_MOST_FRINGES]
-    paired = np.flatnonzero((p.widths == 2).all(axis=1))
-    (modes, phases), matched = _two_modes(p, paired), np.nan_to_num(population_rates(counts))
-    for part in members(modes @ p.dimension ** np.arange(3, -1, -1))[:2000]:
-        i, k, j, l = modes[part[0]]
-        options = (
-            fringe(f"|{i},{j}> and |{k},{l}>", paired[part], phases[part] @ [1, 1]),
-            fringe(f"|{i},{l}> and |{k},{j}>", paired[part], phases[part] @ [1, -1]),
-        )
-        found.append(
-            options[int(bool(matched[i, l] + matched[k, j] > matched[i, j] + matched[k, l]))]
-        )
-    found = sorted((own for own in found if len(own.angles) > 1), key=_swing, reverse=True)
-    return [own for own in found[:_MOST_FRINGES] if _swing(own) > _LEAST_SWING * _swing(found[0])]
+def _polarizer_fringes(projectors: Projectors, totals: Array) -> list[Fringe]:
+    """Return the rate against B's angle for the first few angles of A."""
+    angles_a, angles_b = (
+        np.arctan2(kets[:, 1].real, kets[:, 0].real) % np.pi
+        for kets in (projectors.kets_a, projectors.kets_b)
+    )
+    candidates = []
+    for rows in members(projectors.a):
+        label = f"A at {np.degrees(angles_a[projectors.a[rows[0]]]):.4g}\u00b0"
+        candidates.append(_binned(label, totals[rows], angles_b[projectors.b[rows]], turns=2))
+    return [fringe for fringe in candidates if len(fringe.angles) > 2][:_MOST_FRINGES]
+
+
+def _phase_fringes(projectors: Projectors, totals: Array, populations: Array) -> list[Fringe]:
+    """Return the strongest fringes of settings in which each gate superposes two modes.
+
+    If A superposes i and k, and B j and l, then |i,j> and |k,l> interfere with the sum of the
+    gates' phases, and |i,l> and |k,j> with their difference. The more populated pair is taken.
+    """
+    rows = np.flatnonzero((projectors.widths == 2).all(axis=1))
+    modes, phases = _two_modes(projectors, rows)
+    codes = modes @ projectors.dimension ** np.arange(3, -1, -1)  # the four modes as one number
+    candidates = []
+    for same_modes in members(codes)[:_MOST_CANDIDATES]:
+        i, k, j, l = modes[same_modes[0]]
+        phase_a, phase_b = phases[same_modes].T
+        if populations[i, l] + populations[k, j] > populations[i, j] + populations[k, l]:
+            label, angles = f"|{i},{l}> and |{k},{j}>", phase_a - phase_b
+        else:
+            label, angles = f"|{i},{j}> and |{k},{l}>", phase_a + phase_b
+        fringe = _binned(label, totals[rows[same_modes]], angles, turns=1)
+        if len(fringe.angles) > 1:
+            candidates.append(fringe)
+    strongest = sorted(candidates, key=_swing, reverse=True)[:_MOST_FRINGES]
+    return [fringe for fringe in strongest if _swing(fringe) > _LEAST_SWING * _swing(strongest[0])]
+
+
+def _binned(label: str, totals: Array, angles: Array, *, turns: int) -> Fringe:
+    """Make a fringe from each setting's angle and its `totals`, the coincidences and the seconds.
+
+    Points whose error exceeds half the fringe's height are left out.
+    """
+    steps = np.rint(angles * turns / (2 * np.pi) * _PHASE_BINS) % _PHASE_BINS
+    distinct, place = np.unique(steps, return_inverse=True)
+    clicks, seconds = (sum_by(place, column, len(distinct)) for column in totals.T)
+    rates, errors = clicks / seconds, np.sqrt(clicks + 1) / seconds
+    kept = errors <= (rates - errors).max() / 2
+    centers = distinct * 2 * np.pi / _PHASE_BINS / turns
+    return Fringe(label, centers[kept], rates[kept], errors[kept], turns)
 
 
 def _swing(fringe: Fringe) -> float:
-    """Of the sinusoid, between the measured angles, less the noise."""
+    """Return the range of the fitted sinusoid over the measured angles, less a typical error."""
     if len(fringe.angles) < 2:
         return 0.0
     return float(np.ptp(fringe.curve(fringe.angles)) - np.median(fringe.errors))
 
 
 def _rates(counts: Counts) -> Array:
+    """Return the converted coincidences per second of each distinct setting."""
     return np.asarray(counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds))
 
 
-def _two_modes(p: Projectors, rows: Array) -> tuple[Array, Array]:
-    """Each row's four modes, and the phase of each photon's second one."""
+def _two_modes(projectors: Projectors, rows: Array) -> tuple[Array, Array]:
+    """Return each row's modes, two of A and two of B, and the relative phase at each gate."""
     modes, phases = [], []
-    for kets in (p.kets_a[p.a[rows]], p.kets_b[p.b[rows]]):
+    for kets in (projectors.kets_a[projectors.a[rows]], projectors.kets_b[projectors.b[rows]]):
         modes.append(np.nonzero(kets)[1].reshape(-1, 2))
         first, second = np.take_along_axis(kets, modes[-1], axis=1).T
         phases.append(np.angle(second / first))
@@ -135,12 +165,15 @@ def _two_modes(p: Projectors, rows: Array) -> tuple[Array, Array]:
 
 
 def _in_schmidt_modes(counts: Counts, run: Run) -> dict[str, Array]:
-    """The sweeps in bases that had as many modes and bases as the last."""
-    designs = {
-        n: d
-        for n in set(counts.sweep.tolist())
-        if isinstance(d := run.plan_of(n).design, BasesWitness)
-    }
+    """Return the coincidences per second in each basis of a run in bases, or {} for another run.
+
+    All sweeps that had as many modes and bases as the last one are added up.
+    """
+    designs = {}
+    for sweep in set(counts.sweep.tolist()):
+        design = run.plan_of(sweep).design
+        if isinstance(design, BasesWitness):
+            designs[sweep] = design
     if not designs:
         return {}
     last, header = designs[max(designs)], run.header
