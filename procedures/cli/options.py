@@ -58,30 +58,24 @@ EfficiencyTolerance = Annotated[float | None, declared(options.EFFICIENCY_TOLERA
 ModeTolerance = Annotated[float | None, declared(options.MODE_TOLERANCE)]
 CrosstalkTolerance = Annotated[float | None, declared(options.CROSSTALK_TOLERANCE)]
 
-Decimal = Annotated[str | None, choice("--decimal", "point|comma", "A table's decimal mark.")]
-Angles = Annotated[str | None, choice("--angles", "radians|degrees|pi", "A table's unit of angle.")]
-FirstMode = Annotated[int | None, option("--first-mode", "0|1", "Where a table's modes start.")]
-RightCircular = Annotated[str, choice("--right-circular", "H+iV|H-iV", "What a table's R means.")]
+Decimal = Annotated[str | None, declared(options.DECIMAL)]
+Angles = Annotated[str | None, declared(options.ANGLES)]
+FirstMode = Annotated[int | None, declared(options.FIRST_MODE)]
+RightCircular = Annotated[str, declared(options.RIGHT_CIRCULAR)]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
 Columns = Annotated[
     list[str] | None,
     option("--column", "NAME=THEIRS", "A table's own title for a column; may be repeated."),
 ]
-Seconds = Annotated[
-    float | None, option("--seconds", "S", "One counting time for every row.", options.TIME.check)
-]
+Seconds = Annotated[float | None, declared(options.SECONDS)]
 Bases = Annotated[
     str | None, option("--bases", "mub|fourier|FILE", "For one matrix of counts for each basis.")
 ]
-Partner = Annotated[str | None, choice("--partner", "conjugate|same", "B's kets, with --bases.")]
+Partner = Annotated[str | None, declared(options.PARTNER)]
 Variable = Annotated[str | None, option("--variable", "NAME", "The array of a .npz or .mat file.")]
-BasisAxis = Annotated[
-    str | None, choice("--basis-axis", "first|last", "Where an array's shape leaves that open.")
-]
-Kets = Annotated[str | None, choice("--kets", "rows|columns", "Where --bases FILE has its kets.")]
-Labels = Annotated[
-    str | None, choice("--labels", "yes|no", "Whether matrices have numeric labels or totals.")
-]
+BasisAxis = Annotated[str | None, declared(options.BASIS_AXIS)]
+Kets = Annotated[str | None, declared(options.KETS)]
+Labels = Annotated[str | None, declared(options.LABELS)]
 Target = Annotated[
     Path | None, option("--target", "FILE.npy", "The state that the fidelity refers to.")
 ]

@@ -12,7 +12,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records import text
-from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION
+from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION, RIGHT_CIRCULAR
 
 _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
 
@@ -31,7 +31,7 @@ def analyze(
     decimal: o.Decimal = None,
     angles: o.Angles = None,
     first_mode: o.FirstMode = None,
-    right_circular: o.RightCircular = "H+iV",
+    right_circular: o.RightCircular = RIGHT_CIRCULAR.default,
     sheet: o.Sheet = None,
     columns: o.Columns = None,
     seconds: o.Seconds = None,
@@ -70,7 +70,7 @@ def report(
     decimal: o.Decimal = None,
     angles: o.Angles = None,
     first_mode: o.FirstMode = None,
-    right_circular: o.RightCircular = "H+iV",
+    right_circular: o.RightCircular = RIGHT_CIRCULAR.default,
     sheet: o.Sheet = None,
     columns: o.Columns = None,
     seconds: o.Seconds = None,
@@ -130,7 +130,7 @@ def reconstruct(
     decimal: o.Decimal = None,
     angles: o.Angles = None,
     first_mode: o.FirstMode = None,
-    right_circular: o.RightCircular = "H+iV",
+    right_circular: o.RightCircular = RIGHT_CIRCULAR.default,
     sheet: o.Sheet = None,
     columns: o.Columns = None,
     seconds: o.Seconds = None,

@@ -43,6 +43,15 @@ class Choice(Option):
 
 
 @dataclass(frozen=True, kw_only=True)
+class TableChoice(Choice):
+    """A choice about how to read a table. Errors call it by its flag, as the readers' hints do."""
+
+    def check(self, value: Any) -> str:
+        """Return the value if it is one of the choices."""
+        return limits.one_of(self.flag, value, self.choices)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Number(Option):
     """An option that takes a real number from `low` to `high`. Errors call it `noun`."""
 
@@ -185,6 +194,59 @@ SERIAL = Option(
     help="For a serial address, such as 115200,8N1.",
 )
 BENCH = Option(flag="--bench", placeholder="FILE.toml", label="Bench file", help="Real devices.")
+
+# How to read a table
+
+DECIMAL = TableChoice(
+    flag="--decimal",
+    label="Decimal mark",
+    help="A table's decimal mark.",
+    choices=("point", "comma"),
+)
+ANGLES = TableChoice(
+    flag="--angles",
+    label="Unit of angle",
+    help="A table's unit of angle.",
+    choices=("radians", "degrees", "pi"),
+)
+FIRST_MODE = WholeNumber(
+    flag="--first-mode",
+    placeholder="0|1",
+    label="First mode",
+    help="Where a table's modes start.",
+    noun="--first-mode",
+    low=0,
+    high=1,
+)
+RIGHT_CIRCULAR = TableChoice(
+    flag="--right-circular",
+    label="Right circular",
+    help="What a table's R means.",
+    choices=("H+iV", "H-iV"),
+    default="H+iV",
+)
+SECONDS = replace(TIME, flag="--seconds", help="One counting time for every row.", default=None)
+PARTNER = TableChoice(
+    flag="--partner", label="Partner", help="B's kets, with --bases.", choices=("conjugate", "same")
+)
+BASIS_AXIS = TableChoice(
+    flag="--basis-axis",
+    label="Axis of the bases",
+    help="Where an array's shape leaves that open.",
+    choices=("first", "last"),
+)
+KETS = TableChoice(
+    flag="--kets",
+    label="Kets",
+    help="Where --bases FILE has its kets.",
+    choices=("rows", "columns"),
+)
+LABELS = TableChoice(
+    flag="--labels",
+    label="Labels",
+    help="Whether matrices have numeric labels or totals.",
+    choices=("yes", "no"),
+)
 
 # How the bound is reached
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qpg_plugin.records.limits import check_dimension, one_of, whole
-from qpg_plugin.records.options import TIME
+from qpg_plugin.records import options
+from qpg_plugin.records.limits import check_dimension
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class TableOptions:
     decimal: str | None = None
     angles: str | None = None
     first_mode: int | None = None
-    right_circular: str = "H+iV"
+    right_circular: str = options.RIGHT_CIRCULAR.default
     sheet: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     seconds: float | None = None
@@ -53,13 +53,17 @@ class TableOptions:
     def __post_init__(self) -> None:
         if self.dimension is not None:
             check_dimension(self.dimension)
-        one_of("--decimal", self.decimal or "point", ("point", "comma"))
-        one_of("--angles", self.angles or "radians", ("radians", "degrees", "pi"))
-        whole("--first-mode", self.first_mode or 0, 0, 1)
         if self.seconds is not None:
-            TIME.check(self.seconds)
-        one_of("--partner", self.partner or "same", ("conjugate", "same"))
-        one_of("--basis-axis", self.basis_axis or "first", ("first", "last"))
-        one_of("--kets", self.kets or "rows", ("rows", "columns"))
-        one_of("--labels", self.labels or "no", ("yes", "no"))
-        one_of("--right-circular", self.right_circular, ("H+iV", "H-iV"))
+            options.SECONDS.check(self.seconds)
+        options.RIGHT_CIRCULAR.check(self.right_circular)
+        for option, value in (
+            (options.DECIMAL, self.decimal),
+            (options.ANGLES, self.angles),
+            (options.FIRST_MODE, self.first_mode),
+            (options.PARTNER, self.partner),
+            (options.BASIS_AXIS, self.basis_axis),
+            (options.KETS, self.kets),
+            (options.LABELS, self.labels),
+        ):
+            if value:
+                option.check(value)
