@@ -18,8 +18,9 @@ Row = tuple[int, list[str]]
 
 _SEPARATORS = ",;\t| "
 _NEVER_IN_NUMBERS = ";\t|"
-_SAMPLE_CHARACTERS = 200_000
+_SAMPLE_CHARACTERS = 200_000  # from the start of the text, by which the separator is chosen
 _NUMERAL = re.compile(r"=?[+\u2212-]?\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?")
+# Numbers with decimal commas and spaces between them, such as "0,5 1,25".
 _SPACED_DECIMAL_COMMAS = re.compile(r"([\d,eE+-]+\d +)+[\d,eE+-]+")
 
 
@@ -68,7 +69,7 @@ def find_line(lines: Sequence[str], is_wanted: Callable[[list[str]], bool]) -> F
 
 
 def is_numeral(cell: str) -> bool:
-    """Whether a cell is a real number in digits, with any decimal mark and grouping."""
+    """Say whether a cell is a real number in digits, with any decimal mark and grouping."""
     return bool(_NUMERAL.fullmatch(cell))
 
 

@@ -10,6 +10,7 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.calibration import CALIBRATION_FIELDS
 from qpg_plugin.physics.settings import Setting
 
+# Each of these sets of columns can say what was measured. The first complete one is used.
 LAYOUTS = (
     Setting._fields,
     ("ket_a", "ket_b"),
@@ -17,6 +18,7 @@ LAYOUTS = (
     ("letter_a", "letter_b"),
     ("angle_a", "angle_b"),
 )
+# Columns that repeat one value in every row, as `qpg export` writes them.
 METADATA = (
     *CALIBRATION_FIELDS,
     "calibration_dimension",
@@ -27,7 +29,7 @@ METADATA = (
     "shuffled",
     "tailored",
 )
-OUTPUTS = ("window", "output_a", "output_b")
+OUTPUTS = ("window", "output_a", "output_b")  # used only if all three are there
 SECONDS_PER = {
     "s": 1.0,
     "sec": 1.0,
@@ -53,6 +55,10 @@ ANGLE_UNITS = {
     "pi": "pi",
 }
 
+_LONGEST_TITLE = 79  # characters; a longer cell is prose
+LEAST_RISING_ROWS = 8  # so many rising values are taken for a clock or an index
+
+# For each of our names, the other titles that mean it, in the form that `_squeeze` gives.
 _ALIASES = {
     "counts": "count coincidences coincidence coinc coincs cc coincidencecounts "
     "coincidencecount events",
@@ -76,6 +82,7 @@ _ALIASES = {
     "singles_a": "",
     "singles_b": "",
 }
+# From a squeezed title to our name.
 _NAMES = {
     **{alias: name for name, aliases in _ALIASES.items() for alias in aliases.split()},
     **{
@@ -83,16 +90,20 @@ _NAMES = {
         for name in (*_ALIASES, *Setting._fields, *METADATA, "ct", "tc", "tt", "sweep", *OUTPUTS)
     },
 }
+# A title and its unit, as in "time (ms)", "time [ms]", "time in ms", "time_ms" or "time/ms".
 _UNIT = re.compile(
     r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|(?:\sin\s|[_\s/])\s*([^\W_]+|\u00b0)|(\u00b0))"
 )
+# Parts of a title that hint at counting times, in several languages.
 _TIME_WORDS = re.compile(
     r"(?i)t[ie]{1,2}m[ep]|zeit|dauer|dur|se[ck]|expos|acq|int|[(\[_/ ]m?s\b|^t(au)?_"
 )
+# Parts of a title which say that counts were subtracted from, corrected or normalized.
 _PROCESSED = re.compile(
     r"(?i)subtr|(?<![a-z])net(to)?\b|\bnet_|(?<!un)corr(ected|\b)|korrig|(?<!un)normali[sz]|minus"
     r"|(?<!un)norm\b|[-\u2212]\s*(acc|bg|backg|dark)"
 )
+# Parts of a title that rule counting times out.
 _NOT_TIMES = re.compile(r"(?i)singles|count(?!.*time)|motor|stamp|clock|temperatur|point|intensit")
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
 
@@ -115,83 +126,105 @@ def require_raw(title: str, where: str = "") -> None:
         )
 
 
-def own_names(columns: Mapping[str, str]) -> dict[str, str]:
-    """From the titles that `--column` gives, squeezed, to our names."""
+def names_by_title(columns: Mapping[str, str]) -> dict[str, str]:
+    """Check what `--column NAME=THEIRS` says, and return our name for each squeezed title."""
     names = {}
-    for name, title in columns.items():
-        if _squeeze(name) not in _NAMES:
-            known = "counts, seconds, rate, setting, ket_a, angle_a, m, c_a, phi_a, group or sweep"
+    for given_name, given_title in columns.items():
+        name, title = _NAMES.get(_squeeze(given_name)), str(given_title)
+        if name is None:
+            usual = "counts, seconds, rate, setting, ket_a, angle_a, m, c_a, phi_a, group or sweep"
             raise InputError(
-                f"--column takes NAME=THEIRS with a name such as {known}; not {name!r}."
+                f"--column takes NAME=THEIRS with a name such as {usual}; not {given_name!r}."
             )
-        if _NAMES[_squeeze(name)] in ("counts", "rate"):
-            require_raw(str(title))
-        if _NAMES[_squeeze(name)] == "counts" and _unit_of("rate", str(title)):
+        if name in ("counts", "rate"):
+            require_raw(title)
+        if name == "counts" and _unit_of("rate", title):
             raise InputError(f"{title!r} is a rate. Say --column rate={title}, and give the time.")
-        names[_squeeze(str(title))] = _NAMES[_squeeze(name)]
+        names[_squeeze(title)] = name
     return names
 
 
 def recognize(cells: list[str], named: Mapping[str, str]) -> dict[str, list[Column]]:
-    """The known columns among the cells of a possible header. A name may be claimed twice.
+    """Return, for each of our names, the cells of a possible header that could be that column.
 
-    `named` comes from `own_names`, and overrules everything else.
+    `named` comes from `names_by_title`, and overrules everything else.
     """
-    found: dict[str, list[Column]] = {}
+    candidates: dict[str, list[Column]] = {}
     for place, title in enumerate(cells):
         if name := named.get(_squeeze(title.lstrip("#% "))):
-            match: tuple[str, str] | None = name, _unit_of(name, title)
-        elif (match := _name_and_unit(title) if len(title) < 80 else None) and match[
-            0
-        ] in named.values():
-            match = None
-        if match:
-            found.setdefault(match[0], []).append(Column(place, title.strip(), match[1]))
-    return found
+            unit = _unit_of(name, title)
+        elif len(title) <= _LONGEST_TITLE and (guess := _name_and_unit(title)):
+            name, unit = guess
+            if name in named.values():  # the user gave this name to another column
+                continue
+        else:
+            continue
+        candidates.setdefault(name, []).append(Column(place, title.strip(), unit))
+    return candidates
 
 
 def _unit_of(name: str, title: str) -> str:
-    """The unit at the end of a lab's own title, if it suits the column."""
-    units = {"seconds": SECONDS_PER, "rate": HERTZ_PER}.get(
-        name, ANGLE_UNITS if "_" in name else {}
-    )
-    match = _UNIT.fullmatch(unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip())
+    """Return the unit at the end of a lab's own title, or "" if none suits the column."""
+    units: Mapping[str, object]
+    if name == "seconds":
+        units = SECONDS_PER
+    elif name == "rate":
+        units = HERTZ_PER
+    elif "_" in name:  # a column of one arm, such as phi_a or angle_b
+        units = ANGLE_UNITS
+    else:
+        return ""
+    match = _UNIT.fullmatch(_in_latin(title))
     last = re.split(r"[\s_]", title.strip().lower())[-1]
     candidates = [*(match.groups()[1:] if match else ()), last]
     return next((unit for unit in candidates if unit in units), "")
 
 
 def layout_of(names: dict[str, list[Column]] | dict[str, Column]) -> tuple[str, ...] | None:
-    """The columns that say what was measured, if all of one kind are there."""
+    """Return the first of the `LAYOUTS` whose columns are all there, or None."""
     return next((layout for layout in LAYOUTS if set(layout) <= set(names)), None)
 
 
 def settle(
-    found: dict[str, list[Column]], line: int, named: Mapping[str, str]
+    candidates: dict[str, list[Column]], line: int, named: Mapping[str, str]
 ) -> dict[str, Column]:
-    """One column for each name. The name itself wins over an alias; otherwise it is an error."""
-    asked = {name: found[name] for name in named.values() if name in found}
-    layout = layout_of(asked) or layout_of(found) or ()
-    unused = {name for other in LAYOUTS for name in other} - set(layout)
-    unused |= set() if set(OUTPUTS) <= set(found) else set(OUTPUTS)
+    """Choose one column for each name that will be read.
+
+    A title that is the name itself wins over an alias. Any other tie is an error, except between
+    singles, which are then left out.
+    """
+    unused = _unused_names(candidates, named)
     chosen = {}
-    for name, columns in found.items():
-        if name in (*unused, "processed") or name == (
-            "counts" if "rate" in asked else "rate" * ("counts" in found)
-        ):
+    for name, columns in candidates.items():
+        if name in unused:
             continue
         exact = [column for column in columns if _squeeze(column.title) == _squeeze(name)]
-        if len(exact or columns) > 1 and name.startswith("singles"):
-            continue
-        if len(exact or columns) > 1:
+        best = exact or columns
+        if len(best) == 1:
+            chosen[name] = best[0]
+        elif not name.startswith("singles"):
             titles = " and ".join(repr(column.title) for column in columns[:2])
             raise InputError(f"line {line}: both {titles} could be the column {name}. Rename one.")
-        chosen[name] = (exact or columns)[0]
     return chosen
 
 
-def doubt_about_times(title: str, cells: list[str], line: int) -> str | None:
-    """In a table without `seconds`, a warning if this unknown column could hold unequal times.
+def _unused_names(candidates: dict[str, list[Column]], named: Mapping[str, str]) -> set[str]:
+    """Return the names that are passed over, because other columns say the same or say more."""
+    asked = {name: candidates[name] for name in named.values() if name in candidates}
+    layout = layout_of(asked) or layout_of(candidates) or ()
+    unused = {name for other in LAYOUTS for name in other} - set(layout)
+    unused.add("processed")
+    if not set(OUTPUTS) <= set(candidates):
+        unused.update(OUTPUTS)
+    if "rate" in asked:
+        unused.add("counts")
+    elif "counts" in candidates:
+        unused.add("rate")
+    return unused
+
+
+def warning_about_times(title: str, cells: list[str], line: int) -> str | None:
+    """Return a warning if an unknown column of a table without times could hold unequal ones.
 
     Taking unequal times for equal can fake entanglement, so a title that hints at time is an error.
     """
@@ -199,7 +232,7 @@ def doubt_about_times(title: str, cells: list[str], line: int) -> str | None:
         values = [float(re.sub(r"\s*(m?s|sec)$", "", cell).replace(",", ".")) for cell in cells]
     except ValueError:
         return None
-    rising = len(values) >= 8 and all(a < b for a, b in pairwise(values))  # a clock or an index
+    rising = len(values) >= LEAST_RISING_ROWS and all(a < b for a, b in pairwise(values))
     if rising or len(set(values)) == 1 or min(values) <= 0 or _NOT_TIMES.search(title):
         return None
     if _TIME_WORDS.search(title):
@@ -211,7 +244,11 @@ def doubt_about_times(title: str, cells: list[str], line: int) -> str | None:
 
 
 def _name_and_unit(title: str) -> tuple[str, str] | None:
-    text = unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip().lstrip("#% ")
+    """Return our name for a title and the unit that it states, or None if it is unknown.
+
+    Counts that are said to be corrected get the name "processed", and counts per second "rate".
+    """
+    text = _in_latin(title).lstrip("#% ")
     if _PROCESSED.search(text) and re.search(r"count|coinc|rate|\bcc", text):
         return "processed", ""
     match = _UNIT.fullmatch(text)
@@ -222,7 +259,8 @@ def _name_and_unit(title: str) -> tuple[str, str] | None:
         )
         if name in ("counts", "rate") and per_second:
             return "rate", unit if unit in HERTZ_PER else "hz"
-        if match[2] is not None or unit in SECONDS_PER or unit in ANGLE_UNITS:
+        is_bracketed = match[2] is not None
+        if is_bracketed or unit in SECONDS_PER or unit in ANGLE_UNITS:
             return name, unit
     if _squeeze(text) in ("countspersecond", "coincidencespersecond"):
         return "rate", "hz"
@@ -230,5 +268,11 @@ def _name_and_unit(title: str) -> tuple[str, str] | None:
     return (name, "") if name else None
 
 
+def _in_latin(title: str) -> str:
+    """Return a title in lower case, with phi, pi and the prefix micro in Latin letters."""
+    return unicodedata.normalize("NFKC", title).lower().translate(_GREEK).strip()
+
+
 def _squeeze(text: str) -> str:
+    """Return a title in lower case without spaces or punctuation, so that spellings match."""
     return re.sub(r"[\s_\-.{}$\\'\":]", "", text.lower())

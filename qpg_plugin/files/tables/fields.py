@@ -1,4 +1,4 @@
-"""Read a sheet's columns as numbers, times, angles and kets, naming the line of any doubt."""
+"""Read a sheet's columns as numbers, times, angles and kets. Errors name the line."""
 
 import math
 import re
@@ -8,8 +8,20 @@ from typing import TypeVar
 import numpy as np
 
 from qpg_plugin.errors import InputError
-from qpg_plugin.files.tables.columns import ANGLE_UNITS, HERTZ_PER, SECONDS_PER, own_names
-from qpg_plugin.files.tables.numbers import decimal_mark, parse_ket, parse_number, with_point
+from qpg_plugin.files.tables.columns import (
+    ANGLE_UNITS,
+    HERTZ_PER,
+    LEAST_RISING_ROWS,
+    SECONDS_PER,
+    names_by_title,
+)
+from qpg_plugin.files.tables.numbers import (
+    DECIMAL_MARKS,
+    decimal_mark,
+    parse_ket,
+    parse_number,
+    with_point,
+)
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.sheets import Sheet
 from qpg_plugin.physics.arrays import Array
@@ -17,6 +29,7 @@ from qpg_plugin.records.limits import MAX_COUNT, MAX_DIMENSION, MAX_SECONDS
 
 Value = TypeVar("Value")
 
+# These columns have no say in which decimal mark the table uses.
 _TEXT_COLUMNS = (
     "group",
     "sweep",
@@ -27,32 +40,37 @@ _TEXT_COLUMNS = (
     "singles_a",
     "singles_b",
 )
-_SMALL_ANGLE = re.compile(r"[+-]?[1-6]([.,])\d{3}")
+_SHORTEST_TIME_S = 1e-12
+_LARGEST_NUMBER = 1e6  # for an angle or a column of metadata
+_LARGEST_POLARIZER_RADIANS = 10  # beyond, a polarizer's angle without a unit is in degrees
+_RADIANS_PER = {"radians": 1.0, "degrees": math.pi / 180, "pi": math.pi}
+_SMALL_ANGLE = re.compile(r"[+-]?[1-6]([.,])\d{3}")  # such as 3,142
 _DEGREE_SIGN = re.compile(r"\s*(\u00b0|deg\w*)$", re.IGNORECASE)
 
 
 class Fields:
-    """The typed columns of one sheet."""
+    """Reads the cells of one sheet as values. `guesses` collects what had to be assumed."""
 
     def __init__(self, sheet: Sheet, options: TableOptions) -> None:
         self.sheet, self.options = sheet, options
-        numeric = (cells for name, cells in sheet.cells.items() if name not in _TEXT_COLUMNS)
-        self._angles: list[Array] = []
         self.guesses: list[str] = []
-        self._stated = {"point": ".", "comma": ",", None: None}[options.decimal]
-        self._shown = decimal_mark(c for cells in numeric for c in cells if not c.startswith("="))
-        self._mark = self._stated or self._shown
+        self._angles: list[Array] = []
+        numeric = (cells for name, cells in sheet.cells.items() if name not in _TEXT_COLUMNS)
+        self._stated_mark = DECIMAL_MARKS.get(options.decimal)
+        self._mark = self._stated_mark or decimal_mark(
+            cell for cells in numeric for cell in cells if not cell.startswith("=")
+        )
 
     def __contains__(self, name: str) -> bool:
         return name in self.sheet.cells
 
     def error(self, row: int, name: str, complaint: str) -> InputError:
-        """An error that names the line and the column."""
+        """Return an error that names the line and the column."""
         title = self.sheet.columns[name].title
         return InputError(f"line {self.sheet.lines[row]}, column {title}: {complaint}.")
 
     def require(self, name: str, good: Array, complaint: str) -> None:
-        """Raise for the first row that is not `good`."""
+        """Refuse the first row of a column that is not `good`, quoting its cell."""
         if not good.all():
             row = int(np.argmin(good))
             raise self.error(row, name, f"{self.sheet.cells[name][row][:40]!r} {complaint}")
@@ -73,23 +91,27 @@ class Fields:
         return values, which
 
     def numbers(self, name: str, low: float, high: float, *, counted: bool = False) -> Array:
-        """Real numbers in a range. A `counted` column is expected to hold whole numbers."""
+        """Return a column of real numbers, and refuse any outside `low..high`.
+
+        A `counted` column is expected to hold whole numbers. There, 1.234 is not taken for a
+        fraction merely because other columns use that mark.
+        """
         cells = self.sheet.cells[name]
-        # There, 1.234 is not taken for a fraction merely because other columns use that mark.
-        doubtful = counted and not self._stated and not decimal_mark(cells)
-        doubtful = doubtful and not all(cell.endswith((".000", ",000")) for cell in cells)
+        may_group_thousands = (
+            counted
+            and not self._stated_mark
+            and not decimal_mark(cells)
+            and not all(cell.endswith((".000", ",000")) for cell in cells)
+        )
+        is_angle = name.startswith(("phi", "angle"))
 
         def read(cell: str) -> float:
-            if cell.isascii() and cell.isdigit() and len(cell) < 30:
+            if cell.isascii() and cell.isdigit() and len(cell) < 30:  # the quick, usual case
                 return float(cell)
             mark = self.sheet.mark if self._mark is None and "," not in cell else self._mark
-            if doubtful and mark and mark in cell:
+            if may_group_thousands and mark and mark in cell:
                 mark = None
-            if (
-                name.startswith(("phi", "angle"))
-                and not mark
-                and (small := _SMALL_ANGLE.fullmatch(cell))
-            ):
+            if is_angle and not mark and (small := _SMALL_ANGLE.fullmatch(cell)):
                 mark = small[1]  # thousands of radians or degrees are not meant
             value = parse_number(with_point(cell, mark))
             if abs(value.imag) > 1e-12:
@@ -97,19 +119,19 @@ class Fields:
             return value.real
 
         values, which = self.each(name, read)
-        found = np.array(values)[which]
-        self.require(name, found >= low, "is negative" if low == 0 else f"is below {low:g}")
-        self.require(name, found <= high, f"is above {high:g}")
-        return np.asarray(found)
+        column = np.array(values)[which]
+        self.require(name, column >= low, "is negative" if low == 0 else f"is below {low:g}")
+        self.require(name, column <= high, f"is above {high:g}")
+        return np.asarray(column)
 
     def modes(self, name: str) -> Array:
-        """Mode numbers."""
-        found = self.numbers(name, 0, MAX_DIMENSION, counted=True)
-        self.require(name, found == np.floor(found), "is not a whole number")
-        return found.astype(int)
+        """Return a column of mode numbers."""
+        modes = self.numbers(name, 0, MAX_DIMENSION, counted=True)
+        self.require(name, modes == np.floor(modes), "is not a whole number")
+        return modes.astype(int)
 
     def seconds(self) -> Array:
-        """Counting times, in whatever unit the title names, or as the options state them."""
+        """Return each row's counting time in seconds: from its column, the options, or else 1."""
         if "seconds" not in self:
             return np.full(len(self.sheet.lines), self.options.seconds or 1.0)
         if self.options.seconds:
@@ -119,19 +141,28 @@ class Fields:
             raise self.error(
                 0, "seconds", f"the unit {unit!r} is not one of {', '.join(SECONDS_PER)}"
             )
-        found = self.numbers("seconds", 0, MAX_SECONDS / SECONDS_PER[unit]) * SECONDS_PER[unit]
-        self.require("seconds", found >= 1e-12, "is no time to count in")
-        named = self.sheet.columns["seconds"].title.lower().startswith("sec")
-        named |= "seconds" in own_names(self.options.columns).values()
-        if len(found) >= 8 and (np.diff(found) > 0).all() and not named:
+        seconds = self.numbers("seconds", 0, MAX_SECONDS / SECONDS_PER[unit]) * SECONDS_PER[unit]
+        self.require("seconds", seconds >= _SHORTEST_TIME_S, "is no time to count in")
+        is_called_seconds = self.sheet.columns["seconds"].title.lower().startswith("sec")
+        is_called_seconds |= "seconds" in names_by_title(self.options.columns).values()
+        if (
+            len(seconds) >= LEAST_RISING_ROWS
+            and (np.diff(seconds) > 0).all()
+            and not is_called_seconds
+        ):
             raise self.error(
-                1, "seconds", "the values rise like time stamps. Name the column seconds if they "
+                row=1,
+                name="seconds",
+                complaint="the values rise like time stamps. Name the column seconds if they "
                 "are counting times, and anything else if they are not",
-            )  # fmt: skip
-        return np.asarray(found)
+            )
+        return np.asarray(seconds)
 
     def counts(self) -> Array:
-        """The coincidences, from their own column or from rates and times."""
+        """Return the coincidences, from their own column or else as rates times seconds.
+
+        Products that are all close to whole numbers are rounded to them.
+        """
         if "counts" in self:
             return self.numbers("counts", 0, MAX_COUNT, counted=True)
         if "seconds" not in self and not self.options.seconds:
@@ -139,46 +170,73 @@ class Fields:
         unit = self.sheet.columns["rate"].unit or "hz"
         if unit not in HERTZ_PER:
             raise self.error(0, "rate", f"the unit {unit!r} is not Hz or kHz")
-        found = self.numbers("rate", 0, MAX_COUNT) * HERTZ_PER[unit] * self.seconds()
-        self.require("rate", found <= MAX_COUNT, f"gives more than {MAX_COUNT:g} counts")
-        return np.rint(found) if np.allclose(found, np.rint(found), rtol=1e-5, atol=0.05) else found
+        counts = self.numbers("rate", 0, MAX_COUNT) * HERTZ_PER[unit] * self.seconds()
+        self.require("rate", counts <= MAX_COUNT, f"gives more than {MAX_COUNT:g} counts")
+        return (
+            np.rint(counts)
+            if np.allclose(counts, np.rint(counts), rtol=1e-5, atol=0.05)
+            else counts
+        )
 
     def angles(self, names: tuple[str, str] = ("phi_a", "phi_b")) -> list[Array]:
-        """Both phase columns, or both of polarizers, in radians."""
+        """Return both columns of phases, or both of polarizer angles, in radians.
+
+        They are read only once, since reading takes the degree signs off the cells.
+        """
         if self._angles:
             return self._angles
-        units = []
-        for name in names:
-            cells, titled = self.sheet.cells[name], self.sheet.columns[name].unit
-            if titled and titled not in ANGLE_UNITS:
-                raise self.error(0, name, f"the unit {titled!r} is not rad or deg")
-            signed = any(_DEGREE_SIGN.search(cell) for cell in set(cells))
-            cells[:] = [_DEGREE_SIGN.sub("", cell) for cell in cells] if signed else cells
-            units.append(ANGLE_UNITS.get(titled) or ("degrees" if signed else self.options.angles))
-        found = [self.numbers(name, -1e6, 1e6) for name in names]
-        if names[0] == "angle_a" and None in units and np.max(np.abs(found)) > 10:
-            units, self.guesses = ["degrees"] * 2, ["The polarizers' angles were read as degrees."]
-        for name, unit, values in zip(names, units, found, strict=True):
+        units = [self._take_angle_unit(name) for name in names]
+        columns = [self.numbers(name, -_LARGEST_NUMBER, _LARGEST_NUMBER) for name in names]
+        are_polarizers = names[0] == "angle_a"
+        if (
+            are_polarizers
+            and None in units
+            and np.max(np.abs(columns)) > _LARGEST_POLARIZER_RADIANS
+        ):
+            units = ["degrees", "degrees"]
+            self.guesses = ["The polarizers' angles were read as degrees."]
+        radians = []
+        for name, unit, values in zip(names, units, columns, strict=True):
             if unit is None:
-                in_pi = np.array(
-                    ["pi" in c.lower() or "\u03c0" in c for c in self.sheet.cells[name]]
-                )
-                limit = math.tau if (2 * values == np.rint(2 * values)).all() else 2 * math.tau
-                self.require(
-                    name,
-                    (abs(values) <= limit * 1.001) | in_pi,
-                    "looks like degrees; say --angles degrees or --angles radians",
-                )
-        scales = {"degrees": math.pi / 180, "pi": math.pi}
-        self._angles = [x * scales.get(unit or "", 1) for unit, x in zip(units, found, strict=True)]
-        return self._angles
+                self._require_radians(name, values)
+            radians.append(values * _RADIANS_PER[unit or "radians"])
+        self._angles = radians
+        return radians
+
+    def _take_angle_unit(self, name: str) -> str | None:
+        """Take any degree signs off a column's cells, and return its unit if anything states it."""
+        cells, in_title = self.sheet.cells[name], self.sheet.columns[name].unit
+        if in_title and in_title not in ANGLE_UNITS:
+            raise self.error(0, name, f"the unit {in_title!r} is not rad or deg")
+        has_signs = any(_DEGREE_SIGN.search(cell) for cell in set(cells))
+        if has_signs:
+            cells[:] = [_DEGREE_SIGN.sub("", cell) for cell in cells]
+        if in_title:
+            return ANGLE_UNITS[in_title]
+        return "degrees" if has_signs else self.options.angles
+
+    def _require_radians(self, name: str, values: Array) -> None:
+        """Refuse angles that are too large for radians, unless they are written with pi.
+
+        The limit is two turns, or one if all are multiples of 0.5, as degrees tend to be.
+        """
+        has_pi = np.array(
+            ["pi" in cell.lower() or "\u03c0" in cell for cell in self.sheet.cells[name]]
+        )
+        are_round = (2 * values == np.rint(2 * values)).all()
+        limit = math.tau if are_round else 2 * math.tau
+        self.require(
+            name,
+            (abs(values) <= limit * 1.001) | has_pi,
+            "looks like degrees; say --angles degrees or --angles radians",
+        )
 
     def kets(self, name: str) -> tuple[Array, Array]:
-        """The distinct kets of a column, and which of them each row has."""
+        """Return the distinct kets of a column, and which of them each row has."""
         lengths: list[int] = []
 
         def read(cell: str) -> list[complex]:
-            ket = parse_ket(cell, self._stated)
+            ket = parse_ket(cell, self._stated_mark)
             lengths.append(len(ket))
             if not 2 <= len(ket) <= MAX_DIMENSION:
                 raise InputError(f"a ket needs 2 to {MAX_DIMENSION} amplitudes, not {len(ket)}")
@@ -194,7 +252,7 @@ class Fields:
         return np.array(kets), which
 
     def labels(self, name: str) -> Array:
-        """Numbers for the labels of a column, in sorted order; all zero if it is absent."""
+        """Number a column's labels in sorted order, and return each row's; 0 if it is absent."""
         if name not in self:
             return np.zeros(len(self.sheet.lines), int)
         labels, which = self.each(name, lambda cell: cell.casefold().removesuffix(".0").zfill(12))
@@ -202,7 +260,7 @@ class Fields:
         return np.asarray(np.array([order[label] for label in labels])[which])
 
     def constant(self, name: str) -> float:
-        """The one value that a column of metadata repeats."""
-        values = self.numbers(name, 0, 1e6)
+        """Return the one value that a column of metadata repeats in every row."""
+        values = self.numbers(name, 0, _LARGEST_NUMBER)
         self.require(name, values == values[0], "differs from the first row's value")
         return float(values[0])

@@ -14,14 +14,15 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import decode, read_bytes
 from qpg_plugin.files.tables.cells import Row, is_numeral, separator_of_numbers, text_rows
 from qpg_plugin.files.tables.margins import counts_up
-from qpg_plugin.files.tables.numbers import decimal_mark, parse_number, with_point
+from qpg_plugin.files.tables.numbers import DECIMAL_MARKS, decimal_mark, parse_number, with_point
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.sheets import workbook_pages
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.limits import MAX_WINDOWS
 
+_MOST_CHARACTERS_PER_COUNT = 30
 _MODE_NUMBER = re.compile(r"[+-]?\d{1,3}(\.0*(e\+00)?)?")
-_NO_MODE = re.compile(r"(?i)singl|dark|accid|backg")
+_NO_MODE = re.compile(r"(?i)singl|dark|accid|backg")  # labels of rows that hold other clicks
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 
 
@@ -37,52 +38,71 @@ class Grid(NamedTuple):
 
 
 def read_grids(path: str | Path, options: TableOptions) -> list[Grid]:
-    """Each block of numbers, on each sheet. Blocks may be stacked, or stand side by side."""
+    """Return every block of numbers on every sheet, whether stacked or side by side."""
     content = read_bytes(path)
     if content.startswith(b"PK"):
         with workbook_pages(content, options.sheet) as pages:
             return [grid for rows in pages.values() for grid in _grids(rows(), options)]
     text = re.sub(r"[\[\]]", " ", decode(content, path))
-    if len(text) > 30 * MAX_WINDOWS:
+    if len(text) > _MOST_CHARACTERS_PER_COUNT * MAX_WINDOWS:
         raise InputError(f"it is past the limit of {MAX_WINDOWS} counts.")
     return _grids(text_rows(text, separator_of_numbers(text)), options)
 
 
 def _grids(rows: Iterable[Row], options: TableOptions) -> list[Grid]:
-    blocks: list[list[Row]] = [[]]
-    for line, padded in rows:
-        cells = _trimmed(padded)
-        numeric = sum(map(is_numeral, cells))
-        is_inside = blocks[-1] and len(cells) == len(blocks[-1][-1][1]) and numeric
-        is_data = numeric > max(1, len(cells) / 3) or is_inside
-        if is_data and not _COMMENT.match(cells[0]):
-            if blocks[-1] and line > blocks[-1][-1][0] + 1:
-                blocks.append([])
-            blocks[-1].append((line, cells))
-    grids = [grid for block in blocks if len(block) > 1 for grid in _numbers(block, options)]
-    lone = [block[0] for block in blocks if len(block) == 1]
-    shapes = {grid.numbers.shape for grid in grids}
-    joined = [row for block in blocks for row in block]
-    is_even = len(joined) > 1 and len({len(cells) for _, cells in joined}) == 1
-    if is_even and (len(shapes) != 1 or (lone and not _is_square(grids[0].numbers))):
-        return _numbers(joined, options)  # the empty lines stood within the matrices
-    strays = tuple(line for line, cells in lone if all(map(is_numeral, cells[1:])))
+    """Return the blocks of numbers on one page.
+
+    Gaps between lines usually part the matrices. If that gives pieces of unequal shapes although
+    all lines are equally long, the gaps are ignored.
+    """
+    blocks = _blocks_of_lines(rows)
+    grids = []
+    for block in blocks:
+        if len(block) > 1:
+            grids += _grids_in_block(block, options)
+    lone_rows = [block[0] for block in blocks if len(block) == 1]
+    all_rows = [row for block in blocks for row in block]
+    are_equally_long = len(all_rows) > 1 and len({len(cells) for _, cells in all_rows}) == 1
+    if are_equally_long:
+        have_one_shape = len({grid.numbers.shape for grid in grids}) == 1
+        if not have_one_shape or (lone_rows and not _is_square(grids[0].numbers)):
+            return _grids_in_block(all_rows, options)
+    strays = tuple(line for line, cells in lone_rows if all(map(is_numeral, cells[1:])))
     return [grid._replace(stray_lines=strays) for grid in grids]
 
 
+def _blocks_of_lines(rows: Iterable[Row]) -> list[list[Row]]:
+    """Keep the lines that hold data, and group those that follow each other directly."""
+    blocks: list[list[Row]] = []
+    last_line, last_width = 0, 0
+    for line, padded in rows:
+        cells = _trimmed(padded)
+        numerals = sum(map(is_numeral, cells))
+        is_like_last = numerals > 0 and len(cells) == last_width
+        is_data = numerals > max(1, len(cells) / 3) or is_like_last
+        if not is_data or _COMMENT.match(cells[0]):
+            continue
+        if not blocks or line > last_line + 1:
+            blocks.append([])
+        blocks[-1].append((line, cells))
+        last_line, last_width = line, len(cells)
+    return blocks
+
+
 def _is_square(table: Array) -> bool:
-    """Whether it is one square, or several in a row."""
+    """Say whether the table has the shape of one square, or of several in a row."""
     return bool(max(table.shape) % min(table.shape) == 0)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
+    """Return the cells without the empty ones at the end."""
     while cells and not cells[-1]:
         cells = cells[:-1]
     return cells
 
 
-def _numbers(block: list[Row], options: TableOptions) -> list[Grid]:
-    """The matrices in consecutive lines. Empty columns part those that are side by side."""
+def _grids_in_block(block: list[Row], options: TableOptions) -> list[Grid]:
+    """Return the matrices in consecutive lines. Empty columns part those side by side."""
     width = len(block[-1][1])
     if len(block[0][1]) == width - 1:  # labels above, with no cell for the corner
         block[0] = block[0][0], ["", *block[0][1]]
@@ -91,7 +111,8 @@ def _numbers(block: list[Row], options: TableOptions) -> list[Grid]:
             raise InputError(f"line {line}: it has {len(cells)} cells, but another has {width}.")
     table = np.array([cells for _, cells in block], object)
     lines = np.array([line for line, _ in block])
-    table = table[:, (table != "").any(axis=0).argmax() :]
+    start = (table != "").any(axis=0).argmax()  # empty columns to the left
+    table = table[:, start:]
     is_number = np.vectorize(is_numeral)(table)
     end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()  # remarks to the right
     table = table[:, :end]
@@ -100,8 +121,7 @@ def _numbers(block: list[Row], options: TableOptions) -> list[Grid]:
             raise InputError(
                 f"line {line}: {label[:40]!r} is no mode. Save the coincidences alone."
             )
-    stated = {"point": ".", "comma": ","}.get(options.decimal or "")
-    mark = stated or decimal_mark(
+    mark = DECIMAL_MARKS.get(options.decimal) or decimal_mark(
         cell for cell in table.ravel() if is_numeral(cell) and not cell.startswith("=")
     )
     gaps = np.flatnonzero((table == "").all(axis=0))
@@ -127,28 +147,34 @@ def _without_plain_labels(
             has_top = has_left = True
     warnings = []
     if has_top or (has_left and not has_words):
-        edge = "row and column" if has_top and has_left else "row" if has_top else "column"
+        edge = "row" if has_top else "column"
+        if has_top and has_left:
+            edge = "row and column"
         warnings.append(f"The first {edge} of a matrix held labels, which were left out.")
-    rows = list(zip(lines, table[:, int(has_left) :], strict=True))[int(has_top) :]
-    return Grid(np.array([_row(line, cells, mark) for line, cells in rows]), tuple(warnings))
+    if has_top:
+        table, lines = table[1:], lines[1:]
+    if has_left:
+        table = table[:, 1:]
+    numbers = [_parse_row(line, cells, mark) for line, cells in zip(lines, table, strict=True)]
+    return Grid(np.array(numbers), tuple(warnings))
 
 
 def _are_labels(cells: Array) -> bool:
-    """Whether these can name modes: they differ, though they may start over for another basis."""
+    """Say whether the cells can name modes: they differ, but may start over for each basis."""
     names = list(cells[:-1] if _ends_in_title(cells) else cells)
     period = len(set(names))
     return period > 1 and all(names) and names == names[:period] * (len(names) // period)
 
 
 def _ends_in_title(cells: Array) -> bool:
-    """Whether these are mode numbers, followed by the title of the totals."""
+    """Say whether the cells are mode numbers, followed by a word such as "Total"."""
     numbers = cells[:-1]
     if len(numbers) < 2 or not cells[-1].isalpha() or not all(map(_MODE_NUMBER.fullmatch, numbers)):
         return False
     return counts_up(numbers.astype(float), period=len(set(numbers)))
 
 
-def _row(line: int, cells: Array, mark: str | None) -> list[float]:
+def _parse_row(line: int, cells: Array, mark: str | None) -> list[float]:
     try:
         return [float(c) if c.isdigit() else parse_number(with_point(c, mark)).real for c in cells]
     except InputError as error:

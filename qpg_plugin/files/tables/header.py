@@ -9,13 +9,13 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.tables.cells import Row
 from qpg_plugin.files.tables.columns import LAYOUTS, Column, layout_of, recognize, require_raw
 
-"""A line number and the cells on it."""
-
 MAX_COLUMNS = 1000
+_MOST_TITLES_QUOTED = 25
 _NEEDED = (
     "A table needs the column counts, and either m,n,p,q,c_a,c_b,phi_a,phi_b or ket_a,ket_b or "
     "angle_a,angle_b or setting."
 )
+# Titles of clicks that are no coincidences, such as "singles", "dark", "counts A" or "ch1".
 _SINGLES = re.compile(
     r"(?i)singl|acc|dark|backg|alice|bob|signal|idler|herald"
     r"|^(counts?|cnts?|rates?|ch(an(nel)?)?|det\w*?|n)[\s_(\[-]*[a-dsi\d](?![a-z\d]|[\s_&-]+[a-d\d]\b)"
@@ -24,21 +24,29 @@ _SINGLES = re.compile(
 
 
 class Wanted(NamedTuple):
-    """A header has one of the columns that it `needs`. `named` comes from `own_names`."""
+    """What a line has to hold to be the header.
+
+    Args:
+        needs: The names of which at least one must be there, beside a complete layout.
+        named: The titles that the user named, from `names_by_title`. All must be there.
+        is_timed: Whether the options give the counting time, so that no column has to.
+    """
 
     needs: tuple[str, ...]
     named: Mapping[str, str]
     is_timed: bool = False
 
     def found_in(self, cells: list[str]) -> dict[str, list[Column]]:
-        """The known columns."""
+        """Return the cells that could be each of our columns."""
         return recognize(cells[:MAX_COLUMNS], self.named)
 
     def is_header(self, cells: list[str]) -> bool:
-        """Whether nothing is lacking."""
-        found = self.found_in(cells)
-        has_need = any(name in found for name in self.needs)
-        return layout_of(found) is not None and has_need and set(self.named.values()) <= set(found)
+        """Say whether the cells hold every column that is wanted."""
+        columns = self.found_in(cells)
+        has_need = any(name in columns for name in self.needs)
+        return (
+            layout_of(columns) is not None and has_need and set(self.named.values()) <= set(columns)
+        )
 
 
 class NoHeader(InputError):
@@ -46,43 +54,60 @@ class NoHeader(InputError):
 
 
 def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
-    """List the most promising line's columns, and say what it lacks."""
-
-    def promise(row: Row) -> tuple[int, bool, int]:
-        words = [cell for cell in row[1][:MAX_COLUMNS] if re.fullmatch(r"[^\W\d][^,;\t|]*", cell)]
-        known = len(wanted.found_in(row[1]))
-        return known, bool(known) and not row[1][0].startswith("#"), len(words)
-
-    line, cells = max(rows, key=promise, default=(0, []))
-    found, where = wanted.found_in(cells), f"line {line}: " * bool(line)
-    if promise((line, cells)) < (0, False, 2):
+    """Return an error that lists the columns of the likeliest header, and says what it lacks."""
+    line, cells = max(rows, key=lambda row: _likeness(row[1], wanted), default=(0, []))
+    columns = wanted.found_in(cells)
+    if not columns and _likeness(cells, wanted).words < 2:
         return NoHeader(f"no header was found. {_NEEDED} For matrices of counts, give --bases.")
-    if "processed" in found and "counts" not in found:
-        require_raw(found["processed"][0].title, where)
-    titles = [cell[:40] for cell in cells if cell]
-    listed = f"Its columns are {', '.join(map(repr, titles[:25]))}{', ...' * (len(titles) > 25)}."
-    layout = layout_of(found) or max(LAYOUTS, key=lambda names: len(set(names) & set(found)))
-    missing = [name for name in wanted.named.values() if name not in found]
-    if missing:
+    where = f"line {line}: " if line else ""
+    if "processed" in columns and "counts" not in columns:
+        require_raw(columns["processed"][0].title, where)
+    listed = _list_titles(cells)
+    if absent := [name for name in wanted.named.values() if name not in columns]:
         return InputError(
-            f"{where}no column has the title that --column gives for {missing[0]}. {listed}"
+            f"{where}no column has the title that --column gives for {absent[0]}. {listed}"
         )
-    if not set(layout) & set(found):
+    layout = layout_of(columns) or max(LAYOUTS, key=lambda names: len(set(names) & set(columns)))
+    if not set(layout) & set(columns):
         return NoHeader(
             f"{where}no header was recognized. {listed} {_NEEDED} Name yours with --column "
             "NAME=THEIRS, or give --bases for matrices of counts."
         )
-    missing = [name for name in layout if name not in found]
-    missing += wanted.needs[: not any(name in found for name in wanted.needs)]
-    known = {column.place for columns in found.values() for column in columns}
-    unknown = [cell[:80] for place, cell in enumerate(cells[:100]) if place not in known]
+    missing = [name for name in layout if name not in columns]
+    if not any(name in columns for name in wanted.needs):
+        missing.append(wanted.needs[0])
+    recognized = {column.place for candidates in columns.values() for column in candidates}
+    unknown = [cell[:80] for place, cell in enumerate(cells[:100]) if place not in recognized]
     return InputError(
         f"{where}the header lacks {', '.join(missing)}. {listed} {_hint(missing[0], unknown)}"
     )
 
 
+class _Likeness(NamedTuple):
+    """How much a line looks like a header. Earlier fields weigh more."""
+
+    known_columns: int
+    is_uncommented: bool
+    words: int
+
+
+def _likeness(cells: list[str], wanted: Wanted) -> _Likeness:
+    known_columns = len(wanted.found_in(cells))
+    words = [cell for cell in cells[:MAX_COLUMNS] if re.fullmatch(r"[^\W\d][^,;\t|]*", cell)]
+    is_uncommented = known_columns > 0 and not cells[0].startswith("#")
+    return _Likeness(known_columns, is_uncommented, len(words))
+
+
+def _list_titles(cells: list[str]) -> str:
+    """Return a sentence that quotes the first titles of a line."""
+    titles = [repr(cell[:40]) for cell in cells if cell]
+    if len(titles) > _MOST_TITLES_QUOTED:
+        titles = [*titles[:_MOST_TITLES_QUOTED], "..."]
+    return f"Its columns are {', '.join(titles)}."
+
+
 def _hint(name: str, titles: list[str]) -> str:
-    """The option that would help. One arm's counts are never offered as coincidences."""
+    """Suggest the `--column` that would help, but never one arm's counts as coincidences."""
     if name == "counts":
         titles = [title for title in titles if not _SINGLES.search(title)]
     by_case = {title.lower(): title for title in titles}

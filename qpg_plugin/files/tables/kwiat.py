@@ -1,14 +1,15 @@
-"""The text and JSON formats of the Kwiat group's Quantum-Tomography. They are parsed, never
-evaluated.
+"""Read the text and JSON formats of the Kwiat group's Quantum-Tomography.
 
-A row holds the time, the singles, the coincidences, and the kets of each photon's first detector.
-That is 8 numbers with one detector per photon and 13 with two.
+The files are parsed, never evaluated. A row holds the time, the singles, the coincidences, and the
+kets of each photon's first detector. That is 8 numbers with one detector per photon and 13 with
+two.
 """
 
 import ast
 import json
 import re
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ import numpy as np
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.disk import read_text, reason
 from qpg_plugin.files.tables.cells import find_line, text_rows
-from qpg_plugin.files.tables.numbers import parse_number, syntax_tree, work_out
+from qpg_plugin.files.tables.numbers import LETTER_KETS, parse_number, syntax_tree, work_out
 from qpg_plugin.files.tables.rounding import kets_rounding
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
@@ -26,13 +27,15 @@ from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_COUNT
 
 _MAX_CHARACTERS = 4 * 2**20
-_DETECTORS = {8: 1, 13: 2}
+_DETECTORS = {8: 1, 13: 2}  # per photon, by the length of a row
+_LARGEST_AMPLITUDE = 2  # of a ket in a file without a header; larger numbers are counts
+_LEAST_SHARE_OF_KETS = 0.9  # that are not zero, in such a file
 _HEADER_WORD = re.compile(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6")
 _ASSIGNMENT = re.compile(r"(?m)^\s*tomo_input\s*=")
 
 
 def recognizes(text: str) -> bool:
-    """Whether the text assigns `tomo_input`, or is that matrix without any header, or is JSON."""
+    """Say whether the text assigns `tomo_input`, is that matrix without a header, or is JSON."""
     return (
         _is_json(text)
         or bool(_ASSIGNMENT.search(text[:_MAX_CHARACTERS]))
@@ -41,7 +44,7 @@ def recognizes(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Counts:
-    """The counts, using the settings in the same file or in a `_conf` file beside it."""
+    """Return the counts, with the settings from the same file or from a `_conf` file beside it."""
     if len(text) > _MAX_CHARACTERS:
         raise InputError(f"it is past the limit of {_MAX_CHARACTERS // 2**20} MB for this format.")
     beside = next((conf for conf in _conf_paths(path) if conf.is_file()), None)
@@ -65,17 +68,21 @@ def read(text: str, path: Path) -> Counts:
         raise InputError(
             f"the rows are those of NDetectors = {detectors}, but the settings differ."
         )
+    counts = _counts(matrix, values, detectors)
+    return replace(counts, warnings=(*guesses, *_corrections_left_out(values)))
 
+
+def _counts(matrix: Array, values: dict[str, Any], detectors: int) -> Counts:
+    """Turn each row of `tomo_input` into one row of counts for each pair of detectors.
+
+    The relative intensities and efficiencies among the `values` scale the counting times.
+    """
     pairs = detectors**2
-    seconds, clicks, a, b = (
-        matrix[:, 0].real,
-        matrix[:, -4 - pairs : -4],
-        matrix[:, -4:-2],
-        matrix[:, -2:],
-    )
-    usable = (seconds > 0) & (
-        (clicks.imag == 0) & (clicks.real >= 0) & (clicks.real <= MAX_COUNT)
-    ).all(axis=1)
+    seconds = matrix[:, 0].real
+    clicks = matrix[:, -4 - pairs : -4]
+    a, b = matrix[:, -4:-2], matrix[:, -2:]
+    are_counts = (clicks.imag == 0) & (clicks.real >= 0) & (clicks.real <= MAX_COUNT)
+    usable = (seconds > 0) & are_counts.all(axis=1)
     usable &= (abs(a).max(axis=1) > 1e-9) & (abs(b).max(axis=1) > 1e-9)
     if not usable.all():
         raise InputError(f"row {np.argmin(usable) + 1} has an impossible time, count or ket.")
@@ -93,15 +100,15 @@ def read(text: str, path: Path) -> Counts:
         which,
         seconds=exposure.ravel() / pairs,
         clicks=clicks.real.reshape(-1, 1),
-        group=row * (detectors - 1),
-        sweep=0 * row,
+        group=row if detectors == 2 else np.zeros_like(row),  # four pairs are a complete basis
+        sweep=np.zeros_like(row),
         window=np.arange(len(row)),
         rounding=kets_rounding(a, b),
-        warnings=(*guesses, *_corrections_left_out(values)),
     )
 
 
 def _conf_paths(path: Path) -> list[Path]:
+    """Return the names that the file of settings beside this data file may have."""
     stems = [re.sub(r"(?i)_?data$", "", path.stem) + end for end in ("_conf", "Conf", "conf")]
     names = [
         stem + suffix for stem in [*stems, path.stem + "_conf"] for suffix in (path.suffix, ".txt")
@@ -114,17 +121,13 @@ def _is_json(text: str) -> bool:
 
 
 def _from_json(text: str) -> dict[str, Any]:
-    """The same values as the older formats hold. Each entry is one pair of detectors."""
+    """Return the values of a JSON file, under the names that the text formats use.
+
+    Each entry of its data is one pair of detectors.
+    """
     try:
         content = json.loads(text)
-        states: dict[str, Any] = {
-            "H": [1, 0],
-            "V": [0, 1],
-            "D": [1, 1],
-            "A": [1, -1],
-            "R": [1, 1j],
-            "L": [1, -1j],
-        }
+        states: dict[str, Any] = dict(LETTER_KETS)
         for name, ket in content.get("measurement_states", {}).items():
             states[name] = [parse_number(str(x)) for x in ket]
         rows, factors = [], []
@@ -140,12 +143,10 @@ def _from_json(text: str) -> dict[str, Any]:
             factors.append(entry.get("relative_intensity") or 1.0)
             if efficiency.size > 1:
                 i, j = entry["detectors_used"]
-                pair = (
-                    efficiency[i // 2 * 2 + j // 2]
-                    if efficiency.ndim == 1
-                    else max(efficiency[i, j], efficiency[j, i])
-                )
-                factors[-1] *= pair
+                if efficiency.ndim == 1:
+                    factors[-1] *= efficiency[i // 2 * 2 + j // 2]
+                else:
+                    factors[-1] *= max(efficiency[i, j], efficiency[j, i])
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -159,7 +160,7 @@ def _from_json(text: str) -> dict[str, Any]:
 
 
 def _bare_delimiter(text: str) -> str | None:
-    """The delimiter with which a line above any header is a row of the matrix.
+    """Return the delimiter of a file that is the bare matrix, or None for any other file.
 
     Such a row ends in two kets. That tells it from a row of a matrix of counts.
     """
@@ -176,21 +177,25 @@ def _bare_row(cells: list[str]) -> list[complex]:
 
 
 def _is_bare_row(cells: list[str]) -> bool:
+    """Say whether the cells are 8 or 13 numbers."""
     with suppress(InputError):
         return sum(map(bool, cells)) in _DETECTORS and bool(_bare_row(cells))
     return False
 
 
 def _ends_in_kets(text: str, delimiter: str, first: list[complex]) -> bool:
+    """Say whether the last four numbers of the first rows look like two kets."""
     rows = [first]
     for _, cells in islice(text_rows(text[:200_000], delimiter), 200):
         with suppress(InputError):
             rows.append(_bare_row(cells))
     kets = abs(np.array([row[-4:] for row in rows if len(row) == len(first)])).reshape(-1, 2)
-    return bool(kets.max() <= 2 and np.mean(kets.max(axis=1) > 0) > 0.9)
+    share_of_kets = np.mean(kets.max(axis=1) > 0)
+    return bool(kets.max() <= _LARGEST_AMPLITUDE and share_of_kets > _LEAST_SHARE_OF_KETS)
 
 
 def _bare_matrix(text: str) -> list[list[complex]]:
+    """Return the rows of a file without a header, skipping comments and titles above them."""
     matrix: list[list[complex]] = []
     for line, cells in text_rows(text, _bare_delimiter(text) or ","):
         try:
@@ -203,7 +208,10 @@ def _bare_matrix(text: str) -> list[list[complex]]:
 
 
 def _assignments(text: str, name: str) -> dict[str, Any]:
-    """The literal values of `name = ...`, `conf['name'] = ...` and `conf.name = ...`."""
+    """Return the values of `name = ...`, `conf['name'] = ...` and `conf.name = ...`.
+
+    The names are put in lower case. Imports are skipped, and any other statement is refused.
+    """
     text = re.sub(r"(?m)^[ \t]+", "", re.sub(r"(?<=[\d.])i\b", "j", text))
     values = {}
     try:
@@ -228,6 +236,7 @@ def _assignments(text: str, name: str) -> dict[str, Any]:
 
 
 def _literal(node: ast.AST) -> Any:
+    """Return the value of a number, a word, a list or `array(...)`, and refuse any other code."""
     match node:
         case ast.Call(func=ast.Attribute(attr="array") | ast.Name(id="array"), args=[inner, *_]):
             return _literal(inner)
@@ -242,6 +251,7 @@ def _literal(node: ast.AST) -> Any:
 
 
 def _array(values: dict[str, Any], name: str, default: float | None) -> Array:
+    """Return the named value as an array of finite complex numbers."""
     try:
         array = np.array(values.get(name, default), complex)
     except (ValueError, TypeError):
@@ -252,7 +262,7 @@ def _array(values: dict[str, Any], name: str, default: float | None) -> Array:
 
 
 def _factors(values: dict[str, Any], name: str, size: int) -> Array:
-    """Relative efficiencies. A lone number is that program's way of saying there are none."""
+    """Return `size` relative factors. A lone number is that program's way of giving none."""
     factors = _array(values, name, 1).real.ravel()
     if factors.size == 1:
         return np.ones(size)
@@ -262,6 +272,7 @@ def _factors(values: dict[str, Any], name: str, size: int) -> Array:
 
 
 def _corrections_left_out(values: dict[str, Any]) -> tuple[str, ...]:
+    """Return a warning for each correction that the file asks for, since we apply none."""
     crosstalk = _array(values, "crosstalk", 1)
     asked = {
         "crosstalk": crosstalk.ndim == 2 and not np.allclose(crosstalk, np.eye(*crosstalk.shape)),

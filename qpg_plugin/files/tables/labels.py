@@ -14,10 +14,12 @@ from qpg_plugin.files.tables.margins import Reading, log_chance, readings
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.physics.arrays import Array
 
-# Logs of the chance that counts would look like the margins, below which:
-_CONVINCING = math.log(1e-3)  # they are margins, unless the corner looks like a count
-_ODD_WITH_EQUAL_CORNERS = math.log(1e-4)  # we ask even then, if every matrix has that corner
-_ODD = math.log(1e-9)  # we ask even then
+# These limit the log of the chance that counts would look like the margins. Below the first, they
+# are taken for margins, unless the corner between them looks like a count.
+_CONVINCING = math.log(1e-3)
+# With such a corner they are taken for counts; but below these limits, the user is asked.
+_ODD_WITH_EQUAL_CORNERS = math.log(1e-4)  # if every matrix has the same corner
+_ODD = math.log(1e-9)
 
 Choice = list[Reading]
 """One reading for each array, all with the same number of modes."""
@@ -51,28 +53,42 @@ def only_counts(
 
 
 def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
-    """For each number of modes, the arrays as they are, and with the most convincing margins."""
-    found: list[Choice] = []
-    for modes in sorted({reading.modes for each in possible for reading in each}):
-        fitting = [[reading for reading in each if reading.modes == modes] for each in possible]
+    """List the ways to read all arrays with one number of modes.
+
+    For each number there are at most two: every array as it is, and every array without its most
+    convincing margins. `possible` holds the readings of each array.
+    """
+    choices: list[Choice] = []
+    for modes in sorted({reading.modes for of_array in possible for reading in of_array}):
+        fitting = [
+            [reading for reading in of_array if reading.modes == modes] for of_array in possible
+        ]
         if not all(fitting):
             continue
-        whole = [next((x for x in each if x.is_whole), each[0]) for each in fitting]
+        whole = [
+            next((reading for reading in of_array if reading.is_whole), of_array[0])
+            for of_array in fitting
+        ]
         if _is_whole(whole):
-            found.append(whole)
+            choices.append(whole)
         if labels == "no":
             continue
         # Most counts are distinct, so labels that are no more than that come last.
-        cut = [min(each, key=lambda x: (not x.counts_up, _log_chance([x]))) for each in fitting]
+        cut = [
+            min(of_array, key=lambda reading: (not reading.counts_up, _log_chance([reading])))
+            for of_array in fitting
+        ]
         if not _is_whole(cut) and (labels == "yes" or _has_credible_labels(cut)):
-            found.append(cut)
-    return found
+            choices.append(cut)
+    return choices
 
 
 def _has_credible_labels(choice: Choice) -> bool:
-    """Whether the labels count up, or have no number in the corner, or repeat in every matrix."""
-    doubtful = [x for x in choice if not (x.counts_up or _has_blank_corners(x))]
-    if not doubtful:
+    """Say whether the labels count up, have a blank corner, or repeat in every matrix."""
+    unproven = [
+        reading for reading in choice if not (reading.counts_up or _has_blank_corners(reading))
+    ]
+    if not unproven:
         return True
     if len({reading.labels.shape[1] for reading in choice}) > 1:
         return False
@@ -86,28 +102,30 @@ def _has_blank_corners(reading: Reading) -> bool:
 
 
 def _choose(choices: list[Choice], labels: str | None) -> Choice:
+    """Return the choice whose margins look least like counts, or ask if that is unclear."""
     ranked = sorted(choices, key=lambda choice: (_log_chance(choice), _is_whole(choice)))
     if labels:
         return ranked[0]
     if any(map(_is_whole, ranked)):
-        ranked = [choice for choice in ranked if not _is_coincidence(choice)]
+        ranked = [choice for choice in ranked if not _resembles_labels_by_chance(choice)]
     best = ranked[0]
     is_clear = len(ranked) == 1 or _log_chance(best) < _log_chance(ranked[1]) + _CONVINCING
     if is_clear and not _has_count_in_corner(best):
         return best
-    doubt = next(choice for choice in ranked if not _is_whole(choice))
+    trimmed = next(choice for choice in ranked if not _is_whole(choice))
     raise UnclearMargins(
-        f"some numbers could be counts, or {_describe(doubt)}. Say --labels yes to leave them "
+        f"some numbers could be counts, or {_describe(trimmed)}. Say --labels yes to leave them "
         "out, or --labels no if every number is a count."
     )
 
 
 def _is_whole(choice: Choice) -> bool:
+    """Say whether the choice takes every number as a count."""
     return all(reading.is_whole for reading in choice)
 
 
 def _log_chance(choice: Choice) -> float:
-    """The log of the largest chance that counts would look like these margins."""
+    """Return the log of the largest chance that counts would look like these margins."""
     chance = sum(log_chance(reading.totals) for reading in choice)
     if any(map(_has_blank_corners, choice)):
         chance += _ODD
@@ -118,7 +136,7 @@ def _log_chance(choice: Choice) -> float:
 
 
 def _has_count_in_corner(choice: Choice) -> bool:
-    """Whether a corner is larger than any label beside it, as a matched pair of modes is."""
+    """Say whether a corner is larger than any label beside it, as a matched pair's count is."""
     return any(
         (reading.corners.real > reading.labels.real.max(axis=1) + 1).any()
         for reading in choice
@@ -126,8 +144,8 @@ def _has_count_in_corner(choice: Choice) -> bool:
     )
 
 
-def _is_coincidence(choice: Choice) -> bool:
-    """Whether these are counts that happen to look like labels, as with little noise they do."""
+def _resembles_labels_by_chance(choice: Choice) -> bool:
+    """Say whether these are counts that happen to look like labels, as with little noise."""
     corners = np.concatenate([reading.corners for reading in choice])
     if not corners.size and not all(reading.counts_up for reading in choice):
         return _log_chance(choice) > _ODD
@@ -138,6 +156,7 @@ def _is_coincidence(choice: Choice) -> bool:
 
 
 def _describe(choice: Choice) -> str:
+    """Say in words which numbers the choice leaves out."""
     parts = []
     if labeled := [reading for reading in choice if reading.labels.size]:
         first = labeled[0]
@@ -150,6 +169,7 @@ def _describe(choice: Choice) -> str:
 
 
 def _no_squares(arrays: Sequence[Array], options: TableOptions) -> str:
+    """Return the message for arrays that cannot be read as square matrices."""
     if not arrays:
         return "there is no matrix of counts."
     remedy = ""

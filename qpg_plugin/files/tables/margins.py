@@ -7,6 +7,7 @@ so each reading carries the chance that counts would. `labels.py` chooses among 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.poisson import log_probabilities
 
 _MOST_MARGINS = 2  # along one axis: the labels and the totals
+
+
+class _Margins(NamedTuple):
+    """How many rows or columns, 0 or 1, are labels (top, left) and totals (bottom, right)."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +62,21 @@ def readings(array: Array, options: TableOptions) -> list[Reading]:
             f"its shape {array.shape} could have the bases first or last; say --basis-axis "
             "first or last."
         )
-    found = []
+    possible = []
     for blocks, may_be_long in _as_blocks(array, axis):
-        for margins in product((False, True), repeat=4):
-            reading = _without_margins(blocks, margins, may_be_long, options.dimension)
+        for widths in product((0, 1), repeat=4):
+            reading = _without_margins(blocks, _Margins(*widths), may_be_long, options.dimension)
             if reading is not None:
-                found.append(reading)
+                possible.append(reading)
     if array.ndim == 3:
-        found += [_without_last_basis(reading) for reading in found if _ends_in_sum(reading.counts)]
-    return found
+        possible += [
+            _without_last_basis(reading) for reading in possible if _ends_in_sum(reading.counts)
+        ]
+    return possible
 
 
 def log_chance(numbers: Array) -> float:
-    """The largest log probability, whatever their means, that Poisson counts take these values."""
+    """Return the largest log probability, over all means, that Poisson counts are these."""
     if not (np.isfinite(numbers) & (numbers.real >= 0)).all():
         return -np.inf
     values = numbers.real
@@ -72,14 +84,18 @@ def log_chance(numbers: Array) -> float:
 
 
 def counts_up(labels: Array, period: int) -> bool:
-    """Whether each row rises in steps of 1 from near zero, starting over after `period`."""
+    """Say whether each row rises in steps of 1 from at most 1, starting over after `period`."""
     first = labels[..., :1].real
     is_start = (first <= 1) & (first == np.round(first))
     return bool(is_start.all() and (labels == first + np.arange(labels.shape[-1]) % period).all())
 
 
 def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
-    """Yield stacks of blocks that could each have margins, and whether one may hold many bases."""
+    """Yield each way to cut the array into equal blocks that could have margins of their own.
+
+    Each comes as `[block, row, column]`, with whether it is a single block that may hold several
+    bases.
+    """
     if array.ndim == 3:
         if axis != "last":
             yield array, False
@@ -88,6 +104,7 @@ def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
     if array.ndim == 2:
         yield array[None], True
         height, width = array.shape
+        # Blocks above each other, then beside each other. Margins can keep them from being square.
         for side in range(max(2, width - _MOST_MARGINS), width + _MOST_MARGINS + 1):
             if side != width and side < height and height % side == 0:
                 yield array.reshape(-1, side, width), False
@@ -99,29 +116,19 @@ def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
 
 
 def _without_margins(
-    blocks: Array, margins: tuple[bool, ...], may_be_long: bool, dimension: int | None
+    blocks: Array, margins: _Margins, may_be_long: bool, dimension: int | None
 ) -> Reading | None:
-    """The reading with the margins (top, left, bottom, right), if the numbers allow it."""
-    top, left, bottom, right = map(int, margins)
+    """Return the reading that leaves out these margins, or None if the numbers forbid it."""
+    top, left, bottom, right = margins
     _, height, width = blocks.shape
     core = blocks[:, top : height - bottom, left : width - right]
     side, length = sorted(core.shape[1:])
     if side < (2 if any(margins) else 1) or length % side or (length > side and not may_be_long):
         return None
 
-    totals = [np.zeros(0)]
-    if bottom:
-        totals.append(blocks[:, -1, left : width - right].ravel())
-        if not _ends_in_sum(np.moveaxis(blocks[:, top:, left : width - right], 1, 0)):
-            return None
-    if right:
-        totals.append(blocks[:, top : height - bottom, -1].ravel())
-        if not _ends_in_sum(np.moveaxis(blocks[:, top : height - bottom, left:], 2, 0)):
-            return None
-    if bottom and right:
-        grand = blocks[:, -1, -1]
-        if not (np.isnan(grand) | np.isclose(grand, core.sum(axis=(1, 2)), 1e-9, 0)).all():
-            return None
+    totals = _totals(blocks, margins)
+    if totals is None:
+        return None
 
     edges = []
     if top:
@@ -137,9 +144,30 @@ def _without_margins(
         _bases(core, dimension) if may_be_long else core,
         labels=np.hstack(edges) if edges else np.zeros((0, 0)),
         corners=blocks[:, 0, 0] if top and left else np.zeros(0),
-        totals=np.concatenate(totals),
+        totals=totals,
         counts_up=are_numbered,
     )
+
+
+def _totals(blocks: Array, margins: _Margins) -> Array | None:
+    """Return the numbers in the bottom and right margins, or None if they are not the sums."""
+    top, left, bottom, right = margins
+    _, height, width = blocks.shape
+    rows, columns = slice(top, height - bottom), slice(left, width - right)
+    totals = [np.zeros(0)]
+    if bottom:
+        if not _ends_in_sum(np.moveaxis(blocks[:, top:, columns], 1, 0)):
+            return None
+        totals.append(blocks[:, -1, columns].ravel())
+    if right:
+        if not _ends_in_sum(np.moveaxis(blocks[:, rows, left:], 2, 0)):
+            return None
+        totals.append(blocks[:, rows, -1].ravel())
+    if bottom and right:
+        corner, grand_total = blocks[:, -1, -1], blocks[:, rows, columns].sum(axis=(1, 2))
+        if not (np.isnan(corner) | np.isclose(corner, grand_total, rtol=1e-9, atol=0)).all():
+            return None
+    return np.concatenate(totals)
 
 
 def _bases(core: Array, dimension: int | None) -> Array:
@@ -153,7 +181,7 @@ def _bases(core: Array, dimension: int | None) -> Array:
 
 
 def _squares(block: Array) -> Array:
-    """The squares that stand above or beside each other."""
+    """Cut a long block into the squares that stand above or beside each other."""
     side = min(block.shape)
     if len(block) > side:
         return block.reshape(-1, side, side)
@@ -161,12 +189,13 @@ def _squares(block: Array) -> Array:
 
 
 def _ends_in_sum(array: Array) -> bool:
-    """Whether the last entry along the first axis adds up the others, and is not all zero."""
+    """Say whether the last entry along the first axis adds up the others, and is not all zero."""
     if len(array) < 3 or not array[-1].any():
         return False
     return bool(np.allclose(array[:-1].sum(axis=0), array[-1], rtol=1e-9, atol=0))
 
 
 def _without_last_basis(reading: Reading) -> Reading:
+    """Return the reading in which the last matrix is the total of the others."""
     totals = np.r_[reading.totals, reading.counts[-1].ravel()]
     return replace(reading, counts=reading.counts[:-1], totals=totals)

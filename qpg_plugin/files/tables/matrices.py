@@ -1,4 +1,4 @@
-"""Counts that are kept as one d x d matrix for each basis, with A along the rows."""
+"""Read counts that are kept as one d x d matrix for each basis, with A along the rows."""
 
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ _HOW = "--bases mub, fourier or FILE, and --partner conjugate or same"
 
 
 def is_array(source: Any) -> bool:
-    """Whether this is numbers, several files, or a file of arrays; and so no table of rows."""
+    """Say whether this is numbers, several files or a file of arrays, and so no table of rows."""
     if not isinstance(source, str | Path):
         return not hasattr(source, "items")
     signatures = (b"\x93NUMPY", b"MATLAB")
@@ -33,7 +33,7 @@ def is_array(source: Any) -> bool:
 
 
 def has_matrices(path: str | Path, options: TableOptions) -> bool:
-    """Whether a text file or a workbook holds nothing but square matrices."""
+    """Say whether a text file or a workbook holds nothing but square matrices."""
     try:
         grids = _grids(path, options)
         if any(grid.stray_lines for grid in grids):
@@ -45,7 +45,7 @@ def has_matrices(path: str | Path, options: TableOptions) -> bool:
 
 
 def read(source: Any, options: TableOptions) -> Counts:
-    """Each basis is a group, so it may have a brightness of its own."""
+    """Return the counts in the matrices. Each basis is a group, with a brightness of its own."""
     clicks, left_out = _stack(_grids(source, options), options)
     count, d, _ = clicks.shape
     check_dimension(d)
@@ -61,18 +61,17 @@ def read(source: Any, options: TableOptions) -> Counts:
         raise InputError(
             f"it holds {count} matrices of {d} x {d} counts. Say what was measured, with {_HOW}."
         )
-    noisy = [x.tobytes() for x in clicks if len(np.unique(x)) > 2 and x.real.sum() > _MANY]
-    if len(set(noisy)) < len(noisy):
-        raise InputError("two bases have the very same counts. Was one matrix given twice?")
-    kets, rounding, warnings = named_bases(options.bases, count, d, options.kets)
-    kets, (basis, i, j) = kets.reshape(-1, d), np.indices(clicks.shape).reshape(3, -1)
+    _refuse_copies(clicks)
+    bases, rounding, warnings = named_bases(options.bases, count, d, along=options.kets)
+    kets = bases.reshape(-1, d)
+    basis, i, j = np.indices(clicks.shape).reshape(3, -1)
     partners = kets if options.partner == "same" else kets.conj()
     return Counts(
         *Projectors.from_kets(kets, partners, basis * d + i, basis * d + j),
         seconds=np.full(len(basis), options.seconds or 1.0),
         clicks=clicks.real.astype(float).reshape(-1, 1),
         group=basis,
-        sweep=0 * basis,
+        sweep=np.zeros_like(basis),
         window=np.arange(len(basis)),
         timed=bool(options.seconds),
         rounding=rounding,
@@ -80,20 +79,32 @@ def read(source: Any, options: TableOptions) -> Counts:
     )
 
 
+def _refuse_copies(matrices: Array) -> None:
+    """Refuse two equal matrices, unless they are so faint or so plain that chance could do it."""
+    noisy = [
+        matrix.tobytes()
+        for matrix in matrices
+        if len(np.unique(matrix)) > 2 and matrix.real.sum() > _MANY
+    ]
+    if len(set(noisy)) < len(noisy):
+        raise InputError("two bases have the very same counts. Was one matrix given twice?")
+
+
 def _grids(source: Any, options: TableOptions) -> list[Grid]:
-    """The arrays of numbers in the source, with any numeric labels and totals still on them."""
+    """Return the arrays of numbers in the source, with any numeric labels and totals still on."""
     if isinstance(source, str | Path):
         if is_array(source):
             return [Grid(array) for array in _variables(source, options)]
         return read_grids(source, options)
-    if isinstance(source, list | tuple) and all(isinstance(x, str | Path) for x in source):
+    if isinstance(source, list | tuple) and all(isinstance(item, str | Path) for item in source):
         return [grid for path in source for grid in _grids_of_one(path, options)]
-    if isinstance(source, list | tuple) and all(np.ndim(x) == 2 for x in source):
-        return [Grid(_numeric(x)) for x in source]
+    if isinstance(source, list | tuple) and all(np.ndim(item) == 2 for item in source):
+        return [Grid(_numeric(item)) for item in source]
     return [Grid(_numeric(source))]
 
 
 def _grids_of_one(path: str | Path, options: TableOptions) -> list[Grid]:
+    """Return the arrays in one of several files. Any error names that file."""
     try:
         if grids := _grids(path, options):
             return grids
@@ -103,7 +114,7 @@ def _grids_of_one(path: str | Path, options: TableOptions) -> list[Grid]:
 
 
 def _stack(grids: list[Grid], options: TableOptions) -> tuple[Array, tuple[str, ...]]:
-    """The counts as `[basis, A, B]`, and warnings about the numbers that were left out."""
+    """Return the counts as `[basis, A, B]`, and warnings about the numbers that were left out."""
     modes = options.dimension or modes_of_bases(options.bases)
     counts, warnings = only_counts([grid.numbers for grid in grids], options, modes)
     left_out = [warning for grid in grids for warning in grid.warnings]
@@ -125,6 +136,7 @@ def _numeric(values: Any) -> Array:
 
 
 def _variables(path: str | Path, options: TableOptions) -> list[Array]:
+    """Return the arrays that `--variable` names, or else the file's only real matrix or stack."""
     arrays = read_arrays(path)
     listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
     if options.variable:

@@ -1,4 +1,4 @@
-"""The kets that `--bases` names."""
+"""Build or read the kets that `--bases` names."""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,12 @@ _UNBIASED_WITHIN = 0.1  # of the overlap 1/d
 def named_bases(
     named: Any, count: int, d: int, along: str | None
 ) -> tuple[Array, float, tuple[str, ...]]:
-    """`[basis, ket, mode]`, their rounding error, and what was guessed."""
+    """Return `count` bases as `[basis, ket, mode]`, their rounding error, and what was guessed.
+
+    "fourier" and "mub" begin with the standard basis. In the g-th basis after it, counted from 0,
+    ket k has the amplitude exp(2 pi i (j k + g j^2) / d) / sqrt(d) in mode j. Anything else is the
+    user's own array or file, whose kets lie `along` its "rows" or "columns".
+    """
     if named is None:
         return (
             np.eye(d)[None],
@@ -25,7 +30,7 @@ def named_bases(
             (f"This was read as one {d} x {d} matrix of counts in the standard basis.",),
         )
     if not (isinstance(named, str) and named in ("mub", "fourier")):
-        return _own_bases(named, count, d, along)
+        return _users_bases(named, count, d, along)
     is_odd_prime = d > 2 and all(d % factor for factor in range(2, d))
     if named == "mub" and not is_odd_prime:
         raise InputError(
@@ -39,7 +44,7 @@ def named_bases(
 
 
 def modes_of_bases(named: Any) -> int | None:
-    """The number of modes in the user's own bases, if their shape tells it."""
+    """Return the number of modes in the user's own bases, if their shape tells it."""
     if named is None or (isinstance(named, str) and not Path(named).suffix):
         return None
     arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_as_array(named)]
@@ -48,15 +53,21 @@ def modes_of_bases(named: Any) -> int | None:
     return sizes.pop() if len(sizes) == 1 else None
 
 
-def _own_bases(
+def _users_bases(
     named: Any, count: int, d: int, along: str | None
 ) -> tuple[Array, float, tuple[str, ...]]:
-    """Unless it is said, kets lie `along` whatever makes them unbiased. No count has a say."""
+    """Return the same as `named_bases` for an array or a file.
+
+    If `along` is None, the kets are the rows or the columns, whichever makes the bases unbiased.
+    The counts have no say in that.
+    """
     if isinstance(named, str) and not Path(named).suffix:
         raise InputError(f"--bases takes mub, fourier or a .npy, .npz or .mat file; not {named!r}.")
     arrays = read_arrays(named).values() if isinstance(named, str | Path) else [_as_array(named)]
     fitting = [
-        x for x in arrays if x.shape in ((count, d, d), (d, d, count)) and _are_bases(x, count)
+        array
+        for array in arrays
+        if array.shape in ((count, d, d), (d, d, count)) and _are_bases(array, count)
     ]
     if len(fitting) != 1:
         raise InputError(
@@ -69,7 +80,7 @@ def _own_bases(
     if along is None and np.allclose(kets, kets.mT):
         along = "rows"
     if along is None:
-        along = next((name for name, own in readings.items() if _are_unbiased(own)), None)
+        along = next((name for name, bases in readings.items() if _are_unbiased(bases)), None)
         guess = (f"The kets of each basis were taken to be its {along}.",)
     if along is None:
         raise InputError("the kets could be the bases' rows or columns; say which with --kets.")
@@ -77,6 +88,7 @@ def _own_bases(
 
 
 def _as_array(values: Any) -> Array:
+    """Return the values as a complex array, which is empty if they are no numbers."""
     try:
         return np.asarray(values, complex)
     except (TypeError, ValueError):
@@ -84,13 +96,16 @@ def _as_array(values: Any) -> Array:
 
 
 def _are_unbiased(bases: Array) -> bool:
+    """Say whether all kets of different bases overlap by about 1/d."""
     count, d, _ = bases.shape
     flat = (bases / np.linalg.norm(bases, axis=2, keepdims=True)).reshape(-1, d)
     between = ~np.kron(np.eye(count, dtype=bool), np.ones((d, d), bool))
-    return bool((abs(d * abs(flat.conj() @ flat.T)[between] ** 2 - 1) < _UNBIASED_WITHIN).all())
+    overlaps = abs(flat.conj() @ flat.T)[between] ** 2
+    return bool((abs(d * overlaps - 1) < _UNBIASED_WITHIN).all())
 
 
 def _by_basis(array: Array, count: int) -> Array:
+    """Return the array with the bases along its first axis, whether they were first or last."""
     first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
     return np.asarray(array if first else np.moveaxis(array, 2, 0), complex)
 
@@ -100,6 +115,7 @@ def _are_bases(array: Array, count: int) -> bool:
 
 
 def _are_unitary(matrices: Array) -> bool:
+    """Say whether each matrix is square and has orthogonal rows, of any length but zero."""
     norms = np.linalg.norm(matrices, axis=2, keepdims=True)
     if matrices.shape[1] != matrices.shape[2] or not (norms > 1e-100).all():
         return False

@@ -14,7 +14,11 @@ from functools import lru_cache
 
 from qpg_plugin.errors import InputError
 
-_MAX_EXPRESSION = 200
+DECIMAL_MARKS: dict[str | None, str] = {"point": ".", "comma": ","}  # by their name in the options
+LETTER_KETS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
+"""The polarization that each letter stands for, not normalized."""
+
+_MAX_EXPRESSION = 200  # characters
 _CONSTANTS = {"pi": cmath.pi, "i": 1j, "j": 1j}
 _FUNCTIONS = {"sqrt": cmath.sqrt, "exp": cmath.exp, "cos": cmath.cos, "sin": cmath.sin}
 _OPERATORS: dict[type, Callable[..., complex]] = {
@@ -32,23 +36,26 @@ _SPELLING = str.maketrans(
 _TOKEN = re.compile(
     r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|sqrt|exp|cos|sin|pi|[ij]|\*\*|[-+*/()])"
 )
+# Thousands set off by spaces or apostrophes, as in 12 345.
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d+)?")
+# Thousands set off by a point or a comma, as in 1.234.567,8.
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?")
     for mark, other in (".,", ",.")
 }
+# One mark that could set off either thousands or decimals, as in 1,234.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 
 
 def work_out(node: ast.AST) -> complex:
-    """The value of an arithmetic expression's syntax tree. Anything else raises ValueError."""
+    """Return the value of an arithmetic expression's syntax tree, or raise ValueError."""
     match node:
         case ast.Constant(value=int() | float() | complex() as value):
             return complex(value)
         case ast.Name(id=name) | ast.Attribute(attr=name) if name in _CONSTANTS:
             return _CONSTANTS[name]
         case ast.UnaryOp(op=sign, operand=inner) if type(sign) in _OPERATORS:
-            return _OPERATORS[type(sign)](work_out(inner)) + 0
+            return _OPERATORS[type(sign)](work_out(inner)) + 0  # no -0j, so sqrt(-1) is +i
         case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
             return _OPERATORS[type(sign)](work_out(left), work_out(right))
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=[inner]) if (
@@ -70,7 +77,7 @@ def syntax_tree(text: str) -> ast.Module:
 
 @lru_cache(2**14)
 def parse_number(text: str) -> complex:
-    """A finite real or complex number, written with a decimal point."""
+    """Return the finite real or complex number in a text that uses the decimal point."""
     try:
         try:
             value = complex(float(text))
@@ -84,17 +91,21 @@ def parse_number(text: str) -> complex:
 
 
 def _expression(text: str) -> complex:
+    """Rewrite a formula in Python's spelling and return its value, or raise ValueError."""
     text = text.lower().translate(_SPELLING).replace("pi()", "pi").removeprefix("=").strip()
     text = re.sub(r"(?:\u221a|sqrt)\s*([\d.]+)", r"sqrt(\1)", text).replace("\u221a", "sqrt")
     if len(text) > _MAX_EXPRESSION or _TOKEN.sub("", text):
         raise ValueError("not arithmetic")
-    source, ended = "", ""
+    source = ""
+    after_constant = after_value = False
     for token in _TOKEN.findall(text):
         is_number = token[0] in "0123456789."
-        if ended and (token[0].isalpha() or token == "(" or (is_number and ended == "name")):
-            source += "*"  # as in 3pi/2 and 0.5i
+        opens_factor = token[0].isalpha() or token == "("
+        if (after_value and opens_factor) or (after_constant and is_number):
+            source += "*"  # as in 3pi/2, 0.5i and i0.5
         source += f" {float(token)!r}" if is_number else f" {token}"
-        ended = "name" if token in _CONSTANTS else "value" if is_number or token == ")" else ""
+        after_constant = token in _CONSTANTS
+        after_value = after_constant or is_number or token == ")"
     match syntax_tree(source.strip()).body:
         case [ast.Expr(value=node)]:
             return work_out(node)
@@ -102,7 +113,7 @@ def _expression(text: str) -> complex:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that the unambiguous cells show: "." or ",", "" for both, None for neither."""
+    """Return the mark that the unambiguous cells show: "." or ",", "" for both, None for none."""
     marks = set()
     for cell in set(cells):
         if cell.isdigit() or _AMBIGUOUS.fullmatch(cell):
@@ -113,7 +124,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
             marks.add(".")
         elif re.search(r"\d,\d", cell):
             marks.add(",")
-    return None if not marks else marks.pop() if len(marks) == 1 else ""
+    if not marks:
+        return None
+    return marks.pop() if len(marks) == 1 else ""
 
 
 def with_point(cell: str, mark: str | None) -> str:
@@ -138,11 +151,15 @@ def with_point(cell: str, mark: str | None) -> str:
 
 
 def parse_ket(cell: str, mark: str | None) -> list[complex]:
-    """Amplitudes separated by spaces, or by commas if those are not the decimal mark."""
+    """Return the amplitudes in a cell, which spaces or semicolons separate.
+
+    Commas separate them too, unless they are the decimal mark.
+    """
     text = cell.strip()
     if text[:1] + text[-1:] in ("[]", "{}") or re.fullmatch(r"\([^()]*\)", text):
         text = text[1:-1]
     text = re.sub(r",\s|;", " ", text)
-    text = text.replace(",", "." if mark == "," or (" " in text and "." not in text) else " ")
+    has_decimal_commas = mark == "," or (" " in text and "." not in text)
+    text = text.replace(",", "." if has_decimal_commas else " ")
     text = re.sub(r"\s+([-+*/])\s+", r"\1", text)
     return [parse_number(part) for part in text.split()]

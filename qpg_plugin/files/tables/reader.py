@@ -13,9 +13,10 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.files.config import validated
 from qpg_plugin.files.disk import decode, read_bytes
 from qpg_plugin.files.tables import kwiat, matrices
-from qpg_plugin.files.tables.columns import own_names
+from qpg_plugin.files.tables.columns import names_by_title
 from qpg_plugin.files.tables.fields import Fields
 from qpg_plugin.files.tables.header import NoHeader, Wanted
+from qpg_plugin.files.tables.numbers import LETTER_KETS
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.rounding import kets_rounding, settings_rounding
 from qpg_plugin.files.tables.sheets import Sheet, read_columns, read_text_sheet, read_workbook
@@ -28,16 +29,20 @@ from qpg_plugin.records.counts import PORTS, Counts
 from qpg_plugin.records.limits import MAX_COUNT, check_dimension
 from qpg_plugin.records.tolerances import Tolerances
 
-_COUNTED = ("counts", "rate")
-_LETTERS = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, 1j), "L": (1, -1j)}
-_LETTERS |= {"P": _LETTERS["D"], "M": _LETTERS["A"]}  # plus and minus 45 degrees
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_COUNTED = ("counts", "rate")  # a counts table needs one of these columns
+_LETTERS = LETTER_KETS | {"P": LETTER_KETS["D"], "M": LETTER_KETS["A"]}  # plus and minus 45 degrees
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # the first bytes of an .xls file
+_XLSX = b"PK\x03\x04"
+_MOST_IMPOSSIBLE_SINGLES = 0.2  # the share of rows with fewer singles than coincidences
 
 
 def read_table(
     source: Any, options: TableOptions = TableOptions(), *, of_gate: bool = False
 ) -> Counts:
-    """The counts in one or more files, an array, a mapping of columns or a DataFrame."""
+    """Return the counts in one or more files, an array, a mapping of columns or a DataFrame.
+
+    With `of_gate`, the table has to be one that probes a single gate.
+    """
     with _naming(source):
         counts = _any_form(source, options, of_gate=of_gate)
         if options.dimension not in (None, counts.dimension):
@@ -46,13 +51,17 @@ def read_table(
 
 
 def read_settings(path: str | Path, dimension: int) -> list[Setting]:
-    """The settings in a plan, or in any table that has a plan's columns."""
+    """Return the settings in a plan, or in any table that has a plan's columns."""
     options = TableOptions(dimension=dimension, first_mode=0)
     with _naming(path):
-        return _settings(Fields(_sheet(*_load(path), options, ("phi_a",)), options))[0]
+        content, text = _load(path)
+        sheet = _sheet(content, text, options, needs=("phi_a",))
+        settings, _ = _settings(Fields(sheet, options))
+        return settings
 
 
 def _any_form(source: Any, options: TableOptions, *, of_gate: bool) -> Counts:
+    """Tell matrices, Quantum-Tomography's files and tables of rows apart, and read the counts."""
     if options.bases is not None or matrices.is_array(source):
         return matrices.read(source, options)
     if hasattr(source, "items"):
@@ -67,24 +76,24 @@ def _any_form(source: Any, options: TableOptions, *, of_gate: bool) -> Counts:
             if not matrices.has_matrices(source, options):
                 raise
             return matrices.read(source, options)
-    if of_gate != ("ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()):
-        raise InputError(
-            "a gate's table needs the columns probe, gate and counts."
-            if of_gate
-            else "this table probes one gate; qpg characterize reads it."
-        )
+    has_probes = "ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()
+    if of_gate and not has_probes:
+        raise InputError("a gate's table needs the columns probe, gate and counts.")
+    if has_probes and not of_gate:
+        raise InputError("this table probes one gate; qpg characterize reads it.")
     return _counts(Fields(sheet, options))
 
 
 def _load(path: str | Path) -> tuple[bytes, str | None]:
-    """The file's bytes, and its text unless it is a workbook."""
+    """Return the file's bytes, and its text unless it is a workbook."""
     content = read_bytes(path)
-    is_workbook = content.startswith((b"PK\x03\x04", _OLD_EXCEL))
+    is_workbook = content.startswith((_XLSX, _OLD_EXCEL))
     return content, None if is_workbook else decode(content, path)
 
 
 @contextmanager
 def _naming(source: Any) -> Iterator[None]:
+    """Put the name of the file in front of any `InputError` that is raised within."""
     try:
         yield
     except InputError as error:
@@ -97,12 +106,13 @@ def _naming(source: Any) -> Iterator[None]:
 
 
 def _wanted(options: TableOptions, needs: tuple[str, ...]) -> Wanted:
-    return Wanted(needs, own_names(options.columns), is_timed=bool(options.seconds))
+    return Wanted(needs, names_by_title(options.columns), is_timed=bool(options.seconds))
 
 
 def _sheet(
     content: bytes, text: str | None, options: TableOptions, needs: tuple[str, ...]
 ) -> Sheet:
+    """Return the columns of a workbook, or of the text if there is one."""
     if content.startswith(_OLD_EXCEL):
         raise InputError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if text is None:
@@ -111,11 +121,12 @@ def _sheet(
 
 
 def _counts(fields: Fields) -> Counts:
+    """Turn a table of rows into counts, with everything that its further columns say."""
     projectors, which, rounding = _projectors(fields)
     clicks = [fields.counts()]
-    others = [port for port in PORTS[1:] if _was_counted(fields, port)]
-    if len(others) == 3:
-        clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in others]
+    other_ports = [port for port in PORTS[1:] if _was_counted(fields, port)]
+    if len(other_ports) == 3:
+        clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in other_ports]
     timed = "seconds" in fields or bool(fields.options.seconds)
     counts = Counts(
         projectors,
@@ -125,65 +136,77 @@ def _counts(fields: Fields) -> Counts:
         group=fields.labels("group"),
         sweep=fields.labels("sweep"),
         window=np.arange(len(which)),
-        readout=Readout(transmitted=len(others) == 3),
+        readout=Readout(transmitted=len(other_ports) == 3),
         timed=timed,
         rounding=rounding,
         singles=_singles(fields, clicks[0]),
-        warnings=(*fields.sheet.warnings, *fields.guesses, *_doubts_about_units(fields)),
+        warnings=(*fields.sheet.warnings, *fields.guesses, *_warnings_about_units(fields)),
     )
     if "output_a" in fields:
         outputs = np.stack([fields.modes(name) for name in ("output_a", "output_b")], axis=1)
         counts = replace(counts, window=fields.labels("window"), outputs=outputs)
-    if 0 < len(others) < 3:
-        counts = counts.warn(f"{' and '.join(others)} cannot be used without all of ct, tc and tt.")
+    if 0 < len(other_ports) < 3:
+        counts = counts.warn(
+            f"{' and '.join(other_ports)} cannot be used without all of ct, tc and tt."
+        )
     return _with_metadata(counts, fields)
 
 
 def _was_counted(fields: Fields, name: str) -> bool:
+    """Say whether the column holds more than blanks and -1, the mark for no detector."""
     return name in fields and not set(fields.sheet.cells[name]) <= {"", "-1", "-1.0"}
 
 
 def _singles(fields: Fields, coincidences: Array) -> Array | None:
-    """They serve only to find dead rows, so any that are not plain counts are passed over."""
+    """Return both arms' singles as `[row, arm]`, or None.
+
+    They serve only to find dead rows, so columns that are not plain counts are passed over.
+    """
     try:
         names = [name for name in ("singles_a", "singles_b") if _was_counted(fields, name)]
         singles = np.array([fields.numbers(name, 0, MAX_COUNT, counted=True) for name in names])
     except InputError:
         return None
-    if len(names) < 2 or (singles % 1).any() or np.mean(singles.min(axis=0) < coincidences) > 0.2:
+    if len(names) < 2 or (singles % 1).any():
+        return None
+    if np.mean(singles.min(axis=0) < coincidences) > _MOST_IMPOSSIBLE_SINGLES:
         return None
     return singles.T
 
 
-def _doubts_about_units(fields: Fields) -> list[str]:
-    """Two slips that can leave a table which some other state fits."""
+def _warnings_about_units(fields: Fields) -> list[str]:
+    """Warn of phases that may be in units of pi, and of a c that may be a probability.
+
+    Either slip can leave a table that some other state fits, so nothing else would reveal it.
+    """
     if "phi_a" not in fields:
         return []
     c = np.concatenate([fields.numbers(name, 0, 2) for name in ("c_a", "c_b")])
     mixed = (c > 0) & (c < 1)
     phases = np.concatenate(fields.angles())[mixed]
     has_unit = fields.options.angles or fields.sheet.columns["phi_a"].unit
-    found = []
-    if phases.any() and not (has_unit or (4 * phases % 1).any() or abs(phases).max() > 2):
-        found.append("The phases were read as radians. If they are in units of pi: --angles pi.")
+    warnings = []
+    are_quarters = not (4 * phases % 1).any()
+    if phases.any() and not has_unit and are_quarters and abs(phases).max() <= 2:
+        warnings.append("The phases were read as radians. If they are in units of pi: --angles pi.")
     if set(c[mixed].tolist()) == {0.5}:
-        found.append("c = 0.5 was read as an amplitude. An equal superposition has c = 0.7071.")
-    return found
+        warnings.append("c = 0.5 was read as an amplitude. An equal superposition has c = 0.7071.")
+    return warnings
 
 
 def _with_metadata(counts: Counts, fields: Fields) -> Counts:
-    """Take up what `qpg export` writes beside the counts."""
-    known = {name: fields.constant(name) for name in CALIBRATION_FIELDS if name in fields}
-    if known:
-        if lacking := [name for name in CALIBRATION_FIELDS[:4] if name not in known]:
+    """Add the calibration, the tolerances and the flags that `qpg export` writes in each row."""
+    calibration = {name: fields.constant(name) for name in CALIBRATION_FIELDS if name in fields}
+    if calibration:
+        if lacking := [name for name in CALIBRATION_FIELDS[:4] if name not in calibration]:
             raise InputError(f"the columns of the calibration lack {', '.join(lacking)}.")
         if "calibration_dimension" in fields:
-            known["dimension"] = fields.constant("calibration_dimension")
+            calibration["dimension"] = fields.constant("calibration_dimension")
         readout = replace(
-            counts.readout, calibration=validated(Calibration, known, "the calibration")
+            counts.readout, calibration=validated(Calibration, calibration, "the calibration")
         )
         counts = replace(counts, readout=readout)
-    stated = {
+    stated_tolerances = {
         name: fields.constant(f"{name}_tolerance")
         for name in Tolerances.model_fields
         if f"{name}_tolerance" in fields
@@ -194,13 +217,13 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
     if "simulated" in fields:
         denials = ("0", "0.0", "false", "no", "falsch", "faux")
         simulated = any(cell.lower() not in denials for cell in fields.sheet.cells["simulated"])
-    tolerances = validated(Tolerances, stated, "the tolerances")
+    tolerances = validated(Tolerances, stated_tolerances, "the tolerances")
     shuffled = "shuffled" in fields and fields.constant("shuffled") == 1
     return replace(counts, tolerances=tolerances, simulated=simulated, shuffled=shuffled)
 
 
 def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
-    """The distinct projectors, which of them each row is, and their rounding error."""
+    """Return the distinct projectors, which of them each row is, and their rounding error."""
     if "phi_a" in fields:
         settings, dimension = _settings(fields)
         return *Projectors.from_settings(settings, dimension), settings_rounding(settings)
@@ -210,22 +233,31 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
     if "angle_a" in fields:
         a, b = (np.c_[np.cos(x), np.sin(x)] for x in fields.angles(("angle_a", "angle_b")))
         return *Projectors.from_kets(a, b, np.arange(len(a)), np.arange(len(b))), 0.0
-
-    def letters(cell: str, wanted: int) -> list[int]:
-        found = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())
-        if len(found) != wanted or not set(found) <= set(_LETTERS):
-            raise InputError(f"{cell[:40]!r} is not {wanted} of the letters {' '.join(_LETTERS)}")
-        return [list(_LETTERS).index(letter) for letter in found]
-
-    names = ["setting"] if "setting" in fields else ["letter_a", "letter_b"]
-    read = [fields.each(name, lambda cell: letters(cell, 3 - len(names))) for name in names]
-    a, b = np.concatenate([np.array(values)[which] for values, which in read], axis=1).T
+    if "setting" in fields:
+        a, b = _letters(fields, "setting", per_cell=2).T
+    else:
+        a, b = (_letters(fields, name, per_cell=1)[:, 0] for name in ("letter_a", "letter_b"))
     kets = np.array(list(_LETTERS.values()), complex)
-    kets = kets if fields.options.right_circular == "H+iV" else kets.conj()
+    if fields.options.right_circular == "H-iV":
+        kets = kets.conj()
     return *Projectors.from_kets(kets, kets, a, b), 0.0
 
 
+def _letters(fields: Fields, name: str, *, per_cell: int) -> Array:
+    """Read a column of polarizations such as HV, and return their places in `_LETTERS`."""
+
+    def read(cell: str) -> list[int]:
+        letters = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())
+        if len(letters) != per_cell or not set(letters) <= set(_LETTERS):
+            raise InputError(f"{cell[:40]!r} is not {per_cell} of the letters {' '.join(_LETTERS)}")
+        return [list(_LETTERS).index(letter) for letter in letters]
+
+    values, which = fields.each(name, read)
+    return np.asarray(np.array(values)[which])
+
+
 def _settings(fields: Fields) -> tuple[list[Setting], int]:
+    """Return each row's two-mode setting, with modes counted from 0, and the number of modes."""
     modes = np.array([fields.modes(name) for name in "mnpq"])
     c = np.array([fields.numbers(name, 0, 1 + 1e-9).clip(0, 1) for name in ("c_a", "c_b")])
     first = fields.options.first_mode

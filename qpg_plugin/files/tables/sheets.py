@@ -19,15 +19,19 @@ from qpg_plugin.files.disk import reason
 from qpg_plugin.files.tables.cells import Row, every_cut, find_line, text_rows
 from qpg_plugin.files.tables.columns import (
     Column,
-    doubt_about_times,
     settle,
+    warning_about_times,
 )
 from qpg_plugin.files.tables.header import MAX_COLUMNS, Wanted, no_header
 from qpg_plugin.physics.kets import Ket
 from qpg_plugin.records.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
 
-_HEADER_WITHIN = 500
+_HEADER_WITHIN = 500  # lines from the top
+_HEADER_WITHIN_CHARACTERS = 2**21
+_MOST_FOOTER_WARNINGS = 5
+_MOST_COLUMN_WARNINGS = 3
 _LINES_TO_QUOTE = 30  # among which an error looks for what was meant as the header
+# The first words of lines that stand in or below a table, but are no measurement.
 _FOOTERS = (
     "total",
     "sum",
@@ -54,23 +58,26 @@ class Sheet:
 
 
 def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
-    """The table in CSV or similar text, with whichever delimiter reveals a header."""
+    """Return the table in CSV or similar text, cut by whichever delimiter reveals a header."""
     if text.count("\n") > 2 * MAX_WINDOWS:
         raise _too_many_rows()
-    head = text[: 2**21].split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    head = text[:_HEADER_WITHIN_CHARACTERS].split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
     header = find_line(head, wanted.is_header)
     if header is None:
         seen = [(cut.lines_above + 1, cut.cells) for cut in every_cut(head[:_LINES_TO_QUOTE])]
         raise no_header(seen, wanted)
     above = header.lines_above
-    body = "\n" * above + text.split("\n", above)[above]
+    body = "\n" * above + text.split("\n", above)[above]  # the lines keep their numbers
     _refuse_if_long(body, above)
     mark = "." if header.separator == "," else None
     return _gather(text_rows(body, header.separator), mark, wanted)
 
 
 def read_columns(columns: Any, wanted: Wanted) -> Sheet:
-    """The table in a mapping from titles to columns, or in a DataFrame."""
+    """Return the table in a mapping from titles to columns, or in a DataFrame.
+
+    A single value stands for a column that repeats it.
+    """
     header, values = [], []
     for title, column in columns.items():
         header.append(str(title))
@@ -85,12 +92,13 @@ def read_columns(columns: Any, wanted: Wanted) -> Sheet:
     if any(len(column) not in (1, size) for column in values):
         lengths = ", ".join(f"{title} {len(x)}" for title, x in zip(header, values, strict=True))
         raise InputError(f"the columns differ in length: {lengths}.")
-    cells = zip(*(map(cell_text, x * (size // len(x))) for x in values), strict=True)
-    return _gather(chain([(0, header)], enumerate(map(list, cells), start=1)), None, wanted)
+    filled = [column * (size // len(column)) for column in values]
+    rows = ([cell_text(value) for value in row] for row in zip(*filled, strict=True))
+    return _gather(chain([(0, header)], enumerate(rows, start=1)), mark=None, wanted=wanted)
 
 
 def _refuse_if_long(body: str, header: int) -> None:
-    """Count the lines with a digit, which is far quicker than reading them."""
+    """Refuse too many rows by counting the lines with a digit, which is quicker than parsing."""
     if body.count("\n") > MAX_WINDOWS:
         lines = re.compile(r"\n[^#%\n\d]*\d").finditer(body, header)
         if next(islice(lines, MAX_WINDOWS, None), None):
@@ -101,7 +109,10 @@ def _refuse_if_long(body: str, header: int) -> None:
 def workbook_pages(
     content: bytes, sheet: str | None
 ) -> Iterator[dict[str, Callable[[], Iterator[Row]]]]:
-    """Each sheet's rows, by its title. Formulas are read as their saved values."""
+    """Open a workbook, and give for each sheet's title a function that yields its rows.
+
+    Formulas are read as their saved values. If `sheet` is given, only that one is offered.
+    """
     import openpyxl
 
     try:
@@ -122,14 +133,15 @@ def workbook_pages(
 
 
 def read_workbook(content: bytes, sheet: str | None, wanted: Wanted) -> Sheet:
-    """The table in an xlsx workbook."""
+    """Return the table in an xlsx workbook, from the one sheet that has a header."""
     with workbook_pages(content, sheet) as pages:
         heads = {title: list(islice(rows(), _HEADER_WITHIN)) for title, rows in pages.items()}
-        starts = {
-            title: n
-            for title, head in heads.items()
-            for n in islice((n for n, (_, cells) in enumerate(head) if wanted.is_header(cells)), 1)
-        }
+        starts = {}
+        for title, head in heads.items():
+            for place, (_, cells) in enumerate(head):
+                if wanted.is_header(cells):
+                    starts[title] = place
+                    break
         if len(starts) > 1:
             raise InputError(f"the sheets {[*starts]} each hold a table; choose one with --sheet.")
         if not starts:
@@ -137,12 +149,13 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Wanted) -> Sheet:
                 [row for head in heads.values() for row in head[:_LINES_TO_QUOTE]], wanted
             )
         [(title, start)] = starts.items()
-        return _gather(islice(pages[title](), start, None), None, wanted)
+        return _gather(islice(pages[title](), start, None), mark=None, wanted=wanted)
 
 
-def _page_rows(page: object) -> Iterator[Row]:
-    page.reset_dimensions()  # type: ignore[attr-defined]  # some programs store a wrong size
-    for number, values in enumerate(page.iter_rows(values_only=True), start=1):  # type: ignore[attr-defined]
+def _page_rows(page: Any) -> Iterator[Row]:
+    """Yield the rows of an openpyxl worksheet that hold anything, as text."""
+    page.reset_dimensions()  # some programs store a wrong size
+    for number, values in enumerate(page.iter_rows(values_only=True), start=1):
         if number > 2 * MAX_WINDOWS:
             raise _too_many_rows()
         cells = [cell_text(value) for value in values[:MAX_COLUMNS]]
@@ -151,7 +164,7 @@ def _page_rows(page: object) -> Iterator[Row]:
 
 
 def cell_text(value: Any) -> str:
-    """A value of a workbook or of Python, as it would stand in a text file."""
+    """Return a value of a workbook or of Python as it would stand in a text file."""
     if isinstance(value, Ket):
         value = value.amplitudes
     if isinstance(value, list | tuple | np.ndarray):
@@ -167,17 +180,22 @@ def cell_text(value: Any) -> str:
 
 
 def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
+    """Collect the cells of the known columns from rows that begin with the header.
+
+    Comments, repeated headers and footers such as totals are left out.
+    """
     line, header = next(rows)
     columns = settle(wanted.found_in(header), line, wanted.named)
     cells: dict[str, list[str]] = {name: [] for name in columns}
     lines: list[int] = []
-    notes = []
-    taken = {column.place for column in columns.values()}
-    others: dict[int, list[str]] = {
-        place: []
-        for place in range(min(len(header), MAX_COLUMNS))
-        if place not in taken and "seconds" not in columns and not wanted.is_timed
-    }
+    footers = []
+    # If nothing gives the counting times, the unknown columns are kept to see if they might.
+    unknown: dict[int, list[str]] = {}
+    if "seconds" not in columns and not wanted.is_timed:
+        taken = {column.place for column in columns.values()}
+        unknown = {
+            place: [] for place in range(min(len(header), MAX_COLUMNS)) if place not in taken
+        }
     for line, row in rows:
         if len(lines) == MAX_WINDOWS:
             raise _too_many_rows()
@@ -186,12 +204,12 @@ def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
                 f"line {line}: a cell is past the limit of {MAX_CELL_CHARACTERS} characters."
             )
         row.extend([""] * (len(header) - len(row)))
-        known = [row[column.place] for column in columns.values()]
-        if not any(known) or row == header or _is_decoration(row):
+        wanted_cells = [row[column.place] for column in columns.values()]
+        if not any(wanted_cells) or row == header or _is_decoration(row):
             continue
         first = next(cell for cell in row if cell)
-        if first.lower().startswith(_FOOTERS) and (first in known or not all(known)):
-            notes.append(f"Line {line} ({first[:30]!r}) is not a measurement and was left out.")
+        if first.lower().startswith(_FOOTERS) and (first in wanted_cells or not all(wanted_cells)):
+            footers.append(f"Line {line} ({first[:30]!r}) is not a measurement and was left out.")
             continue
         if any(row[len(header) :]) and not row[len(header)].startswith("#"):
             raise InputError(
@@ -201,16 +219,20 @@ def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
         lines.append(line)
         for name, column in columns.items():
             cells[name].append(row[column.place])
-        for place, column_cells in others.items():
+        for place, column_cells in unknown.items():
             column_cells.append(row[place])
     if not lines:
         raise InputError("the table has a header but no rows.")
-    doubts = (doubt_about_times(header[place], own, lines[0]) for place, own in others.items())
-    return Sheet(columns, cells, lines, mark, (*notes[:5], *list(filter(None, doubts))[:3]))
+    about_times = []
+    for place, column_cells in unknown.items():
+        if warning := warning_about_times(header[place], column_cells, lines[0]):
+            about_times.append(warning)
+    left_out = (*footers[:_MOST_FOOTER_WARNINGS], *about_times[:_MOST_COLUMN_WARNINGS])
+    return Sheet(columns, cells, lines, mark, warnings=left_out)
 
 
 def _is_decoration(row: list[str]) -> bool:
-    """A comment, or a rule drawn under the header."""
+    """Say whether a row is a comment, or a rule drawn under the header."""
     return row[0].startswith(("#", "%", "//")) or bool(re.fullmatch(r"[-=:+|`\s]+", "".join(row)))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,14 @@ Cell = float | Ket | None
 
 
 def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> str:
-    """The settings and their seconds; with `sweeps`, so many times, each in a new order."""
-    names, cells = _setting_names(plan.settings[0]), [_cells(s)[0][2] for s in plan.settings]
+    """Return the table of a plan's settings and their seconds.
+
+    With `sweeps`, the time is shared among so many passes, each in a new random order.
+    """
+    names = _setting_names(plan.settings[0])
+    cells = [_output_pairs(setting)[0].cells for setting in plan.settings]
     if sweeps is None:
-        rows = ((*own, t) for own, t in zip(cells, plan.seconds.tolist(), strict=True))
+        rows = ((*row, time) for row, time in zip(cells, plan.seconds.tolist(), strict=True))
         return csv_text((*names, "seconds"), rows)
     if sweeps * len(plan.settings) > MAX_WINDOWS:
         raise InputError(f"A table holds at most {MAX_WINDOWS} rows; use fewer sweeps.")
@@ -38,19 +43,26 @@ def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> 
 
 
 def probes_csv(dimension: int, seed: int | None) -> str:
-    """The probes and settings that characterize a gate: many more settings than a linear map has
-    room for."""
+    """Return the table of probes and settings that characterizes a gate, with empty counts.
+
+    Each probe meets all probes and as many random kets as settings, in a random order. That is many
+    more than a linear map has parameters, so that a gate which is not linear shows.
+    """
     generator = np.random.default_rng(seed)
     probes = complete_bases(dimension).reshape(-1, dimension)
-    more = random_bases(dimension, len(probes) // dimension, generator).reshape(-1, dimension)
+    random_kets = random_bases(dimension, len(probes) // dimension, generator).reshape(
+        -1, dimension
+    )
     rows = [
-        (Ket(x), Ket(a), None) for x in probes for a in generator.permutation(np.r_[probes, more])
+        (Ket(probe), Ket(gate), None)
+        for probe in probes
+        for gate in generator.permutation(np.r_[probes, random_kets])
     ]
     return csv_text(("probe", "gate", "counts"), rows)
 
 
 def caveats(header: Header) -> dict[str, float]:
-    """What a table of a run's windows has to repeat in each row, to be analyzed fairly."""
+    """Return what a table of a run's windows has to repeat in each row, to be analyzed fairly."""
     return {
         "simulated": int(header.instrument.simulated),
         "shuffled": 1,
@@ -60,44 +72,63 @@ def caveats(header: Header) -> dict[str, float]:
 
 
 def counts_csv(run: Run) -> str:
-    """A row for each window and pair of outputs, with the calibration and the tolerances."""
+    """Return a run's table: a row for each window and pair of outputs.
+
+    Every row repeats the calibration and the tolerances.
+    """
     header = run.header
-    constants = {name: x for name, x in caveats(header).items() if x or name == "simulated"}
+    constants, is_counted = _constants(header), _counted_columns(run)
+    names = list(("ket_a", "ket_b") if header.has_kets else Setting._fields)
+    names += ["seconds", *compress(is_counted, is_counted.values()), "sweep", "clock_s"]
+    if header.has_outputs:
+        names += ["window", "output_a", "output_b"]
+    outputs_a, outputs_b = header.outputs
+    port_pairs = len(is_counted) - 2  # the other two columns are the singles
+
+    def rows() -> Iterator[list[Cell]]:
+        for number, window in enumerate(run.windows):
+            for a, b, cells in _output_pairs(run.setting_of(window)):
+                start = a * outputs_b + b
+                coincidences = window.clicks[start : start + port_pairs]
+                clicks = (*coincidences, window.singles[a], window.singles[outputs_a + b])
+                row = [*cells, window.seconds, *compress(clicks, is_counted.values())]
+                row += [window.sweep, window.clock_s]
+                if header.has_outputs:
+                    row += [number, a, b]
+                yield [*row, *constants.values()]
+
+    return csv_text((*names, *constants), rows())
+
+
+def _constants(header: Header) -> dict[str, float]:
+    """Return the columns that are the same in every row. Only `simulated` is kept if zero."""
+    constants = {
+        name: value for name, value in caveats(header).items() if value or name == "simulated"
+    }
     if header.normalization == "ports" and header.calibration:
         constants |= dict(zip(CALIBRATION_FIELDS, header.calibration.numbers(), strict=True))
         if header.calibration.dimension:
             constants["calibration_dimension"] = header.calibration.dimension
-    on_a, on_b = header.outputs
+    return constants
+
+
+def _counted_columns(run: Run) -> dict[str, bool]:
+    """Say for each column of clicks whether every window has it. A missing detector gives -1."""
+    if run.header.has_outputs:
+        return dict.fromkeys(("counts", "singles_a", "singles_b"), True)
     least = run.table()[:, len(STAMPS) :].min(axis=0, initial=0)
-    counted = dict(zip(COUNTED, least >= 0, strict=False))
-    if header.has_outputs:
-        counted = dict.fromkeys(("counts", "singles_a", "singles_b"), True)
-    places = ("window", "output_a", "output_b") if header.has_outputs else ()
-
-    def rows() -> Iterator[tuple[Cell, ...]]:
-        for number, window in enumerate(run.windows):
-            for a, b, cells in _cells(run.setting_of(window)):
-                clicks = window.clicks[a * on_b + b :][: len(counted) - 2]
-                numbers = *clicks, window.singles[a], window.singles[on_a + b]
-                yield (
-                    *cells, window.seconds, *compress(numbers, counted.values()), window.sweep,
-                    window.clock_s, *(number, a, b)[: len(places)], *constants.values(),
-                )  # fmt: skip
-
-    settings = ("ket_a", "ket_b") if header.has_kets else Setting._fields
-    names = *settings, "seconds", *compress(counted, counted.values()), "sweep", "clock_s", *places
-    return csv_text((*names, *constants), rows())
+    return dict(zip(COUNTED, least >= 0, strict=False))
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
-    """A header and rows of numbers, each with all its digits. None leaves the cell empty."""
+    """Return a header and rows of numbers as CSV, with all digits. None leaves a cell empty."""
     lines = (",".join(map(_text, row)) for row in rows)
     return "\n".join([",".join(header), *lines, ""])
 
 
 @lru_cache(4096)
 def spelled(ket: Ket) -> str:
-    """Its amplitudes in brackets, so that no spreadsheet takes a minus sign for a formula."""
+    """Return a ket's amplitudes in brackets, so that no spreadsheet takes them for a formula."""
     parts = (f"{x.real + 0:.15g}{x.imag + 0:+.15g}j" for x in ket.amplitudes.round(15).tolist())
     return f"[{' '.join(parts)}]"
 
@@ -112,8 +143,18 @@ def _setting_names(setting: AnySetting) -> tuple[str, ...]:
     return Setting._fields if isinstance(setting, Setting) else ("ket_a", "ket_b")
 
 
-def _cells(setting: AnySetting) -> list[tuple[int, int, Sequence[Cell]]]:
-    """Each pair of outputs in use, with the cells that say what it selects."""
+class _OutputPair(NamedTuple):
+    """One output of each gate, and the cells that say what the two select."""
+
+    output_a: int
+    output_b: int
+    cells: Sequence[Cell]
+
+
+def _output_pairs(setting: AnySetting) -> list[_OutputPair]:
+    """Return each pair of outputs that a setting uses."""
     if isinstance(setting, Setting):
-        return [(0, 0, setting)]
-    return [(i, j, (a, b)) for i, a in enumerate(setting.a) for j, b in enumerate(setting.b)]
+        return [_OutputPair(0, 0, setting)]
+    return [
+        _OutputPair(i, j, (a, b)) for i, a in enumerate(setting.a) for j, b in enumerate(setting.b)
+    ]
