@@ -298,3 +298,8 @@ def test_unequal_times_under_an_unknown_name_are_not_taken_for_equal(title):
         state_in(text(renamed(seconds=title), rows))
     state_in(text(renamed(seconds="x"), rows))
     assert any("'x' was ignored" in warning for warning in api.analyze("t.csv").warnings)
+
+
+def test_columns_without_rows_are_refused():
+    with pytest.raises(api.InputError, match="a header but no rows"):
+        api.analyze({"setting": [], "counts": []})

@@ -92,7 +92,7 @@ def read_columns(columns: Any, wanted: Wanted) -> Sheet:
     if any(len(column) not in (1, size) for column in values):
         lengths = ", ".join(f"{title} {len(x)}" for title, x in zip(header, values, strict=True))
         raise InputError(f"the columns differ in length: {lengths}.")
-    filled = [column * (size // len(column)) for column in values]
+    filled = [column * size if len(column) == 1 else column for column in values]
     rows = ([cell_text(value) for value in row] for row in zip(*filled, strict=True))
     return _gather(chain([(0, header)], enumerate(rows, start=1)), mark=None, wanted=wanted)
 
