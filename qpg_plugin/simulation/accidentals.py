@@ -1,4 +1,4 @@
-"""Coincidences of two clicks that do not come from one pair."""
+"""Rates of accidentals: coincidences of two clicks that do not come from one pair."""
 
 import math
 from typing import TypeVar
@@ -11,7 +11,7 @@ _ROUNDING = 1e-9  # a pulse on the very edge of the window is inside
 
 
 def photon_window_s(apparatus: Apparatus) -> float:
-    """The time by which the product of two rates of photons gives their accidentals.
+    """Return the time by which the product of two photon rates gives their accidentals.
 
     Photons of one pulse coincide however short the window is, so each pulse in it counts for a
     whole period of the laser. The window is a full width, centered on the pair's own pulse.
@@ -25,7 +25,7 @@ def photon_window_s(apparatus: Apparatus) -> float:
 
 
 def accidental_rate(apparatus: Apparatus, singles_a: _Rate, singles_b: _Rate) -> _Rate:
-    """Accidentals per second of two detectors, whose singles include their dark counts.
+    """Return the accidentals per second of two detectors, whose singles include dark counts.
 
     A dark count comes at any time, so it goes by the window even if the laser is pulsed.
     """

@@ -19,15 +19,17 @@ FILE_KEYS = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("mo
 
 
 def _maximal_or_file(state: str) -> str:
+    """Refuse a `state` that is neither "maximal" nor the name of a .npy file."""
     if state != "maximal" and not state.lower().endswith(".npy"):
         raise ValueError('Write "maximal", or the name of a .npy file')
     return state
 
 
 class Source(Record):
-    """`state` is "maximal" or a .npy file. The four keys after it reshape the maximal state.
+    """The section `[source]`: the state of the pairs, its noise, and how many come.
 
-    In their place, a joint spectral amplitude comes from the file `jsa`, or from the two widths.
+    `state` is "maximal" or a .npy file. The four keys after it reshape the maximal state. In their
+    place, a joint spectral amplitude comes from the file `jsa`, or from the two widths.
     `repetition_rate_hz` is that of a pulsed laser; with 0, pairs come at any time.
     """
 
@@ -59,7 +61,7 @@ class Source(Record):
 
 
 class Modes(ModesSection):
-    """The modes of both gates."""
+    """The section `[modes]`: the spectral shapes of both gates' modes."""
 
     kind: Literal["hermite-gauss", "bins", "sampled"] = "hermite-gauss"
     fwhm_thz: Annotated[float, Field(ge=0, le=1e6)] = 0.0
@@ -67,10 +69,11 @@ class Modes(ModesSection):
 
 
 class Gates(Record):
-    """Mode i is converted with the probability `conversion * conversion_decay**i`.
+    """The section `[gates]`: how well both gates select and convert.
 
-    Each ket that a gate is asked for has errors of its own, the same in every run: the infidelity
-    `mode_error`, and an efficiency that leaves each setting's within `efficiency_spread`.
+    Mode i is converted with the probability `conversion * conversion_decay**i`. Each ket that a
+    gate is asked for has errors of its own, the same in every run: the infidelity `mode_error`, and
+    an efficiency that leaves each setting's within `efficiency_spread`.
     """
 
     conversion: Efficiency = 1.0
@@ -86,17 +89,20 @@ class Gates(Record):
 
     @property
     def output_counts(self) -> tuple[int, int]:
-        """Of A's gate and of B's."""
+        """The number of converted outputs of A's gate and of B's."""
         return self.outputs if isinstance(self.outputs, tuple) else (self.outputs, self.outputs)
 
     def phase_matching_of(self, output: int) -> float:
-        """One output's width. A list that is too short repeats."""
+        """Return one output's phase-matching width in THz. A list that is too short repeats."""
         widths = self.phase_matching_fwhm_thz
         return widths[output % len(widths)] if isinstance(widths, tuple) else widths
 
 
 class Detectors(Record):
-    """Four detectors. With `ports = 1` only the coincidences of the converted ones are counted."""
+    """The section `[detectors]`: one for the converted and the transmitted port of each gate.
+
+    With `ports = 1`, only the coincidences of the converted ones are counted.
+    """
 
     converted_efficiency: Efficiency = 1.0
     transmitted_efficiency: Efficiency = 1.0
@@ -108,7 +114,7 @@ class Detectors(Record):
 
 
 class Timing(Record):
-    """Without `real_time`, the clock is virtual and nothing waits."""
+    """The section `[timing]`. Without `real_time`, the clock is virtual and nothing waits."""
 
     real_time: bool = False
     switch_s: _Seconds = 0.0
@@ -153,12 +159,15 @@ class Apparatus(Record):
             )
 
     def description(self) -> dict[str, dict[str, Any]]:
-        """The keys that differ from an ideal lab's, by section."""
+        """Return the keys that differ from an ideal lab's, by section."""
         content = self.model_dump(exclude={"format_version"}, exclude_defaults=True)
         return {section: keys for section, keys in content.items() if keys}
 
     def with_value(self, key: str, value: object) -> "Apparatus":
-        """A copy with one key changed, such as `source.white_noise`."""
+        """Return a copy with one key changed, such as `source.white_noise`.
+
+        The section may be left out if only one has that key.
+        """
         section, _, name = key.rpartition(".")
         content = self.model_dump()
         owners = [part for part, keys in content.items() if isinstance(keys, dict) and name in keys]

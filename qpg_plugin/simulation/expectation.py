@@ -1,4 +1,4 @@
-"""What `--expect` tells a run about its source."""
+"""Turn the file that `--expect` names into a model of the source, and into a plan for it."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -36,9 +36,11 @@ from qpg_plugin.simulation.optics import Optics, source_state
 from qpg_plugin.simulation.seen import seen_source
 from qpg_plugin.simulation.simulator import fixed_dimension
 
+_USUAL_BASIS_COUNT = 3
+
 
 def expected_dimension(path: str | Path) -> int | None:
-    """The number of modes, if the file sets it."""
+    """Return the number of modes, if the file sets it."""
     if is_run_file(path):
         return load_run(path).header.dimension
     if _is_state(path):
@@ -49,17 +51,25 @@ def expected_dimension(path: str | Path) -> int | None:
 def expected_model(
     path: str | Path | None, dimension: int, kind: str = "tailored"
 ) -> dict[str, Any]:
-    """What a run of this kind takes from an earlier run, a state or an apparatus file.
+    """Return the model of the source in an earlier run, a state or an apparatus file.
 
-    None stands for the built-in lab.
+    None stands for the built-in lab. The model comes as a run's header stores it: a `SourceModel`
+    for the kind "tailored", and a `SchmidtModel` for "bases".
     """
-    limit = MAX_TAILORED_DIMENSION if kind == "tailored" else MAX_BASES_DIMENSION
-    check_dimension(dimension, limit, "a tailored run" if kind == "tailored" else "a run in bases")
+    if kind == "tailored":
+        check_dimension(dimension, MAX_TAILORED_DIMENSION, "a tailored run")
+    else:
+        check_dimension(dimension, MAX_BASES_DIMENSION, "a run in bases")
     if path and _is_state(path):
         return model_of(Apparatus(), read_state(path, dimension), kind)
     if not (path and is_run_file(path)):
         apparatus = Apparatus.load(path)
         return model_of(apparatus, source_state(apparatus, dimension), kind)
+    return _model_from_run(path, dimension, kind)
+
+
+def _model_from_run(path: str | Path, dimension: int, kind: str) -> dict[str, Any]:
+    """Fit the model of this kind to the counts of an earlier run."""
     run = load_run(path)
     if run.header.dimension != dimension:
         raise InputError(f"{path} has {run.header.dimension} modes, not {dimension}.")
@@ -95,10 +105,10 @@ def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict
 def expected_bases(
     path: str | Path | None, dimension: int, goal: int | None, count: int, time_s: float
 ) -> Plan:
-    """The kets and times of unbiased bases for an expected source, under the default tolerances."""
+    """Plan unbiased bases for an expected source, under the default tolerances."""
     model = SchmidtModel.from_dict(expected_model(path, dimension, "bases"))
     goal = whole("The goal", dimension if goal is None else goal, 2, dimension)
-    count = whole("The number of bases", count or 3, 2, most_bases(dimension))
+    count = whole("The number of bases", count or _USUAL_BASIS_COUNT, 2, most_bases(dimension))
     budget = ErrorBudget(
         efficiency=DEFAULTS.efficiency, crosstalk=0.0, responses=Readout().responses(), needed=1.0
     )
@@ -111,15 +121,15 @@ def expected_bases(
 def expected_plan(
     path: str | Path | None, dimension: int, goal: int | None, normalization: str, time_s: float
 ) -> Plan:
-    """The tailored settings and times for an expected source, under the default tolerances."""
+    """Plan a tailored witness for an expected source, under the default tolerances."""
     from qpg_plugin.planning.tailored.design import Conditions, tailor  # loads CVXPY
 
     model = SourceModel.from_dict(expected_model(path, dimension))
     goal = whole("The goal", dimension if goal is None else goal, 2, dimension)
-    conditions = Conditions(
-        Readout(True, Calibration()) if normalization == "ports" else Readout(), DEFAULTS
-    )
-    design = tailor(model, goal - 1, "all", conditions)
+    readout = Readout()
+    if normalization == "ports":
+        readout = Readout(transmitted=True, calibration=Calibration())
+    design = tailor(model, goal - 1, "all", Conditions(readout, DEFAULTS))
     if design is None:
         raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")
     return Plan(design.plan.settings, design.plan.seconds * time_s)

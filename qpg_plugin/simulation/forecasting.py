@@ -32,14 +32,25 @@ from qpg_plugin.tuning.reach import Reach, reach
 
 WITNESSES = ("tailored", "bases", "sparse", "standard")
 DIMENSION_KEYS = ("dim", "dimension")
-_MOST_QUICK_MODES = 32
+_MOST_QUICK_MODES = 32  # up to which `reach` is worked out before the runs
 _MAX_RUNS = 100_000
 _TIME_PRECISION = 1.2  # the factor to which a fixed witness's shortest time is found
-_OF_OUTPUTS = ("gates.shared_pump", "gates.output_efficiencies")
+_SHORTEST_TIME_S = 1e-3  # that is tried for a fixed witness
+_FLAWS_OF_OUTPUTS = ("gates.shared_pump", "gates.output_efficiencies")
+# These keys say what the lab is, so that there is no ideal value to set them to.
 _NOT_FLAWS = (
-    "state", "jsa", "jsa_unit", "pump_fwhm_thz", "phase_matching_angle_deg", "pair_rate_hz",
-    "drift_period_s", "anticorrelated", "outputs", "real_time",
-)  # fmt: skip
+    "source.state",
+    "source.anticorrelated",
+    "source.jsa",
+    "source.jsa_unit",
+    "source.pump_fwhm_thz",
+    "source.phase_matching_fwhm_thz",
+    "source.phase_matching_angle_deg",
+    "source.pair_rate_hz",
+    "source.drift_period_s",
+    "gates.outputs",
+    "timing.real_time",
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +74,7 @@ class Prediction:
 
 @dataclass(frozen=True, repr=False)
 class Forecast(Summarized):
-    """What `forecast` returns.
+    """The bounds and lab times that `forecast` predicts.
 
     Args:
         dimension, confidence, runs: As asked for. Of varied dimensions, the largest.
@@ -82,6 +93,7 @@ class Forecast(Summarized):
     imperfections: tuple[Prediction, ...]
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return a headline, and a labeled line for each prediction."""
         most = "up to " if any(p.key in DIMENSION_KEYS for p in self.predictions) else ""
         return (
             f"Simulated forecast for {most}{self.dimension} modes, medians of {self.runs} runs:",
@@ -95,18 +107,30 @@ class Forecast(Summarized):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that `--json` prints."""
         return {**asdict(self), "simulated": True}
 
 
 class _Variant(NamedTuple):
+    """A lab and its number of modes, with the key that was varied to get them."""
+
     apparatus: Apparatus
     dimension: int
     key: str | None = None
     value: Any = None
 
 
+class _Outcome(NamedTuple):
+    """What one simulated run certified, and how long it took without and with the switching."""
+
+    bound: int
+    counting_s: float
+    lab_s: float
+
+
 class _Case(NamedTuple):
+    """A run to simulate with every seed, with the key that was changed in its lab."""
+
     request: Request
     apparatus: Apparatus
     key: str | None = None
@@ -157,10 +181,8 @@ def forecast(
     4
     """
     lab = Apparatus.load(apparatus)
-    runs, seed = (
-        whole("The number of runs", runs, 1, _MAX_RUNS),
-        whole("The seed", seed, 0, MAX_SEED - _MAX_RUNS),
-    )
+    runs = whole("The number of runs", runs, 1, _MAX_RUNS)
+    seed = whole("The seed", seed, 0, MAX_SEED - _MAX_RUNS)
     if not witnesses or (vary and not vary[1]):
         raise InputError("A forecast needs at least one witness, and one value for what it varies.")
     variants = _variants(lab, dimension, vary)
@@ -182,30 +204,33 @@ def forecast(
         )
 
     cases = [
-        _Case(request_for(name, x.dimension), x.apparatus, x.key, x.value)
+        _Case(request_for(name, variant.dimension), variant.apparatus, variant.key, variant.value)
         for name in witnesses
-        for x in variants
+        for variant in variants
     ]
     mended = [] if vary else _mended([case.request for case in cases], lab)
     if len(cases + mended) * runs > _MAX_RUNS:
         raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
     states = [source_state(case.apparatus, case.request.dimension) for case in cases + mended]
-    for x in variants:
-        if on_reach and x.dimension <= _MOST_QUICK_MODES:
+    for variant in variants:
+        if on_reach and variant.dimension <= _MOST_QUICK_MODES:
             progress("Working out what is within reach")
-            on_reach(x.value, reach(x.apparatus, x.dimension, time_s, confidence, tolerances))
-    found = _predict(
+            on_reach(
+                variant.value,
+                reach(variant.apparatus, variant.dimension, time_s, confidence, tolerances),
+            )
+    predictions = _predict(
         cases + mended, states, range(seed, seed + runs), executor, progress, on_prediction
     )
-    ranked = sorted(found[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
-    largest = max(x.dimension for x in variants)
-    return Forecast(largest, confidence, runs, tuple(found[: len(cases)]), tuple(ranked))
+    ranked = sorted(predictions[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
+    largest = max(variant.dimension for variant in variants)
+    return Forecast(largest, confidence, runs, tuple(predictions[: len(cases)]), tuple(ranked))
 
 
 def _variants(
     lab: Apparatus, dimension: int | None, vary: tuple[str, Sequence[Any]] | None
 ) -> list[_Variant]:
-    """The lab and its number of modes for each varied value, or else just as they are."""
+    """Return the lab and its number of modes for each varied value, or else just as they are."""
     if vary and vary[0] in DIMENSION_KEYS:
         return [_Variant(lab, check_dimension(d), vary[0], d) for d in vary[1]]
     if dimension is None:
@@ -221,26 +246,28 @@ def _variants(
 
 
 def _mended(requests: list[Request], lab: Apparatus) -> list[_Case]:
-    """The first witness without each flaw in turn. Only unbiased bases use the further outputs."""
+    """Return a case for the first witness without each of the lab's flaws in turn.
+
+    A flaw of the further outputs is tried on a run in bases, since only that uses them.
+    """
     in_bases = next((request for request in requests if request.bases), requests[0])
-    return [
-        _Case(
-            in_bases if key in _OF_OUTPUTS else requests[0], lab.with_value(key, value), key, value
-        )
-        for key, value in _flaws(lab)
-    ]
+    cases = []
+    for key, ideal_value in _flaws(lab):
+        request = in_bases if key in _FLAWS_OF_OUTPUTS else requests[0]
+        cases.append(_Case(request, lab.with_value(key, ideal_value), key, ideal_value))
+    return cases
 
 
 def _flaws(lab: Apparatus) -> list[tuple[str, Any]]:
-    """Each key that differs from an ideal lab's, with the ideal value."""
+    """Return each key that differs from an ideal lab's, with the ideal value."""
     ideal = Apparatus()
-    return [
-        (f"{section}.{name}", getattr(getattr(ideal, section), name))
-        for section, keys in lab.description().items()
-        for name in keys
-        if section != "modes" and name not in _NOT_FLAWS
-        if (section, name) != ("source", "phase_matching_fwhm_thz")
-    ]
+    flaws = []
+    for section, names in lab.description().items():
+        for name in names:
+            key = f"{section}.{name}"
+            if section != "modes" and key not in _NOT_FLAWS:
+                flaws.append((key, getattr(getattr(ideal, section), name)))
+    return flaws
 
 
 def _predict(
@@ -251,6 +278,7 @@ def _predict(
     progress: Callable[[str], None],
     on_prediction: Callable[[Prediction], None],
 ) -> list[Prediction]:
+    """Simulate every case with every seed in parallel, and return a prediction for each case."""
     with ExitStack() as stack:
         pool = executor or stack.enter_context(
             ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
@@ -267,46 +295,57 @@ def _predict(
             progress(f"Simulating run {number} of {len(futures)}")
             outcomes.append(future.result())
             if len(outcomes) == len(seeds):
-                predictions.append(_summary(cases[len(predictions)], np.array(outcomes)))
+                predictions.append(_summary(cases[len(predictions)], outcomes))
                 on_prediction(predictions[-1])
                 outcomes = []
     return predictions
 
 
-def _outcome(request: Request, apparatus: Apparatus, state: State) -> tuple[int, float, float]:
-    """The bound, the counting time and the lab time.
+def _outcome(request: Request, apparatus: Apparatus, state: State) -> _Outcome:
+    """Simulate one run, and return its bound and its times.
 
-    A fixed witness cannot stop early, so its time is the shortest that gives the same bound.
+    A fixed witness cannot stop early, so its time is the shortest that gives the same bound, found
+    by bisection on a logarithmic scale.
     """
 
-    def attempt(time_s: float) -> tuple[int, float, float]:
+    def attempt(time_s: float) -> _Outcome:
         run = rehearse(replace(request, time_s=time_s), apparatus, state)
         bound = judge_run(run, request.confidence, BRIEF).schmidt_number
-        return bound, run.seconds, run.windows[-1].clock_s if run.windows else 0.0
+        lab_s = run.windows[-1].clock_s if run.windows else 0.0
+        return _Outcome(bound, counting_s=run.seconds, lab_s=lab_s)
 
     with one_thread():  # the same rounding on every executor, and no crowding
         best = attempt(request.time_s)
-        if request.witness is None or best[0] == 1:
+        if request.witness is None or best.bound == 1:
             return best
-        bound = min(best[0], request.goal or request.dimension)
-        high = request.time_s
-        low = min(max(1 / apparatus.source.pair_rate_hz, 1e-3), high)
-        while high > _TIME_PRECISION * low:
-            middle = math.sqrt(low * high)
-            if (shorter := attempt(middle))[0] >= bound:
-                best, high = shorter, middle
+        bound = min(best.bound, request.goal or request.dimension)
+        enough_s = request.time_s
+        too_short_s = min(max(1 / apparatus.source.pair_rate_hz, _SHORTEST_TIME_S), enough_s)
+        while enough_s > _TIME_PRECISION * too_short_s:
+            middle_s = math.sqrt(too_short_s * enough_s)
+            shorter = attempt(middle_s)
+            if shorter.bound >= bound:
+                best, enough_s = shorter, middle_s
             else:
-                low = middle
-        return bound, best[1], best[2]
+                too_short_s = middle_s
+        return best._replace(bound=bound)
 
 
-def _summary(case: _Case, table: Any) -> Prediction:
+def _summary(case: _Case, outcomes: list[_Outcome]) -> Prediction:
+    """Return the lower median of the bounds, and the times of the runs that gave that bound."""
+    table = np.array(outcomes)
     bounds = table[:, 0]
     bound = int(np.sort(bounds)[(len(bounds) - 1) // 2])
     _, counting_s, lab_s = table[bounds == bound].T
     low, middle, high = np.quantile(lab_s, [0.25, 0.5, 0.75]).tolist()
-    name = case.request.witness.name if case.request.witness else case.request.kind
-    success = float(np.mean(bounds >= bound))
     return Prediction(
-        name, case.key, case.value, bound, success, float(np.median(counting_s)), middle, low, high
+        witness=case.request.witness.name if case.request.witness else case.request.kind,
+        key=case.key,
+        value=case.value,
+        schmidt_number=bound,
+        success=float(np.mean(bounds >= bound)),
+        counting_s=float(np.median(counting_s)),
+        lab_s=middle,
+        lab_s_low=low,
+        lab_s_high=high,
     )

@@ -20,11 +20,15 @@ from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.spectral import Spectral, fewest_kraus, spectral
 
 _FEW_MODES = 6  # two, with their neighbors
-_CACHE_BYTES = 2**26
+_CACHE_BYTES = 2**26  # for each cache of matrices
+_CACHE_ENTRIES = 2**16  # for each cache of small things
 
 
 class _Effect(NamedTuple):
-    """What one output clicks for, on the few `modes` of the photon's space that it touches."""
+    """The operator that one output clicks for, on the few `modes` that it touches.
+
+    `alone` is the chance of that click, whatever the other photon does.
+    """
 
     modes: Array
     matrix: Array
@@ -33,16 +37,19 @@ class _Effect(NamedTuple):
 
 
 def source_state(apparatus: Apparatus, dimension: int) -> State:
-    """The state within the d modes, before any noise."""
+    """Return the source's state within the d modes, before any noise.
+
+    Keys that do not apply to the way in which the source is given are refused.
+    """
     source = apparatus.source
     shaping = ("schmidt_decay", "phases_rad", "phase_step_rad", "anticorrelated")
     changed = source.model_dump(exclude_defaults=True)
     if source.is_spectral:
         if used := [key for key in ("state", *shaping) if key in changed]:
             raise InputError(f"source.{used[0]} cannot go with a joint spectral amplitude.")
-        found = spectral(apparatus, check_dimension(dimension, MAX_BASES_DIMENSION, "spectra"))
-        assert found is not None and found.ket is not None
-        return State.from_array(found.ket[:dimension, :dimension].ravel())
+        spectra = spectral(apparatus, check_dimension(dimension, MAX_BASES_DIMENSION, "spectra"))
+        assert spectra is not None and spectra.ket is not None
+        return State.from_array(spectra.ket[:dimension, :dimension].ravel())
     if used := [key for key in ("chirp_ps2", "delay_ps", "detuning_thz") if key in changed]:
         raise InputError(f"source.{used[0]} needs a source that is given by jsa or by its widths.")
     if source.state != "maximal":
@@ -57,54 +64,59 @@ def source_state(apparatus: Apparatus, dimension: int) -> State:
 
 
 class Optics:
-    """Probabilities, per emitted pair, that photons are converted, to first order in the pump."""
+    """Gives the probabilities per emitted pair that photons are converted.
+
+    They hold to first order in the pump. The state is a mixture of coherent kets, each a matrix of
+    amplitudes `[mode of A, mode of B]`, and of an incoherent table of populations from dephasing
+    and white noise. With spectra, the photons' space has more modes than the gates' d.
+    """
 
     def __init__(self, apparatus: Apparatus, state: State) -> None:
         source, d = apparatus.source, state.dimension
         self.state, self._gates = state, apparatus.gates
-        found = spectral(apparatus, d)
-        self._kets = state.kets if found is None or found.ket is None else found.ket[None]
-        self._maps = _linear_maps(apparatus, found, d)
+        spectra = spectral(apparatus, d)
+        self._kets = state.kets if spectra is None or spectra.ket is None else spectra.ket[None]
+        self._maps = _linear_maps(apparatus, spectra, d)
         kets, inside, size = self._kets, 1 - source.outside_fraction, self._kets.shape[1]
         self._coherent = inside * (1 - source.white_noise) * (1 - source.dephasing)
         dephased = (1 - source.white_noise) * source.dephasing * (abs(kets) ** 2).sum(axis=0)
         white = source.white_noise * np.linalg.norm(kets[:, :d, :d]) ** 2 / d**2
         self._incoherent = inside * (dephased + np.pad(np.full((d, d), white), (0, size - d)))
-        alone = (found and found.reduced) or [
-            np.einsum(path, kets, kets.conj(), optimize=True)
-            for path in ("rij,rkj->ik", "rij,ril->jl")
-        ]
+        if spectra and spectra.reduced:
+            partial_traces = list(spectra.reduced)
+        else:  # the partial traces over B and over A
+            partial_traces = [
+                np.einsum(path, kets, kets.conj(), optimize=True)
+                for path in ("rij,rkj->ik", "rij,ril->jl")
+            ]
         self._reduced = [
-            self._coherent * alone[arm] + np.diag(self._incoherent.sum(axis=1 - arm))
+            self._coherent * partial_traces[arm] + np.diag(self._incoherent.sum(axis=1 - arm))
             for arm in (0, 1)
         ]
         self._conversion = self._gates.conversion * self._gates.conversion_decay ** np.arange(d)
         matrices = _CACHE_BYTES // (16 * size**2)
-        self._effect = lru_cache(2**16 if d > MAX_BASES_DIMENSION else matrices)(self._build_effect)
+        effects = _CACHE_ENTRIES if d > MAX_BASES_DIMENSION else matrices
+        self._effect = lru_cache(effects)(self._build_effect)
         self._flat = lru_cache(matrices)(self._build_flat)
-        self.probabilities = lru_cache(2**16)(self._probabilities)
+        self.probabilities = lru_cache(_CACHE_ENTRIES)(self._probabilities)
 
     def both_converted(self, setting: Setting) -> float:
-        """The paper's quantity A, times the conversion of both gates."""
+        """Return the paper's quantity A, times the conversion of both gates."""
         return self.probabilities(setting.a, setting.b)[0]
 
     def most_converted(self, arm: int) -> float:
-        """An upper limit on the chance that this arm's photon is converted."""
+        """Return an upper limit on the chance that this arm's photon is converted."""
         return float(np.linalg.eigvalsh(self._reduced[arm])[-1] * self._gates.conversion)
 
     def table(self, a: Sequence[Gate | Ket], b: Sequence[Gate | Ket]) -> tuple[Array, Array, Array]:
-        """That both photons leave by each pair of outputs, and that each does by its own."""
-        sides = []
-        for arm, kets in enumerate((a, b)):
-            outputs = np.arange(len(kets))
-            gains = np.take(self._gates.output_efficiencies, outputs, mode="wrap")
-            gains = gains / (len(kets) if self._gates.shared_pump else 1)
-            rows = [
-                self._flat(ket, arm, self._gates.phase_matching_of(n)) for n, ket in enumerate(kets)
-            ]
-            sides.append((np.array([row for row, _ in rows]), gains, gains * [x for _, x in rows]))
-        (left, gains_a, on_a), (right, gains_b, on_b) = sides
-        return np.maximum(left @ right.T, 0) * np.outer(gains_a, gains_b), on_a, on_b
+        """Return the probabilities for gates with one ket on each output.
+
+        They are the table of coincidences between A's outputs and B's, then the chance of a click
+        at each of A's outputs, and at each of B's.
+        """
+        vectors_a, gains_a, on_a = self._outputs(a, arm=0)
+        vectors_b, gains_b, on_b = self._outputs(b, arm=1)
+        return np.maximum(vectors_a @ vectors_b.T, 0) * np.outer(gains_a, gains_b), on_a, on_b
 
     def seen_kets(self) -> Array:
         """Return the d x d amplitudes of the coherent kets behind the gates' first outputs."""
@@ -123,10 +135,24 @@ class Optics:
             row[effect.modes] = effect.diagonal
         return np.asarray(table.diagonal() / np.maximum(table[:, :d].sum(axis=1), 1e-300))
 
+    def _outputs(self, kets: Sequence[Gate | Ket], arm: int) -> tuple[Array, Array, Array]:
+        """Return each output's vector from `_build_flat`, its efficiency and its click chance."""
+        gates = self._gates
+        gains = np.take(gates.output_efficiencies, np.arange(len(kets)), mode="wrap")
+        if gates.shared_pump:
+            gains = gains / len(kets)
+        flats = [self._flat(ket, arm, gates.phase_matching_of(n)) for n, ket in enumerate(kets)]
+        vectors, alone = zip(*flats, strict=True)
+        return np.array(vectors), gains, gains * alone
+
     def _probabilities(self, a: Gate | Ket | None, b: Gate | Ket | None) -> tuple[float, ...]:
-        """For the first outputs: that both photons are converted, that A's is, and that B's is."""
+        """Return the chances that both photons, A's, and B's leave by the first outputs.
+
+        None stands for a gate whose pump is blocked.
+        """
         width, gain = self._gates.phase_matching_of(0), self._gates.output_efficiencies[0]
-        on_a, on_b = a and self._effect(a, 0, width), b and self._effect(b, 1, width)
+        on_a = self._effect(a, 0, width) if a else None
+        on_b = self._effect(b, 1, width) if b else None
         if not (on_a and on_b):
             return 0.0, gain * on_a.alone if on_a else 0.0, gain * on_b.alone if on_b else 0.0
         if max(len(on_a.modes), len(on_b.modes)) > _FEW_MODES:
@@ -139,17 +165,25 @@ class Optics:
         return gain**2 * max(float(both), 0.0), gain * on_a.alone, gain * on_b.alone
 
     def _build_flat(self, asked: Gate | Ket, arm: int, width: float) -> tuple[Array, float]:
-        """Real vectors whose dot products between the arms are the probabilities."""
+        """Return a real vector for this output, and the chance that it clicks.
+
+        The dot product of a vector of A with one of B is the chance of their coincidence. A's is
+        the unnormalized state in which its click leaves B's photon, and B's is its effect. Each
+        Hermitian matrix is flattened as Re + Im, which keeps the trace of a product.
+        """
         gates, size = self._gates, self._kets.shape[1]
         if not (self._maps or gates.crosstalk):  # the effect is one ket, which saves time
             ket, gain = self._as_made(asked.ket(size), arm)
             ket = ket * np.sqrt(np.minimum(gain * self._conversion, 1))
-            halves = ket[None] if arm else math.sqrt(self._coherent) * ket.conj() @ self._kets
-            matrix = halves.T @ halves.conj()
-            matrix.flat[:: size + 1] += 0 if arm else abs(ket) ** 2 @ self._incoherent
+            if arm == 0:
+                partners = math.sqrt(self._coherent) * ket.conj() @ self._kets
+                matrix = partners.T @ partners.conj()
+                matrix.flat[:: size + 1] += abs(ket) ** 2 @ self._incoherent
+            else:
+                matrix = ket[:, None] @ ket[None].conj()
             return (matrix.real + matrix.imag).ravel(), np.vdot(ket, self._reduced[arm] @ ket).real
         effect = self._effect(asked, arm, width)
-        if arm:
+        if arm == 1:
             matrix = np.zeros((size, size), complex)
             matrix[effect.modes[:, None], effect.modes] = effect.matrix
         else:  # B's state, given this click
@@ -159,7 +193,10 @@ class Optics:
         return (matrix.real + matrix.imag).ravel(), effect.alone
 
     def _as_made(self, ket: Array, arm: int) -> tuple[Array, float]:
-        """The ket that the gate really selects for this request, and its relative efficiency."""
+        """Return the ket that the gate really selects for this request, and its relative gain.
+
+        The errors are drawn with the ket as the seed, so that they are the same in every run.
+        """
         error, spread = self._gates.mode_error, self._gates.efficiency_spread
         if not (error or spread):
             return ket, 1.0
@@ -171,16 +208,18 @@ class Optics:
         return tilted, math.sqrt(1 + spread * generator.uniform(-1, 1))
 
     def _build_effect(self, asked: Gate | Ket, arm: int, width: float) -> _Effect:
-        """The selected mode, with crosstalk, each mode's own conversion, and the gate's map."""
+        """Return the operator that an output clicks for when it is asked for this ket.
+
+        It is the projector on the ket, with crosstalk to neighboring modes and each mode's
+        conversion, seen through the gate's linear map for this `width` of the phase matching.
+        """
         d, leak = self.state.dimension, self._gates.crosstalk
         ket, gain = self._as_made(asked.ket(d), arm)
         weights = np.pad(abs(ket) ** 2, 1, mode="edge")
         neighbors = leak * (weights[:-2] + weights[2:]) / 2
         modes = np.flatnonzero(weights[1:-1] + neighbors)
-        ket, gains = (
-            ket[modes] * math.sqrt(1 - leak),
-            np.sqrt(np.minimum(gain * self._conversion[modes], 1)),
-        )
+        ket = ket[modes] * math.sqrt(1 - leak)
+        gains = np.sqrt(np.minimum(gain * self._conversion[modes], 1))
         matrix = (np.outer(ket, ket.conj()) + np.diag(neighbors[modes])) * np.outer(gains, gains)
         if width in self._maps:
             kraus = self._maps[width][:, modes]
@@ -191,12 +230,15 @@ class Optics:
         return _Effect(modes, matrix, matrix.diagonal().real, float(alone))
 
 
-def _linear_maps(apparatus: Apparatus, found: Spectral | None, d: int) -> dict[float, Array]:
-    """For each width of the phase matching, the Kraus operators of a gate that is not ideal."""
+def _linear_maps(apparatus: Apparatus, spectra: Spectral | None, d: int) -> dict[float, Array]:
+    """Return the Kraus operators of a gate for each width of its phase matching.
+
+    They hold the blur and any measured response. An ideal gate has none.
+    """
     if not apparatus.gates.response:
-        return found.blur if found else {}
+        return spectra.blur if spectra else {}
     measured = read_response(apparatus.gates.response, d)
-    blur = found.blur if found else {0.0: np.eye(d)[None]}
+    blur = spectra.blur if spectra else {0.0: np.eye(d)[None]}
     return {
         width: fewest_kraus((measured[:, None] @ kraus).reshape(-1, *kraus.shape[1:]))
         for width, kraus in blur.items()

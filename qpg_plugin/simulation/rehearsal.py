@@ -17,7 +17,7 @@ from qpg_plugin.simulation.simulator import Simulator
 
 
 def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None = None) -> Run:
-    """The run that `qpg run` would record for a request, or `qpg resume` for a run so far.
+    """Return the run that `qpg run` would record for a request, or `qpg resume` for a run.
 
     It follows from the seed alone: nothing sleeps, and planning has no time limit. If the counter
     stays dead, the run comes back with the status "failed", as a lab's would be stored.
@@ -51,6 +51,7 @@ def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None
 
 
 def _backend(lab: Apparatus | Backend, state: State | None) -> Backend:
+    """Return the backend itself, or a simulator of the apparatus that never waits."""
     if isinstance(lab, Apparatus):
         return Simulator(lab.with_value("timing.real_time", False), state=state)
     if state is not None:

@@ -13,25 +13,26 @@ from qpg_plugin.physics.states import State
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 
-_MOST_KETS, _MOST_AMPLITUDES = 24, 2**15
-_FAINTEST = 1e-5  # of the leading ket
+_MOST_KETS = 24  # that the model keeps as coherent
+_MOST_AMPLITUDES = 2**15  # in all those kets together
+_FAINTEST = 1e-5  # the least weight of such a ket, relative to the leading one
 
 
 class Seen(NamedTuple):
-    """The `model`, and the coincidences per second of all pairs of modes together."""
+    """A model of the source, and its `brightness`: coincidences per second over all mode pairs."""
 
     model: SchmidtModel
     brightness: float
 
 
 def seen_source(apparatus: Apparatus, state: State) -> Seen:
-    """The strongest kets are kept as they are, and all else counts as incoherent noise."""
+    """Return a model of the source as this lab's gates and counters see it.
+
+    The strongest kets behind the gates are kept as they are. Whatever else the simulator counts
+    between the Schmidt modes, such as accidentals and crosstalk, becomes incoherent noise.
+    """
     d, mode_error = state.dimension, apparatus.gates.mode_error
-    steady = apparatus.with_value("timing.real_time", False)
-    for key in ("gates.mode_error", "gates.efficiency_spread", "detectors.dead_time_s"):
-        steady = steady.with_value(key, 0.0)
-    if not steady.source.pair_rate_hz:
-        steady = steady.with_value("source.pair_rate_hz", 1e-6)
+    steady = _steady(apparatus)
     simulator = Simulator(steady, state=state)
     detected_hz = steady.source.pair_rate_hz * steady.detectors.converted_efficiency**2
     kets = _strongest(simulator.optics.seen_kets()) * math.sqrt(detected_hz)
@@ -44,27 +45,37 @@ def seen_source(apparatus: Apparatus, state: State) -> Seen:
         simulator.select(on_a[i], on_b[j])
         rates[i, j] = simulator.mean_rates()[0]
     brightness = float(rates.sum()) or 1e-300
-    table, kept = rates / brightness, math.sqrt(coherent_hz / brightness)
-    noise = table - kept**2 * (abs(model.own_kets) ** 2).sum(axis=0)
+    shares, scale = rates / brightness, math.sqrt(coherent_hz / brightness)
+    noise = shares - scale**2 * (abs(model.own_kets) ** 2).sum(axis=0)
     # A ket that is off at random picks up a little of every other mode.
-    noise += mode_error * np.add.outer(table.sum(axis=1), table.sum(axis=0)) / d
+    noise += mode_error * np.add.outer(shares.sum(axis=1), shares.sum(axis=0)) / d
     model = replace(
         model,
-        amplitudes=model.amplitudes * kept,
-        others=model.others * kept,
+        amplitudes=model.amplitudes * scale,
+        others=model.others * scale,
         noise=np.maximum(noise, LEAST_NOISE / d**2),
     )
     return Seen(model, brightness)
 
 
+def _steady(apparatus: Apparatus) -> Apparatus:
+    """Return the lab without the errors that vary from setting to setting, and never quite dark."""
+    steady = apparatus.with_value("timing.real_time", False)
+    for key in ("gates.mode_error", "gates.efficiency_spread", "detectors.dead_time_s"):
+        steady = steady.with_value(key, 0.0)
+    if not steady.source.pair_rate_hz:
+        steady = steady.with_value("source.pair_rate_hz", 1e-6)
+    return steady
+
+
 def _strongest(kets: Array) -> Array:
     """Return the leading eigenvectors of the mixture, as far as they stand above the rest."""
     d = kets.shape[1]
-    _, sizes, vectors = np.linalg.svd(kets.reshape(len(kets), -1), full_matrices=False)
+    _, singular_values, vectors = np.linalg.svd(kets.reshape(len(kets), -1), full_matrices=False)
     most = min(_MOST_KETS, _MOST_AMPLITUDES // d**2)
-    floor = sizes[most] ** 2 if len(sizes) > most else 0.0
-    if len(sizes) == d * d:  # what all have in common is white noise
-        floor = max(floor, sizes[-1] ** 2)
-    weights = (sizes**2 - floor)[:most]
+    floor = singular_values[most] ** 2 if len(singular_values) > most else 0.0
+    if len(singular_values) == d * d:  # what all have in common is white noise
+        floor = max(floor, singular_values[-1] ** 2)
+    weights = (singular_values**2 - floor)[:most]
     count = max(int((weights > _FAINTEST * weights[0]).sum()), 1)
     return np.asarray((np.sqrt(weights[:count, None]) * vectors[:count]).reshape(-1, d, d))

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import time
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,18 @@ from qpg_plugin.simulation.accidentals import accidental_rate, photon_window_s
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
 
+_MOST_MEAN_COUNTS = 1e15  # in one window; NumPy cannot draw from a much larger mean
+_NEGLIGIBLE_BACKGROUND = 1e-5  # below it, the calibration is reported without an error
+_MOST_BACKGROUND = 0.1  # from here on, no calibration is reported
+_MOST_UNEVENNESS = 0.9  # the largest efficiency tolerance that is reported
+_HASHED_FILES = (("source", "jsa"), ("gates", "response"), ("modes", "file"))
+
 
 def fixed_dimension(apparatus: Apparatus) -> int | None:
-    """The number of modes, if a state file sets it."""
-    return (
-        None
-        if apparatus.source.state == "maximal"
-        else read_state(apparatus.source.state).dimension
-    )
+    """Return the number of modes, if a state file sets it."""
+    if apparatus.source.state == "maximal":
+        return None
+    return read_state(apparatus.source.state).dimension
 
 
 class Simulator:
@@ -40,8 +45,8 @@ class Simulator:
     ) -> None:
         self.apparatus, self._state = apparatus, state
         self._gates: tuple[Selection | None, Selection | None] = None, None
-        self._lit: tuple[Selection | None, Selection | None]
-        self.reseed(seed, 0, 0.0)
+        self._lit: tuple[Selection | None, Selection | None]  # the last setting with a pump on
+        self.reseed(seed, stream=0, clock_s=0.0)
         self.configure(state.dimension if state else fixed_dimension(apparatus) or 2)
 
     def reseed(self, seed: int | None, stream: int, clock_s: float) -> None:
@@ -56,51 +61,21 @@ class Simulator:
         self.optics = Optics(self.apparatus, state)
 
     def allow_kets(self) -> None:
-        """It needs no preparing."""
+        """Do nothing, since the simulator always takes any ket."""
 
     def profile(self) -> Profile:
-        """The simulator knows its own calibration, with an error only for its dark counts."""
-        apparatus, detectors = self.apparatus, self.apparatus.detectors
-        ratios, unevenness = [], 1.0
-        for arm in (0, 1):
-            # Dead time makes the efficiency depend on the setting; report its middle and its range.
-            ends = [self._live(chance, 1.0) for chance in (0.0, self.optics.most_converted(arm))]
-            converted, transmitted = np.sqrt(np.prod(ends, axis=0))
-            unevenness *= float(np.sqrt(np.max(ends, axis=0) / np.min(ends, axis=0)).max())
-            ratios.append(
-                detectors.converted_efficiency * converted
-                / (detectors.transmitted_efficiency * transmitted)
-            )  # fmt: skip
-        background = self._background()
-        calibration = Calibration(
-            conversion_a_error=apparatus.gates.conversion * background / 2
-            if 1e-5 < background < 1
-            else 0,
-            conversion_a=apparatus.gates.conversion,
-            conversion_b=apparatus.gates.conversion,
-            port_ratio_a=ratios[0],
-            port_ratio_b=ratios[1],
-        )
-        calibrated = detectors.calibrated and detectors.ports == 4 and background < 0.1
-        description = apparatus.with_value("timing.real_time", False).description()
-        if apparatus.source.state != "maximal":
-            digest = hashlib.sha256(np.round(abs(self.optics.state.kets), 6).tobytes())
-            digest.update((np.round(self.optics.state.kets[0], 6) + 0).tobytes())
-            description["source"]["state"] = f"sha256 {digest.hexdigest()[:16]}"
-        for section, key in (("source", "jsa"), ("gates", "response"), ("modes", "file")):
-            if file := description.get(section, {}).get(key):
-                description[section][key] = (
-                    f"sha256 {hashlib.sha256(read_bytes(file)).hexdigest()[:16]}"
-                )
+        """Describe the simulated instrument, with its true calibration and tolerance."""
+        apparatus = self.apparatus
+        port_ratios, unevenness = self._port_ratios()
         return Profile(
             identity="qpg-plugin,Simulator,0,1",
             simulated=True,
-            ports=detectors.ports,
+            ports=apparatus.detectors.ports,
             switch_s=apparatus.timing.switch_s,
             resolution_s=1e-9,
-            calibration=calibration if calibrated else None,
-            tolerances=Tolerances(efficiency=min(unevenness - 1, 0.9)),
-            configuration=json.dumps(description),
+            calibration=self._calibration(port_ratios),
+            tolerances=Tolerances(efficiency=min(unevenness - 1, _MOST_UNEVENNESS)),
+            configuration=json.dumps(self._description()),
             outputs=apparatus.gates.output_counts,
             any_ket=True,
         )
@@ -113,76 +88,133 @@ class Simulator:
         self._gates = a, b
 
     def mean_rates(self, brightness: float = 1.0) -> list[float]:
-        """Per second at the present setting: cc, ct, tc, tt, and each arm's converted singles."""
+        """Return the clicks per second at the present setting, if the source is so bright.
+
+        They are the coincidences cc, ct, tc and tt, where c is an arm's converted port and t its
+        transmitted one, and then the singles of A's and of B's converted port.
+        """
         detectors = self.apparatus.detectors
         pairs = self.apparatus.source.pair_rate_hz * brightness
-        both, on_a, on_b = self.optics.probabilities(*(g and kets_of(g)[0] for g in self._gates))
+        first_kets = (kets_of(gate)[0] if gate else None for gate in self._gates)
+        both, on_a, on_b = self.optics.probabilities(*first_kets)
         joint = both, on_a - both, on_b - both, 1 - on_a - on_b + both
         efficiencies = detectors.converted_efficiency, detectors.transmitted_efficiency
         singles_a, singles_b = self._singles(on_a, brightness), self._singles(on_b, brightness)
         live_a, live_b = self._live(on_a, brightness), self._live(on_b, brightness)
-        rates = [
-            (
-                pairs * efficiencies[i] * efficiencies[j] * max(joint[2 * i + j], 0)
-                + accidental_rate(self.apparatus, singles_a[i], singles_b[j])
-            )
-            * live_a[i]
-            * live_b[j]
-            for i in (0, 1)
-            for j in (0, 1)
-        ]
+        rates = []
+        for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            true = pairs * efficiencies[i] * efficiencies[j] * max(joint[2 * i + j], 0)
+            accidental = accidental_rate(self.apparatus, singles_a[i], singles_b[j])
+            rates.append((true + accidental) * live_a[i] * live_b[j])
         return [*rates, singles_a[0] * live_a[0], singles_b[0] * live_b[0]]
 
     def count(self, seconds: float) -> Reading:
         """Draw the counts of one window."""
-        source = self.apparatus.source
-        turn = math.pi * seconds / source.drift_period_s
-        phase = self._drift_phase + math.tau * self._clock_s / source.drift_period_s + turn
-        brightness = 1 + source.drift * math.sin(phase) * math.sin(turn) / turn
+        brightness = self._mean_brightness(seconds)
         a, b = (kets_of(gate) if gate else () for gate in self._gates)
         if len(a) * len(b) > 1:
             return self._count_table(*self.optics.table(a, b), brightness, seconds)
-        *pairs, on_a, on_b = self.mean_rates(brightness)
-        lone = max(on_a - pairs[0] - pairs[1], 0), max(on_b - pairs[0] - pairs[2], 0)
-        draw = self._generator.poisson
+        cc_hz, ct_hz, tc_hz, tt_hz, singles_a_hz, singles_b_hz = self.mean_rates(brightness)
+        # The singles include the coincidences, so only the clicks without a partner are drawn anew.
+        lone_a_hz = max(singles_a_hz - cc_hz - ct_hz, 0)
+        lone_b_hz = max(singles_b_hz - cc_hz - tc_hz, 0)
         cc, ct, tc, tt, lone_a, lone_b = (
-            int(draw(min(x * seconds, 1e15))) for x in (*pairs, *lone)
+            int(self._generator.poisson(min(rate * seconds, _MOST_MEAN_COUNTS)))
+            for rate in (cc_hz, ct_hz, tc_hz, tt_hz, lone_a_hz, lone_b_hz)
         )
         self._pass(seconds)
         clicks = (cc, ct, tc, tt) if self.apparatus.detectors.ports == 4 else (cc, -1, -1, -1)
         return Reading(seconds, clicks, (cc + ct + lone_a, cc + tc + lone_b))
 
     def clock(self) -> float:
-        """Simulated lab time."""
+        """Return the simulated lab time in seconds."""
         return self._clock_s
 
     def close(self) -> None:
         """There is nothing to release."""
 
+    def _port_ratios(self) -> tuple[list[float], float]:
+        """Return each arm's ratio of converted to transmitted efficiency, and their unevenness.
+
+        Dead time makes a detector's efficiency depend on the setting. The ratios hold for the
+        geometric middle of its range, and the unevenness is the largest factor by which a
+        coincidence's efficiency can differ from that.
+        """
+        detectors = self.apparatus.detectors
+        ratios, unevenness = [], 1.0
+        for arm in (0, 1):
+            ends = [self._live(chance, 1.0) for chance in (0.0, self.optics.most_converted(arm))]
+            live_converted, live_transmitted = np.sqrt(np.prod(ends, axis=0))
+            unevenness *= float(np.sqrt(np.max(ends, axis=0) / np.min(ends, axis=0)).max())
+            converted = detectors.converted_efficiency * live_converted
+            transmitted = detectors.transmitted_efficiency * live_transmitted
+            ratios.append(converted / transmitted)
+        return ratios, unevenness
+
+    def _calibration(self, port_ratios: list[float]) -> Calibration | None:
+        """Return the true calibration of four ports, with an error only for the dark counts."""
+        detectors, conversion = self.apparatus.detectors, self.apparatus.gates.conversion
+        background = self._background()
+        if not (detectors.calibrated and detectors.ports == 4 and background < _MOST_BACKGROUND):
+            return None
+        error = conversion * background / 2 if background > _NEGLIGIBLE_BACKGROUND else 0
+        return Calibration(
+            conversion_a=conversion,
+            conversion_a_error=error,
+            conversion_b=conversion,
+            port_ratio_a=port_ratios[0],
+            port_ratio_b=port_ratios[1],
+        )
+
+    def _description(self) -> dict[str, dict[str, Any]]:
+        """Return the apparatus's keys, with a hash of each file's content in place of its name."""
+        description = self.apparatus.with_value("timing.real_time", False).description()
+        if self.apparatus.source.state != "maximal":
+            kets = self.optics.state.kets
+            digest = hashlib.sha256(np.round(abs(kets), 6).tobytes())
+            digest.update((np.round(kets[0], 6) + 0).tobytes())  # adding 0 turns -0.0 into 0.0
+            description["source"]["state"] = f"sha256 {digest.hexdigest()[:16]}"
+        for section, key in _HASHED_FILES:
+            if file := description.get(section, {}).get(key):
+                digest = hashlib.sha256(read_bytes(file))
+                description[section][key] = f"sha256 {digest.hexdigest()[:16]}"
+        return description
+
+    def _mean_brightness(self, seconds: float) -> float:
+        """Return the sinusoidal drift of the source, averaged over a window that begins now."""
+        source = self.apparatus.source
+        half_angle = math.pi * seconds / source.drift_period_s
+        middle = self._drift_phase + math.tau * self._clock_s / source.drift_period_s + half_angle
+        return 1 + source.drift * math.sin(middle) * math.sin(half_angle) / half_angle
+
     def _count_table(
         self, both: Array, on_a: Array, on_b: Array, brightness: float, seconds: float
     ) -> Reading:
-        """The same for several converted outputs, each with a detector of its own."""
+        """Draw the counts of one window with several converted outputs, each with a detector.
+
+        `both`, `on_a` and `on_b` are the probabilities from `Optics.table`.
+        """
         detectors = self.apparatus.detectors
-        pairs, efficiency = (
-            self.apparatus.source.pair_rate_hz * brightness,
-            detectors.converted_efficiency,
-        )
-        singles = [pairs * efficiency * own + detectors.dark_rate_hz for own in (on_a, on_b)]
-        live_a, live_b = (1 / (1 + own * detectors.dead_time_s) for own in singles)
+        pairs = self.apparatus.source.pair_rate_hz * brightness
+        efficiency = detectors.converted_efficiency
+        singles_a = pairs * efficiency * on_a + detectors.dark_rate_hz
+        singles_b = pairs * efficiency * on_b + detectors.dark_rate_hz
+        live_a = 1 / (1 + singles_a * detectors.dead_time_s)
+        live_b = 1 / (1 + singles_b * detectors.dead_time_s)
         rates = pairs * efficiency**2 * both
-        rates += accidental_rate(self.apparatus, singles[0][:, None], singles[1])
+        rates += accidental_rate(self.apparatus, singles_a[:, None], singles_b)
         rates *= np.outer(live_a, live_b)
-        lone = np.r_[
-            singles[0] * live_a - rates.sum(axis=1), singles[1] * live_b - rates.sum(axis=0)
+        lone_rates = np.r_[
+            singles_a * live_a - rates.sum(axis=1), singles_b * live_b - rates.sum(axis=0)
         ]
-        table, alone = (self._generator.poisson((x * seconds).clip(0, 1e15)) for x in (rates, lone))
+        table = self._generator.poisson((rates * seconds).clip(0, _MOST_MEAN_COUNTS))
+        lone = self._generator.poisson((lone_rates * seconds).clip(0, _MOST_MEAN_COUNTS))
         self._pass(seconds)
-        clicks = alone + np.r_[table.sum(axis=1), table.sum(axis=0)]
-        return Reading(seconds, tuple(table.ravel().tolist()), tuple(clicks.tolist()))
+        singles = lone + np.r_[table.sum(axis=1), table.sum(axis=0)]
+        return Reading(seconds, tuple(table.ravel().tolist()), tuple(singles.tolist()))
 
     def _background(self) -> float:
-        """What dark counts add to the sum of all populations, which four ports do not see.
+        """Return what dark counts add to the sum of all populations, which four ports do not see.
 
         Photons of two pairs add nothing, since all four ports count them alike. Those of a pulsed
         laser can be so many that they dilute the share of the dark counts.
@@ -197,7 +229,10 @@ class Simulator:
         return background
 
     def _singles(self, converted: float, brightness: float) -> tuple[float, float]:
-        """Photons and dark counts per second on an arm's two detectors, before dead time."""
+        """Return the clicks per second on an arm's two detectors, before dead time.
+
+        `converted` is the chance that the arm's photon is converted.
+        """
         pairs, detectors = self.apparatus.source.pair_rate_hz * brightness, self.apparatus.detectors
         return (
             pairs * converted * detectors.converted_efficiency + detectors.dark_rate_hz,
@@ -206,11 +241,13 @@ class Simulator:
         )
 
     def _live(self, converted: float, brightness: float) -> tuple[float, float]:
+        """Return the share of the time for which each of an arm's two detectors is not dead."""
         first, second = self._singles(converted, brightness)
         dead_s = self.apparatus.detectors.dead_time_s
         return 1 / (1 + first * dead_s), 1 / (1 + second * dead_s)
 
     def _pass(self, seconds: float) -> None:
+        """Advance the clock, and in real time wait for as long."""
         self._clock_s += seconds
         if self.apparatus.timing.real_time:
             time.sleep(seconds)
