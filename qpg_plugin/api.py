@@ -1,4 +1,4 @@
-"""What the commands do with files, as functions."""
+"""The functions behind the commands that analyze, report, reconstruct, plan and export."""
 
 import logging
 from collections.abc import Callable
@@ -55,7 +55,7 @@ def analyze(
     bases: Any = None,
     partner: str | None = None,
 ) -> Verdict:
-    """The verdict on a run file or a counts table.
+    """Return the verdict on a run file or a counts table.
 
     Args:
         path: A run file, a counts table, a list of files with one basis each, an array of
@@ -90,69 +90,106 @@ def examine(
     bases: Any = None,
     partner: str | None = None,
 ) -> Findings:
-    """What `analyze` does, keeping the counts and the run beside the verdict."""
+    """Do what `analyze` does, and return the counts and the run together with the verdict."""
     CONFIDENCE.check(confidence)
     source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
-    automatic, stated = witness in ("auto", *ADAPTIVE), tolerances or Tolerances()
+    named = None if witness in ("auto", *ADAPTIVE) else witness
+    examine_source = _examine_run if source.is_run else _examine_table
+    return examine_source(source, named, confidence, tolerances or Tolerances(), target)
+
+
+def _examine_table(
+    source: Source,
+    named: PathLike | Witness | None,
+    confidence: float,
+    tolerances: Tolerances,
+    target: PathLike | Array | None,
+) -> Findings:
+    """Test a table with the `named` witness, or else with the best test that its rows allow.
+
+    Only the second gets the default tolerances for those that were not stated.
+    """
+    if named is None:
+        counts = source.counts(tolerances.filled_from(DEFAULTS))
+        witness = None
+    else:
+        counts = source.counts(tolerances)
+        witness = resolve_witness(named, counts.dimension)
+        counts = counts.warn(*check_independence(witness, counts))
     scans: list[Callable[[Tolerances], int]] = []
     allowances: list[Callable[[int], float | None]] = []
-    if not source.is_run:
-        counts = source.counts(stated.filled_from(DEFAULTS) if automatic else stated)
-        chosen = None if automatic else resolve_witness(witness, counts.dimension)
-        if chosen:
-            counts = counts.warn(*check_independence(chosen, counts))
-        detail = Detail(
-            target=target_state(target, counts.dimension),
-            scan=scans.append,
-            ladder=allowances.append,
-        )
-        verdict = judge(counts, chosen, confidence, detail)
-        return Findings(source.paths, verdict, counts, scans, None, chosen, allowances=allowances)
-    stored, run = source.run(stated)
-    counts = run.counts()
     detail = Detail(
         target=target_state(target, counts.dimension), scan=scans.append, ladder=allowances.append
     )
-    same_ports = run.header.normalization == stored.header.normalization
-    chosen = run.witness if automatic else resolve_witness(witness, counts.dimension)
-    if chosen and run.windows and not automatic:
-        counts = counts.warn(*check_independence(chosen, counts, measured_with=run.witness))
-    as_planned = (automatic and same_ports) or not run.windows
+    verdict = judge(counts, witness, confidence, detail)
+    return Findings(source.paths, verdict, counts, scans, witness=witness, allowances=allowances)
+
+
+def _examine_run(
+    source: Source,
+    named: PathLike | Witness | None,
+    confidence: float,
+    tolerances: Tolerances,
+    target: PathLike | Array | None,
+) -> Findings:
+    """Give a run the test that it was planned for, unless the witness or normalization is another.
+
+    In that case, a run that stopped by itself gets no higher bound than its own test gives, since
+    only that test has the stated confidence.
+    """
+    stored, run = source.run(tolerances)
+    counts = run.counts()
+    scans: list[Callable[[Tolerances], int]] = []
+    allowances: list[Callable[[int], float | None]] = []
+    detail = Detail(
+        target=target_state(target, counts.dimension), scan=scans.append, ladder=allowances.append
+    )
+    witness = run.witness
+    if named is not None:
+        witness = resolve_witness(named, counts.dimension)
+        if run.windows:
+            counts = counts.warn(*check_independence(witness, counts, measured_with=run.witness))
+    same_normalization = run.header.normalization == stored.header.normalization
+    as_planned = (named is None and same_normalization) or not run.windows
     if as_planned:
         verdict = judge_run(run, confidence, detail)
     else:
-        verdict = judge(counts.warn(*remarks.damage(run)), chosen, confidence, detail)
-        if run.header.is_adaptive:  # only its own test has the confidence, so claim no more
-            valid = judge_run(stored, confidence, BRIEF).schmidt_number
-            verdict = replace(verdict, schmidt_number=min(verdict.schmidt_number, valid))
-    verdict = _checked(verdict, stored, is_repeat=as_planned and run.header == stored.header)
+        verdict = judge(counts.warn(*remarks.damage(run)), witness, confidence, detail)
+        if run.header.is_adaptive:
+            planned_bound = judge_run(stored, confidence, BRIEF).schmidt_number
+            verdict = replace(verdict, schmidt_number=min(verdict.schmidt_number, planned_bound))
+    is_repeat = as_planned and run.header == stored.header
     return Findings(
-        source.paths,
-        verdict,
-        counts,
-        scans,
-        run,
-        chosen,
-        as_planned and run.header.is_adaptive,
-        allowances,
+        paths=source.paths,
+        verdict=_compared_with_stored(verdict, stored, is_repeat=is_repeat),
+        counts=counts,
+        scans=scans,
+        run=run,
+        witness=witness,
+        sequential=as_planned and run.header.is_adaptive,
+        allowances=allowances,
     )
 
 
-def _checked(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
-    """Compared with the stored verdict. A damaged file gets no higher bound than that."""
-    stored = (run.verdict or {}).get("schmidt_number", verdict.schmidt_number)
+def _compared_with_stored(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
+    """Return the verdict, with a warning if a repeat of the stored analysis gives another bound.
+
+    A damaged file gets no higher bound than the stored one, and no limit on fidelity or ebits.
+    """
+    stored_bound = (run.verdict or {}).get("schmidt_number", verdict.schmidt_number)
     if (
         is_repeat
         and verdict.confidence == run.header.confidence
-        and stored != verdict.schmidt_number
+        and stored_bound != verdict.schmidt_number
     ):
-        verdict = verdict.warn(remarks.differs_from_stored(stored))
-    if not is_repeat or stored != verdict.schmidt_number:  # the run foresaw it for its own bound
+        verdict = verdict.warn(remarks.differs_from_stored(stored_bound))
+    if not is_repeat or stored_bound != verdict.schmidt_number:
+        # The run estimated this time for the bound that it found itself.
         verdict = replace(verdict, more_seconds=None)
     if run.damaged:
         return replace(
             verdict,
-            schmidt_number=min(verdict.schmidt_number, stored),
+            schmidt_number=min(verdict.schmidt_number, stored_bound),
             fidelity_bound=None,
             ebits=None,
             why_no_ebits=remarks.EBITS_DOUBTFUL,
@@ -181,7 +218,7 @@ def write_report(
 
     named = (options.get(name) for name in ("witness", "calibration", "target"))
     inputs = (*(path if isinstance(path, list) else [path]), *named)
-    check_output(out, *(x for x in inputs if isinstance(x, str | Path)), suffix=".html")
+    check_output(out, *(item for item in inputs if isinstance(item, str | Path)), suffix=".html")
     findings = examine(path, **options)
     drawn = draw_all(findings)
     write_output(out, render(findings, drawn))
@@ -191,7 +228,7 @@ def write_report(
 
 
 def figures(path: Data, **options: Any) -> "dict[str, Figure]":
-    """The report's Matplotlib figures, by name.
+    """Return the report's Matplotlib figures, by name.
 
     Args:
         path: A run file, a counts table, a list of files with one basis each, an array of
@@ -218,7 +255,7 @@ def reconstruct(
     bases: Any = None,
     partner: str | None = None,
 ) -> Reconstruction:
-    """The maximum-likelihood state. It certifies nothing.
+    """Fit the maximum-likelihood state. It certifies nothing.
 
     Args:
         path: A run file, a counts table, a list of files with one basis each, an array of
@@ -236,13 +273,14 @@ def reconstruct(
     >>> round(reconstruct("examples/james2001.csv").purity, 1)
     0.9
     """
-    counts = Source.of(
-        path, normalization, calibration, table, bases=bases, partner=partner
-    ).counts()
+    source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
+    counts = source.counts()
     state = target_state(target, counts.dimension)
     fit = fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
     misfit = Safeguards.about(counts).fitted().misfit
-    warnings = (*remarks.data_warnings(counts), *[misfit.finding] * bool(misfit.size))
+    warnings = list(remarks.data_warnings(counts))
+    if misfit.size:
+        warnings.append(misfit.finding)
     return replace(fit, warnings=(*warnings, *fit.warnings))
 
 
@@ -255,7 +293,7 @@ def linear_inversion(
     bases: Any = None,
     partner: str | None = None,
 ) -> Array:
-    """The `d^2 x d^2` matrix that complete counts give by least squares. It may not be positive.
+    """Return the `d^2 x d^2` least-squares state of complete counts. It may not be positive.
 
     Args:
         path: A run file, a counts table, a list of files with one basis each, an array of
@@ -282,7 +320,7 @@ def plan(
     goal: int | None = None,
     basis_count: int | None = None,
 ) -> Plan:
-    """The distinct `settings` that measure a witness, and the `seconds` for each.
+    """Return the distinct `settings` that measure a witness, and the `seconds` for each.
 
     Args:
         witness: "sparse", "standard", a witness file or a `Witness`, which get equal times; or
@@ -336,7 +374,9 @@ def export(path: PathLike, out: PathLike) -> int:
     run = load_run(path)
     if run.outcome == JOURNAL_MISSING and not run.windows:
         raise InputError(f"{path} holds no window. {JOURNAL_MISSING}")
-    for warning in (*remarks.damage(run), *[JOURNAL_MISSING] * (run.outcome == JOURNAL_MISSING)):
+    for warning in remarks.damage(run):
         log.warning("%s", warning)
+    if run.outcome == JOURNAL_MISSING:
+        log.warning("%s", JOURNAL_MISSING)
     write_output(out, counts_csv(run), ".csv")
     return len(run.windows)

@@ -46,6 +46,7 @@ def compare(
 
 
 def _compared(file: PathLike, confidence: float) -> ComparedRun:
+    """Analyze one file. Any error names it."""
     try:
         findings = examine(file, confidence=confidence)
     except InputError as error:

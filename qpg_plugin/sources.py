@@ -1,4 +1,4 @@
-"""From whatever a user hands in to counts, or to a run."""
+"""Turn whatever a user hands in into counts, or into a run."""
 
 import os
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ Data: TypeAlias = PathLike | Array | Mapping[str, Any] | list[Any] | Any
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The counts, and how to read them."""
+    """A user's data, with the options that say how to read them."""
 
     data: Data
     normalization: str
@@ -45,12 +45,13 @@ class Source:
         table: TableOptions | None,
         **changes: Any,
     ) -> "Source":
-        """`changes` that are not None take the place of those options of the `table`."""
-        data = (
-            data[0]
-            if isinstance(data, list) and len(data) == 1 and isinstance(data[0], str | Path)
-            else data
-        )
+        """Make a source from the arguments of a public function.
+
+        `changes` that are not None take the place of those options of the `table`. A list of one
+        file stands for that file.
+        """
+        if isinstance(data, list) and len(data) == 1 and isinstance(data[0], str | Path):
+            data = data[0]
         given = {name: value for name, value in changes.items() if value is not None}
         data = Path(data) if isinstance(data, os.PathLike) else data
         return cls(data, normalization, calibration, replace(table or TableOptions(), **given))
@@ -68,43 +69,50 @@ class Source:
 
     @stage("Reading the counts")
     def counts(self, tolerances: Tolerances = Tolerances()) -> Counts:
-        """Those of a table or of a run, with at least these tolerances."""
+        """Return a table's screened counts, or a run's counts, with at least these tolerances."""
         if self.is_run:
-            run = self.run(tolerances)[1]
+            _, run = self.run(tolerances)
             if not run.windows:
                 raise InputError(f"{self.data} holds no finished window yet.")
             return run.counts().warn(*remarks.damage(run))
         counts = screen_table(read_table(self.data, self.table))
         counts = replace(counts, tolerances=counts.tolerances.widest(tolerances))
-        return counts.normalized_by(self.normalization, self._known(simulated=counts.simulated))
+        calibration = self._given_calibration(simulated=counts.simulated)
+        return counts.normalized_by(self.normalization, calibration)
 
     @stage("Reading the run")
     def run(self, tolerances: Tolerances) -> tuple[Run, Run]:
-        """As it is stored, and as read with this calibration, normalization and tolerances."""
+        """Return the run twice: as it is stored, and as it is to be analyzed.
+
+        The second has this source's calibration and normalization, and at least these tolerances.
+        """
         stored = load_run(self.paths[0])
         header = stored.header
         if self.table.dimension not in (None, header.dimension):
             raise InputError(f"The run has {header.dimension} modes, not {self.table.dimension}.")
-        known = self._known(simulated=header.instrument.simulated) or header.calibration
+        calibration = (
+            self._given_calibration(simulated=header.instrument.simulated) or header.calibration
+        )
         asked = header.normalization if self.normalization == "auto" else self.normalization
         ports = 1 if header.has_outputs else header.instrument.ports
         changes = {
-            "calibration": known,
-            "normalization": choose_normalization(asked, ports, known, header.dimension),
+            "calibration": calibration,
+            "normalization": choose_normalization(asked, ports, calibration, header.dimension),
             "tolerances": header.tolerances.widest(tolerances),
         }
         return stored, replace(stored, header=header.model_copy(update=changes))
 
-    def _known(self, *, simulated: bool | None) -> Calibration | None:
+    def _given_calibration(self, *, simulated: bool | None) -> Calibration | None:
+        """Return the user's calibration, if there is one, after checking its origin."""
         given = self.calibration
-        known = load_calibration(given) if isinstance(given, str | Path) else given
-        if known:
-            known.check_origin(simulated=bool(simulated))
-        return known
+        calibration = load_calibration(given) if isinstance(given, str | Path) else given
+        if calibration:
+            calibration.check_origin(simulated=bool(simulated))
+        return calibration
 
 
 def target_state(target: PathLike | Array | None, dimension: int) -> State | None:
-    """From a ket, a density matrix or a .npy file."""
+    """Return the state in a ket, a density matrix or a .npy file, or None without a target."""
     if isinstance(target, str | Path):
         return read_state(target, dimension)
     return None if target is None else State.from_array(target, dimension)
