@@ -82,8 +82,8 @@ def start():
 
     yield run
     for process in started:
-        process.kill()
-        process.communicate()
+        with process:  # closes its pipe, and waits for it
+            process.kill()
 
 
 @WINDOWS
