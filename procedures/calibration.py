@@ -36,6 +36,7 @@ class CalibrationProcedure(NewRun):
         )
 
     def _run_path(self) -> Path:
+        """Check the calibration file's name, and return a free name for the run file beside it."""
         self.out = self.out or chosen_folder(self) / "calibration.json"
         out = check_output(self.out, self.apparatus, self.bench, suffix=".json")
         return free_name(out.stem, out.parent)

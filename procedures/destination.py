@@ -21,12 +21,25 @@ from qpg_plugin.records.tolerances import Tolerances
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator, fixed_dimension
 
-_SERIAL = re.compile(r"(\d{2,8})(?:,([5-8])([neo])([12]))?(?:,(rtscts|xonxoff))?(?:,(cr|lf|crlf))?")
+_SERIAL = re.compile(
+    r"(\d{2,8})"  # the baud rate
+    r"(?:,([5-8])([neo])([12]))?"  # the frame: data bits, parity and stop bits
+    r"(?:,(rtscts|xonxoff))?"  # the flow control
+    r"(?:,(cr|lf|crlf))?"  # the line end
+)
+_PARITIES = {"e": Parity.even, "o": Parity.odd}
+_FLOW_CONTROLS = {"rtscts": ControlFlow.rts_cts, "xonxoff": ControlFlow.xon_xoff}
+_LINE_ENDS = {"cr": "\r", "crlf": "\r\n"}
+_HIGHEST_PORT = 65535
 
 
 @dataclass(frozen=True)
 class Destination:
-    """`target` is an apparatus, a bench or an address. A run file keeps `record`, for resuming."""
+    """The instrument that a run is measured on.
+
+    `target` is a simulated apparatus, a bench file or a VISA address. `record` is what a run file
+    keeps of it, so that the run can be resumed there.
+    """
 
     target: Apparatus | BenchFile | str
     record: dict[str, str]
@@ -39,7 +52,7 @@ class Destination:
         bench: str | Path | None,
         serial: str | None = None,
     ) -> "Destination":
-        """From at most one of the three options. With none, the built-in simulator."""
+        """Return the destination that one of the three options names, or else the simulator."""
         if sum(map(bool, (apparatus, resource, bench))) > 1:
             raise InputError("Give only one of --apparatus, --resource and --bench.")
         if serial and not str(resource).upper().startswith("ASRL"):
@@ -47,8 +60,10 @@ class Destination:
                 "--serial needs the --resource of a serial port, such as ASRL3::INSTR."
             )
         if resource:
-            _serial_options(serial)
-            record = {"resource": resource} | ({"serial": serial} if serial else {})
+            record = {"resource": resource}
+            if serial:
+                _serial_options(serial)  # refuses a mistake before anything is opened
+                record["serial"] = serial
             return cls(_checked_address(resource), record)
         if bench:
             return cls(BenchFile.load(bench), {"bench": os.path.abspath(bench)})
@@ -57,75 +72,74 @@ class Destination:
 
     @classmethod
     def recorded(cls, record: dict[str, str]) -> "Destination":
-        """The destination that a run file names. It can never make this program load code."""
+        """Return the destination that a run file names, but refuse a bench that loads code."""
         if "apparatus" in record:
             return cls(
                 validated(Apparatus, json.loads(record["apparatus"]), "The run file"), record
             )
         if not record.get("resource") and not record.get("bench"):
             raise InputError("The run does not name its instrument; give --resource or --bench.")
-        found = cls.of(None, record.get("resource"), record.get("bench"), record.get("serial"))
-        if isinstance(found.target, BenchFile) and found.target.names_code:
+        destination = cls.of(
+            None, record.get("resource"), record.get("bench"), record.get("serial")
+        )
+        if isinstance(destination.target, BenchFile) and destination.target.names_code:
             raise InputError(
                 f"The bench file {record['bench']} loads code. To resume, name it with --bench."
             )
-        return found
+        return destination
 
     @property
     def dimension(self) -> int | None:
-        """The number of modes, if a simulator's state file sets it."""
+        """Return the number of modes if a simulator's state file sets it, and else None."""
         return fixed_dimension(self.target) if isinstance(self.target, Apparatus) else None
 
     @property
     def tolerances(self) -> Tolerances:
-        """Those that a bench file states. They take the place of the defaults."""
-        return (
-            self.target.content.tolerances if isinstance(self.target, BenchFile) else Tolerances()
-        )
+        """Return the tolerances that a bench file states in place of the defaults, if any."""
+        if isinstance(self.target, BenchFile):
+            return self.target.content.tolerances
+        return Tolerances()
 
     @contextmanager
     def opened(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """The VISA address and options. A simulator or a bench is served on loopback meanwhile."""
+        """Yield the VISA address and options. A simulator or bench is served on loopback."""
         target = self.target
         if isinstance(target, str):
             yield target, _serial_options(self.record.get("serial"))
             return
-        with serve_backend(
-            Simulator(target) if isinstance(target, Apparatus) else Bench(target)
-        ) as server:
+        backend = Simulator(target) if isinstance(target, Apparatus) else Bench(target)
+        with serve_backend(backend) as server:
             yield server.resource, {"visa_library": "@py"}
 
 
 def _serial_options(text: str | None) -> dict[str, Any]:
-    """PyVISA's form of settings such as `115200` or `9600,7E2,rtscts,cr`."""
+    """Turn serial settings such as `115200` or `9600,7E2,rtscts,cr` into PyVISA's options."""
     if not text:
         return {}
-    found = _SERIAL.fullmatch(re.sub(r"\s", "", str(text).lower()))
-    if not found:
+    match = _SERIAL.fullmatch(re.sub(r"\s", "", str(text).lower()))
+    if not match:
         raise InputError(
             "--serial takes a baud rate and, if needed, a frame, a flow control and a line end, "
-            "as "
-            f"in 115200,8N1,rtscts,crlf; not {text!r}."
+            f"as in 115200,8N1,rtscts,crlf; not {text!r}."
         )
-    baud, bits, parity, stops, flow, end = found.groups()
+    baud, bits, parity, stops, flow, end = match.groups()
     return {
         "baud_rate": int(baud),
         "data_bits": int(bits or 8),
-        "parity": {"e": Parity.even, "o": Parity.odd}.get(parity, Parity.none),
+        "parity": _PARITIES.get(parity, Parity.none),
         "stop_bits": StopBits.two if stops == "2" else StopBits.one,
-        "flow_control": {"rtscts": ControlFlow.rts_cts, "xonxoff": ControlFlow.xon_xoff}.get(
-            flow, ControlFlow.none
-        ),
-        "write_termination": {"cr": "\r", "crlf": "\r\n"}.get(end, "\n"),
+        "flow_control": _FLOW_CONTROLS.get(flow, ControlFlow.none),
+        "write_termination": _LINE_ENDS.get(end, "\n"),
         "read_termination": "\r" if end == "cr" else "\n",
     }
 
 
 def _checked_address(resource: str) -> str:
+    """Return `resource`, but refuse it if it is no VISA address or has an impossible port."""
     try:
         port = getattr(parse_resource_name(resource), "port", "0")
     except (InvalidResourceName, ValueError, LookupError):
         port = ""
-    if not (port.isdecimal() and int(port) <= 65535):
+    if not (port.isdecimal() and int(port) <= _HIGHEST_PORT):
         raise InputError(f"{resource!r} is not a VISA address like TCPIP::127.0.0.1::5025::SOCKET.")
     return resource

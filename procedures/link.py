@@ -21,7 +21,11 @@ from qpg_plugin.records.runs import Run
 PATIENCE_S = 5.0  # beyond the time that an answer should take
 _GREETING_PATIENCE = 1.3  # times as long again, since a dead client's window may still be running
 _CONFIGURE_PATIENCE = 12  # likewise, since a bench opens its devices then
-TAGS_PER_WINDOW = 100
+_OPEN_TIMEOUT_MS = 3000
+_CLOSE_ATTEMPTS = 2  # the second is over a new connection
+_TIME_TOLERANCE = 0.05  # the fraction by which a window may be longer or shorter than was asked
+_POLL_S = 0.05  # between two looks at whether to stop
+TAGS_PER_WINDOW = 100  # each attempt has its tag, so that a late reply cannot pass for the next
 _IF_SILENT = (
     " It also has to take commands that end in LF; on a serial line, --serial sets the baud rate "
     "and another line end."
@@ -29,7 +33,10 @@ _IF_SILENT = (
 
 
 class Link:
-    """Connects at once. `profile` is what the instrument said about itself then."""
+    """A connection that is opened at once, and opened anew after each fault.
+
+    `profile` is what the instrument said about itself at first. `options` go to PyVISA.
+    """
 
     def __init__(self, resource: str, options: dict[str, Any], dimension: int) -> None:
         self._resource, self._options, self._dimension = resource, options, dimension
@@ -51,7 +58,7 @@ class Link:
 
     @property
     def retry_waits_s(self) -> tuple[float, ...]:
-        """How long to wait for a fault to pass, attempt by attempt."""
+        """Return how long to wait for a fault to pass, attempt by attempt."""
         return RETRY_WAITS_S
 
     def count(
@@ -62,10 +69,14 @@ class Link:
         report: Callable[[str], None],
         should_stop: Callable[[], bool],
     ) -> CountReply | None:
-        """The run's next window, or None if told to stop while retrying. Faults go to `report`."""
+        """Count the run's next window, and try again over a new connection after a fault.
+
+        Each fault is passed to `report`. The result is None if `should_stop` says so between two
+        attempts. It is an error if all attempts fail, or if the instrument comes back changed.
+        """
         number, fault = len(run.windows), ""
         for attempt, wait_s in enumerate((0.0, *self.retry_waits_s)):
-            if attempt and not waited(wait_s, should_stop):
+            if attempt and not sleep_unless_stopped(wait_s, should_stop):
                 return None
             changed = None
             try:
@@ -86,7 +97,7 @@ class Link:
         """Prepare the instrument for any ket, now and after each fault."""
         assert self._gate is not None
         self._any_ket = True
-        self._allow(PATIENCE_S * _CONFIGURE_PATIENCE)
+        self._set_timeout(PATIENCE_S * _CONFIGURE_PATIENCE)
         try:
             self._gate.allow_kets()
         except (VisaIOError, OSError) as error:
@@ -96,21 +107,21 @@ class Link:
         """Block the pumps until the next window. A failure is left for that window to mend."""
         try:
             if self._gate:
-                self._allow(2 * self.profile.switch_s)
+                self._set_timeout(2 * self.profile.switch_s)
                 self._gate.output_enabled = False
         except Exception:
             self._drop()
 
     def wait(self, seconds: float, should_stop: Callable[[], bool]) -> None:
         """Sleep for so long, or until told to stop."""
-        waited(seconds, should_stop)
+        sleep_unless_stopped(seconds, should_stop)
 
     def close(self) -> bool:
-        """Block the pumps, over a new connection if need be. False if that was not confirmed."""
-        for _ in range(2):
+        """Block the pumps, over a new connection if need be. Return whether that was confirmed."""
+        for _ in range(_CLOSE_ATTEMPTS):
             with suppress(Exception):
                 gate = self._gate or self._open()
-                self._allow(2 * self.profile.switch_s)
+                self._set_timeout(2 * self.profile.switch_s)
                 gate.shutdown()
                 self._drop()
                 return True
@@ -118,9 +129,9 @@ class Link:
         return False
 
     def count_once(self, setting: AnySetting, seconds: float, tag: int = 0) -> CountReply:
-        """One window, with no second attempt."""
+        """Count one window with no second attempt, and refuse a reply that does not fit it."""
         assert self._gate is not None
-        self._allow(seconds + 2 * self.profile.switch_s)
+        self._set_timeout(seconds + 2 * self.profile.switch_s)
         try:
             reply = self._gate.count(setting, seconds, tag)
         except (VisaIOError, OSError, UnicodeError) as error:
@@ -128,54 +139,64 @@ class Link:
         except KeyboardInterrupt:
             self._drop()  # its reply would answer the next query
             raise
-        if abs(reply.reading.seconds - seconds) > 0.05 * seconds + self.profile.resolution_s:
+        tolerance_s = _TIME_TOLERANCE * seconds + self.profile.resolution_s
+        if abs(reply.reading.seconds - seconds) > tolerance_s:
             raise InstrumentError(f"It counted for {reply.reading.seconds:g} s, not {seconds:g} s.")
         if isinstance(setting, Setting) and min(reply.reading.clicks[: self.profile.ports]) < 0:
             raise InstrumentError("A port pair was not counted.")
         return reply
 
     def _seed(self, run: Run) -> None:
-        """A simulator takes up the run's clock, and random numbers that it has not yet used."""
+        """Give a simulator the run's clock, and random numbers that the run has not yet used.
+
+        This is done once for each connection.
+        """
         if self._gate and self.profile.simulated and not self._seeded:
             clock_s = run.windows[-1].clock_s if run.windows else 0.0
             self._gate.seed(run.header.seed, run.counted, clock_s)
             self._seeded = True
 
     def _open(self) -> QuantumPulseGate:
-        self._gate = QuantumPulseGate(self._resource, open_timeout=3000, **self._options)
+        """Open a connection and greet the instrument, without configuring it."""
+        self._gate = QuantumPulseGate(
+            self._resource, open_timeout=_OPEN_TIMEOUT_MS, **self._options
+        )
         self._seeded, self._timeout_ms = False, 0
-        self._allow(PATIENCE_S * _GREETING_PATIENCE)
+        self._set_timeout(PATIENCE_S * _GREETING_PATIENCE)
         self._gate.negotiate()
         return self._gate
 
     def _connect(self) -> Profile:
+        """Open a connection, configure the instrument, and return what it says about itself."""
         gate = self._open()
-        self._allow(PATIENCE_S * _CONFIGURE_PATIENCE)
+        self._set_timeout(PATIENCE_S * _CONFIGURE_PATIENCE)
         gate.dimension = self._dimension
         if self._any_ket:
             gate.allow_kets()
-        self._allow(0.0)
+        self._set_timeout(0.0)
         return gate.profile()
 
-    def _allow(self, seconds: float) -> None:
+    def _set_timeout(self, seconds: float) -> None:
+        """Wait for replies for `seconds` plus `PATIENCE_S`, rounded up to a tenth of a second."""
         timeout_ms = 100 * math.ceil(10 * (seconds + PATIENCE_S))
         if self._gate and timeout_ms != self._timeout_ms:
             self._gate.adapter.connection.timeout = self._timeout_ms = timeout_ms
 
     def _drop(self) -> None:
+        """Close the connection, so that no late reply is ever read from it."""
         gate, self._gate = self._gate, None
         if gate:
             with suppress(Exception):
                 gate.adapter.close()
 
 
-def waited(seconds: float, should_stop: Callable[[], bool]) -> bool:
-    """Sleep for so long (True), or until told to stop (False)."""
+def sleep_unless_stopped(seconds: float, should_stop: Callable[[], bool]) -> bool:
+    """Sleep for so long and return True, or return False as soon as told to stop."""
     deadline = time.monotonic() + seconds
     while not should_stop():
         if time.monotonic() >= deadline:
             return True
-        time.sleep(0.05)
+        time.sleep(_POLL_S)
     return False
 
 
@@ -184,6 +205,7 @@ def _is_timeout(error: Exception) -> bool:
 
 
 def _cause(error: Exception) -> str:
+    """Return what went wrong, as words to put inside a sentence."""
     if isinstance(error, VisaIOError):
         return "no reply in time" if _is_timeout(error) else error.description.rstrip(".")
     return str(error).rstrip(".") if isinstance(error, QpgError) else reason(error)

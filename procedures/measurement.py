@@ -24,7 +24,12 @@ from qpg_plugin.planning.strategy import Strategy
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.link import Link
 from qpg_plugin.procedures.parameters import parameter_for
-from qpg_plugin.procedures.progress import Listener, LiveObserver, Progress, computing
+from qpg_plugin.procedures.progress import (
+    Listener,
+    LiveObserver,
+    Progress,
+    stop_check_while_computing,
+)
 from qpg_plugin.procedures.results_file import keep_with_results
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records import options
@@ -37,7 +42,8 @@ from qpg_plugin.records.windows import COUNTED, Window
 log = logging.getLogger(__name__)
 
 _LAST_VERDICT_S = 4.0  # of computing, for a run that was stopped
-_NO_GATES = (-1, -1, -1, -1, math.nan, math.nan, math.nan, math.nan)
+# What the columns of a two-mode setting hold for a window that measured other kets.
+_NO_TWO_MODE_SETTING = (-1, -1, -1, -1, math.nan, math.nan, math.nan, math.nan)
 _COUNTED = ("sweep", "seconds", *COUNTED)
 _CAVEATS = (
     "simulated",
@@ -48,9 +54,10 @@ _CAVEATS = (
 
 
 class Measurement(Procedure):
-    """Afterwards, `verdict` holds the result, `path` the run file and `error` any failure.
+    """The base of all procedures. A subclass sets up its run in `_prepare`.
 
-    `pumps_blocked` is false if the instrument did not confirm that.
+    Afterwards `verdict` holds the result, `path` the run file and `error` any failure.
+    `pumps_blocked` is false if the instrument did not confirm blocking the pumps.
     """
 
     DATA_COLUMNS: ClassVar[list[str]] = ["window", *Setting._fields, *_COUNTED, *_CAVEATS]
@@ -63,15 +70,18 @@ class Measurement(Procedure):
     def __init__(self, **parameters: Any) -> None:
         super().__init__()
         if unknown := set(parameters) - set(self._parameters):
-            known = ", ".join(self._parameters)
-            raise InputError(f"There is no parameter {min(unknown)!r}; there are {known}.")
-        self.set_parameters({name: x for name, x in parameters.items() if x is not None})
+            names = ", ".join(self._parameters)
+            raise InputError(f"There is no parameter {min(unknown)!r}; there are {names}.")
+        self.set_parameters(
+            {name: value for name, value in parameters.items() if value is not None}
+        )
         self.path: Path | None = None
         self.run: Run | None = None
         self.verdict: Verdict | None = None
         self.error: Exception | None = None
         self.saved: tuple[CalibrationFile, Path] | None = None  # by a calibration
-        self.progress, self.pumps_blocked = Progress(), True
+        self.progress = Progress()
+        self.pumps_blocked = True
         self._connection = ExitStack()
         self._link: Link | None = None
         self._store: RunStore | None = None
@@ -79,7 +89,8 @@ class Measurement(Procedure):
 
     def perform(self, should_stop: Callable[[], bool] = lambda: False) -> Verdict:
         """Run in this thread, without a `Worker`. A failure raises, once everything is safe."""
-        self.should_stop, self.emit = should_stop, lambda topic, record: None
+        self.should_stop = should_stop
+        self.emit = lambda topic, record: None
         try:
             self.startup()
             self.execute()
@@ -110,7 +121,8 @@ class Measurement(Procedure):
                     return
                 store.end("finished", self._strategy.outcome, self._strategy.more_seconds)
                 self._disconnect()
-            with suppress(Stopped), paced(computing(listener, Progress(1.0))):
+            should_stop = stop_check_while_computing(listener, Progress(fraction=1.0))
+            with suppress(Stopped), paced(should_stop):
                 self.verdict = judge_run(store.run, store.run.header.confidence)
             self._conclude(store.run, store.path)
         except Exception as error:
@@ -140,24 +152,27 @@ class Measurement(Procedure):
         self.shutdown()
 
     def _prepare(self) -> None:
-        """Call `_connect`, then `_record`."""
+        """Set up the run: a subclass calls `_connect`, and then `_start_recording`."""
 
     def _conclude(self, run: Run, path: Path) -> None:
-        """Whatever else follows from a finished run."""
+        """Do whatever else follows from a finished run. By default that is nothing."""
 
     def _connect(self, destination: Destination, dimension: int) -> Link:
+        """Open the link to the instrument, which stays open until `_disconnect`."""
         self._link = Link(*self._connection.enter_context(destination.opened()), dimension)
         return self._link
 
-    def _record(
+    def _start_recording(
         self, store: RunStore, strategy: Strategy, extension: Extension | None = None
     ) -> None:
+        """Start the store, and keep it and the strategy for `execute`."""
         self._store, self._strategy = store, strategy
         store.start(extension)
         self.path, self.run = store.path, store.run
         self._caveats = [caveats(store.run.header)[name] for name in _CAVEATS]
 
     def _disconnect(self) -> None:
+        """Block the pumps and close the link, with no Ctrl-C heeded meanwhile."""
         with handling(lambda *_: None), self._connection:
             link, self._link = self._link, None
             if link and not link.close():
@@ -167,6 +182,10 @@ class Measurement(Procedure):
                 )
 
     def _seal(self, store: RunStore) -> None:
+        """Complete the run file, with the run's status and its verdict.
+
+        A run that was cut short gets a verdict if one can be reached within `_LAST_VERDICT_S`.
+        """
         run = store.run
         if run.status == "running":
             outcome = f"{reason(self.error)}." if self.error else ""
@@ -175,10 +194,11 @@ class Measurement(Procedure):
             deadline = time.monotonic() + _LAST_VERDICT_S
             with suppress(QpgError, Stopped), paced(lambda: time.monotonic() > deadline):
                 self.verdict = judge_run(run, run.header.confidence)
-        stored, self.verdict = (
-            self.verdict.to_dict() if self.verdict else None,
-            self.verdict or unjudged(run),
-        )
+        if self.verdict:
+            stored = self.verdict.to_dict()
+        else:
+            stored = None
+            self.verdict = unjudged(run)
         if run.header.kind != "calibration":
             keep_with_results(self, self.verdict, store.path)
         if run.verdict is None and not store.seal(stored):
@@ -189,16 +209,15 @@ class Measurement(Procedure):
             )
 
     def _emit_window(self, setting: AnySetting, window: Window) -> None:
+        """Send PyMeasure the latest window, as a row of `DATA_COLUMNS`."""
         assert self.run is not None
         counted = window.clicks + window.singles
         if self.run.header.has_outputs:  # the totals; the run file has the table
-            on_a = self.run.header.outputs[0]
-            singles = (
-                sum(x for x in own if x > 0)
-                for own in (window.singles[:on_a], window.singles[on_a:])
-            )
-            counted = (window.counts, -1, -1, -1, *singles)
-        gates = setting if isinstance(setting, Setting) else _NO_GATES
+            outputs_a = self.run.header.outputs[0]
+            singles_a = sum(clicks for clicks in window.singles[:outputs_a] if clicks > 0)
+            singles_b = sum(clicks for clicks in window.singles[outputs_a:] if clicks > 0)
+            counted = (window.counts, -1, -1, -1, singles_a, singles_b)  # -1 is not counted
+        gates = setting if isinstance(setting, Setting) else _NO_TWO_MODE_SETTING
         values = (
             len(self.run.windows) - 1,
             *gates,

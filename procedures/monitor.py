@@ -13,21 +13,24 @@ from qpg_plugin.files.tables.numbers import parse_number
 from qpg_plugin.physics.kets import AnySetting, Ket, KetSetting
 from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.procedures.destination import Destination
-from qpg_plugin.procedures.link import Link, waited
+from qpg_plugin.procedures.link import Link, sleep_unless_stopped
 from qpg_plugin.procedures.signals import handling
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.limits import whole, within
 from qpg_plugin.records.plans import LONGEST_WINDOW_S
 
+_SHORTEST_WINDOW_S = 1e-3
 _PHASE_DIGITS = 3  # of a phase in units of pi
 _SIGNS = {0.0: "+ ", 0.5: "+ i ", 1.0: "- ", -0.5: "- i ", -1.0: "- "}
 """How a ket's second term begins, for these phases in units of pi."""
 
 
 class Rates(NamedTuple):
-    """Per second at one setting. `table_hz` is that between the outputs; singles may be None.
+    """The count rates at one setting.
 
-    `setting` gives the setting as the numbers of a plan's row, and `words` as the kets.
+    `setting` gives the setting as the numbers of a plan's row, and `words` as the kets. `table_hz`
+    holds the coincidences between A's outputs (rows) and B's (columns), and `coincidences_hz` is
+    its sum. Singles that were not counted are None.
     """
 
     setting: str
@@ -39,37 +42,40 @@ class Rates(NamedTuple):
 
 
 class Round(NamedTuple):
-    """One pass over the settings."""
+    """The rates of one pass over the settings."""
 
     rates: tuple[Rates, ...]
     simulated: bool
 
     @property
     def contrast(self) -> float | None:
-        """`(bright - dark) / (bright + dark)`: of the first setting against the darkest other.
+        """Return `(bright - dark) / (bright + dark)`, or None if there is nothing to compare.
 
-        For one setting of several outputs, it is that of its table's diagonal against the rest.
+        Bright is the first setting, and dark is the darkest of the others. For a single setting
+        with several outputs, they are the means on and off the diagonal of its table.
         """
         table = np.array(self.rates[0].table_hz)
         if len(self.rates) > 1:
-            bright, dark = table.sum(), min(rate.coincidences_hz for rate in self.rates[1:])
+            bright = table.sum()
+            dark = min(rate.coincidences_hz for rate in self.rates[1:])
         elif table.size > 1:
-            bright, dark = (
-                table.diagonal().mean(),
-                table[np.eye(len(table), table.shape[1]) == 0].mean(),
-            )
+            is_diagonal = np.eye(len(table), table.shape[1], dtype=bool)
+            bright = table.diagonal().mean()
+            dark = table[~is_diagonal].mean()
         else:
             return None
-        return float((bright - dark) / (bright + dark)) if bright + dark else None
+        if bright + dark == 0:
+            return None
+        return float((bright - dark) / (bright + dark))
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that `--json` prints."""
         settings = [rate._asdict() for rate in self.rates]
         return {"settings": settings, "contrast": self.contrast, "simulated": self.simulated}
 
     def text(self) -> str:
         """Return the round in one line."""
-        pairs = " | ".join(_shown(rate.coincidences_hz) for rate in self.rates)
+        pairs = " | ".join(_rate_text(rate.coincidences_hz) for rate in self.rates)
         line = f"{self.singles_text()}; coincidences {pairs}/s"
         if self.contrast is not None:
             line += f"; contrast {self.contrast:.3f}"
@@ -78,7 +84,7 @@ class Round(NamedTuple):
     def singles_text(self) -> str:
         """Return the singles at the first setting."""
         first = self.rates[0]
-        return f"singles A {_shown(first.singles_a_hz)}/s, B {_shown(first.singles_b_hz)}/s"
+        return f"singles A {_rate_text(first.singles_a_hz)}/s, B {_rate_text(first.singles_b_hz)}/s"
 
 
 def monitor(
@@ -93,17 +99,20 @@ def monitor(
 
     If `settings` is a function, it is asked before each round, so they can change on the way.
     """
-    within("The time of a window", window_s, 1e-3, LONGEST_WINDOW_S)
-    chosen = settings if callable(settings) else lambda: settings
-    parse_settings(chosen(), dimension)  # a mistake is refused before any pump opens
+    within("The time of a window", window_s, _SHORTEST_WINDOW_S, LONGEST_WINDOW_S)
+    current_texts = settings if callable(settings) else lambda: settings
+    parse_settings(current_texts(), dimension)  # a mistake is refused before any pump opens
     connection = ExitStack()
     link = None
     try:
         link = Link(*connection.enter_context(destination.opened()), dimension)
-        seconds, tags = max(window_s, link.profile.resolution_s), count()
+        seconds = max(window_s, link.profile.resolution_s)
+        tags = count()
         allows_kets = False
         while True:
-            held = parse_settings(chosen(), dimension) or _usual(link.profile.outputs, dimension)
+            held = parse_settings(current_texts(), dimension)
+            if not held:
+                held = _default_settings(link.profile.outputs, dimension)
             if not allows_kets and isinstance(held[0], KetSetting):
                 link.allow_kets()
                 allows_kets = True
@@ -111,26 +120,31 @@ def monitor(
             for setting in held:
                 if should_stop():
                     return
-                rates.append(_rates(setting, link.count_once(setting, seconds, next(tags)).reading))
+                reply = link.count_once(setting, seconds, tag=next(tags))
+                rates.append(_rates(setting, reply.reading))
             show(Round(tuple(rates), link.profile.simulated))
-            if link.profile.simulated:  # its clock may be virtual
-                waited(seconds / 2, should_stop)
+            if link.profile.simulated:  # its clock may be virtual, and its answers instant
+                sleep_unless_stopped(seconds / 2, should_stop)
     finally:
-        with handling(lambda *_: None), connection:
+        with handling(lambda *_: None), connection:  # no further Ctrl-C may cut this short
             if link and not link.close():
                 raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
 
 
 def parse_settings(texts: Sequence[str], dimension: int) -> list[AnySetting]:
     """Return the distinct settings that the texts name, in their order."""
-    return list(dict.fromkeys(setting for text in texts for setting in _parsed(text, dimension)))
+    return list(
+        dict.fromkeys(setting for text in texts for setting in _parse_setting(text, dimension))
+    )
 
 
 def _populations(m: int, n: int) -> tuple[Setting, ...]:
+    """Return the settings with A in mode m, and B in m (bright) and then in n (dark)."""
     return Setting.population(m, m), Setting.population(m, n)
 
 
 def _fringe(m: int, n: int) -> tuple[Setting, ...]:
+    """Return the settings with A in |m> + |n>, and B in |m> + |n> and then in |m> - |n>."""
     on_a = Gate.balanced(m, n, 0)
     return tuple(Setting.of(on_a, Gate.balanced(m, n, phi)) for phi in (0, math.pi))
 
@@ -139,7 +153,7 @@ _PRESETS = {"populations": _populations, "fringe": _fringe}
 """Each gives a bright and a dark setting for two modes."""
 
 
-def _usual(outputs: tuple[int, int], dimension: int) -> list[AnySetting]:
+def _default_settings(outputs: tuple[int, int], dimension: int) -> list[AnySetting]:
     """Return a bright and a dark setting or, with several outputs, the first modes on them."""
     if outputs == (1, 1):
         return list(_populations(0, 1))
@@ -147,7 +161,7 @@ def _usual(outputs: tuple[int, int], dimension: int) -> list[AnySetting]:
     return [KetSetting(a, b)]
 
 
-def _parsed(text: str, dimension: int) -> tuple[Setting, ...]:
+def _parse_setting(text: str, dimension: int) -> tuple[Setting, ...]:
     """Read a preset with or without its two modes, two modes, or the numbers of a plan's row."""
     mistake = InputError(
         f"A setting is {' or '.join(_PRESETS)}, alone or with two different modes as in "
@@ -176,34 +190,47 @@ def _parsed(text: str, dimension: int) -> tuple[Setting, ...]:
 
 
 def _gate_in_words(gate: Gate) -> str:
-    """Return the mode that a gate selects. Equal amplitudes are left out."""
+    """Write the ket that a gate selects, such as "|0> + i |1>". Equal amplitudes are left out."""
     if gate.c == 1:
         return f"mode {gate.m}"
     if gate.c == 0:
         return f"mode {gate.n}"
-    turn = round(math.remainder(gate.phi, math.tau) / math.pi, _PHASE_DIGITS)
-    sign = _SIGNS.get(turn, f"+ exp({turn:g} pi i) ")
+    phase_in_pi = round(math.remainder(gate.phi, math.tau) / math.pi, _PHASE_DIGITS)
+    sign = _SIGNS.get(phase_in_pi, f"+ exp({phase_in_pi:g} pi i) ")
     first, second = f"{gate.c:.3g} ", f"{math.sqrt(1 - gate.c**2):.3g} "
     if first == second:
         first = second = ""
     return f"{first}|{gate.m}> {sign}{second}|{gate.n}>"
 
 
-def _shown(rate_hz: float | None) -> str:
+def _rate_text(rate_hz: float | None) -> str:
     return "-" if rate_hz is None else f"{rate_hz:,.0f}"
 
 
 def _rates(setting: AnySetting, reading: Reading) -> Rates:
+    """Turn the counts of one window into rates, and name its setting."""
     if isinstance(setting, KetSetting):
-        on_a, on_b = setting.shape
-        name, words = "modes", "each output on the mode of its number"
+        outputs_a, outputs_b = setting.shape
+        name = "modes"
+        words = "each output on the mode of its number"
     else:
-        on_a = on_b = 1
+        outputs_a = outputs_b = 1
         name = ",".join(f"{number:.4g}" for number in setting)
         words = f"A in {_gate_in_words(setting.a)}, B in {_gate_in_words(setting.b)}"
-    table = np.reshape(reading.clicks[: on_a * on_b], (on_a, on_b)) / reading.seconds
-    a, b = (
-        sum(singles) / reading.seconds if min(singles) >= 0 else None
-        for singles in (reading.singles[:on_a], reading.singles[on_a:])
+    coincidences = np.reshape(reading.clicks[: outputs_a * outputs_b], (outputs_a, outputs_b))
+    table_hz = coincidences / reading.seconds
+    return Rates(
+        setting=name,
+        coincidences_hz=float(table_hz.sum()),
+        singles_a_hz=_singles_hz(reading.singles[:outputs_a], reading.seconds),
+        singles_b_hz=_singles_hz(reading.singles[outputs_a:], reading.seconds),
+        table_hz=table_hz.tolist(),
+        words=words,
     )
-    return Rates(name, float(table.sum()), a, b, table.tolist(), words)
+
+
+def _singles_hz(singles: Sequence[int], seconds: float) -> float | None:
+    """Return the total rate of one arm's outputs, or None if one of them was not counted."""
+    if min(singles) < 0:
+        return None
+    return sum(singles) / seconds

@@ -16,15 +16,15 @@ from qpg_plugin.procedures.parameters import optional, parameter_for
 from qpg_plugin.procedures.results_file import chosen_folder
 from qpg_plugin.records import limits, options
 from qpg_plugin.records.runs import Run
-from qpg_plugin.records.tolerances import (
-    Tolerances,
-)
+from qpg_plugin.records.tolerances import Tolerances
 
 log = logging.getLogger(__name__)
 
+_SEEDS = 10**9  # a run that is given no seed draws one below this
+
 
 class NewRun(Measurement):
-    """A subclass says in `_request` what is to be measured."""
+    """A procedure that starts a run file. A subclass says in `_request` what to measure."""
 
     dimension = parameter_for(options.DIMENSION)
     time_s = parameter_for(options.TIME)
@@ -34,8 +34,9 @@ class NewRun(Measurement):
     out = optional("Run file", "Never overwritten; empty for a name with the date")
 
     def _prepare(self) -> None:
+        """Check the request, connect to the instrument, and create the run file."""
         destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
-        seed = secrets.randbelow(10**9) if self.seed == "" else self.seed
+        seed = secrets.randbelow(_SEEDS) if self.seed == "" else self.seed
         request = self._request(
             destination.dimension,
             time_s=self.time_s,
@@ -54,36 +55,49 @@ class NewRun(Measurement):
             check_new(self._run_path())
         link = self._connect(destination, request.dimension)
         run = request.begin(link.profile, destination.record)
-        known = run.header.calibration
-        if request.normalization == "auto" and known and not known.covers(request.dimension):
-            log.warning("The calibration is for %s modes only, so it is not used.", known.dimension)
+        calibration = run.header.calibration
+        if (
+            request.normalization == "auto"
+            and calibration
+            and not calibration.covers(request.dimension)
+        ):
+            log.warning(
+                "The calibration is for %s modes only, so it is not used.", calibration.dimension
+            )
         if run.header.has_kets:
             link.allow_kets()
         strategy = strategy_for(run)
-        self._record(self._claim(run), strategy)
+        self._start_recording(self._create_store(run), strategy)
 
-    def _claim(self, run: Run) -> RunStore:
-        """Another run may take a name that was free a moment ago."""
+    def _create_store(self, run: Run) -> RunStore:
+        """Create the run file. If another run has just taken its name, try the next free one."""
         while True:
             path = self._run_path()
             try:
                 return RunStore(path, run)
             except NameTaken:
-                if path == self._run_path():
+                if path == self._run_path():  # the user chose this name, so there is no other
                     raise
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
+        """Return what is to be measured.
+
+        `source_dimension` is that of a simulator's state file, if there is one. `common` holds
+        further fields of the `Request`.
+        """
         return Request(dimension=self._dimension(source_dimension), **common)
 
     def _dimension(self, *implied: int | None) -> int:
+        """Return the dimension that was asked for, or the first one implied, or the default."""
         return int(self.dimension or next(filter(None, implied), limits.DEFAULT_DIMENSION))
 
     def _run_path(self) -> Path:
+        """Return the run file that was asked for, or else a name that is free now."""
         return Path(self.out) if self.out else free_name("run", chosen_folder(self))
 
 
 class CertifyingRun(NewRun):
-    """A run that ends in a bound."""
+    """A new run that ends in a bound on the Schmidt number."""
 
     confidence = parameter_for(options.CONFIDENCE)
     normalization = parameter_for(options.NORMALIZATION)
@@ -92,8 +106,8 @@ class CertifyingRun(NewRun):
     mode_tolerance = parameter_for(options.MODE_TOLERANCE)
     crosstalk_tolerance = parameter_for(options.CROSSTALK_TOLERANCE)
 
-    def _standards(self) -> dict[str, Any]:
-        """The parts of the request that say how the bound is to be reached."""
+    def _analysis_options(self) -> dict[str, Any]:
+        """Return the fields of the `Request` that say how the bound is to be reached."""
         return {
             "confidence": self.confidence,
             "normalization": self.normalization,

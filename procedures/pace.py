@@ -18,8 +18,9 @@ class Pace:
     """
 
     def __init__(self, run: Run) -> None:
-        self._run, self.activity = run, ""
-        self._timed = run.extensions[-1].windows if run.extensions else 0
+        self._run = run
+        self.activity = ""
+        self._first_untimed = run.extensions[-1].windows if run.extensions else 0  # a window
         self._done_s = self._counting_left_s = 0.0
         self._windows_left = 0
         self._overheads_s = deque([run.header.instrument.switch_s], maxlen=_RECENT_WINDOWS)
@@ -27,36 +28,46 @@ class Pace:
 
     @property
     def rate_hz(self) -> float:
-        """The coincidences per second of the recent windows."""
+        """Return the coincidences per second of the recent windows."""
         return sum(w.counts for w in self._recent) / sum(w.seconds for w in self._recent)
 
     def expect(self, pending: list[tuple[int, float]], outlook: Outlook | None) -> None:
-        """Hear what the present sweep still lacks, and the `outlook` from its start, if known."""
+        """Work out the counting time and the number of windows that are left.
+
+        `pending` lists the setting and seconds of each window that the present sweep still lacks.
+        `outlook` is what the strategy expected at the start of that sweep, if that is known.
+        """
         run = self._run
         sweep = run.plan_of(len(run.sweeps) - 1).windows(run.header.instrument.resolution_s)
         sweep_s, pending_s = _counting_s(sweep), _counting_s(pending)
-        outlook = outlook or self._unplanned(len(sweep), sweep_s, pending_s)
+        if outlook is None:
+            outlook = self._resumed_outlook(len(sweep), sweep_s, pending_s)
         self._counting_left_s = pending_s + max(outlook.counting_s - sweep_s, 0.0)
         self._windows_left = len(pending) + max(outlook.windows - len(sweep), 0)
         self.activity = outlook.activity
 
     def add(self, window: Window) -> None:
-        """Hear of a window that was accepted."""
+        """Take a window that was accepted off what is left."""
         self._recent.append(window)
         self._counting_left_s -= window.seconds
         self._windows_left -= 1
 
     def lab_seconds(self) -> tuple[float, float]:
-        """The lab time so far, and that which is left."""
-        windows, times = self._run.windows[self._timed :], self._run.lab_times(self._timed)
-        self._timed = len(self._run.windows)
+        """Return the lab time so far, and the lab time that is left."""
+        windows = self._run.windows[self._first_untimed :]
+        times = self._run.lab_times(self._first_untimed)
+        self._first_untimed = len(self._run.windows)
         self._done_s += float(times.sum())
         self._overheads_s.extend((times - [window.seconds for window in windows]).tolist())
         overhead_s = max(median(self._overheads_s), 0.0)
         return self._done_s, max(self._counting_left_s + self._windows_left * overhead_s, 0.0)
 
-    def _unplanned(self, windows: int, sweep_s: float, pending_s: float) -> Outlook:
-        """For a sweep that was planned before a pause: sweeps like it, until the time is up."""
+    def _resumed_outlook(self, windows: int, sweep_s: float, pending_s: float) -> Outlook:
+        """Estimate the outlook of a sweep that was planned before the run was interrupted.
+
+        The sweep has `windows` windows and counts for `sweep_s`, of which `pending_s` is still to
+        come. Sweeps like it are taken to follow, until the run's sweeps or its time are used up.
+        """
         run = self._run
         if not run.header.is_adaptive:
             sweeps = run.header.sweeps - len(run.sweeps) + 1

@@ -12,20 +12,21 @@ from qpg_plugin.records.options import Choice, Number, Option, WholeNumber
 
 
 class Whole(IntegerParameter):
-    """Never cuts 2.7 down to 2."""
+    """A whole number. Unlike PyMeasure's, it refuses 2.7 and does not cut it down to 2."""
 
     def convert(self, value: Any) -> int:
         return whole(self.name, value, self.minimum, self.maximum)
 
 
 class Real(FloatParameter):
-    """Never lets NaN pass."""
+    """A real number. Unlike PyMeasure's, it refuses NaN and is printed with every digit."""
 
     def convert(self, value: Any) -> float:
         try:
-            number = float(
-                value.removesuffix(self.units or "") if isinstance(value, str) else value
-            )
+            if isinstance(value, str):
+                number = float(value.removesuffix(self.units or ""))
+            else:
+                number = float(value)
         except (TypeError, ValueError):
             raise InputError(f"{self.name} must be a number, not {value!r}.") from None
         return within(self.name, number, self.minimum, self.maximum)
@@ -35,6 +36,8 @@ class Real(FloatParameter):
 
 
 class _Text(Parameter):
+    """Text, a file name or a number, which is kept as it is given."""
+
     def convert(self, value: Any) -> Any:
         if not isinstance(value, str | PathLike | numbers.Number):
             raise InputError(f"{self.name} takes text or a file name, not {type(value).__name__}.")
@@ -59,7 +62,7 @@ class _NumberOrEmpty(Parameter):
 
 
 def optional(name: str, description: str) -> Any:
-    """Text or a file name that may be left empty."""
+    """Return a parameter for text or a file name that may be left empty."""
     return _Text(name, default="", description=description)
 
 

@@ -17,8 +17,8 @@ from qpg_plugin.records.windows import Window
 
 log = logging.getLogger(__name__)
 
-_PROGRESS_EVERY_S = 0.1
-_LONG_COMPUTING_S = 0.3
+_PROGRESS_EVERY_S = 0.1  # the listener hears of the progress no more often
+_LONG_COMPUTING_S = 0.3  # after this the pumps are blocked, and the listener is told
 _COMPUTING_LIMIT_S = 20.0  # for all plans, plus the counting time; then the best so far is taken
 
 
@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     activity: str = ""
 
     def words(self) -> str:
-        """The end of a progress line."""
+        """Return the end of a progress line, which starts with a comma unless it is empty."""
         so_far = f", Schmidt number at least {self.bound} so far" if self.bound else ""
         if self.computing_s:
             return f"{so_far}, computing for {self.computing_s:.0f} s"
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
 
 
 class Listener(NamedTuple):
-    """Whoever waits for the run: the command line, the window or a script."""
+    """The callbacks of whoever waits for the run: the command line, the window or a script."""
 
     should_stop: Callable[[], bool]
     window: Callable[[AnySetting, Window], None]
@@ -62,7 +62,8 @@ class LiveObserver(Observer):
     def __init__(self, listener: Listener, run: Run, strategy: Strategy) -> None:
         self._listener, self._run, self._strategy = listener, run, strategy
         self._pace, self._progress = Pace(run), Progress()
-        self._told_at = self._computed_s = 0.0
+        self._told_at = 0.0  # when the listener last heard of the progress
+        self._computed_s = 0.0  # in all planning so far
         self._has_planned = False  # a resumed run first finishes the sweep that it was in
 
     def should_stop(self) -> bool:
@@ -75,10 +76,14 @@ class LiveObserver(Observer):
 
     @contextmanager
     def planning(self, pause: Callable[[], None]) -> Iterator[None]:
-        """Planning can be stopped, and is overdue once it has used up its time."""
+        """Let the planning within be stopped, and make it overdue once it has used up its time.
+
+        All planning together may take `_COMPUTING_LIMIT_S` plus the time counted so far. `pause`
+        blocks the pumps.
+        """
         began = time.monotonic()
         limit_s = _COMPUTING_LIMIT_S + self._run.seconds - self._computed_s
-        with paced(computing(self._listener, self._progress, pause), limit_s):
+        with paced(stop_check_while_computing(self._listener, self._progress, pause), limit_s):
             yield
         self._has_planned = True
         self._computed_s += time.monotonic() - began
@@ -104,14 +109,18 @@ class LiveObserver(Observer):
             self._listener.progress(self._progress)
 
     def fault(self, text: str) -> None:
-        """Log it as a warning."""
+        """Log a fault of the instrument as a warning."""
         log.warning("%s", text)
 
 
-def computing(
+def stop_check_while_computing(
     listener: Listener, progress: Progress, pause: Callable[[], None] | None = None
 ) -> Callable[[], bool]:
-    """For `paced`: once computing takes a while, this blocks the pumps and reports the time."""
+    """Return a `should_stop` for `paced` that also keeps the listener informed.
+
+    Once the computing has taken a while, it calls `pause` once to block the pumps. From then on it
+    sends the listener `progress` with the time spent computing.
+    """
     began = told_at = time.monotonic()
 
     def should_stop() -> bool:

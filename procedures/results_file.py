@@ -14,26 +14,35 @@ log = logging.getLogger(__name__)
 
 
 def results_path(procedure: Procedure) -> Path | None:
-    """None unless a `Worker` runs the procedure and writes its results to a file."""
-    results = getattr(getattr(procedure.emit, "__self__", None), "results", None)
-    return next(map(Path, getattr(results, "data_filenames", ())), None)
+    """Return the CSV file of the `Worker` that runs the procedure, or None if there is none."""
+    worker = getattr(procedure.emit, "__self__", None)  # a `Worker` puts its method there
+    results = getattr(worker, "results", None)
+    names = getattr(results, "data_filenames", ())
+    return next(map(Path, names), None)
 
 
 def chosen_folder(procedure: Procedure) -> Path:
-    """That of the results, unless they are only temporary; or else the working directory."""
+    """Return the folder for a file that the user has not named.
+
+    That is the folder of the `Worker`'s CSV file. Without one, or with one that is only temporary,
+    it is the working directory.
+    """
     path = results_path(procedure)
-    return Path() if path is None or path.parent == Path(tempfile.gettempdir()) else path.parent
+    if path is None or path.parent == Path(tempfile.gettempdir()):
+        return Path()
+    return path.parent
 
 
 def keep_with_results(procedure: Procedure, verdict: Verdict, run_file: Path) -> None:
-    """Log the verdict, and add it to the results as comments."""
+    """If a `Worker` keeps a CSV file, log the verdict and add it to that file as comments."""
     if (path := results_path(procedure)) is None:
         return
     text = f"{verdict_text(verdict, run_file)}\nRun file: {run_file}"
     log.info("%s", text)
     for warning in verdict.warnings:
         log.warning("%s", warning)
-    lines = [*text.splitlines(), *(f"Warning: {' '.join(w.split())}" for w in verdict.warnings)]
+    lines = text.splitlines()
+    lines += [f"Warning: {' '.join(warning.split())}" for warning in verdict.warnings]
     try:
         with open(path, "a", encoding="ascii", errors="backslashreplace") as file:
             file.write("".join(f"# {line}\n" for line in lines))

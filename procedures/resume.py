@@ -42,6 +42,7 @@ class ResumeProcedure(Measurement):
     _extension: Extension | None = None
 
     def _prepare(self) -> None:
+        """Open the run file and, if there is more to count, connect to the instrument."""
         if not self.run_file:
             raise InputError("Name the run file to resume.")
         self._store = store = RunStore(self.run_file)
@@ -50,7 +51,7 @@ class ResumeProcedure(Measurement):
             self._extension = run.extension_by(self.time_s, self.goal)
         elif self.goal:
             raise InputError("--goal needs --time, the most seconds to count for it.")
-        if run.status == "finished" and not self._has_more_to_show(run):
+        if run.status == "finished" and not self._is_short_of_new_goal(run):
             self.path, self.run = store.path, run
             return
         if self.apparatus or self.resource or self.bench:
@@ -65,19 +66,20 @@ class ResumeProcedure(Measurement):
             log.warning("The run's .journal file is missing; any windows in it are measured again.")
         if self._extension:
             strategy = strategy_for(run.extended(self.time_s, self.goal))
-            self._record(store, strategy, self._extension)
+            self._start_recording(store, strategy, self._extension)
             store.note(f"Extended by up to {self.time_s:g} s after {len(run.windows)} windows.")
         else:
-            self._record(store, strategy_for(run))
+            self._start_recording(store, strategy_for(run))
             store.note(f"Resumed after {len(run.windows)} windows.")
 
-    def _has_more_to_show(self, run: Run) -> bool:
-        """Whether a finished run is given more time, for a goal that it has not reached."""
+    def _is_short_of_new_goal(self, run: Run) -> bool:
+        """Tell whether the run is given more time, for a goal that it has not reached."""
         if self._extension is None:
             return False
         return judge_run(run, run.header.confidence, BRIEF).schmidt_number < self._extension.goal
 
     def _conclude(self, run: Run, path: Path) -> None:
+        """Save a calibration's result, and warn if an extension counted nothing."""
         if run.header.kind == "calibration":
             self.saved = save_calibration(run, path, path.with_suffix(".json"))
         if self.verdict and self._extension and self._extension.windows == len(run.windows):
@@ -86,6 +88,7 @@ class ResumeProcedure(Measurement):
 
 
 def _why_nothing_was_counted(run: Run, bound: int, goal: int) -> str:
+    """Explain why a run that was given more time has no new window."""
     if bound < goal:
         return "Nothing more was counted: the run found no further sweep worth making in this time."
     reached = f"The run has reached its goal of {goal}, so nothing more was counted."

@@ -1,4 +1,9 @@
-"""Find when each output's photons arrive, and say which delays would make them coincide."""
+"""Find when each output's photons arrive, and say which delays would make them coincide.
+
+One output of each gate is pumped at a time. The lags between the time tags of their two detectors
+then have a peak, whose place is the difference of the two arrival times. All times are in
+picoseconds.
+"""
 
 import math
 from contextlib import closing
@@ -25,7 +30,7 @@ _NO_HISTOGRAM = (
 
 
 class _Peak(NamedTuple):
-    """How long after A's click B's comes, and the tags in which that was seen."""
+    """A coincidence peak: how long after A's click B's comes, and each channel's time tags."""
 
     lag_ps: float
     tags: dict[int, Array]
@@ -42,14 +47,14 @@ def check_timing(file: BenchFile, dimension: int) -> str:
             options, period_ps = counter.options, counter.period_ps
         times = _arrival_times(_PeakSearch(bench, options, dimension), period_ps)
     lag_ps, pair = _worst_lag(options, times)
-    found = f"coincidence peak of {pair} is at {lag_ps:+.0f} ps (B after A)"
+    peak_text = f"coincidence peak of {pair} is at {lag_ps:+.0f} ps (B after A)"
     faults = _missed_gates(options, times, period_ps)
     if abs(lag_ps) > options.window_ps / 2:
-        faults.insert(0, f"The {found}, and the window takes +/-{options.window_ps} ps.")
+        faults.insert(0, f"The {peak_text}, and the window takes +/-{options.window_ps} ps.")
     if faults:
-        keys = " and ".join(_better_keys(options, times))
+        keys = " and ".join(_suggested_keys(options, times))
         raise InstrumentError(f"{' '.join(faults)} In [counter], set {keys}.")
-    return f"the farthest {found}, in a window of +/-{options.window_ps} ps"
+    return f"the farthest {peak_text}, in a window of +/-{options.window_ps} ps"
 
 
 class _PeakSearch:
@@ -60,7 +65,11 @@ class _PeakSearch:
         self._modes_of_b = list(range(dimension))
 
     def peak(self, on_a: int, on_b: int) -> _Peak:
-        """The peak between these two detectors."""
+        """Find the coincidence peak between A's output `on_a` and B's output `on_b`.
+
+        A selects mode 0, and B tries each mode in turn, first briefly and then for longer. The mode
+        that gave the last peak is tried first.
+        """
         for place, output in enumerate((on_a, on_b)):
             self._bench.prepare(
                 place, self._dimension, output=0 if self.options.channels else output
@@ -83,36 +92,47 @@ class _PeakSearch:
 
 
 def _arrival_times(search: _PeakSearch, period_ps: float) -> tuple[Array, Array]:
-    """When one pair's photons reach each detector of A and of B, after the clock if it is used."""
+    """Return when the photons of one pair reach each detector of A, and each detector of B.
+
+    Coincidences give only the differences between these times. The origin is the laser's clock if
+    an arm is gated by it, or else a stated arrival time, or else the click of A's first output.
+    """
     options = search.options
-    a, b = options.arms
+    arm_a, arm_b = options.arms
     first = search.peak(0, 0)
-    on_a = np.array([0, *(first.lag_ps - search.peak(i, 0).lag_ps for i in range(1, len(a)))])
-    on_b = np.array([first.lag_ps, *(search.peak(0, j).lag_ps for j in range(1, len(b)))])
-    # Coincidences give only differences. One output fixes the origin, by the clock if it is gated.
-    if a[0].is_gated or (a[0].arrival_ps is not None and not b[0].is_gated):
-        anchor, anchor_ps = a[0], on_a[0]
-    elif b[0].arrival_ps is not None:
-        anchor, anchor_ps = b[0], on_b[0]
+    others_a = [first.lag_ps - search.peak(i, 0).lag_ps for i in range(1, len(arm_a))]
+    others_b = [search.peak(0, j).lag_ps for j in range(1, len(arm_b))]
+    times_a = np.array([0, *others_a])
+    times_b = np.array([first.lag_ps, *others_b])
+
+    # The anchor is the detector that fixes the origin. One that is gated is preferred.
+    if arm_a[0].is_gated or (arm_a[0].arrival_ps is not None and not arm_b[0].is_gated):
+        anchor, anchor_ps = arm_a[0], times_a[0]
+    elif arm_b[0].arrival_ps is not None:
+        anchor, anchor_ps = arm_b[0], times_b[0]
     else:
-        return on_a, on_b
+        return times_a, times_b
     arrival_ps = float(anchor.arrival_ps or 0)
     if anchor.is_gated and options.clock_channel is not None:
         clicks, ticks = first.tags[anchor.channel], first.tags[options.clock_channel]
         arrival_ps += _offset_in_period(clicks - round(arrival_ps), ticks, period_ps)
-    return on_a + arrival_ps - anchor_ps, on_b + arrival_ps - anchor_ps
+    return times_a + arrival_ps - anchor_ps, times_b + arrival_ps - anchor_ps
 
 
 def _lags(a: Array, b: Array) -> Array:
-    """The time from each of A's clicks to each of B's that is within reach."""
+    """Return the time from each click in `a` to each click in `b` within `_REACH_PS` of it.
+
+    Both arrays hold time tags in rising order.
+    """
     starts, stops = np.searchsorted(b, a - _REACH_PS), np.searchsorted(b, a + _REACH_PS)
     sizes = stops - starts
+    # The indices into `b`: range(start, stop) for each click of `a`, one range after another.
     partners = np.arange(sizes.sum()) + np.repeat(stops - sizes.cumsum(), sizes)
     return np.asarray(b[partners] - np.repeat(a, sizes))
 
 
-def _densest(times: Array) -> tuple[float, int]:
-    """The middle of the span that holds most of these times, and how many it holds."""
+def _densest_span(times: Array) -> tuple[float, int]:
+    """Find the span of `_PEAK_WIDTH_PS` with the most times; return their median and number."""
     if not len(times):
         return 0.0, 0
     times = np.sort(times)
@@ -122,23 +142,26 @@ def _densest(times: Array) -> tuple[float, int]:
 
 
 def _lone_peak(lags: Array) -> float | None:
-    """Where the highest peak is, if it stands out from all others."""
-    lag_ps, height = _densest(lags)
-    _, rival = _densest(lags[abs(lags - lag_ps) > 2 * _PEAK_WIDTH_PS])
+    """Return the lag of the highest peak, or None if it does not clearly top the next highest."""
+    lag_ps, height = _densest_span(lags)
+    _, rival = _densest_span(lags[abs(lags - lag_ps) > 2 * _PEAK_WIDTH_PS])
     return lag_ps if height - rival > _SIGMAS * math.sqrt(height + rival) else None
 
 
 def _offset_in_period(clicks: Array, ticks: Array, period_ps: float) -> float:
-    """How long after the nearest tick of the clock most clicks come."""
+    """Return how long after the nearest tick of the clock most clicks come."""
     if not len(ticks):
         raise InstrumentError("The laser's clock dropped out; check the mode locking.")
     phases = (clicks - ticks[np.searchsorted(ticks, clicks).clip(max=len(ticks) - 1)]) % period_ps
-    phase_ps, _ = _densest(np.r_[phases - period_ps, phases])  # twice, so that no peak is cut
+    phase_ps, _ = _densest_span(np.r_[phases - period_ps, phases])  # twice, so that no peak is cut
     return math.remainder(phase_ps, period_ps)
 
 
 def _worst_lag(options: SwabianOptions, times: tuple[Array, Array]) -> tuple[float, str]:
-    """The peak that lies farthest from the middle of the window, and whose it is."""
+    """Return the lag of the peak farthest from the window's middle, and its outputs in words.
+
+    `times` are the arrival times at A's and B's detectors, before the counter shifts them.
+    """
     a, b = (
         measured + [options.shift_ps(detector) for detector in arm]
         for arm, measured in zip(options.arms, times, strict=True)
@@ -150,7 +173,7 @@ def _worst_lag(options: SwabianOptions, times: tuple[Array, Array]) -> tuple[flo
 def _missed_gates(
     options: SwabianOptions, times: tuple[Array, Array], period_ps: float
 ) -> list[str]:
-    """A sentence for each arm with an output outside the middle half of its gate."""
+    """Return a sentence for each arm with an output outside the middle half of its time gate."""
     faults = []
     for name, arm, measured in zip("AB", options.arms, times, strict=True):
         misses_ps = [
@@ -158,7 +181,8 @@ def _missed_gates(
             for detector, time_ps in zip(arm, measured, strict=True)
             if detector.is_gated
         ]
-        if abs(worst_ps := max(misses_ps, key=abs, default=0)) > options.arrival_width_ps / 4:
+        worst_ps = max(misses_ps, key=abs, default=0)
+        if abs(worst_ps) > options.arrival_width_ps / 4:
             faults.append(
                 f"Output {misses_ps.index(worst_ps)} of {name} arrives {worst_ps:+.0f} ps from the "
                 "middle of its gate."
@@ -166,14 +190,19 @@ def _missed_gates(
     return faults
 
 
-def _better_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list[str]:
-    """The arrival times of the arms that state them, and delays that bring the rest to those."""
+def _suggested_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list[str]:
+    """Return the lines of a bench file that would make all outputs coincide.
+
+    An arm that states its arrival times gets the measured ones. The channels of any other arm get
+    delays, which move their clicks to the latest stated time, or to 0 if there is none.
+    """
     keys, stated_ps = [], []
     unstated_ps: dict[int, int] = {}
     for name, arm, measured in zip("ab", options.arms, times, strict=True):
         rounded = [round(time_ps) for time_ps in measured]
         if arm[0].arrival_ps is None:
-            unstated_ps |= {x.channel: time_ps for x, time_ps in zip(arm, rounded, strict=True)}
+            for detector, time_ps in zip(arm, rounded, strict=True):
+                unstated_ps[detector.channel] = time_ps
         else:
             keys.append(f"arrivals_ps_{name} = {rounded}")
             stated_ps += rounded
@@ -186,6 +215,7 @@ def _better_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list[st
 
 
 def _pair_name(options: SwabianOptions, on_a: int, on_b: int) -> str:
+    """Name two detectors as the bench file does: by their channels, or by their outputs."""
     if options.channels:
         return f"channels {options.arms[0][on_a].channel} and {options.arms[1][on_b].channel}"
     return f"A's output {on_a} and B's output {on_b}"

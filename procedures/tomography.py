@@ -25,5 +25,5 @@ class TomographyProcedure(CertifyingRun):
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
         return super()._request(
-            source_dimension, tomography=self.plan, **self._standards(), **common
+            source_dimension, tomography=self.plan, **self._analysis_options(), **common
         )

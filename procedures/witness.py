@@ -45,25 +45,31 @@ class WitnessProcedure(CertifyingRun):
     basis_count = parameter_for(options.BASIS_COUNT)
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
-        common |= self._standards()
+        common |= self._analysis_options()
         kind = "tailored" if self.witness == "auto" else self.witness
         check_options_apply(
             kind, expect=self.expect, mode_pairs=self.mode_pairs, basis_count=self.basis_count
         )
         if kind in ADAPTIVE:
-            hinted = expected_dimension(self.expect) if self.expect and not self.dimension else None
-            d = self._dimension(source_dimension, hinted)
-            if self.sweeps:
-                raise InputError(f"--witness {kind} chooses its own sweeps; leave out --sweeps.")
-            return Request(
-                dimension=d,
-                goal=self.goal,
-                expected=expected_model(self.expect, d, kind) if self.expect else None,
-                mode_pairs=self.mode_pairs,
-                bases=kind == "bases",
-                basis_count=self.basis_count,
-                **common,
-            )
+            return self._adaptive_request(kind, source_dimension, **common)
         witness = resolve_witness(self.witness, check_dimension(self._dimension(source_dimension)))
-        d = self._dimension(witness.dimension)
-        return Request(dimension=d, witness=witness, goal=self.goal, **common)
+        dimension = self._dimension(witness.dimension)
+        return Request(dimension=dimension, witness=witness, goal=self.goal, **common)
+
+    def _adaptive_request(self, kind: str, source_dimension: int | None, **common: Any) -> Request:
+        """Return the request for a run that chooses its own sweeps: "tailored" or "bases"."""
+        file_dimension = None
+        if self.expect and not self.dimension:
+            file_dimension = expected_dimension(self.expect)
+        dimension = self._dimension(source_dimension, file_dimension)
+        if self.sweeps:
+            raise InputError(f"--witness {kind} chooses its own sweeps; leave out --sweeps.")
+        return Request(
+            dimension=dimension,
+            goal=self.goal,
+            expected=expected_model(self.expect, dimension, kind) if self.expect else None,
+            mode_pairs=self.mode_pairs,
+            bases=kind == "bases",
+            basis_count=self.basis_count,
+            **common,
+        )
