@@ -64,7 +64,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    pass
+    """Declare the options that come before any command."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -9,13 +9,19 @@ from qpg_plugin.records.text import duration
 from qpg_plugin.simulation.forecasting import DIMENSION_KEYS, Forecast, Prediction
 from qpg_plugin.tuning.reach import Reach
 
+# Each title is as wide as its column.
 _COLUMNS = ("Bound", "Of runs", "Counting ", "Lab time ", "Middle half")
 _KEY_WIDTH = len("detectors.transmitted_efficiency")  # the longest of an apparatus
 _QUICK = "Quick answer, with no random runs, for a run in bases that is told the state:"
 
 
 class ForecastLines:
-    """With `as_json` the lines go to standard error. `update` writes the status line."""
+    """Prints the lines of a forecast as they come in: the quick answers, then two tables.
+
+    The first table has a line for each witness and each value of `vary`, and the second a line for
+    each imperfection. With `as_json` all lines go to standard error. `update` writes the status
+    line.
+    """
 
     def __init__(
         self,
@@ -39,49 +45,56 @@ class ForecastLines:
         if not self.within_reach:
             self._print(_QUICK)
         self.within_reach.append({"key": self._key or None, "value": value, **reach._asdict()})
-        found = "no entanglement"
+        answer = "no entanglement"
         if reach.schmidt_number > 1:
-            found = f"Schmidt number {reach.schmidt_number} in about {duration(reach.lab_s)}"
+            answer = f"Schmidt number {reach.schmidt_number} in about {duration(reach.lab_s)}"
         label = f"{self._key} = {value}: " if self._key else ""
-        self._print(f"  {label}{found}; scaled fidelity {reach.scaled_fidelity:.2f}")
+        self._print(f"  {label}{answer}; scaled fidelity {reach.scaled_fidelity:.2f}")
 
-    def show_prediction(self, p: Prediction) -> None:
+    def show_prediction(self, prediction: Prediction) -> None:
         """Print the next line, and the head of its table if it is the first there."""
         if self._shown == 0:
             self._print(self._heading)
-            self._row("Witness", _COLUMNS)
+            self._print_row("Witness", _COLUMNS)
         if self._shown == self._witness_lines:
             self._width = _KEY_WIDTH
-            self._print(f"With one imperfection removed ({p.witness}):")
-            self._row("Made ideal", _COLUMNS)
-        is_flaw = self._shown >= self._witness_lines
+            self._print(f"With one imperfection removed ({prediction.witness}):")
+            self._print_row("Made ideal", _COLUMNS)
+        is_imperfection = self._shown >= self._witness_lines
         self._shown += 1
-        times = map(duration, (p.counting_s, p.lab_s))
-        spread = f"{duration(p.lab_s_low)} to {duration(p.lab_s_high)}"
-        cells = str(p.schmidt_number), f"{p.success:.0%}", *times, spread
-        self._row(str(p.key) if is_flaw else self._label(p.witness, p.value), cells)
+        times = map(duration, (prediction.counting_s, prediction.lab_s))
+        spread = f"{duration(prediction.lab_s_low)} to {duration(prediction.lab_s_high)}"
+        cells = str(prediction.schmidt_number), f"{prediction.success:.0%}", *times, spread
+        self._print_row(
+            str(prediction.key)
+            if is_imperfection
+            else self._label(prediction.witness, prediction.value),
+            cells,
+        )
 
     def _label(self, witness: str, value: Any) -> str:
         return f"{witness}, {self._key} = {value}" if self._key else witness
 
-    def _row(self, label: str, cells: Sequence[str]) -> None:
+    def _print_row(self, label: str, cells: Sequence[str]) -> None:
         padded = (cell.ljust(len(column)) for cell, column in zip(cells, _COLUMNS, strict=True))
         self._print(f"  {label:{self._width}}  {'  '.join(padded)}".rstrip())
 
     def _print(self, line: str) -> None:
+        """Clear the status line, and print `line`."""
         self._update("")
         self._write(line)
 
 
-def closing_lines(found: Forecast) -> list[str]:
+def closing_lines(forecast: Forecast) -> list[str]:
     """Return what can be said only once all lines are known."""
     lines = []
-    if found.imperfections:
-        lines.append(f"The costliest first: {', '.join(str(p.key) for p in found.imperfections)}.")
-    if any(p.witness not in ADAPTIVE for p in found.predictions):
+    if forecast.imperfections:
+        keys = ", ".join(str(line.key) for line in forecast.imperfections)
+        lines.append(f"The costliest first: {keys}.")
+    if any(line.witness not in ADAPTIVE for line in forecast.predictions):
         lines.append(
             "A fixed witness needs its --time in advance; in the time shown, half the runs succeed."
         )
-    most = "up to " if found.predictions[0].key in DIMENSION_KEYS else ""
-    lines.append(f"This is for {most}{found.dimension} modes. qpg tune says what to change.")
+    most = "up to " if forecast.predictions[0].key in DIMENSION_KEYS else ""
+    lines.append(f"This is for {most}{forecast.dimension} modes. qpg tune says what to change.")
     return lines

@@ -51,7 +51,7 @@ def run(
     given = _parameters(locals())
     from qpg_plugin.procedures.witness import WitnessProcedure
 
-    _carry_out(WitnessProcedure(**given), as_json)
+    _perform_and_print(WitnessProcedure(**given), as_json)
 
 
 def tomography(
@@ -78,7 +78,7 @@ def tomography(
     given = _parameters(locals())
     from qpg_plugin.procedures.tomography import TomographyProcedure
 
-    _carry_out(TomographyProcedure(**given), as_json)
+    _perform_and_print(TomographyProcedure(**given), as_json)
 
 
 def resume(
@@ -95,7 +95,7 @@ def resume(
     given = _parameters(locals())
     from qpg_plugin.procedures.resume import ResumeProcedure
 
-    _carry_out(ResumeProcedure(**given), as_json)
+    _perform_and_print(ResumeProcedure(**given), as_json)
 
 
 def calibrate(
@@ -115,22 +115,24 @@ def calibrate(
     given = _parameters(locals())
     from qpg_plugin.procedures.calibration import CalibrationProcedure
 
-    _carry_out(CalibrationProcedure(**given), as_json)
+    _perform_and_print(CalibrationProcedure(**given), as_json)
 
 
 def _parameters(options: dict[str, object]) -> dict[str, object]:
-    """A command's options are its procedure's parameters."""
+    """Return a command's options without --json. The rest are its procedure's parameters."""
     return {name: value for name, value in options.items() if name != "as_json"}
 
 
-def _carry_out(procedure: "Measurement", as_json: bool) -> None:
+def _perform_and_print(procedure: "Measurement", as_json: bool) -> None:
+    """Run the procedure and print its result. Exit with an error unless it ended well."""
     _perform(procedure)
     assert procedure.run is not None
     if procedure.saved:
-        found, path = procedure.saved
-        title = f"Calibration on {found.dimension} modes{' (simulated)' * found.simulated}:"
-        rows = [*text.calibration_facts(found), ("Saved", path), ("Run file", procedure.path)]
-        console.finish(found.model_dump(), f"{title}\n{aligned(rows)}", as_json=as_json)
+        calibration, path = procedure.saved
+        simulated = " (simulated)" if calibration.simulated else ""
+        title = f"Calibration on {calibration.dimension} modes{simulated}:"
+        rows = [*text.calibration_facts(calibration), ("Saved", path), ("Run file", procedure.path)]
+        console.finish(calibration.model_dump(), f"{title}\n{aligned(rows)}", as_json=as_json)
     elif (verdict := procedure.verdict) and procedure.run.header.kind != "calibration":
         console.finish(
             verdict.to_dict() | {"run_file": str(procedure.path)},
@@ -146,15 +148,24 @@ def _carry_out(procedure: "Measurement", as_json: bool) -> None:
 
 
 def _perform(procedure: "Measurement") -> None:
-    with stop_requests() as asked, console.only_results(), console.status_line() as update:
+    """Run the procedure with a progress line, until it ends or a signal stops it.
+
+    If it fails on the way, the error also says how to go on.
+    """
+    with (
+        stop_requests() as is_stop_requested,
+        console.only_results(),
+        console.status_line() as update,
+    ):
         shown = None
 
         def should_stop() -> bool:
+            """Bring the progress line up to date, and tell whether a signal has come."""
             nonlocal shown
             if procedure.progress is not shown and procedure.run:
                 shown = procedure.progress
                 update(f"{shown.fraction:.0%}, {len(procedure.run.windows)} windows{shown.words()}")
-            return asked()
+            return is_stop_requested()
 
         try:
             procedure.perform(should_stop)

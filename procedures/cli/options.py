@@ -10,13 +10,18 @@ from qpg_plugin.records import limits, options
 
 
 def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:
-    """An option whose value, if given, has to pass `check` before any work begins."""
-    callback = (lambda value: value if value is None else check(value)) if check else None
-    return typer.Option(name, metavar=metavar, help=text, callback=callback)
+    """Return an option whose value, if given, has to pass `check` before any work begins."""
+    if check is None:
+        return typer.Option(name, metavar=metavar, help=text)
+
+    def check_if_given(value: Any) -> Any:
+        return None if value is None else check(value)
+
+    return typer.Option(name, metavar=metavar, help=text, callback=check_if_given)
 
 
 def choice(name: str, choices: str, text: str) -> Any:
-    """An option with the values in `choices`, which are separated by bars."""
+    """Return an option that takes one of the `choices`, which are separated by bars."""
     return option(name, choices, text, lambda value: limits.one_of(name, value, choices.split("|")))
 
 

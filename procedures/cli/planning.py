@@ -48,13 +48,16 @@ def plan(
 
     if out:
         check_output(out, witness, expect, suffix=".csv")
-    d = dimension or (expect and expected_dimension(expect)) or DEFAULT_DIMENSION
+    d = dimension or DEFAULT_DIMENSION
+    if expect and not dimension:
+        d = expected_dimension(expect) or DEFAULT_DIMENSION
     fixed = None if witness in ADAPTIVE else resolve_witness(witness, d)
     if fixed:
         d = fixed.dimension
     if dimension not in (None, d):
         raise InputError(f"The witness is for {d} modes, not {dimension}.")
     check_options_apply(witness, normalization=normalization)
+    normalizations = ["diagonal"] if witness == "bases" else list(_NEEDS)
     plans = {
         name: api.plan(
             fixed or witness,
@@ -65,23 +68,32 @@ def plan(
             goal=goal,
             basis_count=basis_count,
         )
-        for name in (["diagonal"] if witness == "bases" else _NEEDS)
+        for name in normalizations
     }
-    chosen = normalization if normalization in plans else next(iter(plans))
+    chosen = normalization if normalization in plans else normalizations[0]
     if out:
         write_output(out, plan_csv(plans[chosen], sweeps, seed))
-    sizes = {name: len(found.settings) for name, found in plans.items()}
+    sizes = {name: len(plans[name].settings) for name in normalizations}
     rows = [(name, size, duration(time_s / size), _NEEDS[name]) for name, size in sizes.items()]
     name = fixed.name if fixed else witness
-    console.finish(
-        {"dimension": d, "witness": name, "normalization": chosen, "settings": sizes[chosen],
-         "seconds": time_s, "sweeps": sweeps or 1, "settings_by_normalization": sizes},
-        f"The {name} witness on {d} modes per photon, in {duration(time_s)}:\n"
-        f"{aligned([('Normalization', 'Settings', 'Mean time', 'Needs'), *rows])}\n"
-        + (f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that.")
-        + ("" if (sweeps or 1) > 1 else f"\n{_ONE_PASS}"),
-        as_json=as_json,
-    )  # fmt: skip
+    passes = sweeps or 1
+    content = {
+        "dimension": d,
+        "witness": name,
+        "normalization": chosen,
+        "settings": sizes[chosen],
+        "seconds": time_s,
+        "sweeps": passes,
+        "settings_by_normalization": sizes,
+    }
+    lines = [
+        f"The {name} witness on {d} modes per photon, in {duration(time_s)}:",
+        aligned([("Normalization", "Settings", "Mean time", "Needs"), *rows]),
+        f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that.",
+    ]
+    if passes <= 1:
+        lines.append(_ONE_PASS)
+    console.finish(content, "\n".join(lines), as_json=as_json)
 
 
 def forecast(
@@ -118,14 +130,15 @@ def forecast(
 
     if out:
         figure_format(check_output(out, apparatus, expect))
-    sweep, witnesses = _sweep(vary) if vary else None, witness or forecasting.WITNESSES
+    varied = _parse_vary(vary) if vary else None
+    witnesses = witness or forecasting.WITNESSES
     heading = (
         f"Simulated forecast at {percent(confidence)} confidence, medians of {runs} runs of at "
         f"most {duration(time_s)}:"
     )
     with console.status_line() as update:
-        lines = ForecastLines(heading, witnesses, sweep, update, as_json=as_json)
-        found = forecasting.forecast(
+        lines = ForecastLines(heading, witnesses, varied, update, as_json=as_json)
+        result = forecasting.forecast(
             apparatus,
             dimension=dimension,
             witnesses=witnesses,
@@ -138,32 +151,34 @@ def forecast(
             tolerances=Tolerances.given(
                 efficiency=efficiency_tolerance, mode=mode_tolerance, crosstalk=crosstalk_tolerance
             ),
-            vary=sweep,
+            vary=varied,
             runs=runs,
             seed=seed or 0,
             progress=update,
             on_reach=lines.show_reach,
             on_prediction=lines.show_prediction,
         )
-    closing = closing_lines(found)
+    closing = closing_lines(result)
     if out:
-        save_figure(draw_forecast(found), out)
+        save_figure(draw_forecast(result), out)
         closing.append(f"Plot: {out}")
-    content = found.to_dict() | {"within_reach": lines.within_reach}
+    content = result.to_dict() | {"within_reach": lines.within_reach}
     console.finish(content, "\n".join(closing), as_json=as_json)
 
 
-def _sweep(text: str) -> tuple[str, list[Any]]:
+def _parse_vary(text: str) -> tuple[str, list[Any]]:
+    """Read --vary KEY=A,B,... and return the key and its values."""
     key, _, values = text.partition("=")
     try:
-        return key.strip(), [
-            tomllib.loads(f"x = {_pointed(x.strip())}")["x"] for x in values.split(",")
-        ]
+        return key.strip(), [_toml_value(value.strip()) for value in values.split(",")]
     except ValueError:
         raise InputError(
             f"--vary takes a key and its values, as in white_noise=0,0.02; not {text!r}."
         ) from None
 
 
-def _pointed(value: str) -> str:
-    return f"0{value}" if value.startswith(".") else value
+def _toml_value(text: str) -> Any:
+    """Read a value as an apparatus file would have it, but also take .5 for 0.5."""
+    if text.startswith("."):
+        text = f"0{text}"
+    return tomllib.loads(f"value = {text}")["value"]

@@ -47,7 +47,7 @@ def analyze(
     with console.showing_stages("Starting the analysis"):
         from qpg_plugin import api
 
-        verdict = api.analyze(file, **_analysis(locals()))
+        verdict = api.analyze(file, **_analysis_options(locals()))
     words = text.verdict_text(verdict, file[0])
     console.finish(verdict.to_dict(), words, as_json=as_json, warnings=verdict.warnings)
 
@@ -87,7 +87,7 @@ def report(
     with console.showing_stages("Preparing the report"):
         from qpg_plugin import api
 
-        verdict = api.write_report(file, out, figures=figures, **_analysis(locals()))
+        verdict = api.write_report(file, out, figures=figures, **_analysis_options(locals()))
     console.finish(
         verdict.to_dict(),
         f"{text.sentence(verdict)}\nReport: {out}",
@@ -108,10 +108,12 @@ def compare(
     with console.showing_stages("Comparing the runs"):
         from qpg_plugin import comparing
 
-        found = comparing.compare(files, out, confidence=confidence)
-    words = f"{found.text()}\nPlot: {out}" if out else found.text()
-    warnings = [f"{run.run_file}: {text}" for run in found.runs for text in run.verdict.warnings]
-    console.finish(found.to_dict(), words, as_json=as_json, warnings=warnings)
+        comparison = comparing.compare(files, out, confidence=confidence)
+    words = f"{comparison.text()}\nPlot: {out}" if out else comparison.text()
+    warnings = [
+        f"{run.run_file}: {warning}" for run in comparison.runs for warning in run.verdict.warnings
+    ]
+    console.finish(comparison.to_dict(), words, as_json=as_json, warnings=warnings)
 
 
 def reconstruct(
@@ -145,7 +147,7 @@ def reconstruct(
     """Fit the density matrix by maximum likelihood."""
     from qpg_plugin.files.npy import write_array
 
-    reading = _reading(locals())
+    reading = _reading_options(locals())
     if out:
         check_output(out, *file, target, calibration, suffix=".npy")
     elif linear:
@@ -157,10 +159,13 @@ def reconstruct(
         fit = api.reconstruct(
             file, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
         )
-    if out:
-        write_array(out, fit.rho if inverted is None else inverted)
-
-    saved = f"\nSaved {out}{' (the linear inversion)' * linear}." if out else ""
+    saved = ""
+    if out and inverted is not None:
+        write_array(out, inverted)
+        saved = f"\nSaved {out} (the linear inversion)."
+    elif out:
+        write_array(out, fit.rho)
+        saved = f"\nSaved {out}."
     summary = (
         f"{replace(fit, warnings=())}{saved}\nA fit certifies nothing; qpg analyze gives the bound."
     )
@@ -182,28 +187,37 @@ def _named_after(file: Path, suffix: str) -> Path:
     return file.parent / (file.stem + suffix)
 
 
-def _reading(given: dict[str, Any]) -> dict[str, Any]:
-    """The options that say how to read the counts, from a command's arguments."""
-    pairs = [column.partition("=") for column in given["columns"] or ()]
-    if not all(name and title for name, _, title in pairs):
-        raise InputError("--column takes NAME=THEIRS, as in --column counts=CountsAB.")
-    own: dict[str, Any] = given | {"columns": {name: title for name, _, title in pairs}}
-    table = TableOptions(**{name: own[name] for name in TableOptions.__dataclass_fields__})
+def _reading_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick from a command's `arguments` the keywords that tell the API how to read the counts."""
+    fields = {name: arguments[name] for name in TableOptions.__dataclass_fields__}
+    fields["columns"] = _column_titles(arguments["columns"] or [])
     return {
-        "normalization": given["normalization"],
-        "calibration": given["calibration"],
-        "table": table,
+        "normalization": arguments["normalization"],
+        "calibration": arguments["calibration"],
+        "table": TableOptions(**fields),
     }
 
 
-def _analysis(given: dict[str, Any]) -> dict[str, Any]:
-    """The same, with those that say how to reach the bound."""
+def _column_titles(texts: list[str]) -> dict[str, str]:
+    """Read each --column NAME=THEIRS, and return the table's titles by our names."""
+    titles = {}
+    for column in texts:
+        name, _, title = column.partition("=")
+        if not name or not title:
+            raise InputError("--column takes NAME=THEIRS, as in --column counts=CountsAB.")
+        titles[name] = title
+    return titles
+
+
+def _analysis_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick from a command's `arguments` the keywords for reading the counts and for the bound."""
     from qpg_plugin.records.tolerances import Tolerances
 
-    stated = Tolerances.given(**{n: given[f"{n}_tolerance"] for n in Tolerances.model_fields})
-    return _reading(given) | {
-        "witness": given["witness"],
-        "confidence": given["confidence"],
-        "tolerances": stated,
-        "target": given["target"],
+    stated = {name: arguments[f"{name}_tolerance"] for name in Tolerances.model_fields}
+    tolerances = Tolerances.given(**stated)
+    return _reading_options(arguments) | {
+        "witness": arguments["witness"],
+        "confidence": arguments["confidence"],
+        "tolerances": tolerances,
+        "target": arguments["target"],
     }

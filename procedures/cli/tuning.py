@@ -35,7 +35,7 @@ def tune(
     if run_file and apparatus:
         raise InputError("Give a run file or --apparatus, not both.")
     with console.status_line() as update:
-        found = advice.tune(
+        result = advice.tune(
             run_file or apparatus,
             dimension=dimension,
             time_s=time_s,
@@ -46,5 +46,5 @@ def tune(
             out=out,
             progress=update,
         )
-    text = f"{found}\nTuned apparatus: {out}" if out else str(found)
-    console.finish(found.to_dict(), text, as_json=as_json)
+    text = f"{result}\nTuned apparatus: {out}" if out else str(result)
+    console.finish(result.to_dict(), text, as_json=as_json)

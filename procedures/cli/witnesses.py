@@ -31,7 +31,7 @@ def thresholds(
     """Prove a witness's threshold for every rank."""
     if out:
         check_output(out, suffix=".json")
-    unproven = _unproven(witness, dimension or DEFAULT_DIMENSION)
+    unproven = _load_operator(witness, dimension or DEFAULT_DIMENSION)
     check_dimension(unproven.dimension, MAX_PROOF_DIMENSION, "a proof")
     if dimension not in (None, unproven.dimension):
         raise InputError(f"The witness is for {unproven.dimension} modes, not {dimension}.")
@@ -39,7 +39,7 @@ def thresholds(
 
     with console.status_line() as update:
         proven = prove(unproven, two_sided=not one_sided, progress=update)
-    _present(proven, out, as_json)
+    _save_and_print(proven, out, as_json)
 
 
 def construct(
@@ -67,20 +67,23 @@ def construct(
     if out:
         check_output(out, target, elements, suffix=".json")
     state = read_state(target, dimension) if target else None
-    d = check_dimension(
-        state.dimension if state else dimension or DEFAULT_DIMENSION,
-        MAX_PROOF_DIMENSION,
-        "a construction",
-    )
-    measurable = _measurable(elements, d)
+    if state:
+        dimension = state.dimension
+    d = check_dimension(dimension or DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, "a construction")
+    measurable = _measurable_arguments(elements, d)
     from qpg_plugin.search import construction
 
     with console.status_line() as update:
-        found = construction.construct(
-            d, rank, target=read_array(target) if target else None, method=method,
-            all_ranks=not one_rank, progress=update, **measurable,
-        )  # fmt: skip
-    _present(found, out, as_json)
+        witness = construction.construct(
+            d,
+            rank,
+            target=read_array(target) if target else None,
+            method=method,
+            all_ranks=not one_rank,
+            progress=update,
+            **measurable,
+        )
+    _save_and_print(witness, out, as_json)
 
 
 def verify(
@@ -99,12 +102,15 @@ def verify(
         "thresholds": [{"rank": t.rank, "proven": t.proven} for t in witness.thresholds],
     }
     console.finish(
-        content, f"Every certificate in {file} holds.\n{_table(witness)}", as_json=as_json
+        content, f"Every certificate in {file} holds.\n{_threshold_table(witness)}", as_json=as_json
     )
 
 
-def _unproven(name: str, dimension: int) -> "Witness":
-    """The operator alone. Thresholds in a file are checked, and then proven afresh."""
+def _load_operator(name: str, dimension: int) -> "Witness":
+    """Return the witness that `name` stands for, to have its thresholds proven afresh.
+
+    If the certificates in a witness file do not hold, that is only a warning.
+    """
     from qpg_plugin.certify.witness import Witness
     from qpg_plugin.files.npy import read_array
     from qpg_plugin.files.witness_file import load_witness, resolve_witness
@@ -118,7 +124,8 @@ def _unproven(name: str, dimension: int) -> "Witness":
         return load_witness(name, verify=False)
 
 
-def _measurable(elements: str, dimension: int) -> dict[str, Any]:
+def _measurable_arguments(elements: str, dimension: int) -> dict[str, Any]:
+    """Turn --elements into the keyword argument that tells `construct` what can be measured."""
     from qpg_plugin.files.elements_file import lists_settings, read_elements
     from qpg_plugin.files.tables.reader import read_settings
 
@@ -131,30 +138,35 @@ def _measurable(elements: str, dimension: int) -> dict[str, Any]:
     return {"elements": read_elements(elements)}
 
 
-def _present(witness: "Witness", out: Path | None, as_json: bool) -> None:
+def _save_and_print(witness: "Witness", out: Path | None, as_json: bool) -> None:
+    """Save the witness if `out` names a file, and print its size and its thresholds."""
     from qpg_plugin.files.witness_file import save_witness, witness_to_dict
     from qpg_plugin.planning.compiler import witness_settings
 
     if out:
         save_witness(witness, out)
     size = len(witness_settings(witness, "ports"))
+    saved = f"Saved: {out}" if out else "Not saved; --out FILE does that."
     summary = (
         f"The {witness.name} witness on {witness.dimension} modes takes {size} settings.\n"
-        f"{_table(witness)}\n{f'Saved: {out}' if out else 'Not saved; --out FILE does that.'}"
+        f"{_threshold_table(witness)}\n{saved}"
     )
     console.finish(witness_to_dict(witness), summary, as_json=as_json)
 
 
-def _table(witness: "Witness") -> str:
-    """Proven values are rounded down, so that a copied number is still a threshold."""
+def _threshold_table(witness: "Witness") -> str:
+    """Return a table with a row for each rank's threshold.
+
+    Proven values are rounded down, so that a copied number is still a threshold.
+    """
     rows = [
         (
-            t.rank,
-            f"{math.floor(t.proven * 1e8) / 1e8:.8f}",
-            "" if t.attained is None else f"{t.attained:.8f}",
-            "" if t.attained is None else f"{t.attained - t.proven:.1e}",
-            f"{witness.noise_tolerance(t.rank):.2%}",
+            threshold.rank,
+            f"{math.floor(threshold.proven * 1e8) / 1e8:.8f}",
+            "" if threshold.attained is None else f"{threshold.attained:.8f}",
+            "" if threshold.attained is None else f"{threshold.attained - threshold.proven:.1e}",
+            f"{witness.noise_tolerance(threshold.rank):.2%}",
         )
-        for t in witness.thresholds
+        for threshold in witness.thresholds
     ]
     return aligned([("Rank", "Proven", "Attained", "Gap", "Ruled out up to white noise of"), *rows])
