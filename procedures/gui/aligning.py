@@ -28,14 +28,14 @@ class SettingChooser(QtWidgets.QWidget):
         self.kind, self.numbers = QtWidgets.QComboBox(), QtWidgets.QLineEdit()
         self.numbers.setToolTip(_HINT)
         self.kind.addItems(list(_KINDS))
-        self.kind.currentTextChanged.connect(self._start_anew)
+        self.kind.currentTextChanged.connect(self._reset_numbers)
         self.numbers.editingFinished.connect(self.changed)
         layout = QtWidgets.QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(QtWidgets.QLabel("Settings to monitor:"), 0, 0, 1, 2)
         layout.addWidget(self.kind, 1, 0)
         layout.addWidget(self.numbers, 1, 1)
-        self._start_anew()
+        self._reset_numbers()
 
     def settings(self) -> tuple[str, ...]:
         """Return the choice as `qpg monitor --setting` takes it; empty for the usual ones."""
@@ -46,7 +46,8 @@ class SettingChooser(QtWidgets.QWidget):
             return ()
         return (f"{preset} {numbers}".strip(),)
 
-    def _start_anew(self) -> None:
+    def _reset_numbers(self) -> None:
+        """Put the numbers back to the default of the chosen kind, and emit `changed`."""
         is_preset = bool(_KINDS[self.kind.currentText()])
         self.numbers.setText("" if is_preset else "0,0")
         self.numbers.setPlaceholderText("modes 0,1" if is_preset else "0,0; 0,1")
@@ -81,7 +82,7 @@ class MonitorPlots(QtWidgets.QWidget):
         """Show rounds of the same settings, each with its time in seconds, the latest last."""
         now_s, latest = history[-1]
         ages_s = now_s - np.array([time_s for time_s, _ in history])
-        rounds = [found for _, found in history]
+        rounds = [round_ for _, round_ in history]
         separator = "<br>" if len(latest.rates) <= _MOST_LEGEND_LINES else " "
         self.legend.setText(
             separator.join(
@@ -90,10 +91,12 @@ class MonitorPlots(QtWidgets.QWidget):
                 for rate, color in zip(latest.rates, cycle(LINE_COLORS))
             )
         )
-        coincidences = [[rate.coincidences_hz for rate in found.rates] for found in rounds]
-        singles = [[found.rates[0].singles_a_hz, found.rates[0].singles_b_hz] for found in rounds]
+        coincidences = [[rate.coincidences_hz for rate in round_.rates] for round_ in rounds]
+        singles = [
+            [round_.rates[0].singles_a_hz, round_.rates[0].singles_b_hz] for round_ in rounds
+        ]
         self.coincidences.draw(ages_s, np.array(coincidences))
-        self.contrast.draw(ages_s, np.array([[found.contrast] for found in rounds], float))
+        self.contrast.draw(ages_s, np.array([[round_.contrast] for round_ in rounds], float))
         self.singles.draw(ages_s, np.array(singles, float))
         table = np.array(latest.rates[0].table_hz)
         self.table.draw(table if table.size > 1 else None)

@@ -10,7 +10,7 @@ _SHORTEST_S = 0.01
 
 
 class ExtensionDialog(QtWidgets.QDialog):
-    """Asks for `time_s` and `goal`, and offers the time that the run's verdict does."""
+    """Asks for `time_s` and `goal`. It suggests the time that the run's verdict offers."""
 
     def __init__(self, run: Run, parent: QtWidgets.QWidget) -> None:
         super().__init__(parent)

@@ -51,13 +51,21 @@ def _is_adaptive(witness: str) -> bool:
 
 
 def _field(parameter: Any, ui_class: type | None = None, **shown_if: Any) -> Any:
+    """Copy a procedure's parameter for the form, with `ui_class` as its widget.
+
+    Each keyword names another field, and gives the value that it must have, or a test that it must
+    pass, for this one to show.
+    """
     copy = deepcopy(parameter)
     copy.ui_class, copy.group_by = ui_class, shown_if
     return copy
 
 
 class Form(Procedure):
-    """Never run. A field shows only while it applies, and a hidden one is not passed on."""
+    """The input fields, as a procedure that is never run.
+
+    A field shows only while it applies, and a hidden one is not passed on.
+    """
 
     DATA_COLUMNS = Measurement.DATA_COLUMNS
 
@@ -88,21 +96,23 @@ class Form(Procedure):
     out = _field(WitnessProcedure.out)
 
     def instrument_parameters(self) -> dict[str, str]:
-        """The one of `apparatus`, `resource` and `bench` that is chosen."""
+        """Return the chosen one of `apparatus`, `resource` and `bench`, together with `serial`."""
         name = _INSTRUMENTS[self.instrument]
-        if name != "apparatus" and not getattr(self, name).strip():
+        value = getattr(self, name).strip()
+        if name != "apparatus" and not value:
             raise InputError(f"Fill in the field '{self._parameters[name].name}'.")
-        return {name: getattr(self, name).strip()} | {
-            "serial": self.serial.strip() * (name == "resource")
-        }
+        serial = self.serial.strip() if name == "resource" else ""
+        return {name: value, "serial": serial}
 
     def _meets(self, field: str, wanted: Any) -> bool:
-        return bool(
-            wanted(getattr(self, field)) if callable(wanted) else getattr(self, field) == wanted
-        )
+        """Tell whether a field has the value `wanted` or, if that is a test, passes it."""
+        value = getattr(self, field)
+        if callable(wanted):
+            return bool(wanted(value))
+        return bool(value == wanted)
 
     def measurement(self) -> Measurement:
-        """The procedure that the command line would run with these values."""
+        """Return the procedure that the command line would run with these values."""
         values = {
             name: getattr(self, name)
             for name, parameter in self._parameters.items()

@@ -11,6 +11,8 @@ from qpg_plugin.procedures.gui.view import View
 from qpg_plugin.procedures.monitor import Round
 from qpg_plugin.records import text
 
+_HEADLINE_POINTS = 26
+_TEXT_POINTS = 11
 _INVITATION = "Queue a run, open an earlier one, or press Monitor to align."
 
 
@@ -19,7 +21,7 @@ class RunPlots(QtWidgets.QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.why_none = _label(11)
+        self.why_none = _label(_TEXT_POINTS)
         self.totals = Bars("Counts per setting", "Setting", "Coincidences")
         self.spectrum = Bars("", "Schmidt mode", "Weight")
         self.modes = [
@@ -62,10 +64,11 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
 
     def __init__(self) -> None:
         TabWidget.__init__(self, "Run")
-        self.bound, self.remark, self.state, self.outcome = (
-            _label(points) for points in (26, 11, 11, 11)
-        )
-        self.outcome.setStyleSheet(f"font-size: 11pt; color: {RED}")
+        self.bound = _label(_HEADLINE_POINTS)
+        self.remark = _label(_TEXT_POINTS)
+        self.state = _label(_TEXT_POINTS)
+        self.outcome = _label(_TEXT_POINTS)
+        self.outcome.setStyleSheet(f"font-size: {_TEXT_POINTS}pt; color: {RED}")
         self.plots, self.monitor = RunPlots(), MonitorPlots()
         self.details = QtWidgets.QPlainTextEdit(readOnly=True)
         self.details.setStyleSheet("font-family: Consolas, monospace")
@@ -88,32 +91,11 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
 
     def draw(self, view: View) -> None:
         """Show a run."""
-        verdict = view.verdict
         is_preparing = view.running and not view.has_tested
-        if is_preparing:
-            self.bound.setText(view.activity.capitalize() or "Starting")
-            remarks = ["No bound before the first test"]
-            if verdict.witness.name == "bases" and not view.model:
-                remarks.append("and no spectrum or modes before the first survey ends")
-        else:
-            self.bound.setText(f"Schmidt number ≥ {verdict.schmidt_number}")
-            remarks = [f"at {text.percent(verdict.confidence)} confidence"]
-            if view.running:
-                remarks.append("provisional until the run ends")
-        if verdict.simulated:
-            remarks.append("SIMULATED")
-        self.remark.setText(", ".join(remarks))
+        self._write_headline(view, is_preparing=is_preparing)
         self.outcome.setText(view.outcome)
         self.outcome.setVisible(bool(view.outcome))
-        if is_preparing:
-            words = "\n".join(view.events)
-        else:
-            warnings = [warning for warning in view.warnings if warning not in view.outcome]
-            words = "\n".join([*warnings, *view.events, text.verdict_text(verdict)])
-        if words != self.details.toPlainText():
-            position = self.details.verticalScrollBar().value()
-            self.details.setPlainText(words)
-            self.details.verticalScrollBar().setValue(position)
+        self._write_details(view, is_preparing=is_preparing)
         self.plots.draw(view)
         self.monitor.hide()
         self.plots.show()
@@ -135,8 +117,38 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self.monitor.draw(history)
         self.monitor.show()
 
+    def _write_headline(self, view: View, *, is_preparing: bool) -> None:
+        """Show the bound and its caveats or, before the first test, what the run is doing."""
+        verdict = view.verdict
+        if is_preparing:
+            self.bound.setText(view.activity.capitalize() or "Starting")
+            remarks = ["No bound before the first test"]
+            if verdict.witness.name == "bases" and not view.model:
+                remarks.append("and no spectrum or modes before the first survey ends")
+        else:
+            self.bound.setText(f"Schmidt number ≥ {verdict.schmidt_number}")
+            remarks = [f"at {text.percent(verdict.confidence)} confidence"]
+            if view.running:
+                remarks.append("provisional until the run ends")
+        if verdict.simulated:
+            remarks.append("SIMULATED")
+        self.remark.setText(", ".join(remarks))
+
+    def _write_details(self, view: View, *, is_preparing: bool) -> None:
+        """Show the warnings, the events and the verdict, and keep the reader's place in them."""
+        if is_preparing:
+            words = "\n".join(view.events)
+        else:
+            warnings = [warning for warning in view.warnings if warning not in view.outcome]
+            words = "\n".join([*warnings, *view.events, text.verdict_text(view.verdict)])
+        if words != self.details.toPlainText():
+            position = self.details.verticalScrollBar().value()
+            self.details.setPlainText(words)
+            self.details.verticalScrollBar().setValue(position)
+
 
 def _label(points: int) -> QtWidgets.QLabel:
+    """Return a label for plain text that wraps, in a font of so many points."""
     label = QtWidgets.QLabel()
     label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
     label.setWordWrap(True)

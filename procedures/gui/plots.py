@@ -1,5 +1,6 @@
 """The window's plots. Each is hidden until it is given something to show."""
 
+import math
 from collections.abc import Sequence
 from itertools import cycle, islice
 
@@ -18,7 +19,7 @@ _MOST_TICKS = 10
 
 
 class Plot(pg.PlotWidget):
-    """Black on white, and deaf to the mouse."""
+    """A plot in black on white that ignores the mouse. `x` and `y` label its axes."""
 
     def __init__(self, title: str, x: str, y: str) -> None:
         super().__init__(background="w", enableMenu=False)
@@ -43,8 +44,9 @@ class Plot(pg.PlotWidget):
         """Ask for little, so that the plots share the room that there is."""
         return QtCore.QSize(200, 120)
 
-    def _count_along(self, side: str, first: int, size: int) -> None:
-        numbers = range(first, first + size, -(-size // _MOST_TICKS))
+    def _set_integer_ticks(self, side: str, first: int, size: int) -> None:
+        """Label an axis with `size` whole numbers from `first` on, thinned if they are many."""
+        numbers = range(first, first + size, math.ceil(size / _MOST_TICKS))
         self.plotItem.getAxis(side).setTicks([[(n, str(n)) for n in numbers]])
 
 
@@ -63,14 +65,14 @@ class Bars(Plot):
         if heights is None or not heights.any():
             self.hide()
             return
-        stretch = -(-len(heights) // _MOST_BARS)
+        stretch = math.ceil(len(heights) / _MOST_BARS)  # the numbers that share one bar
         places = np.arange(0, len(heights), stretch)
         edges = np.add.outer(places, stretch * _BAR_WIDTH * np.array([-0.5, 0.5]))
-        with_gaps = np.zeros(2 * len(places) - 1)
+        with_gaps = np.zeros(2 * len(places) - 1)  # one step curve draws all bars and their gaps
         with_gaps[::2] = np.maximum.reduceat(heights, places)
         self.curve.setData(edges.ravel(), with_gaps)
         if len(heights) <= _MOST_TICKS:
-            self._count_along("bottom", 0, len(heights))
+            self._set_integer_ticks("bottom", 0, len(heights))
         else:
             self.plotItem.getAxis("bottom").setTicks(None)
         self.show()
@@ -90,7 +92,10 @@ class Evidence(Plot):
         self.plotItem.addItem(self._needed)
 
     def draw(self, evidence: Sequence[float], needed: float, dimension: int) -> None:
-        """Show the evidence against the ranks from 1 on, unless there is none."""
+        """Show the log evidence against the ranks from 1 on, unless there is none.
+
+        Bars that reach `needed` are blue. Very tall or deep ones are cut off.
+        """
         if not any(evidence):
             self.hide()
             return
@@ -102,7 +107,7 @@ class Evidence(Plot):
         )
         self._needed.setValue(needed)
         self.plotItem.setRange(xRange=(0.5, dimension - 0.5), yRange=(lowest, highest), padding=0)
-        self._count_along("bottom", 1, dimension - 1)
+        self._set_integer_ticks("bottom", 1, dimension - 1)
         self.show()
 
 
@@ -128,8 +133,8 @@ class Table(Plot):
         self.image.setRect(-0.5, -0.5, columns, rows)
         self._colors.setLevels((0, np.nanmax(values)))
         self.plotItem.setRange(xRange=(-0.5, columns - 0.5), yRange=(-0.5, rows - 0.5), padding=0)
-        self._count_along("bottom", 0, columns)
-        self._count_along("left", 0, rows)
+        self._set_integer_ticks("bottom", 0, columns)
+        self._set_integer_ticks("left", 0, rows)
         self.show()
 
 

@@ -19,7 +19,7 @@ _HISTORY_S = 120.0
 
 
 class Monitor:
-    """Runs in the background from the start.
+    """The monitor of the form's instrument, which starts at once in a thread of its own.
 
     `history` holds the recent rounds of the present settings, each with its time in seconds. It is
     replaced and never changed, so another thread may read it.
@@ -27,7 +27,8 @@ class Monitor:
 
     def __init__(self, form: Form, settings: Sequence[str] = ()) -> None:
         given = dict.fromkeys(("apparatus", "resource", "bench")) | form.instrument_parameters()
-        destination, self._stop = Destination.of(**given), threading.Event()
+        destination = Destination.of(**given)
+        self._stop = threading.Event()
         self._dimension = form.dimension or destination.dimension or DEFAULT_DIMENSION
         self.history: tuple[tuple[float, Round], ...] = ()
         self.choose(settings)
@@ -38,7 +39,7 @@ class Monitor:
             self._dimension,
             settings=lambda: self._settings,
             window_s=_WINDOW_S,
-            show=self._keep,
+            show=self._add_to_history,
             should_stop=self._stop.is_set,
         )
         pool.shutdown(wait=False)
@@ -52,18 +53,19 @@ class Monitor:
         """Ask for the end. `job` is done once the pumps are blocked."""
         self._stop.set()
 
-    def _keep(self, found: Round) -> None:
+    def _add_to_history(self, latest: Round) -> None:
+        """Add a round, and drop those that are too old or were counted at other settings."""
         now_s = time.monotonic()
         kept = [
             (time_s, earlier)
             for time_s, earlier in self.history
-            if now_s - time_s <= _HISTORY_S and _settings_of(earlier) == _settings_of(found)
+            if now_s - time_s <= _HISTORY_S and _settings_of(earlier) == _settings_of(latest)
         ]
-        self.history = (*kept, (now_s, found))
+        self.history = (*kept, (now_s, latest))
 
 
-def _settings_of(found: Round) -> list[str]:
-    return [rate.setting for rate in found.rates]
+def _settings_of(round_: Round) -> list[str]:
+    return [rate.setting for rate in round_.rates]
 
 
 class Report:
@@ -75,7 +77,7 @@ class Report:
         self.job: Future[Path] = pool.submit(self._write, path, run)
 
     def words(self) -> str:
-        """What it is doing now."""
+        """Say what the report is working on now."""
         return f"{stage_in_words(self._stages, 'Preparing the report')}."
 
     def stop(self) -> None:

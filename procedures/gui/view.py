@@ -12,13 +12,14 @@ from qpg_plugin.records.runs import Run
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.report.views import correlations, population_rates
 
-_MOST_EVENTS = 20
+_MOST_EVENTS = 20  # the latest so many of a run's events are shown
 
 
 @dataclass(frozen=True, eq=False)
 class View:
     """All that is drawn. Its size depends on the settings, not on the number of windows.
 
+    `totals` are the coincidences of each setting, and `table` is a title and a matrix of rates.
     `activity` is that of a running run's `Progress`. `model` is the one that a run in bases last
     planned with, and `is_model_given` says that it was expected and not learned. `has_tested`
     is false until a run that stops by itself has counted a test. `outcome` says why a finished
@@ -42,7 +43,9 @@ class View:
         """Analyze a run that no other thread changes. This is slow, so the window does not wait."""
         counts = run.counts()
         verdict = verdict or judge_run(run, run.header.confidence, Detail(brief=running))
-        warnings = [w for w in verdict.warnings if not (running and "qpg resume" in w)]
+        warnings = list(verdict.warnings)
+        if running:  # advice to resume makes no sense yet
+            warnings = [warning for warning in warnings if "qpg resume" not in warning]
         has_tested = not run.header.is_adaptive or any(
             run.plan_of(sweep).design is not None for sweep in set(counts.sweep.tolist())
         )
@@ -63,17 +66,19 @@ class View:
 
     @property
     def is_learning(self) -> bool:
-        """Whether the run has yet to test anything, or has gone back to learning."""
+        """Tell whether the run has yet to test anything, or has gone back to learning."""
         return not self.has_tested or self.activity not in ("", "testing")
 
 
 def _table(run: Run, counts: Counts) -> tuple[str, Array]:
+    """Return the title and the rates of the one table of coincidences that is drawn."""
     if run.header.kind == "tailored":
         return "Populations", population_rates(counts)
     return next(iter(correlations(counts, run).items()))
 
 
 def _outcome(run: Run) -> str:
+    """Say why a finished run fell short, and how much more time Resume will offer."""
     if run.status != "finished":
         return ""
     if not run.more_seconds:

@@ -20,20 +20,22 @@ from qpg_plugin.procedures.gui.form import FIELDS, Form
 from qpg_plugin.procedures.gui.panel import RunPanel
 from qpg_plugin.procedures.gui.tools import Monitor, Report
 from qpg_plugin.procedures.gui.view import View
-from qpg_plugin.procedures.link import waited
+from qpg_plugin.procedures.link import sleep_unless_stopped
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
 from qpg_plugin.procedures.signals import LOGOFF_GRACE_S, stop_requests
 from qpg_plugin.records.runs import Run
 
-_TICK_MS = 200
+_TICK_MS = 200  # between two updates of the window
 _PUMPS_ON = "The pumps are on."
-_REST = 4  # times as long as an analysis took, so that the measuring loop keeps its pace
+# After an analysis of a live run, the next waits so many times as long as that one took. The
+# measuring loop then keeps its pace.
+_REST = 4
 _STATUS = {"finished": Procedure.FINISHED, "failed": Procedure.FAILED}
 
 
 class _RunResults(Results):
-    """The procedure writes its own run file, so PyMeasure is to write no CSV beside it."""
+    """Results with no CSV file, since the procedure writes its own run file."""
 
     def __init__(self, procedure: Measurement, name: str) -> None:
         self.procedure, self.data_filename = procedure, name
@@ -44,7 +46,11 @@ class _RunResults(Results):
 
 
 class Window(ManagedWindowBase):
-    """`panel` shows the run that is selected in the list."""
+    """The form, the queue of runs and a `panel` that shows the selected run or the monitor.
+
+    Slow work is done in other threads. A timer calls `_tick`, which shows whatever they have
+    finished.
+    """
 
     def __init__(self) -> None:
         self.panel = RunPanel()
@@ -59,16 +65,19 @@ class Window(ManagedWindowBase):
         )
         self.manager.port = None  # or it would publish every result on all interfaces
         self.manager.failed.connect(self.finished)
-        self._analyst = ThreadPoolExecutor(1)
+        self._background = ThreadPoolExecutor(1)
         self._opening: list[tuple[Path, Future[Run]]] = []
         self._analysis: tuple[Measurement, Future[View], float] | None = None
-        self._drawn: tuple[object, ...] = ()
+        self._drawn: tuple[object, ...] = ()  # what the panel shows, to tell when that is stale
         self._next_analysis_at = 0.0
         self._closing = False
         self.asked_to_close: Callable[[], bool] = lambda: False
-        self._message = ""
+        self._message = ""  # shown in place of the selected run's state
         self._monitor: Monitor | None = None
         self._report: Report | None = None
+        self.setWindowTitle("qpg-plugin")
+        self._add_controls()
+        self._explain_defaults()
         self._arrange()
         self._timer = QtCore.QTimer(self, interval=_TICK_MS)
         self._timer.timeout.connect(self._tick)
@@ -104,7 +113,7 @@ class Window(ManagedWindowBase):
             return
         experiment = self._idle_selected()
         if experiment and experiment.procedure.run.status != "finished":
-            self._go_on(experiment)
+            self._queue_resumption(experiment)
         elif self._is_queue_held():
             self.manager.resume()
         elif experiment:
@@ -127,7 +136,7 @@ class Window(ManagedWindowBase):
     def write_report(self) -> None:
         """Write the selected run's report in the background, and open it in the browser."""
         procedure = self._selected().procedure
-        self._report = Report(self._analyst, procedure.path, procedure.run)
+        self._report = Report(self._background, procedure.path, procedure.run)
         self._tell(self._report.words())
 
     def open_experiment(self) -> None:
@@ -138,23 +147,26 @@ class Window(ManagedWindowBase):
 
     def open_run(self, path: str | Path) -> None:
         """Load an earlier run in the background, and select it."""
-        self._opening.append((Path(path), self._analyst.submit(load_run, path)))
+        self._opening.append((Path(path), self._background.submit(load_run, path)))
 
     def running(self, experiment: Any) -> None:
+        """Select the experiment that PyMeasure has just started."""
         super().running(experiment)
         self.browser.setCurrentItem(experiment.browser_item)
 
     def finished(self, experiment: Any) -> None:
+        """Have the final result drawn at once, when an experiment has ended in any way."""
         self.browser_widget.clear_button.setEnabled(True)
         self._next_analysis_at = 0.0
         if experiment.procedure.run is None and experiment is self._selected():
             self.panel.clear()
 
     def abort_returned(self, experiment: Any) -> None:
+        """Treat an experiment that was stopped like one that has finished."""
         self.finished(experiment)
 
     def browser_item_menu(self, position: object) -> None:
-        """No menu: PyMeasure's would offer to delete the run file."""
+        """Show no menu, since PyMeasure's would offer to delete the run file."""
 
     def closeEvent(self, event: Any) -> None:
         """Stay open until a live run has blocked the pumps and completed its file."""
@@ -168,7 +180,7 @@ class Window(ManagedWindowBase):
         self._timer.stop()
         if self._report:
             self._report.stop()
-        self._analyst.shutdown(wait=False, cancel_futures=True)
+        self._background.shutdown(wait=False, cancel_futures=True)
         event.accept()
 
     def _stop_at_once(self) -> None:
@@ -177,7 +189,7 @@ class Window(ManagedWindowBase):
             return
         self.close()
         block_every_bench()
-        waited(LOGOFF_GRACE_S, should_stop=lambda: not self._is_measuring())
+        sleep_unless_stopped(LOGOFF_GRACE_S, should_stop=lambda: not self._is_measuring())
 
     def _is_measuring(self) -> bool:
         """Ask the jobs themselves, since the manager learns of an end only from the event loop."""
@@ -188,14 +200,15 @@ class Window(ManagedWindowBase):
         status = self.manager.running_experiment().procedure.status
         return status in (Procedure.QUEUED, Procedure.RUNNING)
 
-    def _arrange(self) -> None:
-        self.setWindowTitle("qpg-plugin")
+    def _add_controls(self) -> None:
+        """Add the buttons that PyMeasure's window lacks, and the monitor's choice of settings."""
         self.resume_button = QtWidgets.QPushButton("Resume", self)
         self.resume_button.clicked.connect(self.resume)
         for row in self.queue_button.parent().findChildren(QtWidgets.QHBoxLayout):
             if row.indexOf(self.abort_button) >= 0:
                 row.insertWidget(2, self.resume_button)
-        self.monitor_button, self.report_button = map(QtWidgets.QPushButton, ("Monitor", "Report"))
+        self.monitor_button = QtWidgets.QPushButton("Monitor")
+        self.report_button = QtWidgets.QPushButton("Report")
         self.monitor_button.clicked.connect(self.toggle_monitor)
         self.report_button.clicked.connect(self.write_report)
         tools = QtWidgets.QHBoxLayout()
@@ -206,11 +219,17 @@ class Window(ManagedWindowBase):
         self.queue_button.parent().layout().addWidget(self.chooser)
         self.queue_button.parent().layout().addLayout(tools)
         self.queue_button.parent().layout().setStretchFactor(self.inputs, 1)
+
+    def _explain_defaults(self) -> None:
+        """Let the fields that are left at 0 or empty say what that stands for."""
         self.inputs.dimension.setSpecialValueText("from the files, or 4")
         self.inputs.goal.setSpecialValueText("the dimension")
         self.inputs.basis_count.setSpecialValueText("whatever is quickest")
         self.inputs.apparatus.setPlaceholderText("the built-in lab")
         self.inputs.out.setPlaceholderText("run-DATE-TIME.h5")
+
+    def _arrange(self) -> None:
+        """Hide the parts of PyMeasure's window that are not used, and size the rest."""
         self.browser_widget.show_button.hide()
         self.browser_widget.hide_button.hide()
         self.browser_widget.clear_button.setText("Clear list")
@@ -222,6 +241,7 @@ class Window(ManagedWindowBase):
         self.tabs.parent().setSizes([540, 120])
 
     def _change_settings(self) -> None:
+        """Pass the chosen settings on to the monitor, if it is running."""
         if not self._monitor:
             return
         try:
@@ -232,10 +252,11 @@ class Window(ManagedWindowBase):
             self._tell(_PUMPS_ON)
 
     def _selected(self) -> Any:
+        """Return the experiment that is selected in the list, or None."""
         return self.manager.experiments.with_browser_item(self.browser.currentItem())
 
     def _idle_selected(self) -> Any:
-        """The selected experiment, if it has a run that is neither going on nor about to."""
+        """Return the selected experiment if it has a run and is neither running nor queued."""
         experiment = self._selected()
         if not (experiment and experiment.procedure.run):
             return None
@@ -243,9 +264,11 @@ class Window(ManagedWindowBase):
         return None if is_busy else experiment
 
     def _is_queue_held(self) -> bool:
+        """Tell whether experiments are queued while none is running."""
         return bool(not self.manager.is_running() and self.manager.experiments.has_next())
 
     def _offer_extension(self, experiment: Any) -> None:
+        """Ask for more time for a finished run, or say why it cannot be extended."""
         try:
             experiment.procedure.run.check_extendable()
         except QpgError as error:
@@ -253,12 +276,19 @@ class Window(ManagedWindowBase):
             return
         dialog = ExtensionDialog(experiment.procedure.run, self)
         dialog.accepted.connect(
-            lambda: self._go_on(experiment, time_s=dialog.time_s.value(), goal=dialog.goal.value())
+            lambda: self._queue_resumption(
+                experiment, time_s=dialog.time_s.value(), goal=dialog.goal.value()
+            )
         )
         dialog.finished.connect(dialog.deleteLater)
         dialog.open()
 
-    def _go_on(self, experiment: Any, **extension: float) -> None:
+    def _queue_resumption(self, experiment: Any, **extension: float) -> None:
+        """Replace an experiment in the list with one that resumes its run.
+
+        It uses the form's instrument or, if that is the simulator, the one that the run file names.
+        `extension` holds `time_s` and `goal` for a run that is given more time.
+        """
         try:
             form = self.make_procedure()
             instrument = {} if form.instrument == "simulator" else form.instrument_parameters()
@@ -275,48 +305,72 @@ class Window(ManagedWindowBase):
         self.panel.state.setText(message)
 
     def _tick(self) -> None:
-        running = self.manager.is_running()
+        """Bring the whole window up to date, or try to close it if that was asked for."""
+        is_running = self.manager.is_running()
         if self._closing or self.asked_to_close():
             self._tell("Stopping the run safely before closing.")
             self.close()
             return
+        self._update_list()
+        selected = self._selected()
+        procedure = selected.procedure if selected else None
+        self._enable_buttons(procedure, is_running=is_running)
+        if self._message or procedure is None:
+            self.panel.state.setText(self._message)
+        else:
+            self.panel.state.setText(_state_text(procedure))
+        self._follow_report()
+        self._follow_monitor()
+        self.monitor_button.setText("Stop monitor" if self._monitor else "Monitor")
+        if not self._monitor:
+            self._refresh(procedure)
+
+    def _update_list(self) -> None:
+        """List the runs that have been loaded, and name each entry after its run file."""
         while self._opening and self._opening[0][1].done():
             self._add_opened(*self._opening.pop(0))
         for experiment in self.manager.experiments.queue:
             if experiment.procedure.path:
                 experiment.browser_item.setText(1, experiment.procedure.path.name)
-        self.abort_button.setEnabled(running)
-        self.resume_button.setEnabled(bool(self._idle_selected() or self._is_queue_held()))
-        selected = self._selected()
-        self.panel.state.setText(self._message or (_state(selected.procedure) if selected else ""))
-        is_idle = (
-            selected and selected.procedure.run and selected.procedure.status != Procedure.RUNNING
-        )
-        self.report_button.setEnabled(bool(is_idle) and not self._report)
-        self.monitor_button.setEnabled(not running)
-        self._tend_tools()
-        if not self._monitor:
-            self._refresh(selected.procedure if selected else None)
 
-    def _tend_tools(self) -> None:
-        if self._report and not self._report.job.done():
+    def _enable_buttons(self, selected: Measurement | None, *, is_running: bool) -> None:
+        """Enable just the buttons that can act now."""
+        self.abort_button.setEnabled(is_running)
+        self.resume_button.setEnabled(bool(self._idle_selected() or self._is_queue_held()))
+        can_report = bool(selected and selected.run and selected.status != Procedure.RUNNING)
+        self.report_button.setEnabled(can_report and not self._report)
+        self.monitor_button.setEnabled(not is_running)
+
+    def _follow_report(self) -> None:
+        """Say how far the report is, and open it in the browser once it is written."""
+        if not self._report:
+            return
+        job = self._report.job
+        if not job.done():
             self._tell(self._report.words())
-        elif self._report:
-            report, self._report = self._report.job, None
-            self._tell(str(report.exception() or f"Report: {report.result()}"))
-            if not report.exception():
-                QtGui.QDesktopServices.openUrl(QtCore.QUrl.fromLocalFile(str(report.result())))
-        if self._monitor and self._monitor.job.done():
+            return
+        self._report = None
+        if error := job.exception():
+            self._tell(str(error))
+            return
+        self._tell(f"Report: {job.result()}")
+        QtGui.QDesktopServices.openUrl(QtCore.QUrl.fromLocalFile(str(job.result())))
+
+    def _follow_monitor(self) -> None:
+        """Draw the monitor's new rates or, once it has ended, say how."""
+        if not self._monitor:
+            return
+        if self._monitor.job.done():
             self._tell(str(self._monitor.job.exception() or "The pumps are blocked."))
             self._monitor, self._drawn = None, ()
             self.panel.clear()
-        elif self._monitor and self._monitor.history is not self._drawn:
+        elif self._monitor.history is not self._drawn:
             self._drawn = history = self._monitor.history
             if history:
                 self.panel.draw_rates(history)
-        self.monitor_button.setText("Stop monitor" if self._monitor else "Monitor")
 
     def _add_opened(self, path: Path, loading: Future[Run]) -> None:
+        """Add a run that has been loaded to the list and select it, or say why loading failed."""
         if error := loading.exception():
             self._tell(str(error))
             return
@@ -324,9 +378,8 @@ class Window(ManagedWindowBase):
         procedure.path, procedure.run = path, run
         procedure.status = _STATUS.get(run.status, Procedure.ABORTED)
         experiment = self.new_experiment(_RunResults(procedure, str(path)))
-        experiment.browser_item.setProgress(
-            100 * (run.status == "finished" or run.seconds / run.time_s)
-        )
+        fraction = 1 if run.status == "finished" else run.seconds / run.time_s
+        experiment.browser_item.setProgress(100 * fraction)
         self._message = ""
         self.manager.load(experiment)
         self.browser_widget.clear_button.setEnabled(not self.manager.is_running())
@@ -335,35 +388,41 @@ class Window(ManagedWindowBase):
     def _refresh(self, procedure: Measurement | None) -> None:
         """Draw a finished analysis, and start the next if the selected run has changed."""
         if self._analysis:
-            owner, analysis, began = self._analysis
-            if not analysis.done():
+            analyzed, job, began = self._analysis
+            if not job.done():
                 return
             self._analysis, self._next_analysis_at = None, time.monotonic()
-            if owner.status == Procedure.RUNNING:
-                self._next_analysis_at += _REST * (time.monotonic() - began - _TICK_MS / 1000)
-            if error := analysis.exception():
+            if analyzed.status == Procedure.RUNNING:
+                took_s = time.monotonic() - began - _TICK_MS / 1000
+                self._next_analysis_at += _REST * took_s
+            if error := job.exception():
                 self._tell(str(error))
-            elif owner is procedure:
-                self.panel.draw(analysis.result())
-        if self._drawn[:1] != (procedure,):
+            elif analyzed is procedure:
+                self.panel.draw(job.result())
+        if self._drawn[:1] != (procedure,):  # another run has been selected
             self.panel.clear(waiting=procedure is not None and not procedure.error)
             self._drawn, self._next_analysis_at = (procedure,), 0.0
-        if procedure and procedure.run and time.monotonic() >= self._next_analysis_at:
-            activity = procedure.progress.activity
-            state = procedure, len(procedure.run.windows), procedure.status, activity
-            if state != self._drawn:
-                self._drawn, live = state, procedure.status == Procedure.RUNNING
-                job = self._analyst.submit(
-                    View.of,
-                    procedure.run.snapshot(),
-                    procedure.verdict,
-                    running=live,
-                    activity=activity,
-                )
-                self._analysis = procedure, job, time.monotonic()
+        if procedure and time.monotonic() >= self._next_analysis_at:
+            self._analyze_if_changed(procedure)
+
+    def _analyze_if_changed(self, procedure: Measurement) -> None:
+        """Start an analysis in the background, unless the run is as it was at the last one."""
+        if not procedure.run:
+            return
+        activity = procedure.progress.activity
+        state = procedure, len(procedure.run.windows), procedure.status, activity
+        if state == self._drawn:
+            return
+        self._drawn = state
+        is_live = procedure.status == Procedure.RUNNING
+        job = self._background.submit(
+            View.of, procedure.run.snapshot(), procedure.verdict, running=is_live, activity=activity
+        )
+        self._analysis = procedure, job, time.monotonic()
 
 
-def _state(procedure: Measurement) -> str:
+def _state_text(procedure: Measurement) -> str:
+    """Return the line under the headline: the run's status, its progress and its file."""
     if procedure.error:
         return f"Failed: {procedure.error}"
     words = Procedure.STATUS_STRINGS[procedure.status]
