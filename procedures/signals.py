@@ -19,13 +19,17 @@ LOGOFF_GRACE_S = 25.0  # a forced shutdown waits for 30
 
 @contextmanager
 def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    """Only the main thread can; elsewhere this does nothing. One that is ignored, as under nohup,
-    stays so.
+    """Let `handler` take the signals that ask the program to stop.
+
+    Only the main thread can set a handler, so in any other this does nothing. A hangup that is
+    ignored, as under nohup, stays ignored.
     """
     in_main = threading.current_thread() is threading.main_thread()
     hangup = getattr(signal, "SIGHUP", None)
     numbers = [n for n in STOP_SIGNALS if n != hangup or signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, handler) for number in numbers if in_main}
+    before = {}
+    if in_main:
+        before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
     finally:
@@ -35,7 +39,11 @@ def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
 
 @contextmanager
 def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
-    """The first signal asks for a stop. A second Ctrl-C insists on it, and further ones wait."""
+    """Yield a function that tells whether a signal or Windows has asked the program to stop.
+
+    With `may_insist`, the second Ctrl-C raises `KeyboardInterrupt`. Further ones do nothing, so
+    that the pumps still get blocked.
+    """
     asked: list[int] = []
     done = threading.Event()
 
@@ -45,6 +53,7 @@ def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
             raise KeyboardInterrupt
 
     def stop_within(seconds: float) -> None:
+        """Ask for a stop, block the pumps, and give the program so long to finish."""
         from qpg_plugin.drivers.bench import block_every_bench
 
         asked.append(0)
@@ -70,7 +79,10 @@ def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
 
 @contextmanager
 def console_events(handler: Callable[[int], bool]) -> Iterator[None]:
-    """On Windows, `handler` is called in a thread of its own."""
+    """Have Windows call `handler`, in a thread of its own, with each event of the console.
+
+    The handler returns whether it has dealt with the event. On other systems this does nothing.
+    """
     if sys.platform != "win32":
         yield
         return

@@ -19,12 +19,12 @@ from typing import Any, TextIO
 from qpg_plugin.files.disk import reason
 from qpg_plugin.physics.pacing import paced, stage_in_words, watched
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # the exit status after Ctrl-C
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_LOG_LINE_EVERY_S = 5.0
-_PATIENCE_S = 0.2
+_LOG_LINE_EVERY_S = 5.0  # between two status lines, where there is no terminal
+_PATIENCE_S = 0.2  # for a full pipe, before a message is dropped
 _SILENCE_S = 1.5  # a computation that ends sooner shows no progress
-_TICK_S = 0.25
+_TICK_S = 0.25  # between two updates of a computation's status line
 # Writing to a pipe whose reader has left, as `head` does, gives EINVAL on Windows.
 _READER_GONE = (errno.EPIPE, errno.EINVAL) if sys.platform == "win32" else (errno.EPIPE,)
 
@@ -35,20 +35,21 @@ lost: list[str] = []
 
 def show(text: str) -> None:
     """Print a result. If that fails, the job goes on."""
-    failure = _printed(text, _results[-1] if _results else sys.stdout)
+    failure = _try_to_print(text, _results[-1] if _results else sys.stdout)
     if failure and failure.errno not in _READER_GONE:
         lost.append(reason(failure))
 
 
 def tell(text: str) -> None:
-    """Print anything else, unless nobody is reading."""
+    """Print progress, a warning or an error to standard error, unless nobody is reading it."""
     with suppress(OSError, ValueError, AttributeError):  # only POSIX can ask that of a pipe
         if not select.select([], [sys.stderr.fileno()], [], _PATIENCE_S)[1]:
             return
-    _printed(text, sys.stderr)
+    _try_to_print(text, sys.stderr)
 
 
-def _printed(text: str, stream: TextIO | None) -> OSError | None:
+def _try_to_print(text: str, stream: TextIO | None) -> OSError | None:
+    """Print `text` with spaces for control characters, and return the error if that fails."""
     try:
         if stream:
             print(_CONTROL.sub(" ", text), file=stream, flush=True)
@@ -69,7 +70,7 @@ def silence(stream: TextIO | None) -> None:
 
 @contextmanager
 def only_results() -> Iterator[None]:
-    """Whatever a device's library prints goes to standard error."""
+    """Keep standard output for `show`. What a device's library prints goes to standard error."""
     _results.append(sys.stdout)
     try:
         with redirect_stdout(sys.stderr):
@@ -88,13 +89,15 @@ def finish(
 
 
 class _Warnings(logging.Handler):
+    """Prints the package's logged warnings and errors."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tell(f"{'Error' if record.levelno >= logging.ERROR else 'Warning'}: {record.getMessage()}")
 
 
 @contextmanager
 def prepared() -> Iterator[None]:
-    """Survive any console's code page, and show the package's warnings."""
+    """Let output survive any console's code page, and show the package's warnings."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -109,9 +112,10 @@ def prepared() -> Iterator[None]:
 
 @contextmanager
 def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
-    """A line that says what is going on.
+    """Yield a function that writes a line about what is going on.
 
-    Without a terminal, it is printed every few seconds, and with `at_once` the first time too.
+    On a terminal, each call replaces the line. Elsewhere a line is printed every few seconds, and
+    with `at_once` at the first call too.
     """
     if sys.stderr and sys.stderr.isatty():
         width = shutil.get_terminal_size().columns - 1
@@ -125,12 +129,12 @@ def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
         finally:
             rewrite("")
         return
-    printed = -math.inf if at_once else time.monotonic()
+    printed_at = -math.inf if at_once else time.monotonic()
 
     def update(text: str) -> None:
-        nonlocal printed
-        if text and time.monotonic() - printed > _LOG_LINE_EVERY_S:
-            printed = time.monotonic()
+        nonlocal printed_at
+        if text and time.monotonic() - printed_at > _LOG_LINE_EVERY_S:
+            printed_at = time.monotonic()
             tell(text)
 
     yield update

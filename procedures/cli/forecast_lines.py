@@ -65,12 +65,11 @@ class ForecastLines:
         times = map(duration, (prediction.counting_s, prediction.lab_s))
         spread = f"{duration(prediction.lab_s_low)} to {duration(prediction.lab_s_high)}"
         cells = str(prediction.schmidt_number), f"{prediction.success:.0%}", *times, spread
-        self._print_row(
-            str(prediction.key)
-            if is_imperfection
-            else self._label(prediction.witness, prediction.value),
-            cells,
-        )
+        if is_imperfection:
+            label = str(prediction.key)
+        else:
+            label = self._label(prediction.witness, prediction.value)
+        self._print_row(label, cells)
 
     def _label(self, witness: str, value: Any) -> str:
         return f"{witness}, {self._key} = {value}" if self._key else witness

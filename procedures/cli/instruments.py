@@ -74,10 +74,10 @@ def check(
         checks = list(
             run_checks(destination, dimension or destination.dimension or DEFAULT_DIMENSION)
         )
-    failed = [one.name for one in checks if not one.ok]
+    failed = [result.name for result in checks if not result.ok]
     console.finish(
-        {"ok": not failed, "checks": [one._asdict() for one in checks]},
-        aligned(("ok" if one.ok else "FAILED", one.name, one.detail) for one in checks),
+        {"ok": not failed, "checks": [result._asdict() for result in checks]},
+        aligned(("ok" if result.ok else "FAILED", result.name, result.detail) for result in checks),
         as_json=as_json,
     )
     if failed:
@@ -109,30 +109,34 @@ def monitor(
     from qpg_plugin.procedures import monitor as live
     from qpg_plugin.procedures.destination import Destination
 
-    destination, last = Destination.of(apparatus, resource, bench, serial), list[live.Round]()
-    d, deadline = dimension or destination.dimension or DEFAULT_DIMENSION, math.inf
+    destination = Destination.of(apparatus, resource, bench, serial)
+    d = dimension or destination.dimension or DEFAULT_DIMENSION
+    write = console.tell if as_json else console.show
+    latest: live.Round | None = None
+    deadline = math.inf
 
-    def show(found: live.Round) -> None:
-        nonlocal deadline
-        if not last:
-            for number, rate in enumerate(found.rates, 1):
+    def show(round_: live.Round) -> None:
+        """Print a round. The first also names the settings, and fixes when --time is up."""
+        nonlocal latest, deadline
+        if latest is None:
+            for number, rate in enumerate(round_.rates, 1):
                 console.tell(f"Setting {number}: {rate.words}")
             console.tell("Ctrl-C stops.")
-            deadline = time.monotonic() + (time_s or math.inf) - window_s * len(found.rates)
-        last[:] = [found]
-        (console.tell if as_json else console.show)(found.text())
+            deadline = time.monotonic() + (time_s or math.inf) - window_s * len(round_.rates)
+        latest = round_
+        write(round_.text())
 
     with stop_requests() as asked, console.only_results(), suppress(KeyboardInterrupt):
         live.monitor(
             destination,
             d,
-            setting or (),
-            window_s,
-            show,
-            lambda: asked() or time.monotonic() > deadline,
+            settings=setting or (),
+            window_s=window_s,
+            show=show,
+            should_stop=lambda: asked() or time.monotonic() > deadline,
         )
-    if as_json and last:
-        console.finish(last[0].to_dict(), "", as_json=True)
+    if as_json and latest is not None:
+        console.finish(latest.to_dict(), "", as_json=True)
     if asked():
         raise typer.Exit(console.INTERRUPTED)
 
@@ -163,7 +167,8 @@ def characterize(
         d = check_dimension(
             dimension or DEFAULT_DIMENSION, MAX_TOMOGRAPHY_DIMENSION, "a gate's plan"
         )
-        write_output(plan, table := probes_csv(d, seed), ".csv")
+        table = probes_csv(d, seed)
+        write_output(plan, table, ".csv")
         rows = table.count("\n") - 1
         summary = f"{plan} lists {rows} probes and settings. Fill in the counts, in equal times."
         console.finish({"dimension": d, "rows": rows, "file": str(plan)}, summary, as_json=as_json)
@@ -171,14 +176,15 @@ def characterize(
     if out:
         check_output(out, file, suffix=".npy")
     options = TableOptions(dimension=dimension, decimal=decimal, sheet=sheet)
-    found = api.characterize(str(file), table=options)
+    fit = api.characterize(str(file), table=options)
     if out:
-        if found.response is None:
+        if fit.response is None:
             raise UndeterminedError(f"{NO_MAP} Leave out --out to see the crosstalk.")
-        write_array(out, found.response)
-    saved = f"\nSaved {out}; name it as gates.response in an apparatus file." * bool(out)
-    summary = f"{replace(found, warnings=())}{saved}"
-    console.finish(found.to_dict(), summary, as_json=as_json, warnings=found.warnings)
+        write_array(out, fit.response)
+    summary = f"{replace(fit, warnings=())}"
+    if out:
+        summary += f"\nSaved {out}; name it as gates.response in an apparatus file."
+    console.finish(fit.to_dict(), summary, as_json=as_json, warnings=fit.warnings)
 
 
 def gui(

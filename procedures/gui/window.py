@@ -192,7 +192,10 @@ class Window(ManagedWindowBase):
         sleep_unless_stopped(LOGOFF_GRACE_S, should_stop=lambda: not self._is_measuring())
 
     def _is_measuring(self) -> bool:
-        """Ask the jobs themselves, since the manager learns of an end only from the event loop."""
+        """Tell whether the monitor or a run is still counting.
+
+        This asks the jobs themselves, since the manager learns of an end only from the event loop.
+        """
         if self._monitor:
             return not self._monitor.job.done()
         if not self.manager.is_running():
