@@ -1,6 +1,7 @@
 """A run on the wall clock: how far it is, how long it may compute, and whether to stop."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,9 +42,9 @@ class Progress(NamedTuple):
     def words(self) -> str:
         """Return the end of a progress line, which starts with a comma unless it is empty."""
         so_far = f", Schmidt number at least {self.bound} so far" if self.bound else ""
-        if self.computing_s:
-            return f"{so_far}, computing for {self.computing_s:.0f} s"
         activity = f", {self.activity}" if self.activity else ""
+        if self.computing_s:
+            return f"{activity}{so_far}, computing for {math.ceil(self.computing_s)} s"
         rate = "" if self.rate_hz is None else f", {self.rate_hz:,.0f} coincidences/s"
         return f"{activity}{time_left(self.seconds_left)}{so_far}{rate}"
 

@@ -78,3 +78,9 @@ def test_the_progress_of_an_extension_starts_again():
     began = procedure.run.windows[procedure.run.extensions[0].windows - 1].clock_s
     done_s = clock[0] - began
     assert shown[0].fraction == pytest.approx(done_s / (done_s + shown[0].seconds_left))
+
+
+@pytest.mark.parametrize(("computing_s", "shown"), [(0.3, "1 s"), (2.0, "2 s"), (11.6, "12 s")])
+def test_computing_keeps_the_activity_and_never_takes_no_time(computing_s, shown):
+    state = progress.Progress(bound=3, computing_s=computing_s, activity="testing")
+    assert state.words() == f", testing, Schmidt number at least 3 so far, computing for {shown}"
