@@ -1,3 +1,5 @@
+"""The simulated counts."""
+
 import math
 
 import numpy as np

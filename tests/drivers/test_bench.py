@@ -1,3 +1,5 @@
+"""Runs on stand-ins for real shapers and counters."""
+
 from pathlib import Path
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Constructing a witness for a target state."""
+
 import math
 from pathlib import Path
 

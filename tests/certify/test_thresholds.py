@@ -1,3 +1,5 @@
+"""The thresholds of witnesses, and their proofs."""
+
 import json
 import subprocess
 import sys

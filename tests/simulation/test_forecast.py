@@ -1,3 +1,5 @@
+"""Forecasts from simulated runs."""
+
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 

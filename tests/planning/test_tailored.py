@@ -1,3 +1,5 @@
+"""Runs that tailor a witness on two-mode settings."""
+
 import json
 import subprocess
 import sys

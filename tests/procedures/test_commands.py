@@ -1,3 +1,5 @@
+"""What all commands share: errors, files and the console."""
+
 import json
 import os
 import socket

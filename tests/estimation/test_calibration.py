@@ -1,3 +1,5 @@
+"""Measuring the conversions and port efficiencies."""
+
 import numpy as np
 import pytest
 from labs import lab, lab_file, simulate

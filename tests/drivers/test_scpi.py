@@ -1,3 +1,5 @@
+"""The SCPI server and its driver."""
+
 import socket
 from contextlib import closing
 

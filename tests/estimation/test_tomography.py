@@ -1,3 +1,5 @@
+"""Fitting a density matrix."""
+
 import numpy as np
 import pytest
 from conftest import ROOT

@@ -1,7 +1,8 @@
 """The evidence of every stored run and of a set of tables, as it was recorded.
 
 A change of structure must not move these numbers. After a change that is meant to move them,
-`python tests/test_frozen_evidence.py NAME...` records those cases again.
+`python -m certify.test_frozen_evidence NAME...`, in the folder `tests`, records
+those cases again.
 """
 
 import json
@@ -27,8 +28,8 @@ from real_lab import RealLab, kets_of, settings_of, spelled
 
 import qpg_plugin as api
 
-HERE = Path(__file__).resolve().parent
-RECORDED = HERE / "frozen_evidence.json"
+TESTS = Path(__file__).resolve().parents[1]
+RECORDED = TESTS / "certify" / "frozen_evidence.json"
 KNOWN_GATES = api.Calibration(conversion_a=0.8, conversion_b=0.8, conversion_a_error=0.004)
 
 
@@ -81,7 +82,7 @@ def many_modes(**options):
 
 
 def james(**options):
-    return api.analyze(HERE.parent / "examples" / "james2001.csv", **options)
+    return api.analyze(TESTS.parent / "examples" / "james2001.csv", **options)
 
 
 TABLES = {
@@ -101,7 +102,7 @@ TOLERANCES = {
 }
 CASES = {
     f"{path.parent.name}/{path.name}": partial(stored_run, path)
-    for path in sorted(HERE.glob("stored/*/*.h5"))
+    for path in sorted(TESTS.glob("stored/*/*.h5"))
 } | {
     f"{table}; {name}": partial(analyze, tolerances=tolerances)
     for table, analyze in TABLES.items()
@@ -133,6 +134,6 @@ if __name__ == "__main__":
             with tempfile.TemporaryDirectory() as folder:
                 os.chdir(folder)
                 everything[case] = figures_of(case)
-                os.chdir(HERE)
+                os.chdir(TESTS)
     lines = (f"{json.dumps(case)}: {json.dumps(figures)}" for case, figures in everything.items())
     RECORDED.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

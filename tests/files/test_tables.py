@@ -1,3 +1,5 @@
+"""Counts tables as people save them."""
+
 import contextlib
 import math
 import zipfile
@@ -303,3 +305,13 @@ def test_unequal_times_under_an_unknown_name_are_not_taken_for_equal(title):
 def test_columns_without_rows_are_refused():
     with pytest.raises(api.InputError, match="a header but no rows"):
         api.analyze({"setting": [], "counts": []})
+
+
+def test_a_table_past_the_row_limit_is_refused_before_it_is_read(monkeypatch):
+    from qpg_plugin.files.tables import sheets
+
+    monkeypatch.setattr(sheets, "MAX_WINDOWS", 100)
+    monkeypatch.setattr(sheets, "_gather", None)
+    Path("t.csv").write_text("setting,counts\n" + "HH,5\n" * 101)
+    with pytest.raises(api.InputError, match="past the limit"):
+        api.analyze("t.csv")

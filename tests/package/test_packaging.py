@@ -1,3 +1,5 @@
+"""What the built package holds."""
+
 import shutil
 import subprocess
 import sys

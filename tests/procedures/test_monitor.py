@@ -1,4 +1,9 @@
+"""The monitor to align by."""
+
 import pytest
+from labs import lab_file
+
+from qpg_plugin.drivers import serve
 
 ON_THE_SIMULATOR = "monitor --dim 3 --window 0.01 --time 0.01"
 
@@ -34,3 +39,13 @@ def test_a_mistaken_setting_is_told_the_forms(qpg, setting):
     result = qpg(f"{ON_THE_SIMULATOR} --setting {setting}")
     assert result.status == 2
     assert "A setting is populations or fringe" in result.err
+
+
+def test_the_monitor_shows_rates_and_contrast(qpg):
+    with serve(apparatus=lab_file(white_noise=0.1, pair_rate_hz=1e8)) as server:
+        options = f"--dim 2 --window 0.01 --time 0.03 --resource {server.resource}"
+        found = qpg(f"monitor {options} --setting fringe --json").json
+        assert "singles A" in qpg(f"monitor {options} --setting 0,1,1,1,0.6,1,pi/2,0").out
+        assert qpg(f"monitor {options} --setting 0,5").status == 2
+    assert found["contrast"] == pytest.approx(0.9, abs=0.01)
+    assert found["settings"][0]["singles_a_hz"] == pytest.approx(5e7, rel=0.01)

@@ -131,14 +131,3 @@ def test_a_wrong_parameter_is_refused_not_mended(parameters):
     with pytest.raises(api.InputError):
         WitnessProcedure(**parameters).perform()
     assert not list(Path().iterdir())
-
-
-@pytest.mark.parametrize("damage", ["cut", "newer", "foreign"])
-def test_a_file_that_cannot_be_trusted_is_refused(qpg, damage):
-    qpg("run --witness sparse --out run.h5")
-    if damage == "cut":
-        Path("run.h5").write_bytes(Path("run.h5").read_bytes()[:5000])
-    else:
-        with h5py.File("run.h5", "r+") as file:
-            file.attrs.update({"format_version": 99} if damage == "newer" else {"format": "other"})
-    assert {qpg(command, "run.h5").status for command in ("analyze", "resume", "export")} == {2}

@@ -1,3 +1,5 @@
+"""The HTML report and its figures."""
+
 import base64
 import re
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""The window."""
+
 from pathlib import Path
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""What the analysis of a table estimates and advises."""
+
 from itertools import product
 
 import numpy as np

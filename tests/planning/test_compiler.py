@@ -1,3 +1,5 @@
+"""From a witness to the settings that measure it."""
+
 import numpy as np
 import pytest
 from hypothesis import given
