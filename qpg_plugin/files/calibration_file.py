@@ -26,6 +26,6 @@ class CalibrationFile(Calibration):
 
 
 def load_calibration(path: str | Path) -> Calibration:
-    """The values and errors in a calibration file."""
+    """Return the values and errors in a calibration file, without its notes of origin."""
     stored = validated(CalibrationFile, read_json(path), path)
     return Calibration(**stored.model_dump(include=set(Calibration.model_fields)))

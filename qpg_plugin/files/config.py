@@ -16,13 +16,17 @@ from qpg_plugin.files.disk import read_text, reason
 Model = TypeVar("Model", bound=BaseModel)
 
 _MAX_TOML_BYTES = 2**20
+_LEAST_SIMILARITY = 0.6  # from 0 to 1, between an unknown key and the one that is suggested
+# The curly quotes, fixed spaces and minus signs that come with text pasted from a document.
 _TYPOGRAPHY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u00a0": " ", "\u2212": "-"})
+# A line such as `file = "C:\lab\modes.csv"`, whose backslashes TOML would take for escapes.
 _WINDOWS_PATH = re.compile(r'(?m)^([^#\n=]*=\s*)"([^"\'\n]*(?<!\\)\\(?!\\)[^"\'\n]*\.\w+)"')
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
     """Parse a TOML file. A file name in double quotes may have single backslashes."""
-    text = _WINDOWS_PATH.sub(r"\1'\2'", read_text(path, _MAX_TOML_BYTES).translate(_TYPOGRAPHY))
+    text = read_text(path, _MAX_TOML_BYTES).translate(_TYPOGRAPHY)
+    text = _WINDOWS_PATH.sub(r"\1'\2'", text)  # in single quotes, a backslash is plain text
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -40,20 +44,28 @@ def read_json(path: str | Path) -> Any:
 
 
 def beside(path: str | Path, name: str) -> Path:
-    """The file that the file `path` names, relative to itself and with either kind of slash."""
+    """Return the absolute path of the file `name`, which is mentioned in the file `path`.
+
+    A relative name starts from the folder of `path`. Either kind of slash may be used.
+    """
     return Path(os.path.abspath(Path(path).parent / name.replace("\\", "/")))
 
 
 def validated(model: type[Model], content: object, source: object, section: str = "") -> Model:
-    """Check `content` against `model`. The error names the key, and the one likely meant."""
+    """Return `content` as a `model`, or raise an error that names one key that is wrong.
+
+    `source` names the file in the message, and `section` is the part of it that `content` came
+    from. For an unknown key, the message suggests the one that was likely meant.
+    """
     try:
         return model.model_validate(content)
     except ValidationError as failure:
         errors = failure.errors()
+    # A wrong version, and then a misspelled key, tends to be the cause of the other errors.
     error = min(
         errors, key=lambda e: (e["loc"] != ("format_version",), e["type"] != "extra_forbidden")
     )
-    key = ".".join(map(str, filter(lambda part: part != "", [section, *error["loc"]])))
+    key = ".".join(str(part) for part in (section, *error["loc"]) if part != "")
     if key == "format_version" and isinstance(error["input"], int):
         raise InputError(
             f"{source} has format version {error['input']!r}, which this qpg-plugin cannot read. "
@@ -68,23 +80,26 @@ def validated(model: type[Model], content: object, source: object, section: str 
 
 
 def _suggestion(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
+    """Return a sentence that names the key most like the unknown one, or lists the valid keys."""
     section = tuple(part for part in location[:-1] if isinstance(part, str))
-    known = sorted(_keys(model), key=lambda path: path[:-1] != section)
-    word = str(location[-1]).lower()
-    near = difflib.get_close_matches(word, {path[-1] for path in known}, 1, 0.6)
-    if not near:
-        return f" Known keys: {', '.join(path[-1] for path in known if path[:-1] == section)}."
-    best = next(path for path in known if path[-1] == near[0])
-    where = "" if best[:-1] == section or len(best) == 1 else f" under [{'.'.join(best[:-1])}]"
-    return f" Did you mean {best[-1]!r}{where}?"
+    key_paths = sorted(_keys(model), key=lambda path: path[:-1] != section)  # this section first
+    unknown = str(location[-1]).lower()
+    names = {path[-1] for path in key_paths}
+    similar = difflib.get_close_matches(unknown, names, n=1, cutoff=_LEAST_SIMILARITY)
+    if not similar:
+        return f" Known keys: {', '.join(path[-1] for path in key_paths if path[:-1] == section)}."
+    best = next(path for path in key_paths if path[-1] == similar[0])
+    if best[:-1] == section or len(best) == 1:
+        return f" Did you mean {best[-1]!r}?"
+    return f" Did you mean {best[-1]!r} under [{'.'.join(best[:-1])}]?"
 
 
 def _keys(annotation: Any) -> list[tuple[str, ...]]:
-    """The path of every key in a model, through lists and unions."""
+    """Return the path of every key in a model, also of those nested in lists and unions."""
     if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
         return [path for inner in get_args(annotation) for path in _keys(inner)]
-    return [
-        (name, *path)
-        for name, field in annotation.model_fields.items()
-        for path in [(), *_keys(field.annotation)]
-    ]
+    paths: list[tuple[str, ...]] = []
+    for name, field in annotation.model_fields.items():
+        paths.append((name,))
+        paths += [(name, *path) for path in _keys(field.annotation)]
+    return paths

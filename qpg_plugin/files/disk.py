@@ -16,11 +16,30 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'
 TUNED_SIGNATURE = b"# Written by qpg tune"
 
+_ENCODING_SAMPLE_BYTES = 400  # so many are searched for the zero bytes of UTF-16
+_COUNTS_SAMPLE_BYTES = 2**16  # so many are searched for a word that means counts
+_MAX_REASON_CHARACTERS = 200
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
-_FORMATS = set(".csv .tsv .xlsx .xls .h5 .html .json .npy .npz .pdf .png .svg .toml".split())  # noqa: SIM905
-_RESULTS = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG", TUNED_SIGNATURE)
-_COUNTS = re.compile(rb"(?i)\b(counts?|cc|rates?)\b|coinc|tomo_input")
-_MARKS = (
+# A result in one of these formats must not be given the suffix of another.
+_FORMAT_SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".xlsx",
+    ".xls",
+    ".h5",
+    ".html",
+    ".json",
+    ".npy",
+    ".npz",
+    ".pdf",
+    ".png",
+    ".svg",
+    ".toml",
+}
+# How the files begin that a command can make again.
+_RESULT_SIGNATURES = (b"{", b"<", b"%PDF", b"\x93NUMPY", b"\x89PNG", TUNED_SIGNATURE)
+_WORDS_FOR_COUNTS = re.compile(rb"(?i)\b(counts?|cc|rates?)\b|coinc|tomo_input")
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -29,7 +48,7 @@ _MARKS = (
 
 
 def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
-    """A whole file, unless it is larger than `limit`."""
+    """Return a whole file, or refuse one of more than `limit` bytes."""
     try:
         if Path(path).stat().st_size <= limit:
             with open(path, "rb") as file:
@@ -42,34 +61,36 @@ def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: str | Path, limit: int = MAX_FILE_BYTES) -> str:
-    """A text file in any usual encoding, with line ends turned into `\\n`."""
+    """Return the text of a file in any usual encoding, with newlines as its line ends."""
     return decode(read_bytes(path, limit), path)
 
 
 def decode(content: bytes, path: str | Path) -> str:
-    """Follow a byte-order mark; else UTF-16 by its zero bytes, UTF-8, or a Windows code page.
+    """Return a file's bytes as text, with newlines as its line ends.
 
-    That is this computer's own if it has one. Code pages agree on every character that
-    carries meaning in these files.
+    A byte-order mark decides the encoding. Without one, many zero bytes mean UTF-16, and anything
+    else is tried as UTF-8. If that fails, a Windows code page is used: this computer's, if it has
+    one. Code pages agree on every character that carries meaning in these files.
     """
-    head = content[:400]
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    head = content[:_ENCODING_SAMPLE_BYTES]
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        own = locale.getencoding()
-        code_page = own if own.startswith("cp") and own != "cp65001" else "cp1252"
+        code_page = locale.getencoding()
+        if not code_page.startswith("cp") or code_page == "cp65001":  # the latter is UTF-8
+            code_page = "cp1252"
         text = content.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # a byte-order mark; DOS's end mark and padding
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def starts_with(path: str | Path, signature: bytes) -> bool:
-    """Whether the file exists and begins with these bytes."""
+    """Return whether the file exists and begins with these bytes."""
     try:
         with open(path, "rb") as file:
             return file.read(len(signature)) == signature
@@ -109,10 +130,10 @@ def sync(descriptor: int) -> None:
 def check_output(
     path: str | Path, *sources: str | Path | None, suffix: str = "", content: bytes = b""
 ) -> Path:
-    """Refuse a place where a result cannot go, or where it would overwrite counts.
+    """Return `path`, unless a result cannot go there or would overwrite measurements.
 
-    `suffix` is the result's format. A counts table or a calibration may be replaced only by
-    `content` that begins with all of it.
+    `sources` are the command's input files, and `suffix` is the result's format. A counts table or
+    a calibration may be replaced only by `content` that begins with all of it.
     """
     path = Path(path)
     if not os.path.isdir(path.parent) or os.path.isdir(path):
@@ -125,7 +146,7 @@ def check_output(
         raise InputError(
             f"{path} may hold measurements and is never overwritten. Choose another name."
         )
-    if suffix and path.suffix.lower() in _FORMATS - {suffix}:
+    if suffix and path.suffix.lower() in _FORMAT_SUFFIXES - {suffix}:
         raise InputError(f"This result is a {suffix} file, so it cannot be named {path.name}.")
     return path
 
@@ -140,17 +161,20 @@ def write_output(path: str | Path, content: str | bytes, suffix: str = "") -> No
 
 
 def _may_hold_counts(path: Path) -> bool:
+    """Return whether the file looks like a workbook, a calibration or a table of counts."""
     if not os.path.isfile(path):
         return False
     with suppress(OSError), open(path, "rb") as file:
-        head = file.read(2**16).replace(b"\0", b"")
-        if head.startswith(b"PK") or (b'"conversion_a":' in head[:200] and b"{" in head[:9]):
+        head = file.read(_COUNTS_SAMPLE_BYTES).replace(b"\0", b"")  # UTF-16 then reads as ASCII
+        is_zip = head.startswith(b"PK")  # as .xlsx and .npz files are
+        is_calibration = b'"conversion_a":' in head[:200] and b"{" in head[:9]
+        if is_zip or is_calibration:
             return True
-        return not head.startswith(_RESULTS) and bool(_COUNTS.search(head))
+        return not head.startswith(_RESULT_SIGNATURES) and bool(_WORDS_FOR_COUNTS.search(head))
     return False
 
 
 def reason(error: Exception) -> str:
-    """The cause of an error, in a few words."""
+    """Return the cause of an error as one short line, to be quoted in a message."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-    return text.splitlines()[0].rstrip(".")[:200]
+    return text.splitlines()[0].rstrip(".")[:_MAX_REASON_CHARACTERS]

@@ -44,7 +44,10 @@ _ATTRIBUTE_CHARACTERS = 8000  # HDF5 refuses attributes over 64 kB; the header h
 
 
 def run_to_bytes(run: Run) -> bytes:
-    """The file's content. It is built in memory, so a full disk never meets the HDF5 library."""
+    """Return the content of a run's HDF5 file.
+
+    It is built in memory, so that the HDF5 library never meets a full disk.
+    """
     buffer, header = io.BytesIO(), run.header
     with h5py.File(buffer, "w", track_order=True) as file:
         file.attrs.update(
@@ -72,26 +75,12 @@ def run_to_bytes(run: Run) -> bytes:
             _write_elements(
                 file.create_group("elements", track_order=True), run.verdict["elements"]
             )
-        record = file.create_group("record", track_order=True)
-        documents = {
-            "header": header.model_dump(),
-            "witness": run.witness and witness_to_dict(run.witness),
-            "designs": [plan.design and design_to_dict(plan.design) for plan in run.plans],
-            "notes": [plan.notes for plan in run.plans],
-            "extensions": [extension.model_dump() for extension in run.extensions],
-            "more_seconds": run.more_seconds,
-            "events": run.events,
-            "rejections": [reason for _, reason in run.rejected],
-            "outcome": run.outcome,
-            "verdict": run.verdict,
-        }
-        for name, document in documents.items():
-            write_dataset(record, name, json.dumps(document), f"{_DOCUMENTS[name]}, as JSON")
+        _write_documents(file.create_group("record", track_order=True), run)
     return buffer.getvalue()
 
 
 def read_hdf5(path: Path) -> Run:
-    """The run in an HDF5 file. It is read from memory, which takes no lock."""
+    """Return the run in an HDF5 file. The file is read into memory, which takes no lock."""
     if not starts_with(path, HDF5_SIGNATURE):
         raise InputError(f"{path} is not a readable run file.")
     try:
@@ -103,49 +92,77 @@ def read_hdf5(path: Path) -> Run:
                 raise InputError(
                     f"{path} has a newer format than this qpg-plugin reads. Upgrade it."
                 )
-            read = Reader(has_checksums="checksums" in file.attrs)
-            texts = {
-                name: read(text) for name, text in file["record"].items() if name in _DOCUMENTS
-            }
-            record = {name: json.loads(bytes(text)) for name, text in texts.items()}
-            header = validated(Header, record["header"], path)
-            reasons = record.get("rejections", [])
-            rejected = _read_windows(file["rejected"], header, read) if reasons else []
-            run = Run(
-                header,
-                record["witness"] and witness_from_dict(record["witness"], path, built_in=True),
-                _read_plans(file, header, record, read),
-                read(file["sweeps/plan"]).tolist(),
-                _read_windows(file, header, read),
-                record["events"],
-                str(file.attrs["status"]),
-                record["outcome"],
-                record["verdict"],
-                list(zip(rejected, reasons, strict=True)),
-                extensions=[validated(Extension, x, path) for x in record.get("extensions", [])],
-                more_seconds=record.get("more_seconds"),
-            )
-            for name in ("ket_a", "ket_b") if header.has_kets else Setting._fields:
-                read(file[name])  # these repeat the plans, for people
-            run.damaged = tuple(read.damaged)
-            return run
+            return _read_run(file, path)
     except QpgError:
         raise
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"{path} is damaged, or not a run file: {reason(error)}.") from error
 
 
+def _read_run(file: h5py.File, path: Path) -> Run:
+    """Return the run in an open file, with the datasets that fail their checksums in `damaged`."""
+    read = Reader(has_checksums="checksums" in file.attrs)
+    texts = {name: read(text) for name, text in file["record"].items() if name in _DOCUMENTS}
+    record = {name: json.loads(bytes(text)) for name, text in texts.items()}
+    header = validated(Header, record["header"], path)
+    reasons = record.get("rejections", [])
+    rejected = _read_windows(file["rejected"], header, read) if reasons else []
+    witness = None
+    if record["witness"]:
+        witness = witness_from_dict(record["witness"], path, built_in=True)
+    run = Run(
+        header=header,
+        witness=witness,
+        plans=_read_plans(file, header, record, read),
+        sweeps=read(file["sweeps/plan"]).tolist(),
+        windows=_read_windows(file, header, read),
+        events=record["events"],
+        status=str(file.attrs["status"]),
+        outcome=record["outcome"],
+        verdict=record["verdict"],
+        rejected=list(zip(rejected, reasons, strict=True)),
+        extensions=[validated(Extension, stored, path) for stored in record.get("extensions", [])],
+        more_seconds=record.get("more_seconds"),
+    )
+    # Each window's setting repeats the plans, for people. It is read only to test its checksum.
+    for name in ("ket_a", "ket_b") if header.has_kets else Setting._fields:
+        read(file[name])
+    run.damaged = tuple(read.damaged)
+    return run
+
+
+def _write_documents(group: h5py.Group, run: Run) -> None:
+    """Write each part of the run that is not a table as a JSON text."""
+    documents = {
+        "header": run.header.model_dump(),
+        "witness": witness_to_dict(run.witness) if run.witness else None,
+        "designs": [design_to_dict(plan.design) if plan.design else None for plan in run.plans],
+        "notes": [plan.notes for plan in run.plans],
+        "extensions": [extension.model_dump() for extension in run.extensions],
+        "more_seconds": run.more_seconds,
+        "events": run.events,
+        "rejections": [reason for _, reason in run.rejected],
+        "outcome": run.outcome,
+        "verdict": run.verdict,
+    }
+    for name, document in documents.items():
+        write_dataset(group, name, json.dumps(document), f"{_DOCUMENTS[name]}, as JSON")
+
+
 def _attribute(text: str) -> str:
+    """Return the text as an HDF5 attribute can hold it: short, valid UTF-8, with no zero bytes."""
     return text[:_ATTRIBUTE_CHARACTERS].replace("\0", " ").encode(errors="replace").decode()
 
 
 def _setting_columns(run: Run) -> tuple[dict[str, Array], Array]:
-    """The settings of all plans, and each sweep's first line among them."""
+    """Return the settings of all plans as named columns, and each sweep's first line in them."""
     if run.header.has_kets:
         table, starts = run.ket_table()
-        a, b = (own if run.header.has_outputs else own[:, 0] for own in (table.a, table.b))
-        return {"ket_a": a, "ket_b": b}, starts
-    numbers = np.array([s for plan in run.plans for s in plan.settings]).reshape(-1, 8).T
+        if run.header.has_outputs:
+            return {"ket_a": table.a, "ket_b": table.b}, starts
+        return {"ket_a": table.a[:, 0], "ket_b": table.b[:, 0]}, starts
+    settings = [setting for plan in run.plans for setting in plan.settings]
+    numbers = np.array(settings).reshape(-1, len(Setting._fields)).T
     columns = {
         name: column.astype(np.int64 if kind is int else float)
         for column, (name, kind) in zip(numbers, Setting.__annotations__.items(), strict=True)
@@ -155,7 +172,7 @@ def _setting_columns(run: Run) -> tuple[dict[str, Array], Array]:
 
 
 def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
-    """Of what one window holds."""
+    """Return the shape of each quantity that one window holds, in the order of its `numbers`."""
     if not header.has_outputs:
         return dict.fromkeys(STAMPS + COUNTED, ())
     tables = {
@@ -167,40 +184,50 @@ def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
 
 
 def _window_columns(run: Run, settings: dict[str, Array], starts: Array) -> dict[str, Array]:
+    """Return each window's setting, times and counts as named columns.
+
+    `settings` and `starts` come from `_setting_columns`.
+    """
     table, shapes = run.table(), _shapes(run.header)
-    lines = starts[table[:, 0].astype(int)] + table[:, 1].astype(int)
-    parts = np.split(table, np.cumsum([np.prod(s, dtype=int) for s in shapes.values()]), axis=1)
-    return {name: column[lines] for name, column in settings.items()} | {
-        name: part.reshape(-1, *shape).astype(float if name in UNITS else np.int64)
-        for (name, shape), part in zip(shapes.items(), parts, strict=False)
-    }
+    sweeps, rows = table[:, :2].astype(int).T
+    lines = starts[sweeps] + rows
+    columns = {name: column[lines] for name, column in settings.items()}
+    widths = [np.prod(shape, dtype=int) for shape in shapes.values()]
+    parts = np.split(table, np.cumsum(widths), axis=1)
+    for (name, shape), part in zip(shapes.items(), parts, strict=False):
+        columns[name] = part.reshape(-1, *shape).astype(float if name in UNITS else np.int64)
+    return columns
 
 
 def _read_windows(group: h5py.Group, header: Header, read: Reader) -> list[Window]:
+    """Return the windows in a group that holds the columns of `_window_columns`."""
     shapes = _shapes(header)
     stamps = (read(group[name]).tolist() for name in STAMPS)
-    *clicks, on_a, on_b = (
+    *coincidences, singles_a, singles_b = (
         read(group[name]).reshape(-1, np.prod(shape, dtype=int))
         for name, shape in shapes.items()
         if name not in STAMPS
     )
-    counted = (map(tuple, np.hstack(parts).tolist()) for parts in (clicks, (on_a, on_b)))
-    return [Window(*numbers) for numbers in zip(*stamps, *counted, strict=True)]
+    clicks = map(tuple, np.hstack(coincidences).tolist())
+    singles = map(tuple, np.hstack([singles_a, singles_b]).tolist())
+    return [Window(*fields) for fields in zip(*stamps, clicks, singles, strict=True)]
+
+
+def _times_and_weights(plan: Plan) -> Array:
+    """Return a row for each setting: its seconds, and its `_WEIGHTS` or else zeros."""
+    if isinstance(plan.design, SweepWitness):
+        return np.column_stack([plan.seconds, plan.design.weights, plan.design.product_weights])
+    return np.column_stack([plan.seconds, np.zeros((len(plan.seconds), len(_WEIGHTS)))])
 
 
 def _write_plans(file: h5py.File, run: Run, settings: dict[str, Array]) -> None:
-    numbers = np.concatenate(
-        [np.zeros((0, 5))]
-        + [
-            np.c_[p.seconds, p.design.weights, p.design.product_weights]
-            if isinstance(p.design, SweepWitness)
-            else np.pad(p.seconds[:, None], ((0, 0), (0, 4)))
-            for p in run.plans
-        ]
-    )
+    """Write all plans as one table, the plan that each sweep follows, and any kets."""
+    no_rows = np.zeros((0, 1 + len(_WEIGHTS)))  # a run may have no plan yet
+    numbers = np.concatenate([no_rows, *map(_times_and_weights, run.plans)])
+    sizes = np.array([len(plan.settings) for plan in run.plans], int)
     names = ("seconds",) if run.header.has_kets else ("seconds", *_WEIGHTS)
     columns = {
-        "plan": np.repeat(np.arange(len(run.plans)), [len(p.settings) for p in run.plans] or 0),
+        "plan": np.repeat(np.arange(len(run.plans)), sizes),
         **settings,
         **dict(zip(names, numbers.T, strict=False)),
     }
@@ -216,7 +243,9 @@ def _write_plans(file: h5py.File, run: Run, settings: dict[str, Array]) -> None:
 def _read_plans(
     file: h5py.File, header: Header, record: dict[str, Any], read: Reader
 ) -> list[Plan]:
-    group, settings = file["plans"], list[Any]()
+    """Return the plans that `_write_plans` wrote, with their witnesses and notes from `record`."""
+    group = file["plans"]
+    settings: list[Any] = []
     seconds = read(group["seconds"])
     if header.has_kets:
         kets = np.stack([read(file[f"kets/{part}"]) for part in ("re", "im")], axis=-1)
@@ -231,16 +260,16 @@ def _read_plans(
         weights = np.stack([read(group[name]) for name in _WEIGHTS], axis=1)
     plans, designs = [], record["designs"]
     notes = record.get("notes") or [{} for _ in designs]
-    for rows, stored, noted in zip(members(read(group["plan"])), designs, notes, strict=True):
-        if stored and not header.has_kets:
-            stored.update(weights=weights[rows, :2], product_weights=weights[rows, 2:])
+    for rows, design, plan_notes in zip(members(read(group["plan"])), designs, notes, strict=True):
+        if design and not header.has_kets:
+            design.update(weights=weights[rows, :2], product_weights=weights[rows, 2:])
         planned = tuple(settings[row] for row in rows)
-        plans.append(Plan(planned, seconds[rows], design_from_dict(stored), noted))
+        plans.append(Plan(planned, seconds[rows], design_from_dict(design), plan_notes))
     return plans
 
 
 def _write_elements(group: h5py.Group, elements: list[dict[str, Any]]) -> None:
-    """NaN marks a part that is undetermined."""
+    """Write the verdict's matrix elements as a table. NaN marks a part that is undetermined."""
     indices = np.array([element["index"] for element in elements]).T
-    parts = {name: np.array([e[name] for e in elements], float) for name in _ELEMENT_PARTS}
+    parts = {name: np.array([entry[name] for entry in elements], float) for name in _ELEMENT_PARTS}
     write_table(group, "element", dict(zip("ijkl", indices, strict=True)) | parts)

@@ -58,24 +58,35 @@ _LONG_NAMES = {
     "re_error": "Standard error of the real part",
     "im_error": "Standard error of the imaginary part",
 }
+# The axes that a column may have after the one along its table.
 _FURTHER_AXES = {
     "counts": ("output_a", "output_b"),
-    **dict.fromkeys(("ket_a", "singles_a"), ("output_a",)),
-    **dict.fromkeys(("ket_b", "singles_b"), ("output_b",)),
-    **dict.fromkeys(("re", "im"), ("mode",)),
+    "ket_a": ("output_a",),
+    "ket_b": ("output_b",),
+    "singles_a": ("output_a",),
+    "singles_b": ("output_b",),
+    "re": ("mode",),
+    "im": ("mode",),
 }
+_MAX_DATASET_BYTES = 4 * MAX_FILE_BYTES
+_HEAP_HEADER = re.compile(rb"GCOL\x01...(.{8})", re.DOTALL)  # the group is the heap's size
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # the index and the size with which an entry begins
 
 
 def write_table(group: h5py.Group, axis: str, columns: dict[str, Array]) -> None:
-    """Columns along one dimension scale. Those of several outputs or modes have further ones."""
+    """Write columns as datasets that share the dimension `axis`.
+
+    Each dimension gets an HDF5 dimension scale, which xarray shows as a coordinate. A column with a
+    number for each output or mode has further dimensions.
+    """
     for name, values in columns.items():
         axes = (axis, *_FURTHER_AXES.get(name, ()))[: values.ndim]
-        for own, size in zip(axes, values.shape, strict=True):
-            if own not in group:
-                write_dataset(group, own, np.arange(size), _LONG_NAMES[own]).make_scale(own)
+        for label, size in zip(axes, values.shape, strict=True):
+            if label not in group:
+                write_dataset(group, label, np.arange(size), _LONG_NAMES[label]).make_scale(label)
         dataset = write_dataset(group, name, values, _LONG_NAMES[name])
-        for dimension, own in zip(dataset.dims, axes, strict=True):
-            dimension.attach_scale(group[own])
+        for dimension, label in zip(dataset.dims, axes, strict=True):
+            dimension.attach_scale(group[label])
         if name in UNITS:
             dataset.attrs["units"] = UNITS[name]
 
@@ -83,7 +94,7 @@ def write_table(group: h5py.Group, axis: str, columns: dict[str, Array]) -> None
 def write_dataset(
     group: h5py.Group, name: str, values: Array | str, long_name: str
 ) -> h5py.Dataset:
-    """With its description and its checksum."""
+    """Write a dataset with its description and its checksum, and return it."""
     dataset = group.create_dataset(name, data=values)
     dataset.attrs.update(long_name=long_name, crc32=_checksum(values))
     return dataset
@@ -97,8 +108,8 @@ class Reader:
         self._has_checksums = has_checksums
 
     def __call__(self, dataset: h5py.Dataset) -> Array:
-        """The values."""
-        if dataset.nbytes > 4 * MAX_FILE_BYTES:
+        """Return a dataset's values, even if they fail their checksum."""
+        if dataset.nbytes > _MAX_DATASET_BYTES:
             raise ValueError(f"{dataset.name} is too large")
         values = dataset[()]
         if self._has_checksums and dataset.attrs.get("crc32") != _checksum(values):
@@ -107,18 +118,24 @@ class Reader:
 
 
 def check_heaps(content: bytes) -> None:
-    """Refuse a heap of strings with an entry of no length, on which HDF5 would spin for ever."""
-    for found in re.finditer(rb"GCOL\x01...(.{8})", content, re.DOTALL):
-        place, end = found.end(), found.start() + int.from_bytes(found[1], "little")
-        while place + 16 <= end <= len(content):
-            index, size = struct.unpack_from("<H6xQ", content, place)
-            step = 16 + -(-size // 8) * 8 if index else size
+    """Refuse a file in which a heap of strings has an entry of an impossible length.
+
+    On an entry of no length, the HDF5 library would loop for ever.
+    """
+    for heap in _HEAP_HEADER.finditer(content):
+        place, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        while place + _HEAP_ENTRY.size <= end <= len(content):
+            index, size = _HEAP_ENTRY.unpack_from(content, place)
+            padded_size = (size + 7) // 8 * 8
+            # Entry 0 is the free space, and its size includes its own header.
+            step = size if index == 0 else _HEAP_ENTRY.size + padded_size
             if not 0 < step <= end - place:
                 raise ValueError("a part of it has been overwritten")
             place += step
 
 
 def _checksum(values: Array | str | bytes) -> int:
+    """Return the CRC-32 of a text in UTF-8, or of an array's little-endian bytes."""
     if isinstance(values, str | bytes):
         return zlib.crc32(values.encode() if isinstance(values, str) else values)
     return zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes())

@@ -30,12 +30,15 @@ _SYNC_EVERY_S = 0.25  # a kill loses nothing; a power cut at most this much
 
 
 def journal_path(run_path: Path) -> Path:
-    """Where a run file's journal lies."""
+    """Return the path of a run file's journal."""
     return run_path.with_name(run_path.name + ".journal")
 
 
 class Journal:
-    """Writes `run` afresh, which drops a torn last line, and stays open for more."""
+    """An open journal, to which records are appended.
+
+    Opening it writes all of `run` afresh, which drops a last line that was only partly written.
+    """
 
     def __init__(self, path: Path, run: Run) -> None:
         replace_file(path, b"".join(map(_line, _records(run))))
@@ -47,9 +50,11 @@ class Journal:
         """Hand one record to the operating system. After a failed write, nothing more is added."""
         if self._torn:
             raise OSError("an earlier write failed")
-        self._torn, rest = True, memoryview(_line(record))
-        while rest:
-            rest = rest[self._file.write(rest) :]
+        unwritten = memoryview(_line(record))
+        self._torn = True  # it stays so if anything below raises
+        while unwritten:
+            written = self._file.write(unwritten)
+            unwritten = unwritten[written:]
         if time.monotonic() - self._synced > _SYNC_EVERY_S:
             sync(self._file.fileno())
             self._synced = time.monotonic()
@@ -61,27 +66,28 @@ class Journal:
 
 
 def sweep_record(run: Run, sweep: int) -> dict[str, Any]:
-    """The opening of a sweep, with its plan unless that repeats the one before."""
-    if sweep and run.sweeps[sweep] == run.sweeps[sweep - 1]:
+    """Return the record that opens a sweep, with its plan unless that repeats the one before."""
+    if sweep > 0 and run.sweeps[sweep] == run.sweeps[sweep - 1]:
         return {"sweep": sweep}
     return {"sweep": sweep, **plan_to_dict(run.plan_of(sweep), run.header)}
 
 
 def status_record(run: Run) -> dict[str, Any]:
-    """How the run stands."""
+    """Return the record that says whether the run has ended, and how."""
     return {"status": run.status, "outcome": run.outcome, "more_seconds": run.more_seconds}
 
 
-def read_journal(path: Path, known: Run | None = None) -> Run:
-    """The run in a journal. What follows the last line end was in flight, and is dropped.
+def read_journal(path: Path, checkpoint: Run | None = None) -> Run:
+    """Return the run in a journal. A last line that was only partly written is dropped.
 
-    If the first line is lost, the header of the `known` run takes its place.
+    `checkpoint` is the run in the HDF5 file beside it. If the journal's first line is damaged, the
+    header and the witness are taken from there.
     """
     run, number = None, 0
     try:
         for number, line in enumerate(read_bytes(path, _MAX_BYTES).split(b"\n")[:-1], start=1):
-            if number == 1 and known and not _is_whole(line):
-                run = Run(known.header, known.witness)
+            if number == 1 and checkpoint and not _holds_header(line):
+                run = Run(checkpoint.header, checkpoint.witness)
             else:
                 run = _replay(run, json.loads(line), path)
     except InputError:
@@ -97,37 +103,42 @@ def read_journal(path: Path, known: Run | None = None) -> Run:
 
 
 def count_extensions(path: Path) -> int:
-    """How many extensions a journal holds, even one that is too damaged to be read."""
+    """Return how many extensions a journal holds, even one that is too damaged to be read."""
     return read_bytes(path, _MAX_BYTES).count(b'\n{"extension": ')
 
 
-def _is_whole(line: bytes) -> bool:
+def _holds_header(line: bytes) -> bool:
     with suppress(ValueError, TypeError):
         return "header" in json.loads(line)
     return False
 
 
 def _records(run: Run) -> Iterator[object]:
+    """Yield the records from which `_replay` rebuilds the whole run."""
     yield {
         "format": "qpg-journal",
         "format_version": FORMAT_VERSION,
         "header": run.header.model_dump(),
-        "witness": run.witness and witness_to_dict(run.witness),
+        "witness": witness_to_dict(run.witness) if run.witness else None,
     }
     yield from ({"extension": extension.model_dump()} for extension in run.extensions)
     yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
     for window, reason in run.rejected:
-        yield from (window.numbers, {"reject": 1, "reason": reason})
+        yield window.numbers
+        yield {"reject": 1, "reason": reason}
     yield from (window.numbers for window in run.windows)
     yield from ({"event": event} for event in run.events)
     yield status_record(run)
 
 
 def _replay(run: Run | None, record: Any, path: Path) -> Run:
+    """Apply one record to the run, and return the run. The first record creates it."""
     if run is None:
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has a newer format than this qpg-plugin reads. Upgrade it.")
-        witness = record["witness"] and witness_from_dict(record["witness"], path, built_in=True)
+        witness = None
+        if record["witness"]:
+            witness = witness_from_dict(record["witness"], path, built_in=True)
         return Run(validated(Header, record["header"], path), witness)
     if isinstance(record, list):
         run.windows.append(Window.from_numbers(record, run.header))
@@ -140,7 +151,7 @@ def _replay(run: Run | None, record: Any, path: Path) -> Run:
         run.more_seconds = record.get("more_seconds")
     elif "extension" in record:
         run.extensions.append(validated(Extension, record["extension"], path))
-    elif "settings" not in record:
+    elif "settings" not in record:  # a sweep that repeats the last plan
         run.begin_sweep(run.plans[-1])
     else:
         run.begin_sweep(plan_from_dict(record, run.header.dimension))

@@ -12,20 +12,25 @@ from qpg_plugin.files.npy import Variables, read_variables
 from qpg_plugin.files.spectra import LIGHT_NM_THZ
 from qpg_plugin.physics.arrays import Array
 
-MAX_POINTS = 4096
+MAX_POINTS = 4096  # along each axis
+# Signs that an axis is photon B's: first the clear words, then also a suffix as in `omega_i`.
 _WORD_FOR_B = re.compile(r"(?i)idl|bob")
-_OF_B = re.compile(r"(?i)idl|bob|(^|_)[bi2y]($|_)|(?:[wf]|nu|omega|lam|freq)[bi]$|2$")
-_ARMS = (("a", "b"), ("s", "i"), ("1", "2"), ("x", "y"))
+_HINT_OF_B = re.compile(r"(?i)idl|bob|(^|_)[bi2y]($|_)|(?:[wf]|nu|omega|lam|freq)[bi]$|2$")
+_ARM_LETTERS = (("a", "b"), ("s", "i"), ("1", "2"), ("x", "y"))  # letters that stand for A and B
 _ROUNDING = 1e-6  # of an axis's range
 _WAVELENGTH = re.compile(r"(?i)nm|wav|lam|wl")
 _FREQUENCY = re.compile(r"(?i)thz|freq|nu|detun|^f")
-_LARGEST_DETUNING_THZ = 50
+_LARGEST_DETUNING_THZ = 50  # an axis of smaller numbers and no stated unit is in THz
+_SURELY_NM = 1000  # an axis of larger numbers and no stated unit is in nm
+_LARGEST_AXIS_VALUE = 1e4  # in nm or THz; more means another unit, such as Hz
+_SHORTEST_WAVELENGTH_NM = 100
 
 
 class Jsa(NamedTuple):
-    """`amplitude[i, j]` at A's detuning `axis_a[i]` and B's `axis_b[j]`, in THz.
+    """A normalized joint spectral amplitude on a grid of detunings.
 
-    It includes the square roots of the steps, so its squares add up to 1.
+    `amplitude[i, j]` is at A's detuning `axis_a[i]` and B's `axis_b[j]`, in THz. It includes the
+    square roots of the grid's steps, so its squared moduli add up to 1.
     """
 
     amplitude: Array
@@ -34,9 +39,34 @@ class Jsa(NamedTuple):
 
 
 def read_jsa(path: str | Path, unit: str | None) -> Jsa:
-    """An axis that does not hold zero is counted from the photon's mean frequency."""
+    """Return the joint spectral amplitude in a file, with photon A down the rows.
+
+    `unit` is that of the axes, "nm" or "thz". Without it, their names and sizes decide. An axis
+    that is positive throughout becomes the detuning from the photon's mean frequency.
+    """
     saved = read_variables(path)
     arrays = {name: _unmeshed(array) for name, array in saved.arrays.items()}
+    amplitude, names = _amplitude_and_axis_names(path, arrays)
+    names, row_axis = _arms(path, saved, names, amplitude.shape)
+    if row_axis != names[0]:
+        amplitude = amplitude.T
+    if not 1e-100 < abs(amplitude).max() < 1e100:
+        raise InputError(f"{path}: the amplitude must be finite (no NaN), and not all zero.")
+    axes = [_in_thz(path, name, arrays[name], unit) for name in names]
+    steps_a, steps_b = (abs(np.gradient(axis)) for axis in axes)
+    amplitude = amplitude * np.sqrt(np.outer(steps_a, steps_b))
+    amplitude = amplitude / np.linalg.norm(amplitude)
+    for arm, axis in enumerate(axes):
+        if axis.min() > 0:
+            spectrum = (abs(amplitude) ** 2).sum(axis=1 - arm)
+            axes[arm] = axis - spectrum @ axis
+    return Jsa(amplitude, axis_a=axes[0], axis_b=axes[1])
+
+
+def _amplitude_and_axis_names(
+    path: str | Path, arrays: dict[str, Array]
+) -> tuple[Array, list[str]]:
+    """Pick the matrix and its two axes from a file's arrays. Of several matrices, `jsa` wins."""
     listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
     matrices = [name for name, array in arrays.items() if array.ndim == 2]
     matrices = [name for name in matrices if name.lower().split(".")[-1] == "jsa"] or matrices
@@ -56,41 +86,36 @@ def read_jsa(path: str | Path, unit: str | None) -> Jsa:
             f"{path}: the axes must be as long as the matrix's sides, and at most {MAX_POINTS}. "
             f"It holds {listed}."
         )
-    names, rows = _arms(path, saved, names, amplitude.shape)
-    amplitude = amplitude if rows == names[0] else amplitude.T
-    if not 1e-100 < abs(amplitude).max() < 1e100:
-        raise InputError(f"{path}: the amplitude must be finite (no NaN), and not all zero.")
-    axes = [_in_thz(path, name, arrays[name], unit) for name in names]
-    amplitude = amplitude * np.sqrt(np.outer(*(abs(np.gradient(axis)) for axis in axes)))
-    amplitude = amplitude / np.linalg.norm(amplitude)
-    for arm, axis in enumerate(axes):
-        if axis.min() > 0:
-            axes[arm] = axis - (abs(amplitude) ** 2).sum(axis=1 - arm) @ axis
-    return Jsa(amplitude, axes[0], axes[1])
+    return amplitude, names
 
 
 def _arms(
     path: str | Path, saved: Variables, names: list[str], shape: tuple[int, ...]
 ) -> tuple[list[str], str]:
-    """Return the names of A's axis and B's, and of the one that runs down the matrix's rows."""
-    rows, of_b = _down_the_rows(saved, names, shape), _named_b(names)
-    if of_b is None and saved.unordered.intersection(names):
+    """Return the names of A's axis and B's, and of the one that runs down the matrix's rows.
+
+    Unless their names tell, the axis that was saved first is A's. Unless their shapes tell, A runs
+    down the rows. A file that leaves either in doubt is refused.
+    """
+    row_axis, name_b = _down_the_rows(saved, names, shape), _named_b(names)
+    if name_b is None and saved.unordered.intersection(names):
         first, second = (_unmeshed(saved.arrays[name]) for name in names)
-        is_moot = rows is None and np.array_equal(first, second)
-        if rows != names[0] and not is_moot:
+        are_interchangeable = row_axis is None and np.array_equal(first, second)
+        if row_axis != names[0] and not are_interchangeable:
             raise InputError(
                 f"{path}: which of {names[0]} and {names[1]} is photon A's axis? A MATLAB 7.3 file "
                 "does not keep the order of saving. Rename A's to signal and B's to idler."
             )
-    names = names[::-1] if of_b == names[0] else names
+    if name_b == names[0]:
+        names = names[::-1]
     is_vector = [np.squeeze(saved.arrays[name]).ndim == 1 for name in names]
-    if saved.is_matlab and all(is_vector) and shape[0] == shape[1] and rows == names[1]:
+    if saved.is_matlab and all(is_vector) and shape[0] == shape[1] and row_axis == names[1]:
         # In MATLAB every list is a row or a column, so that may be chance.
         raise InputError(
             f"{path}: does photon A run down the matrix's rows, or across as its axis {names[0]} "
             f"does? Save the matrix with A down the rows, and both axes as columns: {names[0]}(:)."
         )
-    return names, rows or names[0]
+    return names, row_axis or names[0]
 
 
 def _down_the_rows(saved: Variables, names: list[str], shape: tuple[int, ...]) -> str | None:
@@ -114,38 +139,45 @@ def _named_b(names: list[str]) -> str | None:
     """Name the axis that is called B's: by a word such as idler, or as in `lambdaS, lambdaI`."""
     fields = [name.lower().split(".")[-1] for name in names]
     differing = [pair for pair in zip_longest(*fields) if pair[0] != pair[1]]
-    if len(differing) == 1 and differing[0] in _ARMS:
+    if len(differing) == 1 and differing[0] in _ARM_LETTERS:
         return names[1]
-    if len(differing) == 1 and differing[0][::-1] in _ARMS:
+    if len(differing) == 1 and differing[0][::-1] in _ARM_LETTERS:
         return names[0]
-    for pattern, spellings in (_WORD_FOR_B, names), (_OF_B, names), (_OF_B, fields):
-        matches = [name for name, x in zip(names, spellings, strict=True) if pattern.search(x)]
+    for pattern, spellings in [(_WORD_FOR_B, names), (_HINT_OF_B, names), (_HINT_OF_B, fields)]:
+        matches = [
+            name
+            for name, spelling in zip(names, spellings, strict=True)
+            if pattern.search(spelling)
+        ]
         if len(matches) == 1:
             return matches[0]
     return None
 
 
 def _unmeshed(array: Array) -> Array:
-    """An axis that was saved as a grid of `meshgrid`, as a list."""
+    """Return the axis that a grid of `meshgrid` repeats. Any other array is only squeezed."""
     array = np.squeeze(array).astype(np.result_type(array, float))
-    for grid in (array, array.T) if array.ndim == 2 and np.isrealobj(array) else ():
+    if array.ndim != 2 or not np.isrealobj(array):
+        return array
+    for grid in (array, array.T):
         if abs(grid - grid[0]).max() < _ROUNDING * np.ptp(grid[0]):
             return np.asarray(grid[0])
     return array
 
 
 def _in_thz(path: str | Path, name: str, axis: Array, unit: str | None) -> Array:
+    """Return an axis in THz. Without a `unit`, its name and its size tell whether it is in nm."""
     steps = np.diff(axis.real.astype(float))
     if np.iscomplexobj(axis) or not np.isfinite(axis).all() or not (steps * steps[0] > 0).all():
         raise InputError(f"{path}: the axis {name} must be real, and rise or fall steadily.")
     largest = abs(axis).max()
-    if unit is None and (_WAVELENGTH.search(name) or largest > 1000):
+    if unit is None and (_WAVELENGTH.search(name) or largest > _SURELY_NM):
         unit = "nm"
     if unit is None and (_FREQUENCY.search(name) or largest < _LARGEST_DETUNING_THZ):
         unit = "thz"
     if unit is None:
         raise InputError(f'{path}: is {name} in THz or nm? Set source.jsa_unit to "thz" or "nm".')
-    if largest > 1e4 or (unit == "nm" and axis.min() < 100):
+    if largest > _LARGEST_AXIS_VALUE or (unit == "nm" and axis.min() < _SHORTEST_WAVELENGTH_NM):
         raise InputError(
             f"{path}: the axis {name} runs from {axis.min():g} to {axis.max():g}. It has to be a "
             "detuning or a frequency in THz, or a wavelength in nm."

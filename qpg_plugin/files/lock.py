@@ -19,10 +19,11 @@ class Held(Exception):
 
 
 class WriterLock:
-    """The operating system's lock on `RUN.lock`, or else a claim in `RUN.writer`.
+    """The right to write a run: the system's lock on `RUN.lock`, or else a claim in `RUN.writer`.
 
-    A kill frees the lock. A claim names its computer and its process, so that computer can tell
-    when it is void. Any other computer cannot, and asks the user.
+    The system frees a lock when its process is killed. A claim is a file that names its computer
+    and its process, so that computer can tell when it is void. Any other computer cannot, and asks
+    the user.
     """
 
     def __init__(self, run_path: Path) -> None:
@@ -56,6 +57,7 @@ class WriterLock:
                 self._claim_path.unlink()
 
     def _try_lock(self) -> bool:
+        """Take the system's lock. Return False if the drive has none, or raise `Held` if busy."""
         try:
             _probe_locks(self._lock_path.parent)
             self._lock.acquire()
@@ -67,21 +69,28 @@ class WriterLock:
         return True
 
     def _claim(self, *, is_contested: bool) -> None:
-        me = socket.gethostname(), os.getpid()
+        """Create the claim file, or raise `Held` if a rival has done so.
+
+        `is_contested` says that a void claim was just removed, which a rival may be doing too.
+        """
+        computer, process = socket.gethostname(), os.getpid()
         try:
             with open(self._claim_path, "x", encoding="utf-8") as file:
                 self._has_claim = True
-                json.dump({"computer": me[0], "process": me[1]}, file)
+                json.dump({"computer": computer, "process": process}, file)
         except FileExistsError:
             raise Held("Let it end first.") from None
         if is_contested:  # a rival that saw the same void claim may have removed this one
             time.sleep(_SETTLE_S)
-            if self._claimant() != me:
+            if self._claimant() != (computer, process):
                 self._has_claim = False
                 raise Held("Let it end first.")
 
     def _remove_void_claim(self) -> bool:
-        """Return whether there was one. A claim that may still hold raises `Held`."""
+        """Remove a claim that is unreadable or whose process has ended; return whether it did.
+
+        A claim that may still hold raises `Held`.
+        """
         if not os.path.lexists(self._claim_path):
             return False
         if self._claimant() is None:
@@ -97,6 +106,7 @@ class WriterLock:
         return True
 
     def _claimant(self) -> tuple[str, int] | None:
+        """Return the computer and the process in the claim file, or None if it names none."""
         try:
             claim = json.loads(self._claim_path.read_bytes())
             return str(claim["computer"]), int(claim["process"])
@@ -114,6 +124,7 @@ def _probe_locks(folder: Path) -> None:
 
 
 def _is_running(process: int) -> bool:
+    """Return whether this computer has a process of that number, even another user's."""
     if sys.platform == "win32":  # there, os.kill would end the process
         import _winapi
 

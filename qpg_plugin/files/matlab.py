@@ -13,9 +13,9 @@ from scipy.io import loadmat, whosmat
 from qpg_plugin.files.disk import HDF5_SIGNATURE
 from qpg_plugin.physics.arrays import Array
 
-_HEADER_BYTES = 512
+_HEADER_BYTES = 512  # MATLAB's own header, before the HDF5 content of a version 7.3 file
 _BYTES_PER_OBJECT = 4096  # charged for each cell, so that references to references stay bounded
-_NUMERIC = ("", "double", "single", "logical")
+_NUMERIC_CLASSES = ("", "double", "single", "logical")
 
 
 class _Alphabetical(dict[str, Any]):
@@ -36,9 +36,19 @@ def read_matlab(
     else:
         check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
         loaded = loadmat(io.BytesIO(content))
-        variables = {name: _from_version_7(x) for name, x in loaded.items() if name[:2] != "__"}
-    arrays, unordered, structs = {}, set(), [("", variables)]
-    for prefix, struct in structs:
+        variables = {
+            name: _from_version_7(value)
+            for name, value in loaded.items()
+            if not name.startswith("__")
+        }
+    return _flattened(variables)
+
+
+def _flattened(variables: dict[str, Any]) -> tuple[dict[str, Array], set[str]]:
+    """Return the arrays in nested structs by dotted names, and the names whose order is lost."""
+    arrays, unordered = {}, set()
+    structs = [("", variables)]
+    for prefix, struct in structs:  # the list grows as inner structs are met
         for name, value in struct.items():
             if isinstance(value, dict):
                 structs.append((f"{prefix}{name}.", value))
@@ -92,6 +102,7 @@ class _Version73:
         return _Alphabetical({name: self._value(group[name]) for name in names})
 
     def _value(self, node: h5py.Group | h5py.Dataset) -> Any:
+        """Return an array of numbers, a struct as a dictionary, or None for anything else."""
         self._size += _BYTES_PER_OBJECT + getattr(node, "nbytes", 0)
         self._check_size(self._size)
         kind = node.attrs.get("MATLAB_class", "")
@@ -103,7 +114,7 @@ class _Version73:
         values = np.asarray(node[()]).T
         if kind == "cell":
             return _stacked([self._value(self._file[cell]) for cell in values.flat], values.shape)
-        if kind not in _NUMERIC and not kind.startswith(("int", "uint")):
+        if kind not in _NUMERIC_CLASSES and not kind.startswith(("int", "uint")):
             return None
         if values.dtype.names:
             return values["real"] + 1j * values["imag"]

@@ -10,9 +10,18 @@ from qpg_plugin.records.record import Record
 
 Positive = Annotated[float, Field(ge=1e-9, le=1e6)]
 
+_NEEDED_KEYS = {
+    "hermite-gauss": ["fwhm_thz"],
+    "bins": ["fwhm_thz", "spacing_thz"],
+    "sampled": ["file"],
+}
+
 
 class ModesSection(Record):
-    """`reverse` counts the modes from the last, and `alternate_signs` negates every second one."""
+    """The family of modes, and how they are labeled.
+
+    `reverse` counts the modes from the last, and `alternate_signs` negates every second one.
+    """
 
     kind: Literal["hermite-gauss", "bins", "sampled"]
     fwhm_thz: Positive = 0.0
@@ -22,16 +31,18 @@ class ModesSection(Record):
     alternate_signs: bool = False
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        needed = {"bins": ["fwhm_thz", "spacing_thz"], "sampled": ["file"]}.get(
-            self.kind, ["fwhm_thz"]
-        )
-        if [name for name in ("fwhm_thz", "spacing_thz", "file") if getattr(self, name)] != needed:
+    def _has_the_keys_of_its_kind(self) -> Self:
+        needed = _NEEDED_KEYS[self.kind]
+        given = [name for name in ("fwhm_thz", "spacing_thz", "file") if getattr(self, name)]
+        if given != needed:
             raise ValueError(f"Modes of this kind take {' and '.join(needed)}, and nothing else")
         return self
 
     def family(self, dimension: int, table: Array | None) -> tuple[modes.Modes, float]:
-        """The first `dimension` modes. `table` is the content of `file`."""
+        """Return the first `dimension` modes as a function of detuning, and their extent in THz.
+
+        `table` is the content of `file`, if the modes are sampled.
+        """
         if table is not None:
             family = modes.sampled_modes(dimension, table)
         elif self.kind == "bins":

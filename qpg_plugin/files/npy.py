@@ -17,7 +17,7 @@ from qpg_plugin.records.limits import MAX_FILE_BYTES
 
 
 def read_array(path: str | Path) -> Array:
-    """An array of numbers."""
+    """Return the array of numbers in a .npy file."""
     content = read_bytes(path)
     try:
         array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
@@ -40,9 +40,12 @@ class Variables(NamedTuple):
 
 
 def read_arrays(path: str | Path) -> dict[str, Array]:
-    """The arrays of numbers in a .npy, .npz or MATLAB file, by name."""
+    """Return the arrays of numbers in a .npy, .npz or MATLAB file, by name.
+
+    MATLAB's rows and columns become plain vectors.
+    """
     arrays, _, is_matlab = read_variables(path)
-    return {name: np.squeeze(x) if is_matlab else x for name, x in arrays.items()}
+    return {name: np.squeeze(array) if is_matlab else array for name, array in arrays.items()}
 
 
 def read_variables(path: str | Path) -> Variables:
@@ -55,27 +58,30 @@ def read_variables(path: str | Path) -> Variables:
         if is_matlab:
             from qpg_plugin.files.matlab import read_matlab  # h5py and SciPy are slow to import
 
-            found, unordered = read_matlab(content, _check_size)
+            unpacked, unordered = read_matlab(content, _check_size)
         else:
-            found, unordered = _unzipped(content), set()
+            unpacked, unordered = _unzipped(content), set()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"{path} is not a .npy, .npz or .mat file: {reason(error)}.") from None
-    arrays = {name: x for name, x in found.items() if x.dtype.kind in "iufc" and x.size}
+    arrays = {
+        name: array for name, array in unpacked.items() if array.dtype.kind in "iufc" and array.size
+    }
     return Variables(arrays, unordered, is_matlab)
 
 
 def _unzipped(content: bytes) -> dict[str, Array]:
-    found = {}
+    """Return the arrays in a .npz file by name, without those that cannot be read."""
+    arrays = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         _check_size(sum(entry.file_size for entry in archive.infolist()))
         for name in archive.namelist():
             with suppress(ValueError), archive.open(name) as file:  # such as pickled objects
-                found[name.removesuffix(".npy")] = np.lib.format.read_array(
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
                     file, allow_pickle=False
                 )
-    return found
+    return arrays
 
 
 def _check_size(size: int) -> None:
@@ -84,12 +90,16 @@ def _check_size(size: int) -> None:
 
 
 def read_state(path: str | Path, dimension: int | None = None) -> State:
-    """A ket or a density matrix."""
+    """Return the state in a .npy file, which holds a ket or a density matrix.
+
+    If `dimension` is given, a state with another number of modes per photon is refused.
+    """
     array = read_array(path)
     try:
         # In a file, a 4 x 4 matrix is always a density matrix, whatever dimension was asked for.
         side = len(array) if array.ndim == 2 and array.shape[0] == array.shape[1] else 1
-        state = State.from_array(array, None if math.isqrt(side) ** 2 == side else side)
+        holds_amplitudes = math.isqrt(side) ** 2 != side  # a d x d matrix, where d is no square
+        state = State.from_array(array, side if holds_amplitudes else None)
         if dimension not in (None, state.dimension):
             raise InputError(f"The state has {state.dimension} modes per photon, not {dimension}.")
         return state

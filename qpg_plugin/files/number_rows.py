@@ -11,42 +11,52 @@ from qpg_plugin.files.tables.cells import loose_cells
 from qpg_plugin.files.tables.numbers import parse_number
 
 _MAX_BYTES = 2**25
+# A cell that is a number, perhaps mistyped or spoiled by a spreadsheet: 1.O5, #REF!, n/a.
 _MANGLED = re.compile(
     r"(?i)[\W_]*[a-z]?[\W_]*\d[\d\W_]*([a-z]{1,2}[\d\W_]*)?|[ol\W]|nan|n/a|inf|#\S+"
 )
 
 
 def number_rows(path: str | Path) -> tuple[list[str], list[list[complex]]]:
-    """The cells of the line above the numbers, and the numbers with which each row begins."""
+    """Return the cells of the line above the numbers, and the numbers that begin each row.
+
+    Every row must begin with equally many numbers, and at least two. A line that looks like a
+    damaged row is refused, so that no row is skipped unnoticed.
+    """
     titles: list[str] = []
     rows: list[list[complex]] = []
-    above = 0
-    for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1):
+    title_line = 0
+    for line_number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1):
         cells = loose_cells(line)
         row = list(map(parse_number, takewhile(_is_number, cells)))
-        numeric = sum(map(_is_number, cells))
-        if len(row) > 1 and len(row) == len((rows or [row])[0]):
-            if not rows and _is_damaged(titles, len(cells)):
-                raise InputError(f"{path}, line {above}: this row's numbers are incomplete.")
+        numeric_cells = sum(map(_is_number, cells))
+        is_mostly_numbers = numeric_cells > max(1, len(cells) - 2)
+        if len(row) > 1 and (not rows or len(row) == len(rows[0])):
+            if not rows and _is_damaged(titles, width=len(cells)):
+                raise InputError(f"{path}, line {title_line}: this row's numbers are incomplete.")
             rows.append(row)
-        elif numeric and (rows or numeric > max(1, len(cells) - 2)):
-            raise InputError(f"{path}, line {number}: this row's numbers are incomplete.")
+        elif numeric_cells and (rows or is_mostly_numbers):
+            raise InputError(f"{path}, line {line_number}: this row's numbers are incomplete.")
         elif cells and not rows:
-            titles, above = cells, number
+            titles, title_line = cells, line_number
     return titles, rows
 
 
 def _is_damaged(cells: list[str], width: int) -> bool:
-    """Whether the line just above the numbers is a row of them too, rather than a title."""
+    """Return whether the line just above the numbers is a damaged row rather than a title.
+
+    `width` is the number of cells in the first whole row.
+    """
     mangled = [bool(_MANGLED.fullmatch(cell)) for cell in cells]
     if not any(char.isdigit() for cell in cells for char in cell) or len(cells) > width + 1:
         return False
-    return all(mangled) or (
-        len(cells) == width and (_is_number(cells[0]) or sum(mangled) > width / 2)
-    )
+    if all(mangled):
+        return True
+    return len(cells) == width and (_is_number(cells[0]) or sum(mangled) > width / 2)
 
 
 def _is_number(cell: str) -> bool:
+    """Return whether the cell is a number with a digit in it, unlike a title such as `i`."""
     with suppress(InputError):
         return parse_number(cell) is not None and any(map(str.isdigit, cell))
     return False

@@ -14,7 +14,10 @@ from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
 
 
 def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
-    """Its settings, times, witness and notes."""
+    """Return a plan's settings, times, witness and notes as JSON values.
+
+    Kets are stored exactly, as the Base64 text of their little-endian complex numbers.
+    """
     record: dict[str, Any] = {"settings": plan.settings, "seconds": plan.seconds.tolist()}
     if header.has_kets:
         kets, a, b = plan.ket_table(header.dimension, header.outputs)
@@ -34,7 +37,7 @@ def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
 
 
 def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
-    """The inverse of `plan_to_dict`."""
+    """Return the plan that `plan_to_dict` stored."""
     stored, design = record["settings"], record.get("design")
     if isinstance(stored, dict):
         kets = np.frombuffer(b64decode(stored["kets"]), "<c16").reshape(-1, dimension)
@@ -47,15 +50,21 @@ def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
 
 
 def design_to_dict(design: SweepWitness | BasesWitness) -> dict[str, Any]:
-    """A sweep's witness, without any weights of single settings."""
+    """Return a sweep's witness as JSON values, without any weights of single settings."""
     if isinstance(design, SweepWitness):
         return {"rank": design.rank, "certificate": certificate_to_dict(design.certificate)}
-    filters = {"filter_a": _pairs(design.filter_a), "filter_b": _pairs(design.filter_b)}
+    filters = {
+        "filter_a": _to_real_rows(design.filter_a),
+        "filter_b": _to_real_rows(design.filter_b),
+    }
     return vars(design) | filters | {"spectrum": design.spectrum.tolist()}
 
 
 def design_from_dict(record: dict[str, Any] | None) -> SweepWitness | BasesWitness | None:
-    """The inverse, for a record that has the weights too."""
+    """Return the witness that `design_to_dict` stored, or None for a plan that has none.
+
+    For a `SweepWitness`, the caller has to put the weights into the record.
+    """
     if not record:
         return None
     if "certificate" in record:
@@ -64,18 +73,18 @@ def design_from_dict(record: dict[str, Any] | None) -> SweepWitness | BasesWitne
     return BasesWitness(
         rank=int(record["rank"]),
         count=int(record["count"]),
-        filter_a=_complex(record["filter_a"]),
-        filter_b=_complex(record["filter_b"]),
+        filter_a=_from_real_rows(record["filter_a"]),
+        filter_b=_from_real_rows(record["filter_b"]),
         scale=float(record["scale"]),
         spectrum=np.array(record["spectrum"], float),
         total_rate_hz=float(record.get("total_rate_hz", 0.0)),
     )
 
 
-def _pairs(matrix: Array) -> Any:
-    """Rows of real and imaginary parts in turn."""
+def _to_real_rows(matrix: Array) -> Any:
+    """Return a complex matrix as rows in which real and imaginary parts alternate."""
     return np.ascontiguousarray(matrix, complex).view(float).tolist()
 
 
-def _complex(rows: Any) -> Array:
+def _from_real_rows(rows: Any) -> Array:
     return np.array(rows, float).view(complex)

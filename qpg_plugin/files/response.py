@@ -10,7 +10,7 @@ from qpg_plugin.files.npy import read_arrays
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.states import State
 
-_ROUNDING = 1e-3
+_ROUNDING = 1e-3  # the relative error that a matrix may have from being saved with few digits
 _EVEN_DIAGONAL = 0.1  # the least entry over the largest, which no working gate's Choi matrix has
 _AS_TRANSFER = "If it is a transfer matrix T, save it as T[None], of the shape (1, d, d)."
 
@@ -30,10 +30,15 @@ def read_response(path: str | Path, dimension: int) -> Array:
             raise InputError(f"the gate converts none of the first {dimension} modes.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return np.asarray(kraus / np.linalg.norm(kraus.transpose(1, 0, 2).reshape(dimension, -1), 2))
+    side_by_side = kraus.transpose(1, 0, 2).reshape(dimension, -1)
+    return np.asarray(kraus / np.linalg.norm(side_by_side, ord=2))
 
 
 def _kraus(array: Array, dimension: int) -> Array:
+    """Return a stack of Kraus operators, each with at least `dimension` modes.
+
+    `array` is a transfer matrix, a stack of them, a Choi matrix, or the ket of a pure Choi matrix.
+    """
     if not 1e-100 < abs(array).max() < 1e100:
         raise InputError("the response must be finite (no NaN), and not all zero.")
     array = array.astype(complex)

@@ -9,11 +9,12 @@ from qpg_plugin.files.npy import read_array
 from qpg_plugin.files.number_rows import number_rows
 from qpg_plugin.physics.arrays import Array
 
-LIGHT_NM_THZ = 299_792.458
+LIGHT_NM_THZ = 299_792.458  # the speed of light: a wavelength in nm times its frequency in THz
+_LEAST_PEAK_TO_DIP = 5  # noise may dip below zero, but a spectrum that dips further is in dB
 
 
 def read_columns(path: str | Path) -> Array:
-    """A .npy matrix, or the rows of numbers in a text file, below any titles."""
+    """Return the table in a .npy or text file, whose first column is a rising or falling axis."""
     is_npy = Path(path).suffix.lower() == ".npy"
     table = read_array(path) if is_npy else np.array(number_rows(path)[1])
     if table.ndim != 2 or min(table.shape) < 2 or not (abs(table) < 1e100).all():
@@ -25,18 +26,24 @@ def read_columns(path: str | Path) -> Array:
 
 
 def read_laser_spectrum(path: str | Path, unit: str) -> tuple[Array, Array]:
-    """Rising frequencies in THz, and the power per THz. The file's axis is in `nm` or `thz`."""
+    """Return rising frequencies in THz, and the power per THz up to a constant factor.
+
+    `unit` is that of the file's first column, "nm" or "thz".
+    """
     axis, power = read_columns(path).real[:, :2].T
-    if axis.min() <= 0 or power.max() <= -5 * power.min():
+    if axis.min() <= 0 or power.max() <= -_LEAST_PEAK_TO_DIP * power.min():
         raise InputError(f"{path} needs positive wavelengths or frequencies, and linear power.")
     if unit == "nm":
-        axis, power = LIGHT_NM_THZ / axis, power * axis**2
+        axis, power = LIGHT_NM_THZ / axis, power * axis**2  # from per nm to per THz
     order = np.argsort(axis)
     return axis[order], power[order].clip(0)
 
 
 def read_phase(path: str | Path, unit: str) -> tuple[Array, Array]:
-    """Rising frequencies in THz, and the unwrapped phase in radians."""
+    """Return rising frequencies in THz, and the unwrapped spectral phase in radians.
+
+    `unit` is that of the file's first column, "nm" or "thz".
+    """
     axis, phase = read_columns(path).real[:, :2].T
     if axis.min() <= 0:
         raise InputError(f"{path} needs positive wavelengths or frequencies.")

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +35,9 @@ JOURNAL_MISSING = (
     "This file was copied or moved without its .journal file, or that is empty. It may have "
     "held further windows; put the two side by side."
 )
-_CHECKPOINT_S = 60.0
+_CHECKPOINT_S = 60.0  # the least time between two HDF5 files of a run in progress
 _CHECKPOINT_SHARE = 0.02  # of the wall time at most, so that long runs stay linear
+_SEAL_WAITS_S = (0, 0.2, 0.8)  # before each attempt to write the final file
 
 
 class NameTaken(InputError):
@@ -45,7 +45,7 @@ class NameTaken(InputError):
 
 
 def is_run_file(path: str | Path) -> bool:
-    """Whether `path` is a run file or a journal, or is meant to be one."""
+    """Return whether `path` is a run file or a journal, or is meant to be one."""
     path = Path(path)
     return (
         path.suffix.lower() in (".h5", ".hdf5", ".journal")
@@ -69,9 +69,8 @@ def load_run(path: str | Path) -> Run:
     else:
         journal = _journal_of(run, journal_path(path))
     if journal and journal.header.run_id == run.header.run_id:
-        ahead = journal.counted - run.counted or len(journal.extensions) - len(run.extensions)
-        is_sound = run.status == "finished" and not run.damaged
-        run = journal if ahead > 0 or (ahead == 0 and not is_sound) else run
+        if _supersedes(journal, run):
+            run = journal
     elif run.status == "running":  # such a file always had a journal
         run = _stray_journal(path, run) or replace(run, outcome=JOURNAL_MISSING)
     try:
@@ -81,16 +80,31 @@ def load_run(path: str | Path) -> Run:
     return run
 
 
+def _supersedes(journal: Run, checkpoint: Run) -> bool:
+    """Return whether a run's journal is to be used in place of its HDF5 file.
+
+    The one with more windows wins, and then the one with more extensions. In a tie, the HDF5
+    file is used only if it is finished and undamaged.
+    """
+    if journal.counted != checkpoint.counted:
+        return journal.counted > checkpoint.counted
+    if len(journal.extensions) != len(checkpoint.extensions):
+        return len(journal.extensions) > len(checkpoint.extensions)
+    return checkpoint.status != "finished" or bool(checkpoint.damaged)
+
+
 def _holds_a_line(journal: Path) -> bool:
+    """Return whether the journal exists and has at least one complete line."""
     with suppress(OSError), open(journal, "rb") as file:
         return file.readline().endswith(b"\n")
     return False
 
 
 def _journal_of(run: Run, path: Path) -> Run | None:
-    """What a journal beside an intact run file holds.
+    """Return the run in the journal at `path`, or None if that is missing or empty.
 
-    A finished run needs nothing from it, unless it has been extended since.
+    `run` is from the HDF5 file beside it. A damaged journal raises an error, unless the run is
+    finished and has not been extended since: then nothing is needed from it.
     """
     try:
         return read_journal(path, run) if _holds_a_line(path) else None
@@ -101,12 +115,15 @@ def _journal_of(run: Run, path: Path) -> Run | None:
 
 
 def _stray_journal(path: Path, run: Run) -> Run | None:
-    """The run's journal under another name, as after the run file alone was renamed."""
+    """Look in the run's folder for its journal, as after the run file alone was renamed.
+
+    Return the journal's run, or `run` if that has more windows, or None if there is no journal.
+    """
     for candidate in sorted(path.parent.glob("*.journal")):
         with suppress(OSError, QpgError), open(candidate, "rb") as file:
             if run.header.run_id.encode() in file.readline():
-                found = read_journal(candidate)
-                return found if found.counted >= run.counted else run
+                journal = read_journal(candidate)
+                return journal if journal.counted >= run.counted else run
     return None
 
 
@@ -121,11 +138,13 @@ def check_new(path: str | Path) -> Path:
 
 
 def free_name(stem: str, folder: str | Path = ".") -> Path:
-    """A name for a new run file, with the date and time in it."""
+    """Return an unused name for a new run file, with the date and time in it."""
     stem = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = (Path(folder) / f"{stem}{f'-{n}' if n > 1 else ''}.h5" for n in count(1))
-    endings = ("", ".journal", ".lock", ".writer")
-    return next(name for name in names if not any(os.path.lexists(f"{name}{x}") for x in endings))
+    path, number = Path(folder) / f"{stem}.h5", 1
+    while any(os.path.lexists(f"{path}{end}") for end in ("", ".journal", ".lock", ".writer")):
+        number += 1
+        path = Path(folder) / f"{stem}-{number}.h5"
+    return path
 
 
 class RunStore:
@@ -205,9 +224,12 @@ class RunStore:
             self._append(status_record(self.run))
 
     def seal(self, verdict: dict[str, Any] | None) -> bool:
-        """Write the final HDF5 file and drop the journal. False if the journal has to stay."""
+        """Write the final HDF5 file and delete the journal.
+
+        If the file cannot be written, keep the journal and return False.
+        """
         self.run.verdict = verdict
-        for wait_s in (0, 0.2, 0.8):  # on Windows, a viewer that holds the file blocks the rename
+        for wait_s in _SEAL_WAITS_S:  # on Windows, a viewer that holds the file blocks the rename
             time.sleep(wait_s)
             if self._checkpoint():
                 if self._journal:
@@ -229,6 +251,10 @@ class RunStore:
             self._journal.append(record)
 
     def _checkpoint(self) -> bool:
+        """Replace the HDF5 file with the run so far, and return whether that worked.
+
+        Either way, it sets the time at which the next checkpoint is due.
+        """
         began = time.monotonic()
         try:
             replace_file(self.path, run_to_bytes(self.run))
@@ -241,6 +267,7 @@ class RunStore:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn an error of the operating system into a message that names the run file."""
         try:
             yield
         except OSError as error:
@@ -248,6 +275,7 @@ class RunStore:
 
 
 def _run_path(path: str | Path) -> Path:
+    """Return the path of the run file, given either that or the path of its journal."""
     path = Path(path)
     if not path.name or os.path.isdir(path):
         raise InputError(f"{path} is a folder, not a run file.")

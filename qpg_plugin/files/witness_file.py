@@ -1,4 +1,4 @@
-"""The witness file."""
+"""The witness file: an operator, its thresholds and their certificates, as JSON."""
 
 import json
 from pathlib import Path
@@ -91,7 +91,10 @@ def save_witness(witness: Witness, path: str | Path) -> None:
 
 
 def resolve_witness(witness: "str | Path | Witness", dimension: int) -> Witness:
-    """A built-in witness by name, a verified file, or a `Witness` that has just been rechecked."""
+    """Return the witness that a built-in name, a file or a `Witness` stands for.
+
+    The certificates of a file or a `Witness` are rechecked, and one with no threshold is refused.
+    """
     if isinstance(witness, str) and witness in CATALOG:
         return CATALOG[witness](dimension)
     if not isinstance(witness, Witness):
@@ -106,52 +109,53 @@ def resolve_witness(witness: "str | Path | Witness", dimension: int) -> Witness:
 
 
 def witness_to_dict(witness: Witness) -> dict[str, Any]:
-    """The content of a witness file."""
+    """Return the content of a witness file as JSON values."""
     operator = witness.operator
     entries = zip(operator.indices.tolist(), operator.values.tolist(), strict=True)
     content = {
         "format_version": FORMAT_VERSION,
         "name": witness.name,
         "dimension": witness.dimension,
-        "elements": [{"index": i, "re": value.real, "im": value.imag} for i, value in entries],
+        "elements": [
+            {"index": index, "re": value.real, "im": value.imag} for index, value in entries
+        ],
         "thresholds": [
             {
-                "rank": t.rank,
-                "proven": t.proven,
-                "attained": t.attained,
-                "noise_tolerance": witness.noise_tolerance(t.rank),
-                "certificate": t.certificate and certificate_to_dict(t.certificate),
+                "rank": threshold.rank,
+                "proven": threshold.proven,
+                "attained": threshold.attained,
+                "noise_tolerance": witness.noise_tolerance(threshold.rank),
+                "certificate": (
+                    certificate_to_dict(threshold.certificate) if threshold.certificate else None
+                ),
             }
-            for t in witness.thresholds
+            for threshold in witness.thresholds
         ],
         "target_value": witness.target_value,
     }
-    return {**content, "settings": witness.settings} if witness.settings else content
+    if witness.settings:
+        return {**content, "settings": witness.settings}
+    return content
 
 
 def witness_from_dict(content: object, source: object, *, built_in: bool = False) -> Witness:
-    """A verified witness. Only in a run file may a `built_in` one stand without certificates."""
+    """Return the witness that `witness_to_dict` stored, after rechecking its certificates.
+
+    `source` names the file in errors. Run files and journals pass `built_in`: a witness with a
+    built-in name and no certificates is then built afresh, and its stored numbers are not used.
+    """
     stored = validated(_WitnessFile, content, source)
-    d = stored.dimension
-    if built_in and stored.name in CATALOG and not any(t.certificate for t in stored.thresholds):
-        return CATALOG[stored.name](d)
+    has_certificates = any(threshold.certificate for threshold in stored.thresholds)
+    if built_in and stored.name in CATALOG and not has_certificates:
+        return CATALOG[stored.name](stored.dimension)
     try:
-        indices = np.array([element.index for element in stored.elements], int).reshape(-1, 4)
-        if indices.max(initial=0) >= d:
-            raise InputError(f"An element names mode {indices.max()}, but modes end at {d - 1}.")
-        keys = np.ravel_multi_index(tuple(indices.T), (d,) * 4)
-        if len(np.unique(keys)) < len(keys):
-            raise InputError("An element is listed twice.")
-        values = np.array([complex(element.re, element.im) for element in stored.elements])
+        operator = _operator(stored.elements, stored.dimension)
         for setting in stored.settings:
-            setting.check(d)
+            setting.check(stored.dimension)
         witness = Witness(
             stored.name,
-            hermitian(Operator.from_keys(d, keys, values)),
-            tuple(
-                Threshold(t.rank, t.proven, t.attained, certificate_from_dict(t.certificate))
-                for t in stored.thresholds
-            ),
+            hermitian(operator),
+            tuple(map(_threshold, stored.thresholds)),
             stored.settings,
             stored.target_value,
         )
@@ -161,32 +165,50 @@ def witness_from_dict(content: object, source: object, *, built_in: bool = False
     return witness
 
 
+def _operator(elements: list[_Element], d: int) -> Operator:
+    """Return the operator with these matrix elements, on `d` modes per photon."""
+    indices = np.array([element.index for element in elements], int).reshape(-1, 4)
+    if indices.max(initial=0) >= d:
+        raise InputError(f"An element names mode {indices.max()}, but modes end at {d - 1}.")
+    keys = np.ravel_multi_index(tuple(indices.T), (d,) * 4)
+    if len(np.unique(keys)) < len(keys):
+        raise InputError("An element is listed twice.")
+    values = np.array([complex(element.re, element.im) for element in elements])
+    return Operator.from_keys(d, keys, values)
+
+
+def _threshold(stored: _Threshold) -> Threshold:
+    certificate = certificate_from_dict(stored.certificate)
+    return Threshold(stored.rank, stored.proven, stored.attained, certificate)
+
+
 def certificate_to_dict(certificate: Certificate) -> dict[str, Any]:
-    """Plain lists."""
-    return {
-        name: [
-            {"states": f.states.tolist(), "re": f.matrix.real.tolist()}
-            | ({"im": f.matrix.imag.tolist()} if f.matrix.imag.any() else {})
-            for f in part
-        ]
-        for name, part in vars(certificate).items()
-    }
+    """Return the factors in each part of a certificate as JSON values."""
+    return {name: list(map(_factor_to_dict, part)) for name, part in vars(certificate).items()}
+
+
+def _factor_to_dict(factor: Factor) -> dict[str, Any]:
+    content = {"states": factor.states.tolist(), "re": factor.matrix.real.tolist()}
+    if factor.matrix.imag.any():
+        content["im"] = factor.matrix.imag.tolist()
+    return content
+
+
+def _factor(stored: _Factor) -> Factor:
+    matrix = np.array(stored.re) + 1j * np.array(stored.im or 0.0)
+    return Factor(np.array(stored.states, int), matrix)
 
 
 def certificate_from_dict(content: object) -> Certificate:
-    """The inverse of `certificate_to_dict`. Only the checker can say what it proves."""
+    """Return the certificate that `certificate_to_dict` stored, without checking what it proves."""
     if content is None:
         raise CertificateError("A threshold has no certificate; qpg thresholds proves it.")
     try:
         stored = validated(_Certificate, content, "The certificate")
         return Certificate(
-            *(
-                tuple(
-                    Factor(np.array(f.states, int), np.array(f.re) + 1j * np.array(f.im or 0.0))
-                    for f in part
-                )
-                for part in (stored.side_a, stored.side_b, stored.transposed)
-            )
+            side_a=tuple(map(_factor, stored.side_a)),
+            side_b=tuple(map(_factor, stored.side_b)),
+            transposed=tuple(map(_factor, stored.transposed)),
         )
     except ValueError as error:
         detail = error if isinstance(error, InputError) else "Its rows differ in length."
