@@ -9,25 +9,31 @@ from pyvisa.errors import VisaIOError
 
 from qpg_plugin.errors import InstrumentError
 
+# An entry of the error queue. The groups are its code and its message, which may lack quotes.
 _ERROR = re.compile(
     r'([+-]?\d[\d.]*(?:[eE][+-]?\d+)?)\s*,\s*("(?:[^"]|"")*"|[A-Za-z][a-z ][^,;"]*)'
 )
+# The answers to a line's queries, if any, as the first group, and then an entry of the queue.
 _REPLY = re.compile(rf"(?:(.*?);\s*)??{_ERROR.pattern}")
 _MOST_LINES = 30  # that are read to get back in step
-_CHECKED = ";*WAI;:SYST:ERR?"
+_ERROR_CHECK = ";*WAI;:SYST:ERR?"  # added to a line: wait until it is done, then ask for any error
 
 
 class Refusal(InstrumentError):
     """An entry of the instrument's error queue."""
 
     def __init__(self, code: str, quoted: str) -> None:
-        self.code, self.cause = round(float(code)), unquoted(quoted).split(";", 1)[-1].rstrip(".")
+        self.code = round(float(code))
+        self.cause = unquoted(quoted).split(";", 1)[-1].rstrip(".")  # the detail, if it has one
         super().__init__(f"The instrument reports error {self.code}: {self.cause}.")
 
 
 class Dialogue:
-    """`line_end` is given for a socket or a serial line, which take a line before the last is
-    answered."""
+    """Sends commands through `write` and `read`, and raises the errors that they cause.
+
+    `line_end` is given for a socket or a serial line, which take a line before the last is
+    answered. `one_by_one` is set by `negotiate` if the controller needs a line for each command.
+    """
 
     def __init__(
         self, write: Callable[[str], None], read: Callable[[], str], line_end: str | None
@@ -45,24 +51,25 @@ class Dialogue:
 
     def negotiate(self) -> None:
         """Find out whether the controller takes several commands on a line."""
-        replies = self._replies_to(f"*CLS;SYST:SIM?{_CHECKED}")
+        replies = self._replies_to(f"*CLS;SYST:SIM?{_ERROR_CHECK}")
         match = _REPLY.fullmatch(replies[0]) if len(replies) == 1 else None
-        self.one_by_one = not (match and match[1] and not float(match[2]))
+        has_answered_all = match and match[1] and float(match[2]) == 0
+        self.one_by_one = not has_answered_all
         self._drain()
 
     def ask(self, line: str) -> str | None:
-        """The line's replies, if any. An error on it raises `Refusal`."""
+        """Send a line and return its replies, if any. An error on it raises `Refusal`."""
         if self.one_by_one:
             answers = [self._single(unit.lstrip(":")) for unit in line.split(";")]
             return ";".join(answer for answer in answers if answer is not None) or None
-        return self._checked(self.exchange(line + _CHECKED))
+        return self._checked(self.exchange(line + _ERROR_CHECK))
 
     def optional(self, query: str) -> str | None:
-        """The reply, or None from a controller that does not know the query."""
+        """Return the reply to a query, or None from a controller that does not know it."""
         with suppress(Refusal):
             if self.one_by_one:
                 return self._single(query)
-            if replies := self._replies_to(query + _CHECKED):
+            if replies := self._replies_to(query + _ERROR_CHECK):
                 return self._checked(replies[0])
             self._drain()  # it dropped the rest of the line
         return None
@@ -73,6 +80,7 @@ class Dialogue:
         return self._read().strip()
 
     def _checked(self, reply: str) -> str | None:
+        """Return the answers before a reply's error entry, or raise if that reports an error."""
         if not (match := _REPLY.fullmatch(reply)):
             raise InstrumentError(f"The reply {reply[:60]!a} is garbled.")
         if float(match[2]):
@@ -81,6 +89,7 @@ class Dialogue:
         return match[1]
 
     def _single(self, command: str) -> str | None:
+        """Send one command and then the error query, and return the command's reply, if any."""
         if "?" in command:
             replies = self._replies_to(command)
             self._checked(self.exchange("SYST:ERR?"))
@@ -91,7 +100,11 @@ class Dialogue:
         return self._checked(self.exchange("SYST:ERR?"))
 
     def _replies_to(self, line: str) -> list[str]:
-        """For a line that may get none. On a stream, the identity marks their end."""
+        """Send a line that may get no reply, and return those that it gets.
+
+        On a socket or a serial line, `*IDN?` is sent after it, and the identity marks the end of
+        the replies. Elsewhere, a timeout means that there is none.
+        """
         if not self._line_end or line == "*IDN?":
             with suppress(VisaIOError):
                 return [self.exchange(line)]
@@ -103,6 +116,7 @@ class Dialogue:
         return replies[:-1]
 
     def _drain(self) -> None:
+        """Empty the controller's error queue."""
         for _ in range(_MOST_LINES):
             match = _ERROR.fullmatch(self.exchange("SYST:ERR?"))
             if not (match and float(match[1])):
@@ -110,12 +124,12 @@ class Dialogue:
 
 
 def decoded(reply: str) -> str:
-    """Text that was read as Latin-1, but may be UTF-8."""
+    """Return a reply that was read as Latin-1, decoded again as UTF-8 if it is valid as such."""
     with suppress(UnicodeError):
         return reply.encode("latin-1").decode()
     return reply
 
 
 def unquoted(reply: str) -> str:
-    """A string reply as plain text."""
+    """Return a string reply as plain text, without its quotes."""
     return decoded(reply[1:-1].replace('""', '"') if reply.startswith('"') else reply)

@@ -33,7 +33,10 @@ def read_first_line(connection: Any) -> str:
 
 
 def _lf_follows(connection: Any) -> bool:
-    """An LF that comes later does no harm, since every reply is stripped."""
+    """Return whether an LF follows the CR that was just read.
+
+    One that comes too late does no harm, since every reply is stripped.
+    """
     timeout_ms, connection.timeout = connection.timeout, _LF_WAIT_MS
     try:
         return bool(connection.read_bytes(1) == b"\n")

@@ -19,7 +19,10 @@ from qpg_plugin.records.tolerances import Tolerances
 
 _DATA_OUT_OF_RANGE = -222
 _LONGEST_LINE = 4000  # characters, with room for the look at the error queue
-_REQUESTS = ("CONF:", "KET:", "GATE1:KETS")  # where that is the fault of what was asked for
+_TIMEOUT_MS = 65_000  # more than the longest window
+# For these commands, data out of range are the fault of the request and not of the instrument.
+_REQUESTS = ("CONF:", "KET:", "GATE1:KETS")
+# Commands after which the instrument takes no kets, and those that change the kets it holds.
 _ENDS_KETS = re.compile(r"(?i)\bDIM(ENSION)?\s+[^\s;]|\*RST")
 _CHANGES_MEMORY = re.compile(r"(?i)\bKETS\s*(;|$)|\bDATA\s+[^\s;]")
 
@@ -32,7 +35,7 @@ class Arm(Channel):
         "GATE{ch}:MODE %s",
         """Control the selected mode, a `Gate` or the numbers (m, n, c, phi).""",
         set_process=number_list,
-        get_process_list=lambda x: Gate(int(x[0]), int(x[1]), x[2], x[3]),
+        get_process_list=lambda values: Gate(int(values[0]), int(values[1]), values[2], values[3]),
     )
 
 
@@ -83,8 +86,13 @@ class QuantumPulseGate(SCPIMixin, Instrument):
     )
 
     def __init__(self, adapter: Any, name: str = "Quantum pulse gate", **kwargs: Any) -> None:
-        defaults = {"read_termination": "\n", "write_termination": "\n", "timeout": 65_000}
-        super().__init__(adapter, name, **defaults | {"encoding": "latin-1"} | kwargs)
+        defaults = {
+            "read_termination": "\n",
+            "write_termination": "\n",
+            "timeout": _TIMEOUT_MS,
+            "encoding": "latin-1",
+        }
+        super().__init__(adapter, name, **defaults | kwargs)
         self._answer: str | None = None
         address = str(getattr(self.adapter.connection, "resource_name", ""))
         is_stream = address.endswith("SOCKET") or address.startswith("ASRL")
@@ -92,7 +100,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         self._knows_reply_end = not is_stream
         self._dialogue = Dialogue(super().write, self._read_line, line_end)
         self._has_checksums = False
-        self._slots: OrderedDict[Ket, int] = OrderedDict()
+        self._slots: OrderedDict[Ket, int] = OrderedDict()  # the least recently used comes first
         self._slot_count = 0
 
     def negotiate(self) -> None:
@@ -110,6 +118,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         self._send(command)
 
     def _send(self, command: str) -> None:
+        """Send a line, keep its reply for `read`, and raise if the instrument refuses it."""
         self._answer = None
         if command.upper().lstrip(":").startswith(("SYST:ERR", "SYSTEM:ERR")):
             self._answer = self._dialogue.exchange(command)
@@ -122,17 +131,19 @@ class QuantumPulseGate(SCPIMixin, Instrument):
             raise
 
     def read(self, **kwargs: Any) -> str:
-        """The reply to the last line."""
+        """Return the reply to the last line that was written."""
         answer, self._answer = self._answer, None
         if answer is None:
             raise InstrumentError("The instrument sent no reply.")
         return answer
 
     def profile(self) -> Profile:
-        """What the instrument says about itself, for the present number of modes."""
+        """Return what the instrument says about itself, for the present number of modes."""
         try:
             efficiency, crosstalk = _numbers(self._dialogue.optional("SYST:TOL?") or "0,0")
-            on_a, on_b = map(int, _numbers(self._dialogue.optional("SYST:OUTP?") or "1,1"))
+            outputs_a, outputs_b = map(
+                int, _numbers(self._dialogue.optional("SYST:OUTP?") or "1,1")
+            )
             any_ket = bool(float(self._dialogue.optional("KET:COUN?") or 0))
             mode = float(self._dialogue.optional("SYST:TOL:MODE?") or 0)
             configuration = unquoted(self._dialogue.optional("SYST:CONF?") or "")
@@ -145,7 +156,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
                 calibration=_calibration(_numbers(self._dialogue.optional("CAL:DATA?") or "0")),
                 tolerances=Tolerances(efficiency=efficiency, crosstalk=crosstalk, mode=mode),
                 configuration=configuration,
-                outputs=(on_a, on_b) if any_ket else (1, 1),
+                outputs=(outputs_a, outputs_b) if any_ket else (1, 1),
                 any_ket=any_ket,
             )
         except (ValueError, OverflowError) as error:
@@ -170,13 +181,14 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         """Set both gates, open the pumps and count. A `KetSetting` needs `allow_kets` first."""
         echo: tuple[float, ...]
         if isinstance(setting, Setting):
-            a, b, echo, word = setting.a, setting.b, (*setting.a, *setting.b), "MODE"
-            gates, query = (number_list(a), number_list(b)), "COUN"
+            keyword, query = "MODE", "COUN"
+            echo = (*setting.a, *setting.b)
         else:
-            echo, word, query = self._stored(setting.a + setting.b), "KETS", "TABL"
-            gates = number_list(echo[: len(setting.a)]), number_list(echo[len(setting.a) :])
+            keyword, query = "KETS", "TABL"
+            echo = self._load_kets(setting.a + setting.b)
+        gate_a, gate_b = number_list(echo[: len(setting.a)]), number_list(echo[len(setting.a) :])
         answer = self.ask(
-            f"GATE1:{word} {gates[0]};:GATE2:{word} {gates[1]};"
+            f"GATE1:{keyword} {gate_a};:GATE2:{keyword} {gate_b};"
             f":OUTP 1;:COUN:TIME {seconds};:MEAS:{query}? {tag}"
         )
         reply, self._has_checksums = Expected(tag, setting, echo).decode(
@@ -190,36 +202,62 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         super().shutdown()
 
     def _read_line(self) -> str:
+        """Read one reply. On a socket or a serial line, the first shows how replies end."""
         if self._knows_reply_end:
             return str(super().read())
         line = read_first_line(self.adapter.connection)
         self._knows_reply_end = True
         return line
 
-    def _stored(self, kets: tuple[Ket, ...]) -> tuple[int, ...]:
-        """The slots of the instrument's memory that hold these kets. The oldest make room."""
+    def _load_kets(self, kets: tuple[Ket, ...]) -> tuple[int, ...]:
+        """Return the slots that hold these kets, after sending those that the instrument lacks.
+
+        When its memory is full, the kets that were used longest ago make room.
+        """
         if len(kets) > self._slot_count:
             raise InputError(
                 f"The instrument holds {self._slot_count} kets, not {len(kets)}. Any ket needs "
                 "allow_kets() first."
             )
-        for ket in filter(self._slots.__contains__, kets):
-            self._slots.move_to_end(ket)
-        lines = [""]
-        for ket in dict.fromkeys(ket for ket in kets if ket not in self._slots):
-            is_full = len(self._slots) == self._slot_count
-            self._slots[ket] = self._slots.popitem(last=False)[1] if is_full else len(self._slots)
-            parts = tuple(ket.amplitudes.view(float).round(10).tolist())
-            command = f":KET:DATA {self._slots[ket]}" + ",%.9g" * len(parts) % parts
-            lines += [""] * (len(lines[-1]) + len(command) > _LONGEST_LINE)
-            lines[-1] += f";{command}"
+        for ket in kets:
+            if ket in self._slots:
+                self._slots.move_to_end(ket)
+        commands = []
+        for ket in kets:
+            if ket not in self._slots:
+                self._slots[ket] = self._free_slot()
+                commands.append(_ket_command(self._slots[ket], ket))
         try:
-            for line in filter(None, lines):
-                self._send(line[2:])
+            for line in _packed_lines(commands):
+                self._send(line)
         except BaseException:
             self._slots.clear()  # nobody knows what they hold now
             raise
         return tuple(self._slots[ket] for ket in kets)
+
+    def _free_slot(self) -> int:
+        """Return an unused slot, or else give up that of the ket that was used longest ago."""
+        if len(self._slots) == self._slot_count:
+            _, slot = self._slots.popitem(last=False)
+            return slot
+        return len(self._slots)
+
+
+def _ket_command(slot: int, ket: Ket) -> str:
+    """Return the command that stores a ket, as its real and imaginary parts in turn."""
+    parts = tuple(ket.amplitudes.view(float).round(10).tolist())
+    template = ",%.9g" * len(parts)
+    return f":KET:DATA {slot}{template % parts}"
+
+
+def _packed_lines(commands: list[str]) -> list[str]:
+    """Join commands that begin with a colon into lines of about `_LONGEST_LINE` at most."""
+    lines: list[str] = []
+    for command in commands:
+        if not lines or len(lines[-1]) + len(command) > _LONGEST_LINE:
+            lines.append("")
+        lines[-1] += f";{command}"
+    return [line.removeprefix(";:") for line in lines]
 
 
 def _numbers(reply: str) -> list[float]:
@@ -227,6 +265,7 @@ def _numbers(reply: str) -> list[float]:
 
 
 def _calibration(numbers: list[float]) -> Calibration | None:
+    """Return the calibration in a reply to `CAL:DATA?`, where a single 0 means none."""
     if numbers == [0]:
         return None
     *values, dimension = numbers

@@ -12,12 +12,18 @@ from qpg_plugin.physics.settings import Gate, Setting
 from qpg_plugin.records.instrument import Reading
 from qpg_plugin.records.limits import MAX_COUNT
 
-_DIGITS = 2e-5  # six significant ones, relative to the largest phase
+# An echo may be rounded to six significant digits. Its numbers may be off by this share of the
+# largest phase, or of `_LEAST_ECHO_SCALE` if that is more.
+_ECHO_ROUNDING = 2e-5
+_LEAST_ECHO_SCALE = 5
+_PHASES = slice(3, None, 4)  # their places in the (m, n, c, phi) of two gates
+_PORT_PAIRS = 4  # the coincidences cc, ct, tc and tt of gates with one output each
 
 
 class CountReply(NamedTuple):
-    """One window. On the wire it repeats the tag and an `echo` of the setting, so that it cannot
-    be misfiled.
+    """The result of one counting window.
+
+    On the wire it repeats the tag and an `echo` of the setting, so that it cannot be misfiled.
     """
 
     tag: int
@@ -26,9 +32,10 @@ class CountReply(NamedTuple):
     reading: Reading
 
     def encode(self, echo: tuple[float, ...] | None = None) -> str:
-        """The last number is the CRC-32 of the text before its comma.
+        """Return the reply's text: tag, echo, seconds, clock, coincidences, singles and checksum.
 
-        A two-mode setting is its own `echo`. One of kets needs the numbers of their slots.
+        The checksum is the CRC-32 of the text before its comma. A two-mode setting is its own
+        `echo`. One of kets needs the numbers of their slots.
         """
         if echo is None:
             if not isinstance(self.setting, Setting):
@@ -67,60 +74,85 @@ class Expected(NamedTuple):
     echo: tuple[float, ...]
 
     def decode(self, text: str, *, needs_checksum: bool) -> tuple[CountReply, bool]:
-        """The reply, and whether it had a checksum. Raises `InstrumentError` if in any doubt."""
-        on_a, on_b = (1, 1) if isinstance(self.setting, Setting) else self.setting.shape
-        cells, start = on_a * on_b if on_a * on_b > 1 else 4, len(self.echo) + 3
-        size, words = start + cells + on_a + on_b, text.split(",")
-        if len(words) not in (size + needs_checksum, size + 1):
+        """Return the reply in `text`, and whether it had a checksum.
+
+        A reply that is garbled, or that belongs to another query, raises `InstrumentError`.
+        """
+        outputs_a, outputs_b = (1, 1) if isinstance(self.setting, Setting) else self.setting.shape
+        output_pairs = outputs_a * outputs_b
+        cells = output_pairs if output_pairs > 1 else _PORT_PAIRS
+        first_count = len(self.echo) + 3  # after the tag, the echo, the seconds and the clock
+        size = first_count + cells + outputs_a + outputs_b  # without the checksum
+        words = text.split(",")
+        has_checksum = len(words) == size + 1
+        if not has_checksum and (needs_checksum or len(words) != size):
             raise InstrumentError(
                 f"The reply {text[:60]!a} has {len(words)} numbers, but this setting needs {size} "
                 "and a checksum."
             )
         try:
             numbers = list(map(float, words))
-            if words[size:] and not _is_checksum(words[size], text.rpartition(",")[0]):
-                raise ValueError
-            _, *echo, seconds, clock_s = numbers[:start]
-            counted = list(map(int, numbers[start:size]))
-            if (
-                not (0 < seconds < math.inf and math.isfinite(clock_s))
-                or counted != numbers[start:size]
-            ):
-                raise ValueError
-            if (
-                min(counted) < -1
-                or max(counted) > 10 * MAX_COUNT
-                or min(counted[: on_a * on_b]) < 0
-            ):
-                raise ValueError
+            if has_checksum and not _is_checksum(words[size], text.rpartition(",")[0]):
+                raise ValueError("the checksum is wrong")
+            _, *echo, seconds, clock_s = numbers[:first_count]
+            if not (0 < seconds < math.inf and math.isfinite(clock_s)):
+                raise ValueError("a time is impossible")
+            counts = _whole_counts(numbers[first_count:size], required=output_pairs)
         except (ValueError, OverflowError):
             raise InstrumentError(f"The reply {text[:60]!a} is garbled or overflowed.") from None
         if not _is_written(self.tag, words[0]) or not self._is_echo(echo):
             raise InstrumentError("The reply belongs to another counting window.")
-        reading = Reading(seconds, tuple(counted[:cells]), tuple(counted[cells:]))
-        return CountReply(self.tag, self.setting, clock_s, reading), len(words) > size
+        reading = Reading(seconds, clicks=tuple(counts[:cells]), singles=tuple(counts[cells:]))
+        return CountReply(self.tag, self.setting, clock_s, reading), has_checksum
 
     def _is_echo(self, echo: list[float]) -> bool:
-        """A controller may round the gates' numbers, and turn a phase by whole circles."""
-        if tuple(echo) == self.echo or not isinstance(self.setting, Setting):
-            return tuple(echo) == self.echo
+        """Return whether a reply's `echo` repeats the setting that was sent.
+
+        A controller may round the gates' numbers, and turn a phase by whole circles. The slots of
+        kets have to match exactly.
+        """
+        if tuple(echo) == self.echo:
+            return True
+        if not isinstance(self.setting, Setting):
+            return False
         errors = np.subtract(echo, self.echo)
-        errors[3::4] = (errors[3::4] + math.pi) % math.tau - math.pi
-        return bool((abs(errors) <= _DIGITS * max(*map(abs, self.echo[3::4]), 5)).all())
+        errors[_PHASES] = (errors[_PHASES] + math.pi) % math.tau - math.pi
+        scale = max(*map(abs, self.echo[_PHASES]), _LEAST_ECHO_SCALE)
+        return bool((abs(errors) <= _ECHO_ROUNDING * scale).all())
+
+
+def _whole_counts(numbers: list[float], *, required: int) -> list[int]:
+    """Return the numbers as counts, or raise `ValueError`.
+
+    -1 means not counted, which the first `required` of them must not be.
+    """
+    counts = list(map(int, numbers))
+    if counts != numbers:
+        raise ValueError("a count is not a whole number")
+    if min(counts) < -1 or max(counts) > 10 * MAX_COUNT or min(counts[:required]) < 0:
+        raise ValueError("a count is out of range")
+    return counts
 
 
 def number_list(numbers: tuple[float, ...] | list[float]) -> str:
-    """Numbers with all their digits, separated by commas."""
+    """Return the numbers with all their digits, separated by commas."""
     return ",".join(map(str, numbers))
 
 
 def _is_checksum(word: str, body: str) -> bool:
+    """Return whether `word` is the CRC-32 of `body`, as an unsigned or a signed number."""
     crc = zlib.crc32(body.encode("latin-1", "replace"))
     return _is_written(crc, word) or _is_written(crc - 2**32, word)
 
 
 def _is_written(number: int, word: str) -> bool:
-    """Whether `word` is this whole number, to the six or more digits that it is written with."""
-    digits, _, exponent = word.lower().strip().partition("e")
-    step = 10.0 ** (int(exponent) - max(len(digits.partition(".")[2]), 5)) if exponent else 0.0
+    """Return whether `word` is this whole number.
+
+    A word with an exponent may be rounded to the digits that it shows, but to no fewer than six.
+    """
+    mantissa, _, exponent = word.lower().strip().partition("e")
+    step = 0.0
+    if exponent:
+        decimals = max(len(mantissa.partition(".")[2]), 5)
+        step = 10.0 ** (int(exponent) - decimals)
     return abs(float(word) - number) <= step / 2

@@ -11,10 +11,10 @@ from qpg_plugin.records.instrument import MAX_WINDOW_S, Reading
 from qpg_plugin.records.limits import MAX_COUNT
 from qpg_plugin.records.record import Record
 
-_SPARE_S = 2.0
-_LEAST_SPARE_S = 0.2
+_SPARE_S = 2.0  # by which a raised timeout exceeds the longest gate
+_LEAST_SPARE_S = 0.2  # a timeout that exceeds the gate by less than this is raised
 
-_found: dict[str | None, float] = {}
+_original_timeouts_s: dict[str | None, float] = {}
 """Each counter's timeout before it was changed. It outlives a connection that fails."""
 
 
@@ -53,7 +53,7 @@ class Keysight53220A(SCPIMixin, Instrument):
         """
         self._timeout_s = self._timeout_s or float(self.measurement_timeout_s)
         if seconds + _LEAST_SPARE_S > self._timeout_s:  # seldom, to spare its non-volatile memory
-            _found.setdefault(self._address, self._timeout_s)
+            _original_timeouts_s.setdefault(self._address, self._timeout_s)
             self._timeout_s = self.measurement_timeout_s = max(seconds, MAX_WINDOW_S) + _SPARE_S
         outcome = self.ask(
             f"CONF:TOT:TIM {seconds:.6f},(@{channel});:INP{channel}:IMP {impedance_ohm};COUP DC;"
@@ -70,15 +70,15 @@ class Keysight53220A(SCPIMixin, Instrument):
 
     def shutdown(self) -> None:
         """Put the counter's own timeout back."""
-        if (before := _found.get(self._address)) is not None:
+        if (before := _original_timeouts_s.get(self._address)) is not None:
             self.measurement_timeout_s, self._timeout_s = before, None
             if math.isclose(self.measurement_timeout_s, before, rel_tol=1e-4):
-                del _found[self._address]
+                del _original_timeouts_s[self._address]
         super().shutdown()
 
 
 class KeysightOptions(Record):
-    """`level_v` is the trigger level."""
+    """The keys of a Keysight counter in a bench file. `level_v` is the trigger level."""
 
     resource: Annotated[str, Field(min_length=1)]
     level_v: Annotated[float, Field(ge=-5.125, le=5.125)]
@@ -88,7 +88,7 @@ class KeysightOptions(Record):
 
 
 class KeysightCounter:
-    """One port pair, so runs use `diagonal` normalization."""
+    """The Keysight as a bench's counter. It has one port pair, so normalization is `diagonal`."""
 
     ports = 1
     resolution_s = 1e-4
@@ -108,8 +108,12 @@ class KeysightCounter:
         """Count the coincidences of the converted ports."""
         options, seconds = self._options, round(seconds, 4)
         self._device.adapter.connection.timeout = 1000 * (seconds + options.timeout_s)
-        inputs = options.model_dump(include={"level_v", "channel", "impedance_ohm"})
-        self._device.configure_totalize(seconds, **inputs)
+        self._device.configure_totalize(
+            seconds,
+            level_v=options.level_v,
+            channel=options.channel,
+            impedance_ohm=options.impedance_ohm,
+        )
         total = self._device.read_total()
         _require_no_error(self._device.ask("SYST:ERR?"), "it failed while counting")
         return Reading(seconds, (total, -1, -1, -1))

@@ -73,7 +73,7 @@ class TDC1(Instrument):
 
 
 class Tdc1Options(Record):
-    """With `ports = 1`, only inputs 1 and 3 are connected."""
+    """The keys of a TDC1 in a bench file. With `ports = 1`, only inputs 1 and 3 are connected."""
 
     resource: Annotated[str, Field(min_length=1)]
     level: Literal["TTL", "NIM"] | None = None
@@ -89,7 +89,10 @@ class Tdc1Options(Record):
 
 
 class Tdc1Counter:
-    """The time is read back before every count, which also exposes a late reply."""
+    """The TDC1 as a bench's counter.
+
+    The counting time is read back before every count, which also exposes a late reply.
+    """
 
     resolution_s = 1e-3
     identity = "S-Fifteen TDC1"

@@ -7,6 +7,7 @@ import numpy as np
 
 from qpg_plugin.drivers.replies import CountReply, number_list
 from qpg_plugin.drivers.server.scpi import (
+    SETTINGS_CONFLICT,
     Interpreter,
     ScpiError,
     boolean,
@@ -23,12 +24,18 @@ from qpg_plugin.records.instrument import MAX_WINDOW_S, Backend, Profile
 from qpg_plugin.records.limits import MAX_SEED, check_dimension, whole, within
 from qpg_plugin.simulation.simulator import Simulator
 
-_UNKNOWN = (-1, -1, -1, -1)  # equal to no pair of gates
-_KET_SLOTS = 8192
+_UNKNOWN = (-1, -1, -1, -1)  # equal to no pair of gates, so the next ones are surely sent
+_KET_SLOTS = 8192  # the kets that the memory holds
+_MAX_TAG = 2**53  # a float holds every whole number up to here
+_MAX_CLOCK_S = 1e12
 
 
 class CommandSet:
-    """The instrument's state. `log` is told of every window that is counted."""
+    """The instrument's state, and the handler of each command.
+
+    Commands only note which gates are wanted. The backend gets them in `_apply`, so that both move
+    together. `log` is told of every window that is counted. An `arm` is 0 for A, and 1 for B.
+    """
 
     def __init__(self, backend: Backend, log: Callable[[CountReply], None] | None = None) -> None:
         self._backend, self._log = backend, log
@@ -61,7 +68,7 @@ class CommandSet:
         add("SYSTem:SIMulated?", lambda: int(self._profile.simulated))
         add("SYSTem:PORTs?", lambda: self._profile.ports)
         add("SYSTem:SWITch?", lambda: self._profile.switch_s)
-        add("SYSTem:TOLerances?", lambda: number_list([x for _, x in self._profile.tolerances][:2]))
+        add("SYSTem:TOLerances?", self._tolerances)
         add("SYSTem:TOLerances:MODE?", lambda: self._profile.tolerances.mode)
         add("SYSTem:CONFiguration?", lambda: quoted(self._profile.configuration))
         add("CALibration:DATA?", self._calibration)
@@ -77,8 +84,11 @@ class CommandSet:
         add("COUNt:RESolution?", lambda: self._profile.resolution_s)
         add("MEASure:COUNts?", self._count, integer)
         add("SIMulation:SEED", self._reseed, integer, integer, real)
-        if not hasattr(self._backend, "allow_kets"):
-            return
+        if hasattr(self._backend, "allow_kets"):
+            self._add_ket_commands()
+
+    def _add_ket_commands(self) -> None:
+        add = self.interpreter.add
         add("SYSTem:OUTPuts?", lambda: number_list(self._profile.outputs))
         add("KET:COUNt?", lambda: _KET_SLOTS)
         add("CONFigure:KETS", self._allow_kets)
@@ -95,6 +105,7 @@ class CommandSet:
         self._output, self._seconds = False, 1.0
 
     def _configure(self, dimension: int) -> None:
+        """Block the pumps, and set up the backend for this number of modes."""
         check_dimension(dimension)
         self._reset()
         self._apply()  # now, since nothing would block the pumps if the new modes were refused
@@ -102,9 +113,16 @@ class CommandSet:
         self._backend.configure(dimension)
         self._dimension, self._profile = dimension, self._backend.profile()
 
+    def _tolerances(self) -> str:
+        tolerances = self._profile.tolerances
+        return number_list([tolerances.efficiency, tolerances.crosstalk])
+
     def _calibration(self) -> str:
-        known = self._profile.calibration
-        return number_list([*known.numbers(), known.dimension or 0]) if known else "0"
+        """Return the calibration's numbers and its dimension, or 0 if there is no calibration."""
+        calibration = self._profile.calibration
+        if not calibration:
+            return "0"
+        return number_list([*calibration.numbers(), calibration.dimension or 0])
 
     def _set_gate(self, arm: int, m: int, n: int, c: float, phi: float) -> None:
         self._require_modes()
@@ -113,6 +131,7 @@ class CommandSet:
         self._gates[arm] = gate
 
     def _allow_kets(self) -> None:
+        """Turn the output off, prepare the backend for any ket, and start an empty memory."""
         self._require_modes()
         self._output, self._applied, self._kets = False, _UNKNOWN, None
         self._gates = [gate if isinstance(gate, Gate) else Gate.mode(0) for gate in self._gates]
@@ -120,11 +139,13 @@ class CommandSet:
         self._kets = {}
 
     def _memory(self) -> dict[int, Ket]:
+        """Return the stored kets by slot, or refuse if kets have not been allowed."""
         if self._kets is None:
-            raise ScpiError(-221, "send CONFigure:KETS first")
+            raise ScpiError(SETTINGS_CONFLICT, "send CONFigure:KETS first")
         return self._kets
 
     def _store_ket(self, slot: int, parts: list[float]) -> None:
+        """Store a ket from its alternating real and imaginary parts, and update its gates."""
         memory = self._memory()
         if len(parts) != 2 * self._dimension:
             raise InputError(f"A ket needs {2 * self._dimension} numbers, not {len(parts)}.")
@@ -134,6 +155,7 @@ class CommandSet:
                 self._set_kets(arm, self._slots[arm])  # a count is filed under its slots
 
     def _set_kets(self, arm: int, slots: tuple[int, ...]) -> None:
+        """Give a gate the kets in these slots, one for each output that is to be used."""
         memory, outputs = self._memory(), self._profile.outputs[arm]
         if len(slots) > outputs:
             raise InputError(
@@ -144,10 +166,15 @@ class CommandSet:
         self._gates[arm], self._slots[arm] = tuple(memory[slot] for slot in slots), slots
 
     def _echo(self, arm: int, kind: type) -> tuple[float, ...]:
-        """The numbers that set this gate, if they were of this kind."""
+        """Return the numbers that set a gate: its (m, n, c, phi), or the slots of its kets.
+
+        `kind` is `Gate` or `Ket`. A gate that was set in the other way is refused.
+        """
         gate = self._gates[arm]
         if isinstance(gate, Gate) != (kind is Gate):
-            raise ScpiError(-221, "GATE:MODE goes with MEAS:COUN?, and GATE:KETS with MEAS:TABL?")
+            raise ScpiError(
+                SETTINGS_CONFLICT, "GATE:MODE goes with MEAS:COUN?, and GATE:KETS with MEAS:TABL?"
+            )
         return gate if isinstance(gate, Gate) else self._slots[arm]
 
     def _set_output(self, on: bool) -> None:
@@ -160,11 +187,12 @@ class CommandSet:
         self._seconds = within("The counting time", seconds, shortest, MAX_WINDOW_S)
 
     def _count(self, tag: int, kind: type = Gate) -> str:
+        """Count one window, log it, and return the reply. `kind` is as in `_echo`."""
         if self.interpreter.failed:
-            raise ScpiError(-221, "an earlier command on this line failed")
+            raise ScpiError(SETTINGS_CONFLICT, "an earlier command on this line failed")
         if not self._output:
-            raise ScpiError(-221, "the output is off")
-        whole("The tag", tag, 0, 2**53)
+            raise ScpiError(SETTINGS_CONFLICT, "the output is off")
+        whole("The tag", tag, 0, _MAX_TAG)
         echo = (*self._echo(0, kind), *self._echo(1, kind))
         self._apply()
         reading = self._backend.count(self._seconds)
@@ -178,21 +206,25 @@ class CommandSet:
     def _reseed(self, seed: int, stream: int, clock_s: float) -> None:
         seed, stream = (whole("A seed", number, 0, MAX_SEED) for number in (seed, stream))
         if isinstance(self._backend, Simulator):
-            self._backend.reseed(seed, stream, within("The clock", clock_s, 0, 1e12))
+            self._backend.reseed(seed, stream, within("The clock", clock_s, 0, _MAX_CLOCK_S))
 
     def _settle(self) -> int:
-        """After an error on the line, the gates stay as they are unless they are to be blocked."""
+        """Apply the wanted gates, and return the 1 with which `*OPC?` answers.
+
+        After an error on the line, the gates stay as they are unless they are to be blocked.
+        """
         if not self.interpreter.failed or not self._output:
             self.interpreter.attempt(self._apply)
         return 1
 
     def _apply(self) -> None:
+        """Send the backend the wanted gates, or blocked ones if the output is off."""
         a, b = self._gates if self._output else (None, None)
         if (a, b) != self._applied and self._dimension:
-            self._applied = _UNKNOWN
+            self._applied = _UNKNOWN  # it stays so if the backend fails
             self._backend.select(a, b)
             self._applied = a, b
 
     def _require_modes(self) -> None:
         if not self._dimension:
-            raise ScpiError(-221, "send CONFigure:DIMension first")
+            raise ScpiError(SETTINGS_CONFLICT, "send CONFigure:DIMension first")

@@ -62,11 +62,16 @@ def serve_backend(
     port: int = 0,
     log: Callable[[CountReply], None] | None = None,
 ) -> Server:
-    """Serve any backend."""
+    """Start an instrument in the background for any backend. `log` is told of every window."""
     return Server(backend, CommandSet(backend, log), host, port)
 
 
 def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
+    """Create or take up a counts table, and return a function that adds a window to it.
+
+    Windows with any ket go to a second table, NAME.kets.csv, with a row for each pair of outputs.
+    """
+
     def append(table: Path, line: str) -> None:
         with open(table, "a", encoding="utf-8", newline="") as file:
             file.write(line)
@@ -81,9 +86,9 @@ def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
             (*kets, reading.seconds, clicks, reply.tag, simulated)
             for kets, clicks in zip(product(*reply.setting), reading.clicks, strict=False)
         )
-        of_kets = path.with_suffix(".kets.csv")
+        ket_table = path.with_suffix(".kets.csv")
         header, _, lines = csv_text(_KET_LOG_COLUMNS, rows).partition("\n")
-        append(of_kets, lines if of_kets.exists() else f"{header}\n{lines}")
+        append(ket_table, lines if ket_table.exists() else f"{header}\n{lines}")
 
     if path.exists() and not starts_with(path, _LOG_HEADER.encode()):
         raise InputError(f"{path} exists and is not a log of qpg serve. Choose another name.")

@@ -11,23 +11,45 @@ from qpg_plugin.errors import InputError, QpgError
 
 Handler = Callable[..., object]
 
+# The error codes of the SCPI standard.
+INVALID_CHARACTER = -101
+SYNTAX_ERROR = -102
+DATA_TYPE_ERROR = -104
+PARAMETER_NOT_ALLOWED = -108
+MISSING_PARAMETER = -109
+UNDEFINED_HEADER = -113
+EXECUTION_ERROR = -200
+SETTINGS_CONFLICT = -221
+DATA_OUT_OF_RANGE = -222
+HARDWARE_ERROR = -240
+QUEUE_OVERFLOW = -350
+INPUT_BUFFER_OVERRUN = -363
+
 _QUEUE_DEPTH = 20
+_MAX_MESSAGE_CHARACTERS = 255
 _MESSAGES = {
-    -101: "Invalid character",
-    -102: "Syntax error",
-    -104: "Data type error",
-    -108: "Parameter not allowed",
-    -109: "Missing parameter",
-    -113: "Undefined header",
-    -200: "Execution error",
-    -221: "Settings conflict",
-    -222: "Data out of range",
-    -240: "Hardware error",
-    -350: "Queue overflow",
-    -363: "Input buffer overrun",
+    INVALID_CHARACTER: "Invalid character",
+    SYNTAX_ERROR: "Syntax error",
+    DATA_TYPE_ERROR: "Data type error",
+    PARAMETER_NOT_ALLOWED: "Parameter not allowed",
+    MISSING_PARAMETER: "Missing parameter",
+    UNDEFINED_HEADER: "Undefined header",
+    EXECUTION_ERROR: "Execution error",
+    SETTINGS_CONFLICT: "Settings conflict",
+    DATA_OUT_OF_RANGE: "Data out of range",
+    HARDWARE_ERROR: "Hardware error",
+    QUEUE_OVERFLOW: "Queue overflow",
+    INPUT_BUFFER_OVERRUN: "Input buffer overrun",
 }
-_EVENT_BITS = {1: 32, 2: 16, 3: 8}  # by the error code's hundreds
-_OPERATION_COMPLETE, _POWER_ON = 1, 128
+# The bits of the event status register.
+_OPERATION_COMPLETE = 1
+_POWER_ON = 128
+_EVENT_BITS = {1: 32, 2: 16, 3: 8}  # a command, execution or device error, by the code's hundreds
+# The bits of the status byte.
+_ERROR_QUEUED = 4
+_EVENT_SUMMARY = 32
+_SERVICE_REQUEST = 64
+# One keyword of a header: an opening bracket, its short form, the rest of it, and a number.
 _KEYWORD = re.compile(r"(\[?):?(\*?[A-Z]+)([a-z]*)(\d*)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
@@ -37,55 +59,68 @@ class ScpiError(Exception):
 
     def __init__(self, code: int, detail: str = "") -> None:
         message = f"{_MESSAGES[code]};{detail}" if detail else _MESSAGES[code]
-        super().__init__(f"{code},{quoted(message[:255])}")
+        super().__init__(f"{code},{quoted(message[:_MAX_MESSAGE_CHARACTERS])}")
         self.code = code
 
 
 def quoted(text: str) -> str:
-    """A string reply: one line of ASCII in double quotes."""
+    """Return the text as a string reply: one line of ASCII in double quotes."""
     plain = re.sub(r"[^ -~]", " ", text.encode("ascii", "backslashreplace").decode())
     return '"' + plain.replace('"', '""') + '"'
 
 
 def real(text: str) -> float:
-    """A numeric parameter."""
+    """Parse a parameter that is a finite number."""
     if not _NUMBER.fullmatch(text):
-        raise ScpiError(-104, "expected a number")
+        raise ScpiError(DATA_TYPE_ERROR, "expected a number")
     if not math.isfinite(value := float(text)):
-        raise ScpiError(-222)
+        raise ScpiError(DATA_OUT_OF_RANGE)
     return value
 
 
 def reals(text: str) -> list[float]:
-    """A list of numbers."""
+    """Parse a list of finite numbers, separated by commas."""
     try:
         values = list(map(float, text.split(",")))
     except ValueError:
-        raise ScpiError(-104, "expected numbers") from None
+        raise ScpiError(DATA_TYPE_ERROR, "expected numbers") from None
     if not math.isfinite(sum(values)):
-        raise ScpiError(-222)
+        raise ScpiError(DATA_OUT_OF_RANGE)
     return values
 
 
 def integers(text: str) -> tuple[int, ...]:
-    """A list of whole numbers."""
+    """Parse a list of whole numbers, separated by commas."""
     return tuple(integer(part.strip()) for part in text.split(","))
 
 
 def integer(text: str) -> int:
-    """A whole number, with all its digits."""
+    """Parse a whole number. Plain digits do not pass through a float, which would round them."""
     if text.isdigit() and len(text) < 20:
         return int(text)
     if not (value := real(text)).is_integer():
-        raise ScpiError(-104, "expected a whole number")
+        raise ScpiError(DATA_TYPE_ERROR, "expected a whole number")
     return int(value)
 
 
 def boolean(text: str) -> bool:
-    """ON, OFF, 1 or 0."""
+    """Parse a parameter that is ON, OFF, 1 or 0."""
     if text.upper() not in ("ON", "OFF", "1", "0"):
-        raise ScpiError(-104, "expected ON, OFF, 1 or 0")
+        raise ScpiError(DATA_TYPE_ERROR, "expected ON, OFF, 1 or 0")
     return text.upper() in ("ON", "1")
+
+
+def _spellings(header: str) -> list[str]:
+    """Return every way to send a header, in capitals. A keyword's number may be left out if 1."""
+    choices = []
+    for optional, short, rest, suffix in _KEYWORD.findall(header):
+        suffixes = {suffix, ""} if suffix == "1" else {suffix}
+        forms = {form + end for form in (short, short + rest.upper()) for end in suffixes}
+        if optional:
+            forms.add("")
+        choices.append(forms)
+    question_mark = "?" if header.endswith("?") else ""
+    return [":".join(filter(None, keywords)) + question_mark for keywords in product(*choices)]
 
 
 class Interpreter:
@@ -110,22 +145,21 @@ class Interpreter:
     def add(self, header: str, handler: Handler, *parameters: Any) -> None:
         """Register a header, written as in a manual: capitals are the short form, [] optional.
 
-        After a last parameter of `...`, the one before it gets all remaining values.
+        `parameters` are the functions that parse the handler's arguments, such as `real`. If the
+        last is `...`, the one before it gets all remaining values.
         """
-        choices = []
-        for optional, short, rest, suffix in _KEYWORD.findall(header):
-            suffixes = {suffix, ""} if suffix == "1" else {suffix}
-            forms = {form + end for form in (short, short + rest.upper()) for end in suffixes}
-            choices.append(forms | {""} if optional else forms)
-        for keywords in product(*choices):
-            spelling = ":".join(filter(None, keywords)) + "?" * header.endswith("?")
+        for spelling in _spellings(header):
             self._commands[spelling] = handler, parameters
 
     def execute(self, line: bytes) -> str | None:
-        """The replies to the line's queries, or None if there are none. A failed query has none."""
+        """Run a line, and return the replies to its queries, or None if there are none.
+
+        A query that fails has no reply. A header with no leading colon continues the path of the
+        one before it, so `SYST:SIM?;PORT?` asks for `SYST:PORT?`.
+        """
         self.failed = False
         if not line.isascii():
-            self.report(ScpiError(-101))
+            self.report(ScpiError(INVALID_CHARACTER))
             return None
         replies, path = [], ""
         for unit in line.decode().split(";"):
@@ -135,21 +169,24 @@ class Interpreter:
             if not header.startswith("*"):
                 header = header[1:] if header.startswith(":") else path + header
                 path = header[: header.rfind(":") + 1]
-            reply = self.attempt(self._dispatch, header, words[1].split(",") if words[1:] else [])
+            texts = words[1].split(",") if len(words) > 1 else []
+            reply = self.attempt(self._dispatch, header, texts)
             if reply is not None and header.endswith("?"):
                 replies.append(str(reply))
         return ";".join(replies) if replies else None
 
     def attempt(self, action: Handler, *arguments: object) -> object:
-        """Call `action`, and queue whatever goes wrong."""
+        """Return the result of `action`. If it fails, queue the error and return None."""
         try:
             return action(*arguments)
         except ScpiError as error:
             self.report(error)
+        except InputError as error:
+            self.report(ScpiError(DATA_OUT_OF_RANGE, str(error)))
         except QpgError as error:
-            self.report(ScpiError(-222 if isinstance(error, InputError) else -240, str(error)))
+            self.report(ScpiError(HARDWARE_ERROR, str(error)))
         except Exception as error:  # the server must outlive a mistake in any command
-            self.report(ScpiError(-200, repr(error)))
+            self.report(ScpiError(EXECUTION_ERROR, repr(error)))
         return None
 
     def report(self, error: ScpiError) -> None:
@@ -159,18 +196,25 @@ class Interpreter:
         if len(self._errors) < _QUEUE_DEPTH:
             self._errors.append(str(error))
         else:
-            self._errors[-1] = str(ScpiError(-350))
+            self._errors[-1] = str(ScpiError(QUEUE_OVERFLOW))
 
     def _dispatch(self, header: str, texts: list[str]) -> object:
+        """Parse the `texts` of one command's parameters, and call its handler with them."""
         if header not in self._commands:
-            raise ScpiError(-113 if re.fullmatch(r"[*\w:]+\??", header) else -102, header[:40])
-        handler, parameters = self._commands[header]
-        if parameters[-1:] == (...,):  # the rest, as one list
-            parameters, rest = parameters[:-1], ",".join(texts[len(parameters) - 2 :])
-            texts = texts[: len(parameters) - 1] + [rest] * bool(rest)
-        if len(texts) != len(parameters):
-            raise ScpiError(-109 if len(texts) < len(parameters) else -108, header)
-        return handler(*(read(text.strip()) for read, text in zip(parameters, texts, strict=True)))
+            is_well_formed = re.fullmatch(r"[*\w:]+\??", header)
+            raise ScpiError(UNDEFINED_HEADER if is_well_formed else SYNTAX_ERROR, header[:40])
+        handler, parsers = self._commands[header]
+        if parsers[-1:] == (...,):  # the last parser takes all remaining values, as one text
+            parsers = parsers[:-1]
+            last = len(parsers) - 1
+            texts, rest = texts[:last], ",".join(texts[last:])
+            if rest:
+                texts.append(rest)
+        if len(texts) < len(parsers):
+            raise ScpiError(MISSING_PARAMETER, header)
+        if len(texts) > len(parsers):
+            raise ScpiError(PARAMETER_NOT_ALLOWED, header)
+        return handler(*(parse(text.strip()) for parse, text in zip(parsers, texts, strict=True)))
 
     def _next_error(self) -> str:
         return self._errors.popleft() if self._errors else '0,"No error"'
@@ -188,9 +232,15 @@ class Interpreter:
 
     def _set_mask(self, name: str, mask: int) -> None:
         if not 0 <= mask <= 255:
-            raise ScpiError(-222)
+            raise ScpiError(DATA_OUT_OF_RANGE)
         self._masks[name] = mask
 
     def _status_byte(self) -> int:
-        status = 4 * bool(self._errors) | 32 * bool(self._events & self._masks["*ESE"])
-        return status | 64 * bool(status & self._masks["*SRE"])
+        status = 0
+        if self._errors:
+            status |= _ERROR_QUEUED
+        if self._events & self._masks["*ESE"]:
+            status |= _EVENT_SUMMARY
+        if status & self._masks["*SRE"]:
+            status |= _SERVICE_REQUEST
+        return status

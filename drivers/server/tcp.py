@@ -8,17 +8,19 @@ from contextlib import suppress
 from typing import Self
 
 from qpg_plugin.drivers.server.commands import CommandSet
-from qpg_plugin.drivers.server.scpi import ScpiError
+from qpg_plugin.drivers.server.scpi import INPUT_BUFFER_OVERRUN, SETTINGS_CONFLICT, ScpiError
 from qpg_plugin.errors import InstrumentError
 from qpg_plugin.files.disk import reason
 from qpg_plugin.records.instrument import Backend
 
 MAX_LINE_BYTES = 4096
-_POLL_S = 0.25
+_POLL_S = 0.25  # how often the listener looks whether the server is closing
+_CLIENT_TIMEOUT_S = 1.0  # of each read from or write to a client
 _GRACE_S = 1.0  # for the last client's goodbye to arrive
-_MAX_WAITING = 8
+_MAX_CLIENTS = 8  # connected at once; any further one is dropped
+# After 3 s of silence, probe the client every second, and give up after 4 probes.
 _KEEPALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
-_BUSY = f"{ScpiError(-221, 'another client controls this instrument')}\n".encode()
+_BUSY = f"{ScpiError(SETTINGS_CONFLICT, 'another client controls this instrument')}\n".encode()
 
 
 class Server:
@@ -35,7 +37,7 @@ class Server:
         self.backend, self._commands = backend, commands
         self._address = self._listener.getsockname()
         self._control = threading.Lock()
-        self._seats = threading.BoundedSemaphore(_MAX_WAITING)
+        self._seats = threading.BoundedSemaphore(_MAX_CLIENTS)
         self._client: socket.socket | None = None
         self._closing = threading.Event()
         self._acceptor = threading.Thread(target=self._accept, name="qpg-server", daemon=True)
@@ -65,6 +67,7 @@ class Server:
         self.close()
 
     def _accept(self) -> None:
+        """Give each client that connects a thread, until the server closes."""
         while not self._closing.is_set():
             try:
                 client, _ = self._listener.accept()
@@ -76,9 +79,10 @@ class Server:
                 client.close()
 
     def _attend(self, client: socket.socket) -> None:
+        """Serve a client, or answer its lines with an error if another is in control."""
         with client, suppress(OSError):
             try:
-                _tune(client)
+                _set_socket_options(client)
                 if self._wait_for_control():
                     self._converse(client)
                 else:
@@ -88,18 +92,22 @@ class Server:
                 self._seats.release()
 
     def _wait_for_control(self) -> bool:
-        """Wait out a client that has gone while its last window is still being counted."""
+        """Take control of the instrument, or return False if a connected client has it.
+
+        A client that has gone while its last window is still being counted is waited for.
+        """
         while not self._control.acquire(timeout=_GRACE_S):
             if (holder := self._client) and not _has_left(holder):
                 return False
         return True
 
     def _converse(self, client: socket.socket) -> None:
+        """Run the client's lines until it leaves. Then block the pumps and give up control."""
         self._client = client
         try:
             for line in self._lines(client):
                 if len(line) > MAX_LINE_BYTES:
-                    self._commands.interpreter.report(ScpiError(-363))
+                    self._commands.interpreter.report(ScpiError(INPUT_BUFFER_OVERRUN))
                 elif (reply := self._commands.execute(line)) is not None:
                     client.sendall(reply.encode() + b"\n")
         finally:
@@ -108,7 +116,10 @@ class Server:
             self._control.release()
 
     def _lines(self, client: socket.socket, patience_s: float = float("inf")) -> Iterator[bytes]:
-        """Whole lines. Of one that is too long, only enough is kept to tell that it was."""
+        """Yield whole lines until the client leaves, the server closes or `patience_s` is over.
+
+        Of a line that is too long, only enough is kept to tell that it was.
+        """
         rest, deadline = b"", time.monotonic() + patience_s
         while not self._closing.is_set() and time.monotonic() < deadline:
             try:
@@ -122,9 +133,9 @@ class Server:
             yield from (line for line in lines if not self._closing.is_set())
 
 
-def _tune(client: socket.socket) -> None:
-    """Answer at once, and notice within seconds a client whose cable was pulled."""
-    client.settimeout(1.0)
+def _set_socket_options(client: socket.socket) -> None:
+    """Send replies at once, and notice within seconds a client whose cable was pulled."""
+    client.settimeout(_CLIENT_TIMEOUT_S)
     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _KEEPALIVE.items():
@@ -133,6 +144,7 @@ def _tune(client: socket.socket) -> None:
 
 
 def _has_left(client: socket.socket) -> bool:
+    """Return whether the client has closed its connection, without using up any of its data."""
     try:
         return not client.recv(1, socket.MSG_PEEK)
     except TimeoutError:

@@ -25,7 +25,11 @@ _MOST_RADIANS = 100.0  # 16 waves: no panel is so warped
 def read_flatness(
     path: str, unit: FlatnessUnit | None, shape: tuple[int, ...], levels: int
 ) -> Array:
-    """Return radians for a panel of this `shape`, on which so many `levels` make 2 pi."""
+    """Return the phase to add at each pixel, in radians.
+
+    `shape` is the panel's rows and columns, and `levels` the number of gray levels in 2 pi. A row
+    or a column of indices is dropped. Without a `unit`, the numbers have to make it evident.
+    """
     suffix = Path(path).suffix.lower()
     if suffix in _IMAGES:
         values = _image(path)
@@ -38,10 +42,10 @@ def read_flatness(
     if values.ndim == 2 and _are_indices(values[:, 0]):
         values = values[:, 1:]
     if values.shape != shape or not np.isfinite(values).all():
-        found = "{} rows and {} columns".format(*values.shape) if values.ndim == 2 else "no table"
+        size = "{} rows and {} columns".format(*values.shape) if values.ndim == 2 else "no table"
         raise InputError(
             f"{path} needs a finite number for each pixel, in {shape[0]} rows and {shape[1]} "
-            f"columns. Apart from any indices, it has {found}."
+            f"columns. Apart from any indices, it has {size}."
         )
     values = values.astype(float)
     if (unit or _evident_unit(path, values, levels)) == "radians":
@@ -53,7 +57,10 @@ def read_flatness(
 
 
 def _evident_unit(path: str, values: Array, levels: int) -> FlatnessUnit:
-    """Levels that 8 bits could hold may have been meant for a scale on which 256 is 2 pi."""
+    """Return the unit that the numbers must be in, or refuse them if it could be either.
+
+    Levels that 8 bits could hold are not evident, since 256 may have been meant as 2 pi.
+    """
     if levels == _SANTEC_LEVELS and _are_levels(values, levels) and values.max() > _IMAGE_LEVELS:
         return "levels"
     is_whole = (values == np.rint(values)).all()
@@ -71,12 +78,12 @@ def _are_levels(values: Array, levels: int) -> bool:
 
 
 def _are_indices(values: Array) -> bool:
-    """Whether they count up from 0 or from 1."""
+    """Return whether the values count up from 0 or from 1."""
     return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _image(path: str) -> Array:
-    """An image of more than 8 bits keeps its numbers."""
+    """Return an image's gray levels. One of more than 8 bits keeps its numbers."""
     from PIL import Image
 
     try:
@@ -87,7 +94,11 @@ def _image(path: str) -> Array:
 
 
 def _table(path: str, width: int) -> Array:
-    """The rows of numbers, without titles, remarks and a row of indices."""
+    """Return a text file's rows of numbers, without titles, remarks and a row of indices.
+
+    A line with at most half the numbers of the longest is taken for a title or a remark. The
+    panel's `width` is used only in a message.
+    """
     lines = enumerate(read_text(path).split("\n"), start=1)
     rows = {line: _numbers(loose_cells(text)) for line, text in lines}
     sizes = {line: np.isfinite(row).sum() for line, row in rows.items()}
@@ -109,8 +120,8 @@ def _table(path: str, width: int) -> Array:
 
 
 def _numbers(cells: list[str]) -> Array:
-    """NaN stands for any other text. A panel has millions of cells, so plain ones go at once."""
-    with suppress(ValueError):
+    """Return the cells as numbers, with NaN for any other text."""
+    with suppress(ValueError):  # a panel has millions of cells, so a plain row is read at once
         return np.array(cells, float)
     numbers = np.full(len(cells), np.nan)
     for place, cell in enumerate(cells):

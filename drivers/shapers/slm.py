@@ -22,12 +22,17 @@ from qpg_plugin.records.record import Record
 
 _Pixel = Annotated[int, Field(ge=0, le=100_000)]
 
+_DEPTH_SAMPLES = 2001  # of the table that gives a grating's depth for an amplitude
+_LEAST_TURNS = 0.9  # of 2 pi, that measured gray levels have to span
+_MOST_TURNS = 4  # a larger span is not in radians
+
 
 class SlmOptions(Record):
-    """`options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points.
+    """The keys of an SLM in a bench file.
 
-    The files `flatness` and `gray_levels` hold a phase to add at each pixel, and the phase that
-    each gray level gives. `flatness_unit` is needed where the numbers leave it in doubt.
+    `options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points. The
+    files `flatness` and `gray_levels` hold a phase to add at each pixel, and the phase that each
+    gray level gives. `flatness_unit` is needed where the numbers could be in either unit.
     """
 
     model: Literal["Hamamatsu", "Holoeye", "Meadowlark", "Santec", "ScreenMirrored", "SimulatedSLM"]
@@ -42,7 +47,7 @@ class SlmOptions(Record):
     gray_levels: str | None = None
 
     @model_validator(mode="after")
-    def _paired(self) -> Self:
+    def _check_wavelengths(self) -> Self:
         if not len(set(self.columns)) == len(self.columns) == len(self.wavelengths_nm):
             raise ValueError("Give one wavelength for each of several different columns")
         if self.model != "SimulatedSLM":
@@ -63,7 +68,9 @@ class _Panel:
 
     def __init__(self, key: str, options: SlmOptions) -> None:
         module = options.model.lower().removesuffix("slm")
-        needed = ["slmsuite", *["pyglet"] * (options.model == "ScreenMirrored")]
+        needed = ["slmsuite"]
+        if options.model == "ScreenMirrored":
+            needed.append("pyglet")
         if missing := [name for name in needed if not find_spec(name)]:
             raise InstrumentError(f'{missing[0]} is missing; install it with pip install ".[slm]"')
         if "slmsuite" not in sys.modules:  # it would log to standard output
@@ -78,10 +85,20 @@ class _Panel:
 
     @classmethod
     def of(cls, options: SlmOptions) -> "_Panel":
+        """Return the panel that these options name, and open it if no arm has yet."""
         key = json.dumps([options.model, options.options], sort_keys=True, default=str)
         if key not in cls._open:
             cls._open[key] = cls(key, options)
         return cls._open[key]
+
+    def use_gray_levels(self, path: str | None) -> None:
+        """Give the device the measured phase of each gray level, which both arms have to share."""
+        if self.regions and path != self.gray_levels:
+            raise InputError("Both arms on one panel need the same gray_levels.")
+        if path:
+            levels, turns = _gray_levels(path, self.device.bitresolution)
+            self.device.set_gamma(turns, levels)
+        self.gray_levels = path
 
     def close_if_unused(self) -> None:
         if not self.regions:
@@ -90,7 +107,10 @@ class _Panel:
 
 
 class SlmShaper:
-    """The part of a panel between the outermost `columns`, on `rows` (first, last)."""
+    """One arm's pump shaper: the part of a panel between the outermost `columns`.
+
+    It lies on the `rows` (first, last), cut down to a whole number of grating periods.
+    """
 
     def __init__(self, options: SlmOptions) -> None:
         self._period = period = options.grating_period_px
@@ -120,12 +140,7 @@ class SlmShaper:
                     shape=panel.phase.shape,
                     levels=panel.device.bitresolution,
                 )[self._region]
-            if panel.regions and options.gray_levels != panel.gray_levels:
-                raise InputError("Both arms on one panel need the same gray_levels.")
-            if options.gray_levels:
-                levels, turns = _gray_levels(options.gray_levels, panel.device.bitresolution)
-                panel.device.set_gamma(turns, levels)
-            panel.gray_levels = options.gray_levels
+            panel.use_gray_levels(options.gray_levels)
         except BaseException:
             panel.close_if_unused()
             raise
@@ -147,6 +162,7 @@ class SlmShaper:
         self._panel.close_if_unused()
 
     def _obstacle(self, height: int, width: int) -> str | None:
+        """Return why this arm's region of the panel cannot be used, or None if it can."""
         rows, columns = self._panel.phase.shape
         if height <= 0 or self._panel.phase[self._region].shape != (height, width):
             return (
@@ -161,11 +177,15 @@ class SlmShaper:
 
 
 def _gray_levels(path: str, size: int) -> tuple[Array, Array]:
-    """The levels in a file, and the size of their phases in turns."""
+    """Return a file's gray levels in rising order, and their phases in turns of 2 pi.
+
+    The phases start from 0, and their sign is such that the last is positive. The panel has `size`
+    levels.
+    """
     levels, phases = read_columns(path).real[:, :2].T
     turns = np.unwrap(phases[np.argsort(levels)]) / (2 * np.pi)
     turns = (turns - turns[0]) * np.sign(turns[-1] - turns[0])
-    if levels.min() < 0 or levels.max() >= size or not 0.9 < np.ptp(turns) < 4:
+    if levels.min() < 0 or levels.max() >= size or not _LEAST_TURNS < np.ptp(turns) < _MOST_TURNS:
         raise InputError(
             f"{path} needs gray levels from 0 to {size - 1} and their phases in radians, which "
             "have to span about 2 pi or more."
@@ -174,16 +194,18 @@ def _gray_levels(path: str, size: int) -> tuple[Array, Array]:
 
 
 def grating(transmission: Array, period: int) -> Array:
-    """One period for each column, in radians, whose first order is `transmission`.
+    """Return the phases of a grating whose first diffraction order is `transmission`.
+
+    The result is in radians, with `period` rows and a column for each value of `transmission`.
 
     A staircase of N steps and depth M sends `sinc(1 - M) / sinc((1 - M) / N)` into that order.
     It is shifted by whole pixels, and a piston makes up the rest of the phase. It is centered on
     pi: at the panel's wrap from 2 pi to 0, a stroke that is a little off would change the
     efficiency from one setting to the next.
     """
-    depths = np.linspace(0, 1, 2001)
-    reached = np.sinc(1 - depths) / np.sinc((1 - depths) / period)
-    depth = np.interp(abs(transmission), reached, depths)
+    depths = np.linspace(0, 1, _DEPTH_SAMPLES)
+    amplitudes = np.sinc(1 - depths) / np.sinc((1 - depths) / period)
+    depth = np.interp(abs(transmission), amplitudes, depths)
     step, phase = 2 * np.pi / period, np.angle(-transmission)
     shift = np.rint(phase / step)
     ramp = ((np.arange(period)[:, None] + shift) % period + 0.5) * step - np.pi

@@ -20,6 +20,8 @@ _listening = threading.RLock()  # the log's settings belong to the whole program
 
 
 class _Listener(logging.Handler):
+    """A log handler that keeps the messages of warnings and errors."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -30,7 +32,10 @@ class _Listener(logging.Handler):
 
 @contextmanager
 def logged_warnings(kind: type) -> Iterator[list[str]]:
-    """Collect the warnings of slmsuite's class meanwhile, even if a script has muted its log."""
+    """Collect what slmsuite warns of inside the `with` block, even if its log is muted.
+
+    `kind` is the SLM's class. The log's settings are put back afterwards.
+    """
     package, listener = logging.getLogger("slmsuite"), _Listener()
     with _listening, ExitStack() as undo:
         if logging.root.manager.disable >= logging.WARNING:
@@ -84,7 +89,7 @@ def _checked_result(device: Any) -> Iterator[None]:
 
 
 def _returns_nothing(library_path: str | None) -> bool:
-    """Whether the header beside the library declares `Write_image` as void."""
+    """Return whether the C header beside the library declares `Write_image` as void."""
     if not library_path:
         return False
     header = Path(library_path).with_suffix(".h")

@@ -12,12 +12,15 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Record
 
 _BLOCKED_DB = 60.0  # on the same port, since a band of port 0 must be 10 GHz wide
-_WITHOUT_PHASE = ("100A", "500A")
+_WITHOUT_PHASE = ("100A", "500A")  # the models that only attenuate
 _MAX_REPLY_BYTES = 2**16
 
 
 class WaveShaperOptions(Record):
-    """`http_port` belongs to the address; `port` is the optical one."""
+    """The keys of a WaveShaper in a bench file.
+
+    `http_port` belongs to the network address, and `port` is the optical output.
+    """
 
     host: Annotated[str, Field(min_length=1)]
     http_port: Annotated[int, Field(ge=1, le=65535)] = 80
@@ -28,7 +31,10 @@ class WaveShaperOptions(Record):
 
 
 class WaveShaper:
-    """Every profile covers the whole band, because rows that are left out keep their values."""
+    """A WaveShaper as a bench's pump shaper, on a grid of 1 GHz.
+
+    Every profile covers the whole band, because rows that are left out keep their values.
+    """
 
     least_amplitude = 0.01  # beyond 40 dB it blocks
 
@@ -41,8 +47,8 @@ class WaveShaper:
             raise InstrumentError(
                 f"it has {info['portcount']} ports, so port {options.port} is wrong"
             )
-        first, last = (round(float(info[key]) * 1000) for key in ("startfreq", "stopfreq"))
-        self.frequencies_thz = np.arange(first, last + 1) / 1000
+        first_ghz, last_ghz = (round(float(info[key]) * 1000) for key in ("startfreq", "stopfreq"))
+        self.frequencies_thz = np.arange(first_ghz, last_ghz + 1) / 1000
         self.resolution_thz, self.settle_s = options.resolution_thz, options.settle_s
         self.identity = f"WaveShaper {info['model']} {info['sno']}"
 
@@ -50,7 +56,8 @@ class WaveShaper:
         """Upload attenuation and phase. Attenuation refers to power."""
         profile = {"type": "blockall"}
         if transmission.any():
-            decibels = -20 * np.log10(abs(transmission).clip(10 ** (-_BLOCKED_DB / 20), 1)) + 0
+            amplitudes = abs(transmission).clip(10 ** (-_BLOCKED_DB / 20), 1)
+            decibels = -20 * np.log10(amplitudes) + 0  # adding 0 turns -0.0 into 0.0
             phases, port = np.angle(transmission) % (2 * np.pi), self._options.port
             rows = np.stack([self.frequencies_thz, decibels, phases], axis=1).tolist()
             text = "".join(f"{thz:.3f}\t{db:.3f}\t{rad:.4f}\t{port}\n" for thz, db, rad in rows)
@@ -62,10 +69,13 @@ class WaveShaper:
             )
 
     def close(self) -> None:
-        """No connection stays open."""
+        """Do nothing, since no connection stays open."""
 
     def _request(self, method: str, name: str, body: bytes | None = None) -> dict[str, Any]:
-        """One connection for each request, so a late reply answers nothing. No proxy is used."""
+        """Send one HTTP request, with no proxy, and return its JSON reply.
+
+        Each request has a new connection, so a late reply cannot be taken for the next one's.
+        """
         options = self._options
         connection = HTTPConnection(options.host, options.http_port, timeout=options.timeout_s)
         try:
