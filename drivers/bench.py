@@ -15,24 +15,46 @@ import numpy as np
 from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.errors import InputError, InstrumentError
 from qpg_plugin.files.disk import reason
+from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.kets import Selection, kets_of
 from qpg_plugin.physics.modes import PumpShapes
 from qpg_plugin.records.instrument import Profile, Reading
 
 log = logging.getLogger(__name__)
 
-_open: "WeakSet[Bench]" = WeakSet()
+_benches: "WeakSet[Bench]" = WeakSet()
+_SHAPERS = (0, 1)  # the places of A's and B's shaper among a bench's devices
+_COUNTER = 2  # the counter's place
+_BLOCK_ATTEMPTS = 2  # the second is on a fresh connection
 _WIRING = ("host", "http_port", "resource", "timeout_s")  # may change without changing a count
 
 
 def block_every_bench() -> None:
-    """From any thread, at once and for good: for a program that is about to be ended."""
-    for bench in list(_open):
+    """Block every bench's pumps at once and for good, as the program is about to be ended.
+
+    It may be called from any thread.
+    """
+    for bench in list(_benches):
         bench.block(for_good=True)
 
 
+def _check_counts(clicks: Array, singles: Array, *, outputs: tuple[int, int], ports: int) -> None:
+    """Refuse a counter's reading unless it has raw counts for all of its outputs or ports."""
+    size = counted = outputs[0] * outputs[1]
+    if size == 1:  # then there are cc, ct, tc and tt, of which the first `ports` are counted
+        size, counted = 4, ports
+    if (len(clicks), len(singles)) != (size, sum(outputs)):
+        raise InstrumentError(
+            f"it gave {len(clicks)} coincidences and {len(singles)} singles, not {size} and "
+            f"{sum(outputs)}"
+        )
+    are_whole = all(float(count).is_integer() for count in (*clicks, *singles))
+    if not are_whole or min(clicks[:counted]) < 0:
+        raise InstrumentError(f"{clicks.tolist()!s:.60} are not raw counts")
+
+
 class _Device:
-    """Opens on first use, and again after any failure, so that no stale reply survives."""
+    """A device that opens on first use, and again after a fault, so no stale reply is read."""
 
     def __init__(self, name: str, opener: Callable[[], Any]) -> None:
         self.name, self._opener = name, opener
@@ -40,6 +62,7 @@ class _Device:
 
     @contextmanager
     def used(self) -> Iterator[Any]:
+        """Yield the open device, and put its name on any error. A fault also closes it."""
         try:
             if self.handle is None:
                 self.handle = self._opener()
@@ -66,28 +89,35 @@ class Bench:
         self._file = file
         self._devices = [_Device(name, opener) for name, opener in file.openers.items()]
         self._shapes: dict[int, PumpShapes] = {}
+        # What each shaper shows: None if it is blocked, and no entry if that is not known.
         self._shown: dict[int, Selection | None] = {}
         self._began = time.monotonic()
         self._profile = self._describe([], ports=1, switch_s=0.0, resolution_s=1e-9)
         self.simulated = self._is_locked_out = False
-        self._dimension, self._in_use, self._showing = 0, (1, 1), threading.RLock()
+        self._dimension = 0
+        self._in_use = (1, 1)  # how many outputs of A and of B the present setting uses
+        self._showing = threading.RLock()
         self.may_be_lit: set[int] = set()
-        _open.add(self)
+        _benches.add(self)
 
     def profile(self) -> Profile:
-        """The bench as it was last configured."""
+        """Return the description of the bench as it was last configured."""
         return self._profile
 
     def configure(self, dimension: int) -> None:
         """Open every device, and work out the pumps."""
-        found, self._dimension = [self.prepare(place, dimension) for place in range(3)], dimension
+        identities = [self.prepare(place, dimension) for place in (*_SHAPERS, _COUNTER)]
+        self._dimension = dimension
         a, b, counter = (device.handle for device in self._devices)
         self.simulated = any(getattr(device, "simulated", False) for device in (a, b, counter))
         if self._file.calibration:
             self._file.calibration.check_origin(simulated=self.simulated)
-        with self._devices[2].used():
+        with self._devices[_COUNTER].used():
             self._profile = self._describe(
-                found, counter.ports, max(a.settle_s, b.settle_s), counter.resolution_s
+                identities,
+                ports=counter.ports,
+                switch_s=max(a.settle_s, b.settle_s),
+                resolution_s=counter.resolution_s,
             )
             if (counted := tuple(getattr(counter, "outputs", (1, 1)))) != self._profile.outputs:
                 raise InputError(
@@ -97,7 +127,7 @@ class Bench:
 
     def allow_kets(self) -> None:
         """Scale the pumps so that no ket asks the shapers for more than they can pass."""
-        for place in (0, 1):
+        for place in _SHAPERS:
             self.prepare(place, self._dimension, any_ket=True)
 
     def prepare(
@@ -108,7 +138,7 @@ class Bench:
         With an `output`, the shaper pumps only that one, as if the gate had no other.
         """
         with self._devices[place].used() as device:
-            if place < 2:
+            if place in _SHAPERS:
                 arm, frequencies = self._file.arms[place], np.asarray(device.frequencies_thz, float)
                 if not (np.diff(frequencies) * (frequencies[-1] - frequencies[0]) > 0).all():
                     raise InputError("Its frequencies must rise or fall steadily.")
@@ -138,7 +168,7 @@ class Bench:
         time.sleep(max(waits))
 
     def show(self, place: int, gate: Selection | None) -> float:
-        """Send one arm its pump, and return the time that it needs to settle."""
+        """Send one arm its pump, or None to block it, and return its settling time in seconds."""
         with self._showing:
             if gate and self._is_locked_out:
                 raise InstrumentError("The pumps are blocked, because the program is being ended.")
@@ -151,53 +181,44 @@ class Bench:
             with self._devices[place].used() as shaper:
                 shaper.show(transmission.conj() if flipped else transmission)
                 self._shown[place] = gate
-                self.may_be_lit -= set() if gate else {place}
+                if not gate:
+                    self.may_be_lit.discard(place)
                 return float(shaper.settle_s)
 
     def count(self, seconds: float) -> Reading:
         """Count for the nearest time that the counter can do."""
-        with self._devices[2].used() as counter:
-            tick, (on_a, on_b) = counter.resolution_s, getattr(counter, "outputs", (1, 1))
-            counted_s, clicks, singles = counter.count(
-                round(max(round(seconds / tick), 1) * tick, 12)
-            )
+        with self._devices[_COUNTER].used() as counter:
+            outputs_a, outputs_b = getattr(counter, "outputs", (1, 1))
+            ticks = max(round(seconds / counter.resolution_s), 1)
+            counted_s, clicks, singles = counter.count(round(ticks * counter.resolution_s, 12))
             clicks, singles = np.ravel(clicks), np.ravel(singles)
-            singles = singles if (singles >= 0).any() else np.full(on_a + on_b, -1)
-            size, counted = (4, counter.ports) if on_a * on_b == 1 else (on_a * on_b,) * 2
-            if (len(clicks), len(singles)) != (size, on_a + on_b):
-                raise InstrumentError(
-                    f"it gave {len(clicks)} coincidences and {len(singles)} singles, not {size} "
-                    "and "
-                    f"{on_a + on_b}"
-                )
-            if (
-                not all(float(x).is_integer() for x in (*clicks, *singles))
-                or min(clicks[:counted]) < 0
-            ):
-                raise InstrumentError(f"{clicks.tolist()!s:.60} are not raw counts")
+            if not (singles >= 0).any():  # the counter has no singles
+                singles = np.full(outputs_a + outputs_b, -1)
+            _check_counts(clicks, singles, outputs=(outputs_a, outputs_b), ports=counter.ports)
         if self._is_locked_out:
             raise InstrumentError("The pumps were blocked during the window.")
-        if on_a * on_b > 1:
-            a, b = self._in_use
-            clicks = clicks.reshape(on_a, on_b)[:a, :b].ravel()
-            clicks = clicks if a * b > 1 else np.r_[clicks, -1, -1, -1]
-            singles = np.r_[singles[:a], singles[on_a:][:b]]
+        if outputs_a * outputs_b > 1:  # keep only the outputs that the setting uses
+            used_a, used_b = self._in_use
+            clicks = clicks.reshape(outputs_a, outputs_b)[:used_a, :used_b].ravel()
+            if used_a * used_b == 1:  # one pair is reported as cc, with ct, tc and tt not counted
+                clicks = np.r_[clicks, -1, -1, -1]
+            singles = np.r_[singles[:used_a], singles[outputs_a:][:used_b]]
         return Reading(float(counted_s), tuple(map(int, clicks)), tuple(map(int, singles)))
 
     def counter(self) -> AbstractContextManager[Any]:
-        """The open counter, for what only some kinds can do."""
-        return self._devices[2].used()
+        """Return a context that yields the open counter, for what only some kinds can do."""
+        return self._devices[_COUNTER].used()
 
     def clock(self) -> float:
-        """Seconds since the bench was set up."""
+        """Return the seconds since the bench was set up."""
         return time.monotonic() - self._began
 
     def block(self, *, for_good: bool = False) -> None:
         """Block both pumps, on a fresh connection if need be, and raise the alarm if that fails."""
         self._is_locked_out |= for_good
-        for place in (0, 1):
+        for place in _SHAPERS:
             failure = None
-            for _ in range(2):
+            for _ in range(_BLOCK_ATTEMPTS):
                 try:
                     if place in self.may_be_lit or self._devices[place].handle is not None:
                         self.show(place, None)
@@ -216,8 +237,13 @@ class Bench:
             device.close()
 
     def _describe(
-        self, found: list[str], ports: int, switch_s: float, resolution_s: float
+        self, identities: list[str], ports: int, switch_s: float, resolution_s: float
     ) -> Profile:
+        """Return the profile, given the `identities` of the devices, or none if still unopened.
+
+        Its `configuration` records what can change a count: the bench file's keys without the
+        addresses, the devices, and a hash of the data files that it names.
+        """
         content = self._file.content.model_dump(
             exclude={"format_version", "calibration", "tolerances", "name"}, exclude_defaults=True
         )
@@ -226,12 +252,12 @@ class Bench:
                 keys.pop(name, None)
         data = b"".join(array.tobytes() for arm in self._file.arms for array in arm.data.values())
         content |= {
-            "devices": found,
+            "devices": identities,
             "files": hashlib.sha256(data).hexdigest()[:16] if data else None,
         }
         return Profile(
             identity=f"qpg-plugin,Bench,{self._file.content.name.replace(',', ' ')},1",
-            simulated=bool(found) and self.simulated,
+            simulated=bool(identities) and self.simulated,
             ports=ports,
             switch_s=switch_s,
             resolution_s=resolution_s,

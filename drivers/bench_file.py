@@ -26,6 +26,7 @@ from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
 
 _Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
+# Each built-in driver has its module, its class, and the class that checks its keys.
 _SHAPERS = {
     "slm": ("shapers.slm", "SlmShaper", "SlmOptions"),
     "waveshaper": ("shapers.waveshaper", "WaveShaper", "WaveShaperOptions"),
@@ -87,7 +88,7 @@ class ArmDescription:
     data: dict[str, Array]
 
     def family(self, dimension: int) -> tuple[modes.Modes, float]:
-        """The first `dimension` modes."""
+        """Return the first `dimension` modes as a function of detuning, and their extent in THz."""
         return self.settings.modes.family(dimension, self.data.get("modes"))
 
     @property
@@ -96,7 +97,7 @@ class ArmDescription:
         return self.settings.pump.bands_thz or (self.settings.pump.center_thz,)
 
     def laser(self, frequencies_thz: Array) -> Array:
-        """The field that an open shaper would deliver to the gate, on any scale."""
+        """Return the complex field that an open shaper would deliver to the gate, on any scale."""
         pump = self.settings.pump
         detunings = frequencies_thz - pump.center_thz
         if pump.fwhm_thz is None:
@@ -104,8 +105,8 @@ class ArmDescription:
             power = np.interp(frequencies_thz, grid, measured, left=0, right=0)
         else:
             power = 0.5 ** (2 * detunings / pump.fwhm_thz) ** 2
-        terms = [pump.tod_ps3 / 6, pump.gdd_ps2 / 2, pump.delay_ps, 0.0]
-        phase = np.polyval(terms, 2 * np.pi * detunings)
+        taylor_coefficients = [pump.tod_ps3 / 6, pump.gdd_ps2 / 2, pump.delay_ps, 0.0]
+        phase = np.polyval(taylor_coefficients, 2 * np.pi * detunings)
         if "phase" in self.data:
             phase += np.interp(frequencies_thz, *self.data["phase"])
         return np.asarray(np.sqrt(power) * np.exp(1j * phase))
@@ -130,10 +131,11 @@ class BenchFile:
             "counter": _opener(content.counter, _COUNTERS, path, "counter"),
         }
         _check_shared(content.a.shaper, content.b.shaper, path)
-        known = load_calibration(beside(path, content.calibration)) if content.calibration else None
-        return cls(
-            content, (_described(content.a, path), _described(content.b, path)), openers, known
-        )
+        calibration = None
+        if content.calibration:
+            calibration = load_calibration(beside(path, content.calibration))
+        arms = _read_arm_files(content.a, path), _read_arm_files(content.b, path)
+        return cls(content=content, arms=arms, openers=openers, calibration=calibration)
 
     @property
     def names_code(self) -> bool:
@@ -159,17 +161,22 @@ def _check_shared(a: dict[str, Any], b: dict[str, Any], path: str | Path) -> Non
                 f"{path}: slmsuite opens only the first Hamamatsu SLM. Give both arms the same "
                 "options and rows of their own, or drive one by DVI as ScreenMirrored."
             )
-        key, usual = _PANEL_KEYS.get(a["model"], ("", None))
-        if key and a.get("options", {}).get(key, usual) == b.get("options", {}).get(key, usual):
+        key, default = _PANEL_KEYS.get(a["model"], ("", None))
+        if key and a.get("options", {}).get(key, default) == b.get("options", {}).get(key, default):
             raise InputError(f"{path}: both arms name one SLM, so they need the same options.")
 
 
 def _address(keys: dict[str, Any]) -> tuple[str, int]:
+    """Return a WaveShaper's host and port, spelled so that two can be compared."""
     host = keys["host"].strip().lower().rstrip(".")
     return "127.0.0.1" if host == "localhost" else host, int(keys.get("http_port", 80))
 
 
-def _described(arm: _Arm, path: str | Path) -> ArmDescription:
+def _read_arm_files(arm: _Arm, path: str | Path) -> ArmDescription:
+    """Return an arm's description, with the content of the files that it names.
+
+    An SLM's files are kept as plain bytes, for the hash in the bench's profile.
+    """
     data = {}
     if arm.modes.file:
         data["modes"] = read_columns(beside(path, arm.modes.file))
@@ -178,39 +185,49 @@ def _described(arm: _Arm, path: str | Path) -> ArmDescription:
         data["laser"] = np.array(spectrum)
     if arm.pump.phase is not None:
         data["phase"] = np.array(read_phase(beside(path, arm.pump.phase), arm.pump.spectrum_unit))
-    for key in _SLM_FILES if arm.shaper.get("driver") == "slm" else ():
-        if isinstance(name := arm.shaper.get(key), str):
-            data[key] = np.frombuffer(read_bytes(beside(path, name)), np.uint8)
+    if arm.shaper.get("driver") == "slm":
+        for key in _SLM_FILES:
+            if isinstance(name := arm.shaper.get(key), str):
+                data[key] = np.frombuffer(read_bytes(beside(path, name)), np.uint8)
     return ArmDescription(arm, data)
 
 
 def _opener(
     keys: dict[str, Any], built_in: dict[str, tuple[str, str, str]], path: str | Path, section: str
 ) -> Callable[[], Any]:
+    """Return a function that opens the device that a section's `keys` describe.
+
+    The keys of a built-in driver are checked now. A lab's class is loaded only when the function is
+    called.
+    """
     options = dict(keys)
     driver = options.pop("driver", None)
     if isinstance(driver, str) and driver in built_in:
-        home, device, model = built_in[driver]
-        module = import_module(f"qpg_plugin.drivers.{home}")
+        module_name, device_class, options_class = built_in[driver]
+        module = import_module(f"qpg_plugin.drivers.{module_name}")
         for key in _SLM_FILES:
             if isinstance(options.get(key), str):
                 options[key] = str(beside(path, options[key]))
-        checked = validated(getattr(module, model), options, path, section)
-        return partial(getattr(module, device), checked)
+        checked = validated(getattr(module, options_class), options, path, section)
+        return partial(getattr(module, device_class), checked)
     if not isinstance(driver, str) or ":" not in driver:
         raise InputError(
             f"{path}: {section}.driver must be {', '.join(built_in)}, or a class of your own as "
             f'"file.py:Class" or "module:Class"; not {driver!r}.'
         )
-    return lambda: _own_class(driver, path)(**options)
+    return lambda: _load_lab_class(driver, path)(**options)
 
 
-def _own_class(driver: str, path: str | Path) -> Any:
-    home, _, name = driver.rpartition(":")
+def _load_lab_class(driver: str, path: str | Path) -> Any:
+    """Return the class that "file.py:Class" or "module:Class" names.
+
+    A file is looked for beside the bench file `path`, and is run again only if it has changed.
+    """
+    location, _, name = driver.rpartition(":")
     try:
-        if not home.endswith(".py"):
-            return getattr(import_module(home), name)
-        file = beside(path, home)
+        if not location.endswith(".py"):
+            return getattr(import_module(location), name)
+        file = beside(path, location)
         key = f"qpg_lab_{abs(hash((file, file.stat().st_mtime_ns)))}"
         if key not in sys.modules:
             spec = importlib.util.spec_from_file_location(key, file)

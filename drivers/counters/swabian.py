@@ -21,12 +21,12 @@ from qpg_plugin.records.instrument import Reading
 __all__ = ["SwabianCounter", "SwabianOptions"]
 
 _SPARE_MS = 5000  # tags can reach the computer seconds late
-_MOST_CHANNELS = 64
+_MOST_CHANNELS = 64  # different ones that one `Coincidences` takes
 _MOST_TAGS = 2_000_000  # that one recording keeps
 _LEVEL_STEP_V = 0.01  # more than a trigger level is rounded by
-_DURATION_TOLERANCE = 0.01
+_DURATION_TOLERANCE = 0.01  # the share by which a window may differ from what was asked for
 _CLOCK_DIVIDERS = (100, 1)  # for timing a fast clock, and then a slow one
-_CLOCK_WINDOW_S = 0.1
+_CLOCK_WINDOW_S = 0.1  # for which the clock is timed
 _FILTER_BELOW_PS = 1e6  # a clock with a longer period is transferred whole
 _FEWEST_TICKS = 50  # that a window must expect before their lack means anything
 
@@ -54,7 +54,7 @@ class SwabianCounter:
                 self._set_clock(options.clock_channel)
             a, b = ([self._aligned(detector) for detector in arm] for arm in options.arms)
             singles = a[: self.outputs[0]] + b[: self.outputs[1]]
-            pairs = self._coincidences([[x, y] for x in a for y in b])
+            pairs = self._coincidences([[of_a, of_b] for of_a in a for of_b in b])
             self._sections = np.cumsum([len(singles), len(pairs)])
             self._rates = self._api.Countrate(
                 self._tagger, [*singles, *pairs, *self._clock_and_triggers]
@@ -76,7 +76,11 @@ class SwabianCounter:
         return Reading(counted_s, pairs if len(pairs) > 1 else (*pairs, -1, -1, -1), singles)
 
     def record(self, seconds: float) -> dict[int, Array]:
-        """The times of each input's tags, with `delays_ps`. Of a fast clock, those that pass."""
+        """Record for `seconds`, and return the times of each input's tags, by channel.
+
+        The times include `delays_ps`. Of a fast clock, only the ticks that pass the filter are
+        there.
+        """
         detectors = [detector.channel for arm in self.options.arms for detector in arm]
         tags = self._tags(sorted({*detectors, *self._clock_and_triggers}), seconds)
         if self._clock_and_triggers:
@@ -88,7 +92,7 @@ class SwabianCounter:
         self._api.freeTimeTagger(self._tagger)
 
     def _measure(self, measurement: Any, seconds: float) -> float:
-        """Run it on tags that are all made from now on, and return for how long it ran."""
+        """Run a measurement on tags that are all made from now on, and return its seconds."""
         if not self._tagger.sync(timeout=_SPARE_MS):
             raise InstrumentError("its earlier tags did not arrive in time; lower the count rates")
         self._tagger.getOverflowsAndClear()
@@ -103,6 +107,7 @@ class SwabianCounter:
         return counted_s
 
     def _tags(self, channels: list[int], seconds: float) -> dict[int, Array]:
+        """Record for `seconds`, and return the times of the tags on each of these channels."""
         stream = self._api.TimeTagStream(self._tagger, _MOST_TAGS, channels)
         self._measure(stream, seconds)
         buffer = stream.getData()
@@ -141,10 +146,11 @@ class SwabianCounter:
         if self.period_ps < _FILTER_BELOW_PS:
             self._tagger.setConditionalFilter(trigger=triggers, filtered=[clock])
         self._clock_and_triggers = [clock, *triggers]
-        self._clock_lead_ps = width_ps - min(min(self._after_tick_ps(x)) for x in gated)
+        self._clock_lead_ps = width_ps - min(min(self._after_tick_ps(output)) for output in gated)
         self._set_delay(clock, self.options.delays[clock] - self._clock_lead_ps)
 
     def _clock_period_ps(self, clock: int) -> float:
+        """Measure the period of the laser's clock, or raise if it does not tick steadily."""
         for divider in _CLOCK_DIVIDERS:
             self._tagger.setEventDivider(clock, divider)
             gaps = np.diff(self._tags([clock], _CLOCK_WINDOW_S)[clock])
@@ -159,7 +165,7 @@ class SwabianCounter:
         )
 
     def _after_tick_ps(self, detector: Detector) -> list[int]:
-        """When this output's photons arrive, from the clock tag that reaches the computer.
+        """Return when an output's photons arrive, from the clock tag that reaches the computer.
 
         The filter passes the tick that follows the photon at the sockets. Where a gate lies across
         a tick, its early and its late photons pass different ones, so there are two answers.
@@ -178,7 +184,7 @@ class SwabianCounter:
         return [round(detector.arrival_ps - n * self.period_ps) for n in range(first, last + 1)]
 
     def _aligned(self, detector: Detector) -> int:
-        """A channel with only this detector's clicks, at the instant of all the others."""
+        """Return a channel with only this detector's clicks, delayed to meet the others'."""
         channel, half_ps = detector.channel, self.options.arrival_width_ps // 2
         if detector.is_gated:
             opens, closes = (self._gate_edge(detector, edge) for edge in (-half_ps, half_ps))
@@ -186,6 +192,7 @@ class SwabianCounter:
         return self._delayed(channel, self.options.shift_ps(detector))
 
     def _gate_edge(self, detector: Detector, edge_ps: int) -> int:
+        """Return a channel that clicks `edge_ps` after this output's photons are due."""
         ticks = [
             self._delayed(self._clock_and_triggers[0], self._clock_lead_ps + time_ps + edge_ps)
             for time_ps in self._after_tick_ps(detector)
@@ -193,15 +200,18 @@ class SwabianCounter:
         return self._kept(self._api.Combiner(self._tagger, ticks)) if len(ticks) > 1 else ticks[0]
 
     def _delayed(self, channel: int, delay_ps: int) -> int:
+        """Return a channel that repeats this one `delay_ps` later."""
         if not delay_ps:
             return channel
         return self._kept(self._api.DelayedChannel(self._tagger, channel, delay_ps))
 
     def _kept(self, virtual: Any) -> int:
+        """Keep a virtual channel alive, and return its number."""
         self._virtual.append(virtual)
         return int(virtual.getChannel())
 
     def _coincidences(self, groups: list[list[int]]) -> list[int]:
+        """Return a channel for each group, which clicks when all of the group's channels do."""
         channels: list[int] = []
         for part in _by_channel_limit(groups):
             self._virtual.append(
@@ -227,7 +237,7 @@ def _check_gates_fit(gated: list[Detector], width_ps: int, period_ps: float) -> 
 
 
 def _by_channel_limit(groups: list[list[int]]) -> list[list[list[int]]]:
-    """One `Coincidences` takes at most 64 different channels."""
+    """Split the groups into parts that each use at most `_MOST_CHANNELS` different channels."""
     if len({channel for group in groups for channel in group}) <= _MOST_CHANNELS:
         return [groups]
     half = len(groups) // 2

@@ -13,7 +13,10 @@ _Value = TypeVar("_Value", int, float)
 
 
 class Detector(NamedTuple):
-    """Where one output or port clicks. If it `is_gated`, only clicks near `arrival_ps` are its."""
+    """The channel on which one output or port clicks.
+
+    If it `is_gated`, only the clicks near `arrival_ps` belong to it.
+    """
 
     channel: int
     arrival_ps: int | None = None
@@ -21,7 +24,9 @@ class Detector(NamedTuple):
 
 
 class SwabianOptions(Record):
-    """`channels` are the converted ports of A and B and then, if there are any, the transmitted.
+    """The keys of a Time Tagger in a bench file.
+
+    `channels` are the converted ports of A and B and then, if there are any, the transmitted.
 
     For gates with several outputs, `channels_a` and `channels_b` take their place. An arm has a
     channel for each output, or one channel and, in `arrivals_ps_a` or `arrivals_ps_b`, the time
@@ -74,12 +79,13 @@ class SwabianOptions(Record):
         return self._by_input(self.trigger_v)
 
     def shift_ps(self, detector: Detector) -> int:
-        """The further delay that brings this detector's clicks to the instant of all others."""
+        """Return the further delay that makes this detector's clicks coincide with all others."""
         if detector.arrival_ps is None:
             return 0
         return max(self.arrivals_ps_a + self.arrivals_ps_b) - detector.arrival_ps
 
     def _by_input(self, values: _Value | tuple[_Value, ...]) -> dict[int, _Value]:
+        """Return a value for each input, from one for all or a list in the order of `inputs`."""
         if isinstance(values, tuple):
             return dict(zip(self.inputs, values, strict=True))
         return dict.fromkeys(self.inputs, values)
@@ -87,10 +93,14 @@ class SwabianOptions(Record):
     @model_validator(mode="after")
     def _one_for_each_channel(self) -> Self:
         size, arms = len(self.inputs), (self.channels_a, self.channels_b)
-        is_whole = all(arms) and not self.channels if any(arms) else len(self.channels) in (2, 4)
-        if not is_whole or len(set(self.inputs)) < size:
+        names_outputs = all(arms) and not self.channels
+        names_ports = not any(arms) and len(self.channels) in (2, 4)
+        if not (names_outputs or names_ports) or len(set(self.inputs)) < size:
             raise ValueError("Name 2 or 4 different channels, or else channels_a and channels_b")
-        if any(isinstance(x, tuple) and len(x) != size for x in (self.trigger_v, self.delays_ps)):
+        if any(
+            isinstance(values, tuple) and len(values) != size
+            for values in (self.trigger_v, self.delays_ps)
+        ):
             raise ValueError("Give trigger_v and delays_ps once, or once for each channel")
         for channels, times in zip(arms, (self.arrivals_ps_a, self.arrivals_ps_b), strict=True):
             if times and len(channels) not in (1, len(times)):
@@ -107,6 +117,7 @@ class SwabianOptions(Record):
 
 
 def _detectors(channels: tuple[int, ...], arrivals_ps: tuple[int, ...]) -> tuple[Detector, ...]:
+    """Return one arm's detectors. Outputs that share a channel are gated by arrival time."""
     if not arrivals_ps:
         return tuple(map(Detector, channels))
     if len(channels) == 1:
