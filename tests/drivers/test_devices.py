@@ -1,5 +1,6 @@
 """Pumps with a spectral phase or any ket, devices' pitfalls, and benches with several outputs."""
 
+import json
 import subprocess
 import sys
 from contextlib import closing
@@ -182,7 +183,13 @@ def test_the_first_day_list_can_be_followed(qpg, rig):
         )
         words += " --window 0.01 --time 0.02" * words.startswith("monitor")
         words += " --time 1 --sweeps 2" * (words.startswith("calibrate") or "sparse" in words)
-        assert qpg(words).status == 0, command
+        outcome = qpg(words)
+        assert outcome.status == 0, command
+        if words.startswith("run"):
+            assert outcome.out.startswith("Schmidt number at least")
+            assert "simulated" not in outcome.out
+    assert np.load("response.npy").shape == (9, 9)
+    assert json.loads(Path("calibration.json").read_text(encoding="utf-8"))["dimension"] == 3
     assert len(read_rows("probes.csv")) > 81
 
 

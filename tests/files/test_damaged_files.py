@@ -101,4 +101,9 @@ def test_a_file_that_cannot_be_trusted_is_refused(qpg, damage):
     else:
         with h5py.File("run.h5", "r+") as file:
             file.attrs.update({"format_version": 99} if damage == "newer" else {"format": "other"})
-    assert {qpg(command, "run.h5").status for command in ("analyze", "resume", "export")} == {2}
+    before = Path("run.h5").read_bytes()
+    for command in ("analyze", "resume", "export"):
+        outcome = qpg(command, "run.h5")
+        assert (outcome.status, outcome.out) == (2, "")
+        assert "run.h5" in outcome.err and ("newer" in outcome.err) == (damage == "newer")
+    assert Path("run.h5").read_bytes() == before

@@ -24,7 +24,13 @@ def having(language):
 def test_commands(qpg, page):
     shutil.copytree(ROOT / "examples", "examples")
     commands = re.findall(r"(?m)^qpg ([^#\n]*)", "".join(blocks(page, "sh")))
-    assert {qpg(command).status for command in commands} == {0}
+    for command in commands:
+        outcome = qpg(command)
+        assert outcome.status == 0, outcome.err
+        for name in re.findall(r"--out (\S+)", command):
+            assert Path(name).stat().st_size > 0
+        if command.startswith(("run", "analyze")):  # every source in the manual is entangled
+            assert int(outcome.out.split()[4].rstrip(",")) > 1
 
 
 @having("python")

@@ -36,7 +36,10 @@ def test_numbers_of_settings_are_the_papers(d):
 
 
 def test_three_modes_need_the_extra_populations():
-    assert len(compile_witness(sparse_witness(3))) == 15
+    settings = compile_witness(sparse_witness(3))
+    populations = {(s.m, s.p) for s in settings if s.m == s.n and s.p == s.q}
+    assert populations == {(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 0), (2, 0)}
+    assert len(settings) == 15
 
 
 def test_plan_shows_both_costs_and_writes_the_chosen_one(qpg):

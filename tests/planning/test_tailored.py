@@ -84,7 +84,9 @@ def test_a_design_that_was_tampered_with_gives_no_verdict(qpg):
     qpg("run --dim 3 --seed 1 --out run.h5")
     with h5py.File("run.h5", "r+") as file:
         file["plans/weight"][:] -= 0.1 * abs(file["plans/weight"][:]).max()
-    assert qpg("analyze run.h5").status == 1
+    outcome = qpg("analyze run.h5")
+    assert (outcome.status, outcome.out) == (1, "")
+    assert "prove" in outcome.err
 
 
 @pytest.mark.parametrize("source", ["lab.toml", "lab.npy", "first.h5"])

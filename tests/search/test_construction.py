@@ -48,7 +48,9 @@ def test_each_solver_finds_a_least_eigenvalue(size, solver):
 
 
 def test_the_construction_wastes_no_setting():
-    assert len(api.compile_witness(api.construct(5, 3))) == 5 * 5 - 4
+    settings = api.compile_witness(api.construct(5, 3))
+    assert len(settings) == 5 * 5 - 4
+    assert set(settings) == set(api.compile_witness(api.sparse_witness(5)))
 
 
 @pytest.mark.parametrize(("d", "rank"), [(3, 1), (4, 3), (6, 2)])
