@@ -230,3 +230,11 @@ def test_a_plan_in_bases_can_be_measured_elsewhere(qpg):
 def test_options_that_do_not_fit(qpg, options, complaint):
     refused = qpg(f"run --witness bases {options}")
     assert (refused.status, complaint in refused.err) == (2, True)
+
+
+@pytest.mark.parametrize("d", [2, 3, 5])
+def test_a_source_that_needs_no_filter_gets_its_ebits(qpg, d):
+    verdict = qpg(f"run --dim {d} --witness bases --seed 1 --json").json
+    assert verdict["schmidt_number"] == d
+    assert (d - 1) / d < verdict["fidelity_bound"] < 0.99  # the built-in lab has 1.5% of noise
+    assert 0 < verdict["ebits"] < np.log2(d)

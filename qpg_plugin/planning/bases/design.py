@@ -14,7 +14,12 @@ from qpg_plugin.estimation.schmidt import SchmidtModel
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import most_bases
 from qpg_plugin.physics.pacing import checkpoint
-from qpg_plugin.planning.bases.filters import Filters, aligned_with_noise, best_filters
+from qpg_plugin.planning.bases.filters import (
+    Filters,
+    aligned_with_noise,
+    best_filters,
+    unitary_parts,
+)
 from qpg_plugin.planning.outputs import Layout, windows_for
 from qpg_plugin.records.plans import BasesWitness, Plan
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY
@@ -42,6 +47,7 @@ _SAME_LIGHT = 0.01  # milder filters that pass the same light, to this share, en
 _WINDOW_S = 1e-5  # of computing, for each mode and each window of a sweep
 _ROW_S = 1e-7  # of computing, for each mode and each row
 _MANY_WINDOWS = 2000  # in a sweep; beyond that, further bases have to ...
+_WORTH_EBITS = 1.1  # times the lab time is spent to do without filters
 _WORTH_MANY = 0.7  # ... cut the lab time to this share
 _NOISE_CREDIT = 0.3  # of what few bases seem to gain from avoiding the noise of a fitted model
 
@@ -291,6 +297,19 @@ def quickest(
         design = _quickest_of_size(model, rank, size, conditions, evidence)
         if design and (best is None or design.lab_s(evidence) <= best.lab_s(evidence)):
             best = design
+    if best is None:
+        return None
+    return _unfiltered_if_cheap(best, evidence)
+
+
+def _unfiltered_if_cheap(best: BasesDesign, evidence: float) -> BasesDesign:
+    """Do without filters if that costs little, since only then does a sweep bound the ebits."""
+    unitaries = unitary_parts(best.model, best.filters)
+    if unitaries is None:
+        return best
+    unfiltered = replace(best, filters=unitaries)
+    if unfiltered.lab_s(evidence) <= _WORTH_EBITS * best.lab_s(evidence):
+        return unfiltered
     return best
 
 

@@ -18,6 +18,7 @@ _MOST_ROUNDS = 60  # of improving F and G in turn
 _CONVERGED = 1e-6  # a round that adds less to the log of the objective is the last
 _WEAKEST = 0.01  # amplitude, of the strongest, that the first guess makes up for
 _LEAST_GAIN = 0.02  # of a filter's largest; a mode that is shut out altogether is of no use
+_NEARLY_EVEN = 0.7  # the ratio of a filter's gains above which doing without it is worth a try
 
 
 class Filters(NamedTuple):
@@ -64,6 +65,21 @@ def best_filters(
         return None
     a, b = a / gains_a[0], b / gains_b[0]
     return Filters(a, b, fidelity, float(rate * np.vdot(a, a).real * np.vdot(b, b).real))
+
+
+def unitary_parts(model: SchmidtModel, filters: Filters) -> Filters | None:
+    """Return the same choice of bases with no filtering, if the filters hardly filter anyway."""
+    if filters.size < model.dimension:
+        return None
+    parts = []
+    for matrix in (filters.a, filters.b):
+        left, gains, right = np.linalg.svd(matrix)
+        if gains[-1] < _NEARLY_EVEN * gains[0]:
+            return None
+        parts.append(left @ right)
+    a, b = parts
+    _, fidelity, light = _improved(a, b, model.own_kets, model.noise, 1.0)
+    return Filters(a, b, fidelity, light * filters.size**2)
 
 
 def _improved(
