@@ -251,9 +251,11 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
     suggested = min(max(passed, default=0) + 1, verdict.dimension)
     was_tested = verdict.evidence != (0.0,)
     if suggested > verdict.schmidt_number and was_tested:
+        has_tolerances = verdict.tolerances and any(verdict.tolerances.model_dump().values())
+        allowed_for = "its uncertainty and the tolerances" if has_tolerances else "its uncertainty"
         warnings.append(
-            f"The measured value alone suggests {suggested}, but with its uncertainty and the "
-            f"tolerances it supports only {verdict.schmidt_number}."
+            f"The measured value alone suggests {suggested}, but with {allowed_for} it "
+            f"supports only {verdict.schmidt_number}."
         )
     return tuple(warnings)
 
