@@ -1,5 +1,9 @@
-"""Construction and proofs against others. Needs: pip install toqito==1.1.3 sympy"""
+"""Construction and proofs against others. Needs: pip install toqito sympy
 
+The argument `toqito` or `paper` picks one comparison.
+"""
+
+import sys
 import warnings
 
 import cvxpy as cp
@@ -68,24 +72,32 @@ def literal(d, rank):
     return low
 
 
+def against_the_papers_algorithm():
+    slow, value = timed(lambda: literal(5, 3))
+    fast, witness = timed(lambda: construct(5, 3), 5)
+    print(
+        f"(5, 3): literal {slow:.1f} s ({value:.4f}), "
+        f"construct {fast:.3f} s ({witness.threshold(3):.6f}), ratio {slow / fast:.0f}"
+    )
+    small, _ = timed(lambda: literal(4, 2))
+    large, _ = timed(lambda: construct(16, 8), 3)
+    _, memory = command_cost("construct", "--dim", 16, "--rank", 8)
+    print(f"literal (4, 2) {small:.1f} s; construct (16, 8) {large:.2f} s, {memory:.0f} MB")
+
+
+def against_toqito():
+    operator = np.eye(121) - paper_witness(11)
+    slow, (_, upper) = timed(lambda: sk_operator_norm(operator, 2, [11, 11]))
+    fast, witness = timed(lambda: prove(sparse_witness(11), ranks=[2]), 5)
+    print(
+        f"(11, 2): toqito {slow:.1f} s ({1 - upper:.6f}), "
+        f"prove {fast:.3f} s ({witness.threshold(2):.6f}), "
+        f"ratio {slow / fast:.0f}; exact {paper_threshold(11, 2):.6f}"
+    )
+
+
 warnings.simplefilter("ignore")
 construct(3, 1)  # the imports
-slow, value = timed(lambda: literal(5, 3))
-fast, witness = timed(lambda: construct(5, 3), 5)
-print(
-    f"(5, 3): literal {slow:.1f} s ({value:.4f}), "
-    f"construct {fast:.3f} s ({witness.threshold(3):.6f}), ratio {slow / fast:.0f}"
-)
-
-small, _ = timed(lambda: literal(4, 2))
-large, _ = timed(lambda: construct(16, 8), 3)
-_, memory = command_cost("construct", "--dim", 16, "--rank", 8)
-print(f"literal (4, 2) {small:.1f} s; construct (16, 8) {large:.2f} s, {memory:.0f} MB")
-
-slow, (_, upper) = timed(lambda: sk_operator_norm(np.eye(121) - paper_witness(11), 2, [11, 11]))
-fast, witness = timed(lambda: prove(sparse_witness(11), ranks=[2]), 5)
-print(
-    f"(11, 2): toqito {slow:.1f} s ({1 - upper:.6f}), "
-    f"prove {fast:.3f} s ({witness.threshold(2):.6f}), "
-    f"ratio {slow / fast:.0f}; exact {paper_threshold(11, 2):.6f}"
-)
+for comparison in (against_toqito, against_the_papers_algorithm):
+    if any(word in comparison.__name__ for word in sys.argv[1:] or [""]):
+        comparison()
