@@ -1,5 +1,7 @@
 import json
 import os
+import random
+import secrets
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -47,6 +49,12 @@ def _serial_stand_ins_on_sockets(monkeypatch):
     """On Windows, pyvisa-py would put COM before the socket:// of a stand-in's address."""
     if sys.platform == "win32":
         monkeypatch.setattr("pyvisa_py.serial.IS_WIN", False)
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_seeds(request, monkeypatch):
+    """A run that is given no seed draws one. Each test draws the same ones every time."""
+    monkeypatch.setattr(secrets, "randbelow", random.Random(request.node.name).randrange)
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def test_check_finds_what_a_run_would(qpg):
     with closing(Controller(style="{:.3g}".format)) as controller:
         failed = qpg(f"check --resource TCPIP::127.0.0.1::{controller.port}::SOCKET")
     assert failed.status == 1
-    assert "another setting" in failed.out + failed.err
+    assert "FAILED  instrument  The reply belongs to another counting window" in failed.out
 
 
 def test_serial_settings(qpg, monkeypatch):
