@@ -23,7 +23,7 @@ def thresholds(
         str, o.option("--witness", "W", "sparse, standard, a witness file or a .npy matrix.")
     ] = "sparse",
     one_sided: Annotated[
-        bool, typer.Option("--one-sided", help="Use the paper's weaker program.")
+        bool, typer.Option("--one-sided", help="Use the paper's weaker proof, on one photon.")
     ] = False,
     out: o.Out = None,
     as_json: o.Json = False,
@@ -46,11 +46,18 @@ def construct(
     rank: Annotated[int, o.option("--rank", "K", "The Schmidt number to rule out.")],
     dimension: o.Dimension = None,
     elements: Annotated[
-        str, o.option("--elements", "star|all|FILE", "What can be measured: elements, or a plan.")
+        str,
+        o.option(
+            "--elements",
+            "star|all|FILE",
+            "What can be measured: the paper's O(d) elements, all, or those in a file.",
+        ),
     ] = "star",
     target: Annotated[
         Path | None,
-        o.option("--target", "FILE.npy", "The state to detect; by default the maximal one."),
+        o.option(
+            "--target", "FILE.npy", "The state to detect; by default the maximally entangled one."
+        ),
     ] = None,
     method: Annotated[
         str, o.choice("--method", "direct|cuts|bisection", "bisection is the paper's algorithm.")
@@ -66,6 +73,7 @@ def construct(
 
     if out:
         check_output(out, target, elements, suffix=".json")
+    # Read here for its dimension; the construction takes the array as it was saved.
     state = read_state(target, dimension) if target else None
     if state:
         dimension = state.dimension

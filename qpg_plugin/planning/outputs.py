@@ -1,6 +1,6 @@
 """Share out the kets of bases among the outputs of the gates, at random.
 
-Every ket then has the same chance to be on each output. So on average the gates act as if all
+An output is then as likely to get one ket as another. So on average the gates act as if all
 outputs had one efficiency and one linear map, and what is left is scatter between windows.
 """
 
@@ -14,6 +14,8 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import complete_bases
 from qpg_plugin.physics.kets import Ket, KetSetting
 from qpg_plugin.records.header import Header
+
+_PLANNING_STREAM = 2  # keeps these random numbers apart from others with the same seed
 
 
 class Layout(NamedTuple):
@@ -33,7 +35,7 @@ class Layout(NamedTuple):
     ) -> "Layout":
         """Return a random layout of `count` bases with `size` kets each.
 
-        It has the fewest windows that pair each ket of A with each ket of B in the same basis.
+        It pairs each ket of A with each ket of B in the same basis, exactly once.
         """
         on_a, on_b = (_groups(count, size, on_gate, generator) for on_gate in outputs)
         basis, i, j = np.indices((count, on_a.shape[1], on_b.shape[1])).reshape(3, -1)
@@ -68,11 +70,14 @@ def windows_for(count: int, size: int, outputs: tuple[int, int]) -> int:
 
 def sweep_generator(header: Header, sweep: int) -> np.random.Generator:
     """Return the random generator for one sweep's plan, which is the same after a resume."""
-    return np.random.default_rng([header.seed, 2, sweep])
+    return np.random.default_rng([header.seed, _PLANNING_STREAM, sweep])
 
 
 def tomography_in_bases(header: Header, sweep: int) -> tuple[KetSetting, ...]:
-    """Return one sweep's settings for every pair of the `complete_bases`, one on each photon."""
+    """Return one sweep's settings for every pair of the `complete_bases`, one on each photon.
+
+    B gets the conjugate kets, which are those that a maximally entangled state matches with A's.
+    """
     bases = complete_bases(header.dimension)
     a, b = np.indices((len(bases),) * 2).reshape(2, -1)
     layout = Layout.draw(len(a), header.dimension, header.outputs, sweep_generator(header, sweep))
@@ -82,7 +87,9 @@ def tomography_in_bases(header: Header, sweep: int) -> tuple[KetSetting, ...]:
 def _groups(count: int, size: int, outputs: int, generator: np.random.Generator) -> Array:
     """Split each basis at random into groups of about equal size that fit on a gate's outputs.
 
-    Return the kets' numbers as `[basis, group, output]`, with -1 for an idle output.
+    Return the kets' numbers as `[basis, group, output]`, with -1 for an idle output. The kets are
+    dealt to the groups in turn, so no group has more than one -1. The last axis may be shorter
+    than `outputs`.
     """
     groups = math.ceil(size / outputs)
     order = np.full((count, groups * math.ceil(size / groups)), -1)

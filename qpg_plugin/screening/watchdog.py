@@ -11,8 +11,8 @@ from qpg_plugin.records.runs import Run
 from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.outages import COLLAPSED, exceeds_singles
 
-_IMPOSSIBLE = 1e-4  # the chance of so few clicks, even at the rate of a dim spell
-_DIM_SPELL = 0.7  # of the usual rate
+_IMPOSSIBLE = 1e-4  # the chance of so few clicks, even at the rate of a dim source
+_DIM_SOURCE = 0.7  # of the usual rate
 _STUCK = 1e-7  # the chance that readings repeat by themselves
 _MEMORY = 1000  # clicks of earlier windows that make up a usual rate
 _AFTER_A_PAUSE = 0.05  # of the usual rates is all that a resumed run expects
@@ -50,7 +50,11 @@ class _Seen(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, window: Window) -> "_Seen":
-        """Sort a window's counts into channels."""
+        """Sort a window's counts into channels.
+
+        With one output on each gate, its `clicks` are the pairs in which both photons were
+        converted, only A's, only B's, and neither. A number that was not counted is -1.
+        """
         setting = run.setting_of(window)
         outputs_a, outputs_b = run.header.outputs
         a, b = kets_of(setting.a), kets_of(setting.b)
@@ -63,16 +67,16 @@ class _Seen(NamedTuple):
         ]
         coincidences = window.counts
         channels.append(("coincidences", kets, coincidences))
-        pairs = coincidences, coincidences  # in which A's photon was converted, and B's
+        converted = coincidences, coincidences  # pairs with A's photon converted, and with B's
         has_four_ports = outputs_a == outputs_b == 1 and min(window.clicks) >= 0
         if has_four_ports:
             channels.append(("total of all ports", None, sum(window.clicks)))
-            pairs = coincidences + window.clicks[1], coincidences + window.clicks[2]
+            converted = coincidences + window.clicks[1], coincidences + window.clicks[2]
         return cls(
             window,
             channels,
             is_lit=min(singles) > 0 or coincidences > 0,
-            exceeds_singles=any(map(exceeds_singles, pairs, singles)),
+            exceeds_singles=any(map(exceeds_singles, converted, singles)),
         )
 
 
@@ -109,7 +113,7 @@ class Watchdog:
 
     @property
     def is_calm(self) -> bool:
-        """Whether the last window was not even a little too dark."""
+        """Whether every channel of the last window had clicks, and none was a little too dark."""
         return not self._spells
 
     def forget(self) -> None:
@@ -118,7 +122,7 @@ class Watchdog:
 
     def _learn(self, seen: _Seen, expected_share: float = 1.0) -> None:
         """Add a window to the usual rates, so that this share of its rates will be expected."""
-        counted_s = seen.window.seconds / expected_share
+        counted_s = seen.window.seconds / expected_share  # a longer time makes a lower rate
         for name, key, clicks in seen.channels:
             before, seconds = self._usual.get((name, key), (0.0, 0.0))
             kept = _MEMORY / max(before, _MEMORY)
@@ -137,7 +141,7 @@ class Watchdog:
             spell = spell or _Spell()
             spell = _Spell(spell.windows + 1, spell.clicks + clicks, spell.expected + expected)
             self._spells[name] = spell
-            if fault is None and pdtr(spell.clicks, _DIM_SPELL * spell.expected) < _IMPOSSIBLE:
+            if fault is None and pdtr(spell.clicks, _DIM_SOURCE * spell.expected) < _IMPOSSIBLE:
                 fault = Fault(spell.windows, f"the {name} collapsed", dim=seen.is_lit)
         return fault
 
@@ -149,10 +153,11 @@ class Watchdog:
             self._repeats, self._repeat_chance = 0, 1.0
             return None
         self._repeats += 1
-        for clicks in {*window.clicks, *window.singles}:
+        for clicks in {*window.clicks, *window.singles}:  # equal numbers may be the same events
             # By Stirling's formula, this is about the highest chance of any one Poisson count.
             self._repeat_chance /= math.sqrt(1 + math.tau * max(clicks, 0))
         # A counter that gives one number for everything from the start can certify nothing.
+        # That is harmless, so it is not reported.
         should_vary = self._has_varied or window.seconds != last.seconds
         if should_vary and self._repeat_chance < _STUCK:
             return Fault(self._repeats, "the counter is stuck on one reading")
@@ -160,7 +165,11 @@ class Watchdog:
 
 
 def _impossible(seen: _Seen) -> Fault | None:
-    """Return a fault if no working counter could give this window, whatever came before."""
+    """Return a fault if this window is suspect by itself, whatever came before.
+
+    A working counter may also read a register's last number by chance. Counting that one window
+    again does no harm.
+    """
     if seen.exceeds_singles:
         return Fault(1, "there were more coincidences than singles")
     if not _FULL_REGISTERS.isdisjoint(seen.window.clicks + seen.window.singles):

@@ -19,8 +19,8 @@ from qpg_plugin.simulation.simulator import Simulator
 def rehearse(start: Request | Run, lab: Apparatus | Backend, state: State | None = None) -> Run:
     """Return the run that `qpg run` would record for a request, or `qpg resume` for a run.
 
-    It follows from the seed alone: nothing sleeps, and planning has no time limit. If the counter
-    stays dead, the run comes back with the status "failed", as a lab's would be stored.
+    Nothing sleeps, and planning has no time limit, so a simulated run follows from its seed alone.
+    If the counter stays dead, the run comes back with the status "failed", as a lab's would.
 
     Args:
         start: A request, or a run to continue. That run itself is left as it is. To give a

@@ -26,7 +26,7 @@ _RECENT_CLICKS = 200  # the latest ones, which give the present brightness
 _FIRST_SURVEY_CLICKS = 6  # for each amplitude of the state
 _LEARNING_CLICKS = 35  # likewise, roughly, until a test can begin
 _LEARNING_STEP = 0.4  # the length of the next survey, over the time spent
-_SETTLED_INFIDELITY = 0.003  # once the leading ket is knowledge this well ...
+_SETTLED_INFIDELITY = 0.003  # once the leading ket is known this well ...
 _SETTLED_STEP = 1.0  # ... the surveys grow by this step instead
 _FRESH_STARTS = 3  # of the fit ...
 _SOUND_CLICKS = 20  # ... until there are so many clicks for each amplitude
@@ -52,7 +52,7 @@ class BasesMethod:
         self._expected = SchmidtModel.from_dict(header.expected) if header.expected else None
 
     def pilot(self, run: Run, counts: Counts, generator: np.random.Generator) -> Pilot | None:
-        """Return a sweep of a few kets that finds the brightness, or None once that is knowledge.
+        """Return a sweep of a few kets that finds the brightness, or None once that is known.
 
         They are matched kets of an unbiased basis if a state is expected, and otherwise random
         ones.
@@ -94,15 +94,18 @@ class BasesMethod:
     def _fitted(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
         """Return the knowledge from a fit to all counts, which starts from the last model.
 
-        Fresh starts are tried as well, for as long as the fit could sit on a false peak.
+        Fresh starts are tried as well, for as long as the fit could sit on a false peak. Each sweep
+        also draws a random phase for each Schmidt mode: that leaves the test as it is, and gives
+        new bases, which teach the next fit more.
         """
         last = planned_model(run)
         clicks_per_amplitude = counts.clicks.sum() / counts.dimension**2
-        tries = _FRESH_STARTS
-        if last and "model" in run.plans[-1].notes and clicks_per_amplitude > _SOUND_CLICKS:
+        fresh_starts = _FRESH_STARTS
+        was_just_fitted = "model" in run.plans[-1].notes  # and not merely expected
+        if last and was_just_fitted and clicks_per_amplitude > _SOUND_CLICKS:
             explains_little = last.impurity > LOST_INFIDELITY
-            tries = 1 if explains_little and clicks_per_amplitude < _SURE_CLICKS else 0
-        model = fit_source(counts, last, tries=tries)
+            fresh_starts = 1 if explains_little and clicks_per_amplitude < _SURE_CLICKS else 0
+        model = fit_source(counts, last, tries=fresh_starts)
         variances = amplitude_variances(model, counts)
         step = _LEARNING_STEP if variances.sum() > _SETTLED_INFIDELITY else _SETTLED_STEP
         turns = sweep_generator(self._header, len(run.sweeps)).spawn(1)[0].random(model.dimension)
@@ -123,43 +126,49 @@ class BasesMethod:
         """Return the knowledge of a run that was told its state, checked against the counts.
 
         Noise beyond the expected counts as variance of the ket, since learning may show that the
-        ket was wrong.
+        ket was wrong. So the designs start from `expected`, and not from the noisier model.
+        A census is a sweep of random kets, whose mean rate times d^2 is that of all modes together.
         """
         noise = _further_noise(expected, counts)
         model = expected.with_white_noise(noise)
         is_census = np.isin(counts.sweep, _sweeps_for(CENSUS, run))
         clicks, seconds = counts.clicks[is_census].sum(), counts.seconds[is_census].sum()
-        total_hz = model.noise.size * clicks / seconds if seconds else 0.0
+        total_hz = model.dimension**2 * clicks / seconds if seconds else 0.0
         conditions = self._conditions(model, counts, standing, total_hz)
         learning_s = math.inf
         if model.dimension <= MAX_LEARNED_DIMENSION:
             learning_s = self._counting_s(_LEARNING_CLICKS, conditions)
         knowledge = Knowledge(
             expected,
-            np.full(model.noise.shape, noise / model.noise.size),
+            np.full(model.noise.shape, noise / model.dimension**2),
             conditions,
             standing.needed,
             learning_s=2 * learning_s,  # it would have to start from nothing
-            survey_s=learning_s / 2,
+            survey_s=learning_s / 2,  # a first step, after which the fit takes over
             may_be_wrong=_is_contradicted(model, counts),
             census=(float(clicks), counts.take(np.flatnonzero(is_census)).duration_s),
         )
-        if not standing.tests and knowledge.design(1) is None:  # nothing has borne that out
+        # If the expected state allows no test at all, only a survey can show that it is wrong.
+        if not standing.tests and knowledge.design(1) is None:
             return replace(knowledge, may_be_wrong=True)
         return knowledge
 
     def _conditions(
         self, model: SchmidtModel, counts: Counts, standing: Standing, total_hz: float = 0.0
     ) -> Conditions:
-        """Return what a design has to fit, with the brightness of the latest sweeps."""
+        """Return what a design has to fit, with the brightness of the latest sweeps.
+
+        `total_hz` is the rate of all modes together, if a census has measured it. It limits the
+        light in the modes that the filters leave out.
+        """
         is_recent = counts.sweep >= counts.recent_sweeps(_RECENT_CLICKS)
-        light = (counts.seconds * _row_probabilities(model, counts))[is_recent].sum()
+        exposure = (counts.seconds * _row_probabilities(model, counts))[is_recent].sum()
         return Conditions(
             standing.budget,
             standing.safeguards.tolerances.mode,
             outputs=self._header.outputs,
             count=self._header.basis_count,
-            brightness=float(counts.clicks[is_recent].sum() / light),
+            brightness=float(counts.clicks[is_recent].sum() / exposure),
             switch_s=self._header.instrument.switch_s,
             least_total_hz=total_hz,
         )
@@ -192,17 +201,19 @@ def planned_model(run: Run) -> SchmidtModel | None:
 def amplitude_variances(model: SchmidtModel, counts: Counts) -> Array:
     """Return the variance of the leading ket's amplitude on each pair of Schmidt modes.
 
-    A row informs on an amplitude as far as it overlaps it, and is not drowned in noise. Each ket of
-    the model has errors of this size and a filter is misled by all of them, so the result is
-    multiplied by the number of kets.
+    The variance is `n / (I + d^2)`. Here I is the Fisher information: the sum over the rows of the
+    pairs that were emitted, times the row's overlap with that pair of modes, times the share of its
+    rate that comes from the leading ket and not from noise. The d^2 stands for knowing nothing,
+    when each amplitude has the variance 1/d^2. Each of the model's n kets has errors of this size,
+    and a filter is misled by all of them.
     """
     rows = model.in_own_modes(counts.projectors)
-    leading, rest = model.probabilities(rows)
+    leading, rest = model.probabilities(rows)  # of each row: from the leading ket, and all else
     light = np.bincount(counts.sweep, counts.seconds * (leading + rest)[counts.which])
     brightness = np.bincount(counts.sweep, counts.clicks[:, 0]) / np.maximum(light, 1e-300)
     pairs = counts.total(counts.seconds * brightness[counts.sweep])
     information = rows.combine_incoherent(pairs * leading / (leading + rest))
-    return np.asarray(len(model.own_kets) / (information + model.noise.size))
+    return np.asarray(len(model.own_kets) / (information + model.dimension**2))
 
 
 def _sweeps_for(purpose: str, run: Run) -> list[int]:
@@ -226,7 +237,9 @@ def _expected_clicks(probabilities: Array, counts: Counts) -> Array:
 def _further_noise(expected: SchmidtModel, counts: Counts) -> float:
     """Return the share of white noise that the counts clearly call for beyond the expected."""
     probabilities = _row_probabilities(expected, counts)
-    mixtures = ((1 - share) * probabilities + share / expected.noise.size for share in _MORE_NOISE)
+    mixtures = (
+        (1 - share) * probabilities + share / expected.dimension**2 for share in _MORE_NOISE
+    )
     clicks = counts.clicks[:, 0]
     scores = [log_likelihood(clicks, _expected_clicks(mixture, counts)) for mixture in mixtures]
     if max(scores) > scores[0] + _MORE_NOISE_NATS:
