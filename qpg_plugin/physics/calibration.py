@@ -10,8 +10,6 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Efficiency, Record
 
-NORMALIZATIONS = ("auto", "ports", "diagonal")
-
 _LEAST_SHARE = 1e-3  # of a calibrated value, however large its error
 _Ratio = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Error = Annotated[float, Field(ge=0, le=1e6)]

@@ -6,10 +6,11 @@ import numpy as np
 
 from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array, sum_by
-from qpg_plugin.physics.calibration import NORMALIZATIONS, Calibration
+from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.limits import one_of
+from qpg_plugin.records.options import NORMALIZATION
 from qpg_plugin.records.tolerances import Tolerances
 
 PORTS = ("counts", "ct", "tc", "tt")
@@ -140,7 +141,7 @@ def choose_normalization(
     `auto` means `ports` wherever that is possible. Asking for `ports` is refused where it would
     rest on a guess.
     """
-    one_of("The normalization", asked, NORMALIZATIONS)
+    one_of("The normalization", asked, NORMALIZATION.choices)
     if ports < len(PORTS):
         obstacle = "counts of all four port pairs"
     elif calibration is None:

@@ -8,7 +8,6 @@ the window are made from these declarations, and the functions take their defaul
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qpg_plugin.physics.calibration import NORMALIZATIONS
 from qpg_plugin.records import limits, tolerances
 
 
@@ -264,7 +263,7 @@ NORMALIZATION = Choice(
     flag="--normalization",
     label="Normalization",
     help="Where the trace comes from: four calibrated port pairs, or all the populations.",
-    choices=NORMALIZATIONS,
+    choices=("auto", "ports", "diagonal"),
     default="auto",
 )
 CALIBRATION = Option(
