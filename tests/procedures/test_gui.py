@@ -91,7 +91,7 @@ def test_a_run_in_bases_shows_the_spectrum_and_modes_that_it_learns(window):
     assert [plot.image.image.argmax(axis=0).tolist() for plot in plots.modes] == [on_a, on_b]
 
     window.panel.draw(View.of(run, None, running=False))
-    assert titles(window) == {"Spectrum, as learned", "Evidence", "Schmidt modes, per second"}
+    assert titles(window) == {"Spectrum, as learned", "Evidence", "Basis 1, per second"}
 
 
 def test_many_settings_are_drawn_as_few_bars_that_keep_the_peaks(window):
