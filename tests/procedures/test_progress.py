@@ -1,6 +1,7 @@
 """A long analysis says what it is doing, and can be stopped."""
 
 import _thread
+import signal
 import threading
 from pathlib import Path
 
@@ -55,8 +56,16 @@ def test_a_quick_computation_says_nothing(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
+@pytest.fixture
+def ctrl_c_is_heard():
+    """Tests that a shell starts in the background would otherwise ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("command", COMMANDS)
-def test_ctrl_c_does_not_wait_for_a_solver(command, qpg, monkeypatch):
+def test_ctrl_c_does_not_wait_for_a_solver(command, qpg, monkeypatch, ctrl_c_is_heard):
     released, finished = threading.Event(), []
 
     def solver():
