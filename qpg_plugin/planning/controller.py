@@ -172,10 +172,16 @@ class Controller:
         return prospect.counting_s <= share * self._left_s
 
     def _is_worth_learning(self, knowledge: Knowledge, rank: int) -> bool:
-        """Return whether surveys may bring this rank within reach."""
+        """Return whether surveys may bring this rank within reach.
+
+        Either the source may be better than the counts yet show, or a quick test has fallen short
+        of its forecast, so that the model must be wrong.
+        """
         design = knowledge.design(rank)
         if design and self.standing.trust(rank) < _LOW_TRUST:
-            return max(knowledge.survey_s, self.standing.needed / design.growth_hz) < self._left_s
+            forecast_s = self.standing.needed / design.growth_hz
+            if max(knowledge.survey_s, forecast_s) < self._left_s:
+                return True
         return knowledge.may_rule_out(rank, self._left_s)
 
     def _has_learned_enough(self, prospect: Prospect, knowledge: Knowledge) -> bool:

@@ -53,6 +53,7 @@ def test_a_learned_run_certifies_all_five_modes(learned):
     assert beats_its_threshold(verdict)
 
 
+@pytest.mark.slow
 def test_general_filters_reach_8_of_12_modes_and_the_run_then_stops():
     run, verdict = behind_the_gate(12, 3600, told=True)
     assert verdict.schmidt_number == 8
@@ -75,6 +76,7 @@ def test_unequal_outputs_take_more_passes_and_not_more_sweeps():
     assert len(run.sweeps) < 25
 
 
+@pytest.mark.slow
 def test_twice_the_promised_time_gains_a_rank():
     gains = []
     for seed in range(3):
@@ -95,6 +97,7 @@ def test_a_resumed_run_plans_as_the_uninterrupted_one_did(learned, tmp_path):
     assert plan.seconds == pytest.approx(run.plans[last].seconds, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_that_falls_short_has_secured_a_lower_rank():
     assert behind_the_gate(7, 400)[1].schmidt_number >= 4
 
@@ -215,3 +218,11 @@ def test_a_threshold_state_with_a_spare_mode_keeps_its_number_behind_flawed_gate
     run = request.begin(source.profile())
     acquire(MemoryRecorder(run), LocalInstrument(source, run), Repeating(bet, 6), Observer())
     assert judge_run(run, 0.999, BRIEF).schmidt_number == 2
+
+
+@pytest.mark.slow
+def test_an_unlucky_first_test_does_not_end_the_run():
+    """With this seed, the first test shows half of its margin, and the next fit is too gloomy."""
+    apparatus = Apparatus.load(ROOT / "examples" / "published-gate.toml")
+    run = rehearse(Request(dimension=5, bases=True, time_s=3600, seed=2), apparatus)
+    assert judge_run(run, 0.999, BRIEF).schmidt_number == 5
