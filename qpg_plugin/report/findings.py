@@ -15,7 +15,7 @@ from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state
 from qpg_plugin.judge import BRIEF, judge
 from qpg_plugin.physics.arrays import Array, sum_by
-from qpg_plugin.physics.pacing import stage
+from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
@@ -105,10 +105,10 @@ class Findings:
         scanned = _SCANNED | {"efficiency": (*_SCANNED["efficiency"], before_drop, after_drop)}
         scans = {}
         for name, values in scanned.items():
-            rows = [
-                (value, bound_at(applied.model_copy(update={name: value})))
-                for value in sorted({*values, getattr(applied, name)})
-            ]
+            rows = []
+            for value in sorted({*values, getattr(applied, name)}):
+                checkpoint()
+                rows.append((value, bound_at(applied.model_copy(update={name: value}))))
             scans[name] = np.array(rows)
         return scans
 
