@@ -83,6 +83,7 @@ def test_in_groups_the_total_is_off_as_well():
     assert mean_e_value(budget, [2.0, -1.0], [1.5 / 1.5, 3.0 * 1.5]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_worst_crosstalk_leaves_it_at_one_at_most():
     kept, budget = 0.9**2, replace(EXACT, crosstalk=0.1)
     means = [1.5 * kept, 3.0 + 1.5 * (1 - kept)]
@@ -274,6 +275,7 @@ def tailored():
     return simulate(state, expect=state, goal=2, seed=0, normalization="diagonal")[0]
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_only_when_whole_and_only_up_to_its_rank(tailored):
     def tested(run, rank):
         return len(sequential.SequentialTest(run, run.counts()).tested(rank))

@@ -97,6 +97,7 @@ PATHS = {  # each with a number of pairs that leaves the evidence against some r
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PATHS)
 def test_a_rank_falls_exactly_when_its_e_value_reaches_one_over_alpha(path):
     make, pairs = PATHS[path]
@@ -118,6 +119,7 @@ def test_the_fidelity_bound_is_where_the_e_value_reaches_its_share_of_alpha():
     assert strict.fidelity_bound < 2 / 3 < lenient.fidelity_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PATHS)
 def test_the_weights_in_use_cover_misleading_kets_and_half_the_allowance_does_not(
     path, monkeypatch

@@ -84,6 +84,7 @@ def test_under_drift_a_good_state_is_still_certified_with_a_warning():
     assert any("drift" in warning for warning in verdict.warnings)
 
 
+@pytest.mark.slow
 def test_the_tailored_loop_with_early_stopping():
     cases = product(
         [isotropic(3, 2), np.diag([1, 1j, 0]).ravel()],
@@ -103,6 +104,7 @@ def test_tomography_runs():
     assert false_claims(isotropic(2, 1), 1, 2, lab(pair_rate_hz=1e8), **options) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bases", [2, 4])
 def test_unplanned_tables_whose_groups_differ_in_brightness(bases):
     state = density(np.diag([1, 1, 0])) if bases == 2 else isotropic(3, 2)
@@ -188,6 +190,7 @@ def test_a_pump_that_has_grown_stronger_since_the_calibration():
     assert any("calibrate again" in warning for warning in verdict.warnings)
 
 
+@pytest.mark.slow
 def test_rounded_settings_do_not_help_a_fitted_witness():
     settings = api.plan(dimension=4, normalization="diagonal").settings
     rows = setting_rows(np.random.default_rng(0), density(on_sparse_threshold(4, 3)), settings, 1e8)

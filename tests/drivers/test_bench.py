@@ -15,6 +15,7 @@ from qpg_plugin.drivers.bench_file import BenchFile
 from qpg_plugin.files.store import load_run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shaper", "counter"), [("slm", "swabian"), ("shared slm", "tdc1"), ("waveshaper", "keysight")]
 )
@@ -85,6 +86,7 @@ def test_modes_that_the_shaper_cannot_hold_are_refused(qpg, rig, modes, complain
     assert (outcome.status, complaint in outcome.err, Path("run.h5").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counter", "faults"),
     [
@@ -105,7 +107,9 @@ def test_a_devices_faults_cost_a_retry_and_no_count(qpg, rig, impatient, counter
 
 def test_calibration_leads_to_ports_normalization(qpg, rig):
     rig.build("waveshaper", "swabian", ket=np.eye(3))
-    found = qpg("calibrate --bench bench.toml --dim 3 --time 9 --sweeps 3 --out c.json --json").json
+    found = qpg(
+        "calibrate --bench bench.toml --dim 3 --time 45 --sweeps 3 --out c.json --json"
+    ).json
     assert (found["conversion_a"], found["port_ratio_b"]) == pytest.approx(
         (0.7, 0.5 / 0.8), abs=0.01
     )
@@ -201,6 +205,7 @@ def test_a_phase_stroke_that_is_off_leaves_the_efficiency_even():
     assert np.ptp(energies) / np.mean(energies) < 0.05
 
 
+@pytest.mark.slow
 def test_a_bench_files_tolerances_replace_the_defaults_and_reach_a_served_run(qpg, rig):
     from qpg_plugin.drivers import serve
 

@@ -66,6 +66,7 @@ def test_the_shaper_undoes_the_pumps_spectral_phase(rig, keys):
     assert fidelity(mode, GATE.ket(3)) > 0.9999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ket", "key"), [(np.eye(3)[::-1], "reverse"), (np.diag([1, -1, 1]), "alternate_signs")]
 )
@@ -147,6 +148,7 @@ def test_a_mirrored_screen_without_pyglet_says_so(qpg, rig, monkeypatch):
     assert "pyglet is missing" in qpg("check --bench bench.toml").out
 
 
+@pytest.mark.slow
 def test_slmsuites_log_stays_out_of_the_json(rig):
     rig.build("slm", "tdc1")
     rig.optics.counts = lambda seconds: [1, 2, 3, 4]
@@ -170,6 +172,7 @@ def test_the_tdc1_takes_a_threshold(qpg, rig, volts):
     assert (qpg("check --bench bench.toml").status, rig.devices[2].threshold) == (0, volts)
 
 
+@pytest.mark.slow
 def test_the_first_day_list_can_be_followed(qpg, rig):
     rig.build("waveshaper", "swabian", ket=np.eye(3))
     page = (ROOT / "docs" / "lab.md").read_text(encoding="utf-8").partition("## The first day")[2]
@@ -238,6 +241,7 @@ def many_outputs(rig, sorted_by, bands=BANDS_THZ):
     return ket
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sorted_by", COUNTERS)
 def test_a_full_run_on_three_outputs(qpg, rig, sorted_by):
     np.save("ket.npy", many_outputs(rig, sorted_by).ravel())

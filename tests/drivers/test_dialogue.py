@@ -63,6 +63,7 @@ def test_a_dimension_that_the_shapers_cannot_hold_still_blocks_the_pumps(rig, ga
     assert not any(shaper.transmission.any() for shaper in rig.devices[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["\r", "\n", "\r\n", "\n\r"])
 @pytest.mark.parametrize(
     "address", ["TCPIP::127.0.0.1::{}::SOCKET", "ASRLsocket://127.0.0.1:{}::INSTR"]
@@ -75,6 +76,7 @@ def test_replies_may_have_any_line_end(qpg, impatient, address, end):
     assert (verdict["schmidt_number"], controller.values["OUTP"]) == (2, [0])
 
 
+@pytest.mark.slow
 def test_a_reply_without_a_line_end_is_not_blamed_on_the_cable(qpg, impatient):
     with closing(Controller()) as controller:
         controller.end = ""

@@ -63,6 +63,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FILES)
 def test_the_file_flattens_the_panel(rig, form):
     assert fidelity_with(rig, FILES[form]()) > 0.9995

@@ -35,6 +35,7 @@ def assert_counts_fit_their_settings(run):
         assert abs(window.clicks[0] - expected) < 6 * expected**0.5 + 0.03 * expected + 5
 
 
+@pytest.mark.slow
 def test_a_run_tries_a_failed_santec_frame_again(qpg, rig, impatient):
     dll = santec_bench(rig)
     dll.fails = lambda frame: frame in (8, 15, 16, 30)
@@ -45,6 +46,7 @@ def test_a_run_tries_a_failed_santec_frame_again(qpg, rig, impatient):
     assert is_dark(dll)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["refused frames", "no video signal"])
 def test_a_santec_that_stays_stuck_ends_the_run_with_an_alarm(qpg, rig, impatient, fault):
     def fails(frame):

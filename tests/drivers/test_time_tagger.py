@@ -183,6 +183,7 @@ STATES = {  # with the ket to expect, and the true Schmidt number
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATES)
 def test_a_full_run_at_80_mhz_certifies_the_right_number(qpg, rig, name):
     state, expected, schmidt_number = STATES[name]
@@ -214,6 +215,7 @@ def follow(advice):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "b", "states_b"),
     [

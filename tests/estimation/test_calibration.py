@@ -20,6 +20,7 @@ def calibrated(state, apparatus, seed):
     return calibration_from(simulate(state, apparatus, calibrating=True, seed=seed)[0])
 
 
+@pytest.mark.slow
 def test_values_and_errors_are_right_under_drift():
     state = with_noise(np.diag([1, 0.8j, 0.5])[:, ::-1], 0.1)
     apparatus = lab(**LAB, drift=0.2, drift_period_s=7.0)
@@ -29,6 +30,7 @@ def test_values_and_errors_are_right_under_drift():
     assert 0.6 < pulls.std() < 1.1
 
 
+@pytest.mark.slow
 def test_a_measured_calibration_does_not_lift_a_state_over_its_threshold():
     state, apparatus, bounds = (
         on_sparse_threshold(4, 3),

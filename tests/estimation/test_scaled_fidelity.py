@@ -37,6 +37,7 @@ def table(seed, rho, bases, pairs=3000):
     return write_table(f"{seed}.csv", basis_rows(rng, rho, bases, [pairs] * len(bases)))
 
 
+@pytest.mark.slow
 def test_tables_in_all_bases_give_the_closed_form():
     verdicts = [api.analyze(table(seed, STATE, unbiased_bases(3))) for seed in range(12)]
     assert_scatter_fits_errors([verdict.scaled_fidelity for verdict in verdicts], TRUE)
@@ -48,6 +49,7 @@ def test_two_bases_give_a_lower_limit():
     assert verdict.scaled_fidelity.value == pytest.approx(3 * (1 - 2 * 0.25), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ports", [0, 1, 4], ids=["bases", "tailored-1", "tailored-4"])
 def test_runs_give_the_closed_form(ports):
     options = {"mode_pairs": "all"} if ports else {"bases": True, "basis_count": 4}

@@ -49,6 +49,7 @@ def test_elements_come_back_from_unbiased_bases(d):
         assert element.re == pytest.approx(rho.reshape((d,) * 4)[element.index].real, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter():
     rho, settings = (
         with_noise(np.eye(4), 0.2),

@@ -13,6 +13,7 @@ from qpg_plugin.planning.compiler import tomography_settings
 JAMES = ROOT / "examples" / "james2001.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3, 4, 5])
 def test_mixed_states_come_back_with_an_error_that_falls_as_the_root_of_the_counts(qpg, d):
     rho, errors = random_density(np.random.default_rng(d), d, rank=2 * d * d), []

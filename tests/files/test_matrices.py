@@ -145,6 +145,7 @@ def test_one_matrix_is_not_two_qubits_and_certifies_nothing(d):
     assert "second, unbiased basis" in " ".join(verdict.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, 3])
 def test_many_modes_on_the_threshold_and_past_it(shift):
     d, rank, exact = 40, 30, api.Tolerances(efficiency=0, mode=0)
@@ -158,6 +159,7 @@ def test_many_modes_on_the_threshold_and_past_it(shift):
         assert kept / d - 0.01 < verdict.fidelity_bound <= kept / d
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 def test_the_fidelity_bound_holds_at_the_promised_rate(d):
     bases = (

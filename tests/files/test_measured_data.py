@@ -9,6 +9,7 @@ DATA = ROOT.parent / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured data are not here")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", ["standard", "auto"])
 @pytest.mark.parametrize(
     ("name", "bound", "fidelity"),
@@ -32,6 +33,7 @@ def test_two_bases(name, bound):
     assert (verdict.schmidt_number, verdict.fidelity) == (bound, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", ["standard", "auto"])
 def test_product_states_get_one(witness):
     assert {

@@ -101,6 +101,7 @@ def test_a_mode_without_its_populations_is_left_out():
     assert "2 of A's 2 modes and 3 of B's 4" in " ".join(verdict.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b", "rank"), [(2, 3, 1), (3, 4, 1), (3, 4, 2)])
 def test_states_on_the_threshold_certify_no_more(a, b, rank):
     """An isotropic state of fidelity rank / a has that Schmidt number (Terhal and Horodecki)."""

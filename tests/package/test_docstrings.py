@@ -27,6 +27,7 @@ def arguments(thing):
     return set(inspect.signature(thing).parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_name(name):
     thing, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])

@@ -107,6 +107,7 @@ def test_parameters_options_and_scpi_commands(release, section, describe):
     assert {name: today[name] for name in kept} == kept
 
 
+@pytest.mark.slow
 def test_json_keys():
     """An estimate may be null, and then has no keys of its own. Another run has to show those."""
     today = interface.json_keys(interface.JSON_COMMANDS)

@@ -20,6 +20,7 @@ def having(language):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @having("sh")
 def test_commands(qpg, page):
     shutil.copytree(ROOT / "examples", "examples")
@@ -33,6 +34,7 @@ def test_commands(qpg, page):
             assert int(outcome.out.split()[4].rstrip(",")) > 1
 
 
+@pytest.mark.slow
 @having("python")
 def test_code(page):
     for block in blocks(page, "python"):
@@ -45,6 +47,7 @@ def without_figures(line):
     return re.sub(r"[-+]?\d[\d,]*(\.\d+)?( (s|min)\b)?", "N", line).split()
 
 
+@pytest.mark.slow
 @having("console")
 def test_commands_print_what_is_shown(qpg, page):
     """A run that chooses its own settings depends on rounding, so only its bound must match."""
@@ -75,6 +78,7 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), (name, anchor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "line"),
     [

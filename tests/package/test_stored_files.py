@@ -27,6 +27,7 @@ def test_finished_runs_give_their_stored_verdicts(qpg):
         assert not run.damaged
 
 
+@pytest.mark.slow
 def test_killed_runs_are_finished_from_their_journals(qpg):
     for path in Path().glob("killed*.h5"):
         before = load_run(path).windows
@@ -34,6 +35,7 @@ def test_killed_runs_are_finished_from_their_journals(qpg):
         assert load_run(path).windows[: len(before)] == before != []
 
 
+@pytest.mark.slow
 def test_the_other_files_serve_a_run(qpg):
     assert qpg("run --witness witness.json --apparatus apparatus.toml --seed 1").status == 0
     verdict = qpg("run --dim 2 --witness sparse --calibration calibration.json --json").json

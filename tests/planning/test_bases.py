@@ -79,6 +79,7 @@ def test_a_sweep_has_to_measure_the_kets_of_its_witness():
             verify_design(forged, 3, Readout())
 
 
+@pytest.mark.slow
 def test_mixed_modes_are_learned_and_reported(qpg):
     apparatus = lab_file(state=MIXED_MODES.ravel(), white_noise=0.01)
     verdict = qpg("run --witness bases --seed 1 --out run.h5 --json --apparatus", apparatus).json
@@ -105,6 +106,7 @@ def test_mixed_modes_are_learned_and_reported(qpg):
     assert "--witness bases" in " ".join(short["warnings"])
 
 
+@pytest.mark.slow
 def test_an_earlier_run_saves_most_of_the_learning():
     options = {"witness": "bases", "apparatus": lab_file(state=MIXED_MODES, white_noise=0.01)}
     ratios = []
@@ -136,6 +138,7 @@ def test_a_slow_shaper_gets_two_bases_unless_told_otherwise():
         assert (verdict.schmidt_number, run.plans[-1].design.count) == (5, used)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expect", [None, "right", "wrong"])
 def test_threshold_states_in_random_bases_with_drift_and_physical_gates(expect):
     keys = {"modes.fwhm_thz": 0.3, "gates.phase_matching_fwhm_thz": 0.01}
@@ -148,6 +151,7 @@ def test_threshold_states_in_random_bases_with_drift_and_physical_gates(expect):
     assert claims == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flaws",
     [{"infidelity": 1e-3, "efficiency": 0.02}, {"distortion": 0.1}, {"fault": outage(9, 8)}],

@@ -42,6 +42,7 @@ def test_seven_outputs_need_few_pairs_and_a_shared_pump_costs_them():
     assert pairs[0] < 300 < pairs[1] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [2, [3, 1], [2, 9]])
 def test_the_table_goes_through_every_file(qpg, outputs):
     apparatus = lab_file(outputs=outputs, white_noise=0.01)
@@ -70,6 +71,7 @@ def test_the_table_goes_through_every_file(qpg, outputs):
         assert file["counts"].ndim == 1 and "phi_a" in file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "outputs"), [(3, 3), (4, [3, 2]), (6, 6)])
 def test_tomography_uses_every_output(qpg, d, outputs):
     rho = random_density(np.random.default_rng(0), d, 1)
@@ -84,6 +86,7 @@ def test_tomography_uses_every_output(qpg, d, outputs):
     assert len(load_run("t.h5").plans[0].settings) == {3: 16, 4: 100, 6: 144}[d]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [WitnessProcedure, TomographyProcedure])
 def test_unequal_outputs_and_drift_raise_no_bound(kind):
     np.save("hint.npy", np.eye(3).ravel())
@@ -100,6 +103,7 @@ def test_unequal_outputs_and_drift_raise_no_bound(kind):
     assert bound(with_noise(np.eye(3), 0.02), 0) == 3
 
 
+@pytest.mark.slow
 def test_a_dead_counter_entangles_nothing():
     np.save("hint.npy", np.eye(3).ravel())
     for first in (3, 6, 9):

@@ -22,17 +22,20 @@ def pairs_used(state, noise, seeds, **options):
     return np.median([run.seconds * 1e4 for run, _ in runs])
 
 
+@pytest.mark.slow
 def test_a_known_state_needs_few_pairs():
     assert pairs_used(MAXIMAL, 0.02, range(5), expect=MAXIMAL) < 15_000
     exact = api.Tolerances(efficiency=0, mode=0)
     assert pairs_used(MAXIMAL, 0.02, range(5), expect=MAXIMAL, tolerances=exact) < 12_000
 
 
+@pytest.mark.slow
 def test_phases_and_the_pairing_are_learned():
     phases = np.exp(1j * np.random.default_rng(1).uniform(0, 7, 7))
     assert pairs_used(np.diag(phases)[:, ::-1].ravel(), 0.02, range(3)) < 50_000
 
 
+@pytest.mark.slow
 def test_uneven_amplitudes_defeat_the_fixed_witnesses_only():
     state, apparatus = np.diag((-0.8) ** np.arange(7)).ravel(), lab(white_noise=0.002)
     witnesses = (None, api.sparse_witness(7), api.standard_witness(7))
@@ -43,6 +46,7 @@ def test_uneven_amplitudes_defeat_the_fixed_witnesses_only():
     assert max(verdict.schmidt_number for verdict in fixed) < 7
 
 
+@pytest.mark.slow
 def test_an_unreachable_goal_gives_way_to_the_next_and_says_why():
     run, verdict = simulate(np.eye(4).ravel(), lab(white_noise=0.35), seed=0, time_s=300)
     assert verdict.schmidt_number == 3
@@ -89,6 +93,7 @@ def test_a_design_that_was_tampered_with_gives_no_verdict(qpg):
     assert "prove" in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["lab.toml", "lab.npy", "first.h5"])
 def test_each_kind_of_expectation(qpg, source):
     lab_file(state=np.diag([1, 1j, -0.7])[:, ::-1].ravel(), white_noise=0.02)

@@ -125,6 +125,7 @@ def test_without_the_extra_the_window_says_how_to_install_it(qpg, monkeypatch):
     assert (outcome.status, 'pip install ".[gui]"' in outcome.err) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_served_instrument_a_cp1252_console_and_a_folder_with_accents():
     folder = Path("Mesures d'été φ")
     folder.mkdir()

@@ -49,6 +49,7 @@ def files():
     return {path.name: path.read_bytes() for path in Path().glob("run.h5*")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", KINDS)
 def test_a_finished_run_goes_on_from_its_own_windows(qpg, witness):
     before = short_run(witness)
@@ -68,6 +69,7 @@ def test_an_extension_keeps_to_its_time(qpg, witness):
     assert before.seconds < load_run("run.h5").seconds <= before.seconds + 0.3 + 1e-6
 
 
+@pytest.mark.slow
 def test_a_goal_that_was_reached_has_to_be_raised(qpg):
     weak = np.diag([0.7, 0.7, 0.14]).ravel()
     qpg("run --goal 2 --seed 1 --out run.h5 --apparatus", lab_file(state=weak))
@@ -122,6 +124,7 @@ def test_an_absent_instrument_leaves_the_file_as_it_was(qpg):
     assert load_run("run.h5").status == "finished"
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_write_loses_nothing(qpg, monkeypatch):
     """The files are copied as a kill would leave them, around each replacement and each window."""
     before, left, replace_file = short_run(), [], store.replace_file
@@ -166,6 +169,7 @@ def test_an_extension_is_found_beside_a_finished_file_that_a_viewer_holds(monkey
         load_run("run.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightness", [0.2, 5.0])
 @pytest.mark.parametrize("bases", [False, True])
 def test_the_next_day_has_another_brightness_and_clock(bases, brightness):
@@ -238,6 +242,7 @@ def test_a_threshold_state_gains_nothing_from_being_extended_again_and_again(bas
     assert max(history_against_rank_2(above).values()) > math.log(1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bases", [False, True])
 def test_the_evidence_is_one_product_wherever_the_extensions_fell(bases):
     """A test that began anew at each extension would give a false claim a new chance each time."""
@@ -260,6 +265,7 @@ def test_a_run_of_the_last_release_is_extended(qpg):
     assert load_run("killed-bases.h5").windows[: len(before.windows)] == before.windows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sealed", [False, True])
 def test_notes_extensions_and_the_further_time_are_stored(is_sealed):
     run = rehearse(Request(dimension=3, bases=True, seed=1), lab()).extended(5.0, goal=2)

@@ -64,6 +64,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_reply(qpg, instrument, impatient, fault):
     with closing(Proxy(instrument.port, {7: FAULTS[fault]})) as proxy:
@@ -73,6 +74,7 @@ def test_a_bad_reply(qpg, instrument, impatient, fault):
     assert instrument.lost("run.h5") <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "status"), [(0.02, 0), (0.5, 1)], ids=["same", "another"])
 def test_an_instrument_restart(qpg, instrument, impatient, noise, status):
     def restart(_):
@@ -85,6 +87,7 @@ def test_an_instrument_restart(qpg, instrument, impatient, noise, status):
     assert instrument.lost("run.h5") == 1
 
 
+@pytest.mark.slow
 def test_retries_are_bounded_and_the_run_can_go_on_later(qpg, instrument, impatient):
     with closing(Proxy(instrument.port, dict.fromkeys(range(7, 99), FAULTS["garbled"]))) as proxy:
         outcome = qpg(RUN, proxy.resource)
@@ -98,6 +101,7 @@ def test_retries_are_bounded_and_the_run_can_go_on_later(qpg, instrument, impati
     assert instrument.lost("run.h5") == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     ["--witness sparse --sweeps 200", "--dim 6", "--dim 6 --witness bases"],
@@ -193,6 +197,7 @@ def test_resume_refuses_another_calibration_of_the_same_instrument(qpg, instrume
     assert "calibration is not what it was" in qpg("resume run.h5").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("windows", [0, 3, 30, 55])
 def test_a_tailored_run_can_stop_anywhere(qpg, windows):
     stopped_after(windows, witness="tailored", sweeps=0)

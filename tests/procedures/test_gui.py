@@ -179,6 +179,7 @@ def test_queue_abort_resume_and_reopen(qtbot, window):
     assert {path.suffix for path in Path().iterdir()} == {".h5", ".toml"}
 
 
+@pytest.mark.slow
 def test_resume_extends_a_finished_run_by_the_time_that_is_given(qtbot, window):
     lab_file(pair_rate_hz=100.0)
     fill(window, apparatus="lab.toml", dimension=3, time_s=0.05, seed="1", out="run.h5")
@@ -207,6 +208,7 @@ def test_resume_says_why_a_fixed_witness_is_not_extended(qtbot, window):
     assert "cannot be extended" in window.panel.state.text()
 
 
+@pytest.mark.slow
 def test_a_tailored_run_and_tomography_in_one_queue(qtbot, window):
     fill(window, dimension=3, out="a.h5", confidence=0.9999999)
     window.queue_button.click()
@@ -237,6 +239,7 @@ def test_errors_are_shown_and_the_window_goes_on(qtbot, window):
     wait_for(qtbot, window, "Finished", "≥ 2")
 
 
+@pytest.mark.slow
 def test_the_monitor_the_report_and_a_small_screen(qtbot, window, monkeypatch):
     opened = []
     monkeypatch.setattr(QtGui.QDesktopServices, "openUrl", opened.append)

@@ -25,6 +25,7 @@ def test_plan_refuses_what_run_refuses(qpg, tmp_path, options, complaint):
     assert (planned.status, planned.err) == (run.status, run.err)
 
 
+@pytest.mark.slow
 def test_a_forecast_bears_the_crosstalk_tolerance(qpg):
     command = "forecast --dim 3 --witness standard --runs 1 --vary white_noise=0 --json"
     bounds = [

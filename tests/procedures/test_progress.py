@@ -80,6 +80,7 @@ def test_ctrl_c_does_not_wait_for_a_solver(command, qpg, monkeypatch, ctrl_c_is_
     released.set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "name"),
     [

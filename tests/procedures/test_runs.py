@@ -54,6 +54,7 @@ def test_plain_h5py_and_xarray_open_the_file(qpg):
     assert len({tuple(order) for order in orders}) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", ["sparse", "tailored"])
 def test_the_same_seed_repeats_a_run(qpg, witness):
     first, again, other = (
@@ -73,6 +74,7 @@ def test_an_exported_table_gives_the_runs_verdict(qpg, normalization):
     assert all(np.isfinite(float(cell)) for row in read_rows("counts.csv") for cell in row.values())
 
 
+@pytest.mark.slow
 def test_many_modes_need_no_dense_matrix(qpg, monkeypatch):
     monkeypatch.delattr("qpg_plugin.physics.operators.Operator.dense")
     lab_file(pair_rate_hz=1e9)

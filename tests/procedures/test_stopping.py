@@ -27,6 +27,7 @@ def slow_counts(rig, seconds):
     rig.optics.counts = lambda gate: time.sleep(seconds) or counts(gate)
 
 
+@pytest.mark.slow
 @POSIX
 @pytest.mark.parametrize(
     ("command", "names"),
@@ -54,6 +55,7 @@ def test_the_pumps_go_dark_whatever_ends_a_run(rig, command, names):
     )
 
 
+@pytest.mark.slow
 @POSIX
 @pytest.mark.parametrize("names", [["SIGHUP"], ["SIGINT"] * 4])
 def test_the_pumps_go_dark_whatever_ends_a_server(rig, names):
@@ -129,6 +131,7 @@ def test_long_computing_shows_progress_blocks_the_pumps_and_stops(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_computing_that_is_overdue_settles_for_less(monkeypatch):
     monkeypatch.setattr(progress, "_COMPUTING_LIMIT_S", -1e9)
     procedure = WitnessProcedure(dimension=4, seed=1)
@@ -136,6 +139,7 @@ def test_computing_that_is_overdue_settles_for_less(monkeypatch):
     assert next(plan.design.rank for plan in procedure.run.plans if plan.design) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", ["closed", pytest.param("full", marks=DEV_FULL)])
 def test_a_broken_standard_output_ends_no_measurement(stream):
     reading, writing = os.pipe()

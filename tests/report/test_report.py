@@ -13,6 +13,7 @@ from oracles import with_noise
 import qpg_plugin as api
 
 
+@pytest.mark.slow
 def test_a_report_is_self_contained_and_keeps_a_note_as_text(qpg):
     qpg("run --dim 3 --seed 1 --out run.h5 --note <script>alert(1)</script>{{7*7}}")
     assert qpg("report run.h5 --out r.html --figures figures").status == 0
@@ -30,6 +31,7 @@ def test_a_report_is_self_contained_and_keeps_a_note_as_text(qpg):
     assert "<th>[gates]</th><td>conversion = 0.8, crosstalk = 0.001</td>" in page
 
 
+@pytest.mark.slow
 def test_a_table_is_not_called_simulated():
     verdict = api.write_report(ROOT / "examples" / "james2001.csv", "r.html")
     page = Path("r.html").read_text(encoding="utf-8")
@@ -51,6 +53,7 @@ def test_the_figures_show_the_data(qpg):
     assert 0.15 < np.ptp(figures["drift"].axes[0].lines[1].get_ydata()) < 0.25
 
 
+@pytest.mark.slow
 def test_a_witness_name_is_not_read_as_mathematics(qpg):
     qpg("thresholds --dim 2 --out w.json")
     Path("w.json").write_text(Path("w.json").read_text().replace('"sparse"', r'"$\\bad{$ <i>"'))
@@ -59,6 +62,7 @@ def test_a_witness_name_is_not_read_as_mathematics(qpg):
     assert "<i>" not in Path("run.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_pictures_that_this_field_publishes(qpg):
     ket = np.array([[0.8, 0], [0, 0.6j]])
     apparatus = lab_file(state=with_noise(ket, 0.1), pair_rate_hz=1e6)

@@ -43,6 +43,7 @@ def test_a_plan_in_sweeps_withstands_drift_that_one_pass_cannot_show(qpg):
     assert (len(orders), {len(order) for order in orders}, rows[0]["shuffled"]) == (5, {73}, "1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ports", "sweeps"), [(4, 1), (4, 3), (1, 3)])
 def test_a_fitted_witness_cannot_bet_on_drift(ports, sweeps):
     exact = {"efficiency_tolerance": 0, "mode_tolerance": 0} if ports == 1 else {}

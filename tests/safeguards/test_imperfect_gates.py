@@ -33,6 +33,7 @@ from qpg_plugin.screening.scatter import Scatter
 EXACT = api.Tolerances(efficiency=0, mode=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", [{"infidelity": 0.01}, {"efficiency": 0.2}, {"dead_time": 0.03}])
 def test_a_product_state_gets_one_with_no_options(flaw):
     for seed, settings in enumerate([settings_of("sparse", 3), settings_of("standard", 3)] * 2):
@@ -48,6 +49,7 @@ def test_a_good_source_bears_poor_gates():
     assert api.analyze(table).schmidt_number == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "d", "rank"), [("sparse", 5, 3), ("standard", 3, 1), ("standard", 4, 3)]
 )
@@ -78,6 +80,7 @@ def test_without_the_tolerance_those_tilts_do_mislead_and_a_warning_says_so():
     assert said(verdict, "With them it is 2.")
 
 
+@pytest.mark.slow
 def test_a_tailored_run_bears_the_tolerance_that_it_was_given():
     rho = with_noise(np.diag([1, 1, 0]), 0.001)
     options = {"mode_tolerance": 0.01, "efficiency_tolerance": 0, "time_s": 3, "confidence": 0.8}
@@ -87,6 +90,7 @@ def test_a_tailored_run_bears_the_tolerance_that_it_was_given():
     assert [verdict.schmidt_number for verdict in bounds] == [2] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", ["sparse", "standard", "auto"])
 def test_errors_that_are_linear_in_the_mode_need_no_tolerance(witness):
     d = 3 if witness == "auto" else 4
@@ -99,6 +103,7 @@ def test_errors_that_are_linear_in_the_mode_need_no_tolerance(witness):
     assert "linear in the requested mode" in verdict.assumptions[0]
 
 
+@pytest.mark.slow
 def test_defaults_apply_only_where_the_product_picks_the_witness(qpg):
     def applied(command):
         return tuple(qpg(command, "--json").json["tolerances"].values())

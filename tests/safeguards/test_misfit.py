@@ -27,6 +27,7 @@ from qpg_plugin.planning.compiler import tomography_settings
 EXACT = api.Tolerances(efficiency=0, mode=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slip", "cause"),
     [
@@ -79,6 +80,7 @@ def test_a_misfit_in_dim_rows_is_not_charged_in_full_to_bright_ones():
     assert 0.02 < verdict.tolerances.efficiency < 0.1
 
 
+@pytest.mark.slow
 def test_a_misfit_leaves_the_sturdy_witness_of_a_tomography_standing():
     """Every pair of unbiased bases is measured, and the rows are off by 17% at random."""
     rng, bases, lab = (

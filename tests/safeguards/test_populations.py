@@ -14,6 +14,7 @@ AMPLITUDES = np.array([1, 2, 4, 5, 4, 2, 1]) / np.sqrt(67)
 TRUTH = AMPLITUDES.sum() ** 2 / 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 def test_tilted_kets_entered_as_a_plain_basis_get_no_fidelity_bound(order):
     """Kets that undo the Schmidt amplitudes see perfect correlations in the second basis."""

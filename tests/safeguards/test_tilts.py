@@ -98,6 +98,7 @@ def test_it_allows_for_the_largest_losses_that_are_known(d, count, left):
     assert 1 - 1.3 * (1 - left) < allowed <= left
 
 
+@pytest.mark.slow
 def test_a_table_of_leaning_kets_keeps_its_true_schmidt_number():
     _, chances = misled(16, 2, 0.003)
     counts = np.random.default_rng(0).poisson(2e4 * chances.reshape(2, 16, 16))

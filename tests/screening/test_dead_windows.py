@@ -27,6 +27,7 @@ from qpg_plugin.records.instrument import Reading
 from qpg_plugin.screening.outages import doubtful_sweeps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ports", "singles"), [(1, True), (4, True), (4, False), (1, False)])
 def test_an_outage_does_not_entangle_a_separable_state(ports, singles, tmp_path):
     np.save("bell.npy", with_noise(np.eye(2), 0.5))

@@ -16,6 +16,7 @@ def executor():
         yield pool
 
 
+@pytest.mark.slow
 def test_the_median_time_agrees_with_independent_runs(qpg, executor):
     lab_file(white_noise=0.05)
     options = {"witnesses": ["tailored"], "vary": ("white_noise", [0.05]), "runs": 9}
@@ -38,6 +39,7 @@ def test_the_costliest_imperfection_comes_first(executor):
     assert found.predictions[0].schmidt_number < 4
 
 
+@pytest.mark.slow
 def test_a_sweep_on_all_cores_equals_one_on_any_executor(qpg, executor):
     lab_file(pair_rate_hz=1e6)
     options = (
@@ -77,6 +79,7 @@ def test_the_quick_answer_comes_before_any_run_and_each_line_before_the_next_run
     assert (first.schmidt_number, second.schmidt_number, found.dimension) == (2, 3, 3)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_quick_answer_first_and_ranks_the_flaws_last(qpg):
     lab_file(white_noise=0.001, dephasing=0.6)
     command = "forecast --apparatus lab.toml --dim 3 --witness sparse --runs 1"

@@ -59,6 +59,7 @@ def pulls(found):
     return np.array([(x.value - t) / x.error for x, t in zip(measured, truths, strict=True)])
 
 
+@pytest.mark.slow
 def test_the_errors_cover_the_truth_as_often_as_they_claim():
     found = [offsets_of(survey(off_center(), seed=seed)) for seed in range(30)]
     table = np.array([pulls(offsets) for offsets in found])

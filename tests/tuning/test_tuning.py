@@ -42,6 +42,7 @@ def changes(found):
     return {change.key: change.new for change in found.changes}
 
 
+@pytest.mark.slow
 def test_runs_get_what_is_promised_before_and_after_the_changes(qpg):
     source = SPECTRUM + "pair_rate_hz = 1e5\ndelay_ps = 1.0"
     path = lab(source, "fwhm_thz = 0.12", "phase_matching_fwhm_thz = 0.085")
@@ -65,6 +66,7 @@ def test_an_isotropic_state_has_its_closed_form(noise):
     assert found.scaled_fidelity == pytest.approx(max(scaled, 1), abs=0.01)
 
 
+@pytest.mark.slow
 def test_less_time_reaches_less():
     path = lab("schmidt_decay = 0.4\nwhite_noise = 0.001\npair_rate_hz = 100")
     short, long = (reach(Apparatus.load(path), 4, time_s).schmidt_number for time_s in (8, 5000))
@@ -185,6 +187,7 @@ def test_the_input_is_never_overwritten_but_an_earlier_output_is(qpg):
         assert qpg("tune --dim 2 --out tuned.toml --time", time_s, "--apparatus", path).status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", ["bases", "tailored"])
 def test_a_run_that_ends_short_points_to_tuning(qpg, witness):
     path = lab("white_noise = 0.5")
