@@ -105,6 +105,7 @@ def test_a_devices_faults_cost_a_retry_and_no_count(qpg, rig, impatient, counter
     assert (verdict["schmidt_number"], len(run.windows), len(run.events)) == (2, 8, len(faults))
 
 
+@pytest.mark.slow
 def test_calibration_leads_to_ports_normalization(qpg, rig):
     rig.build("waveshaper", "swabian", ket=np.eye(3))
     found = qpg(

@@ -223,6 +223,5 @@ def test_a_threshold_state_with_a_spare_mode_keeps_its_number_behind_flawed_gate
 @pytest.mark.slow
 def test_an_unlucky_first_test_does_not_end_the_run():
     """With this seed, the first test shows half of its margin, and the next fit is too gloomy."""
-    apparatus = Apparatus.load(ROOT / "examples" / "published-gate.toml")
-    run = rehearse(Request(dimension=5, bases=True, time_s=3600, seed=2), apparatus)
+    run = rehearse(Request(dimension=5, bases=True, time_s=3600, seed=2), PUBLISHED)
     assert judge_run(run, 0.999, BRIEF).schmidt_number == 5
