@@ -1,12 +1,14 @@
 """The array type used in annotations, and helpers for arrays."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = NDArray[Any]
 
@@ -33,5 +35,11 @@ def one_thread() -> Iterator[None]:
     NumPy and SciPy each bring a BLAS with threads of its own. In a loop that calls both on small
     matrices, the two sets of threads wait for each other, and a fit takes several times as long.
     """
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """Find the loaded BLAS libraries. That is slow, so it is repeated only after an import."""
+    return ThreadpoolController()
