@@ -17,6 +17,7 @@ JOURNAL_SIGNATURE = b'{"format": "qpg-journal"'
 TUNED_SIGNATURE = b"# Written by qpg tune"
 
 _ENCODING_SAMPLE_BYTES = 400  # so many are searched for the zero bytes of UTF-16
+_CHUNK_BYTES = 2**20
 _COUNTS_SAMPLE_BYTES = 2**16  # so many are searched for a word that means counts
 _MAX_REASON_CHARACTERS = 200
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
@@ -51,10 +52,13 @@ def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """Return a whole file, or refuse one of more than `limit` bytes."""
     try:
         if Path(path).stat().st_size <= limit:
+            content = bytearray()
             with open(path, "rb") as file:
-                content = file.read(limit + 1)
+                # Asked for `limit` bytes at once, Windows would set that much memory aside.
+                while len(content) <= limit and (chunk := file.read(_CHUNK_BYTES)):
+                    content += chunk
             if len(content) <= limit:
-                return content
+                return bytes(content)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {reason(error)}.") from None
     raise InputError(f"{path} is larger than the limit of {limit // 2**20} MB.")

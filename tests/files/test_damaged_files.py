@@ -1,5 +1,6 @@
 """A damaged run file or journal is named as such, and never read as sound."""
 
+import io
 import time
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import xarray
 
 import qpg_plugin as api
+from qpg_plugin.files import disk
 from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures import WitnessProcedure
 
@@ -107,3 +109,18 @@ def test_a_file_that_cannot_be_trusted_is_refused(qpg, damage):
         assert (outcome.status, outcome.out) == (2, "")
         assert "run.h5" in outcome.err and ("newer" in outcome.err) == (damage == "newer")
     assert Path("run.h5").read_bytes() == before
+
+
+def test_a_small_file_is_read_in_small_pieces(monkeypatch):
+    """Windows sets aside all the memory that one read asks for, and a journal may have 2 GB."""
+    sizes = []
+
+    class Watched(io.BytesIO):
+        def read(self, size):
+            sizes.append(size)
+            return super().read(size)
+
+    Path("small").write_bytes(b"counts")
+    monkeypatch.setattr(disk, "open", lambda *_: Watched(b"counts"), raising=False)
+    assert disk.read_bytes("small", limit=2**31) == b"counts"
+    assert max(sizes) <= 2**20
