@@ -123,11 +123,12 @@ def figures_of(name):
 def test_the_evidence_is_as_recorded(name):
     recorded, found = json.loads(RECORDED.read_text(encoding="utf-8"))[name], figures_of(name)
     assert found["schmidt_number"] == recorded["schmidt_number"]
-    assert found["fidelity_bound"] == pytest.approx(recorded["fidelity_bound"], abs=1e-3)
     if sys.platform == "linux" or "exact modes" in name:
-        assert found["evidence"] == pytest.approx(recorded["evidence"], rel=2e-3, abs=0.02)
+        share, nats, in_fidelity = 2e-3, 0.02, 1e-3
     else:  # another LAPACK gives the search for tilts other starts; see docs/theory.md
-        assert found["evidence"] == pytest.approx(recorded["evidence"], rel=0.1, abs=1)
+        share, nats, in_fidelity = 2e-2, 2, 3e-3
+    assert found["evidence"] == pytest.approx(recorded["evidence"], rel=share, abs=nats)
+    assert found["fidelity_bound"] == pytest.approx(recorded["fidelity_bound"], abs=in_fidelity)
 
 
 if __name__ == "__main__":
