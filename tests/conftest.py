@@ -59,7 +59,7 @@ def _repeatable_seeds(request, monkeypatch):
 
 @pytest.fixture
 def qpg(capsys, monkeypatch):
-    """Runs a command in this process. A string is split at its spaces; a path is one argument."""
+    """Runs a command in this process. A string is split at its spaces, and nothing else is."""
     monkeypatch.setattr(console, "_SILENCE_S", 3600.0)  # the same output on a busy machine
 
     def run(*parts):

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections import UserString
 from pathlib import Path
 
 import h5py
@@ -31,7 +32,7 @@ def test_the_verdict_has_the_documented_keys(qpg):
 
 def test_plain_h5py_and_xarray_open_the_file(qpg):
     note = "Größe / <b>=1+1</b>" + "x" * 70_000
-    qpg("run --witness sparse --sweeps 3 --seed 7 --out run.h5 --note", Path(note))
+    qpg("run --witness sparse --sweeps 3 --seed 7 --out run.h5 --note", UserString(note))
     with h5py.File("run.h5") as file:
         assert (file.attrs["format_version"], file.attrs["seed"], file.attrs["status"]) == (
             3,
