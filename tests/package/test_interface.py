@@ -111,14 +111,14 @@ def test_parameters_options_and_scpi_commands(release, section, describe):
 def test_json_keys():
     """An estimate may be null, and then has no keys of its own. Another run has to show those."""
     today = interface.json_keys(interface.JSON_COMMANDS)
-    of_a_long_run = today[interface.JSON_COMMANDS[0]]
+    of_any_command = set().union(*today.values())
 
     def is_kept(key, keys):
         estimate, _, part = key.rpartition(".")
         if part in ("value", "error") and {f"{estimate}.value", f"{estimate}.error"}.isdisjoint(
             keys
         ):
-            return estimate in keys and key in of_a_long_run
+            return estimate in keys and key in of_any_command
         return key in keys
 
     gone = [
