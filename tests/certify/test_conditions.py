@@ -73,11 +73,13 @@ def test_on_the_threshold_the_mean_e_value_is_exactly_one():
     assert mean_e_value(EXACT, [2.0, -1.0], [1.5, 3.0]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_worst_efficiencies_leave_it_at_one():
     budget = replace(EXACT, efficiency=0.2)
     assert mean_e_value(budget, [2.0, -1.0], [1.5 * 0.8, 3.0 * 1.2]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_in_groups_the_total_is_off_as_well():
     budget = replace(EXACT, efficiency=0.2, conditioned=True)
     assert mean_e_value(budget, [2.0, -1.0], [1.5 / 1.5, 3.0 * 1.5]) == pytest.approx(1)
@@ -163,6 +165,7 @@ def test_a_fitted_witness_never_meets_its_own_counts():
     assert np.mean((first - second) ** 2 / (first + second)) == pytest.approx(1, abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 2])
 def test_whatever_is_proposed_comes_out_proven(rank):
     rng = np.random.default_rng(rank)
@@ -285,6 +288,7 @@ def test_a_sweep_counts_only_when_whole_and_only_up_to_its_rank(tailored):
     assert tested(cut, 1) == tested(tailored, 1) - 1
 
 
+@pytest.mark.slow
 def test_a_sweep_of_long_rows_counts_only_with_its_last_window():
     state = with_noise(np.eye(2), 0.02)
     run = simulate(state, lab(pair_rate_hz=0.01), expect=state, seed=0, time_s=1e6)[0]

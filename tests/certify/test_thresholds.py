@@ -13,6 +13,7 @@ from oracles import paper_threshold, random_hermitian, random_ket_of_rank
 import qpg_plugin as api
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3, 4, 7, 11, 32])
 def test_proven_thresholds_lie_just_below_the_closed_form(d):
     ranks = range(1, d) if d < 32 else (1, 2, 3, 17, 31)

@@ -66,6 +66,7 @@ def test_the_papers_settings_alone_are_never_normalized_by_the_matched_populatio
             api.analyze(table, witness=witness)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("witness", [api.sparse_witness(4), None], ids=["sparse", "tailored"])
 def test_a_bright_source_with_20_percent_drift(witness, normalization):

@@ -159,6 +159,7 @@ class Mine:
 """
 
 
+@pytest.mark.slow
 def test_a_labs_own_class_is_loaded_from_the_bench_file_but_never_from_a_run_file(
     qpg, rig, impatient
 ):

@@ -165,6 +165,7 @@ def test_the_keysights_timeout_is_put_back(qpg, rig):
     assert (rig.devices[2].gate > 1, rig.devices[2].timeout) == (True, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("volts", [0.8, -0.25])
 def test_the_tdc1_takes_a_threshold(qpg, rig, volts):
     rig.build(counter="tdc1")

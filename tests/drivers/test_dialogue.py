@@ -84,6 +84,7 @@ def test_a_reply_without_a_line_end_is_not_blamed_on_the_cable(qpg, impatient):
     assert "Lab,QPG,1,1" in said and "CR or LF" in said and "cable" not in said
 
 
+@pytest.mark.slow
 def test_a_silent_controller_is_told_how_commands_end(qpg, impatient):
     with closing(Controller()) as controller:
         controller.answer = lambda line: None

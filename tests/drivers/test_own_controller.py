@@ -18,6 +18,7 @@ HABITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("habit", HABITS)
 def test_a_labs_own_controller(qpg, habit):
     with closing(Controller(**HABITS[habit])) as controller:

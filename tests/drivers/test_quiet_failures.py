@@ -62,6 +62,7 @@ def test_a_santec_that_stays_stuck_ends_the_run_with_an_alarm(qpg, rig, impatien
     assert_counts_fit_their_settings(run)
 
 
+@pytest.mark.slow
 def test_check_names_a_failed_santec_frame(qpg, rig):
     dll = santec_bench(rig)
     assert qpg("check --bench bench.toml").status == 0

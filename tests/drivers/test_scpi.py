@@ -81,6 +81,7 @@ def test_status_registers_and_the_overflow_of_the_queue(ask):
     assert [ask("SYST:ERR?")[:4] for _ in range(21)] == ["-113"] * 19 + ["-350", '0,"N']
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.lists(
@@ -121,6 +122,7 @@ def test_the_server_survives_noise_and_endless_lines(server):
         assert exchange(client, b"*IDN?\r\n").startswith(b"qpg-plugin,Simulator")
 
 
+@pytest.mark.slow
 def test_one_client_controls_and_its_leaving_blocks_the_pumps(qpg, server):
     with closing(connect(server)) as first:
         assert exchange(first, b"CONF:DIM 2;:OUTP 1;:OUTP?\n") == b"1\n"

@@ -240,6 +240,7 @@ def test_following_checks_advice_finds_every_output(qpg, rig, a, b, states_b):
         assert_counts_the_pairs(counter)
 
 
+@pytest.mark.slow
 def test_check_says_where_the_peak_of_four_ports_is(qpg, rig):
     rig.build("waveshaper", "swabian")
     assert timing(qpg, 4)[0]
@@ -264,6 +265,7 @@ def test_check_takes_no_accidentals_for_a_peak_and_finds_a_dim_one(qpg, rig):
     assert timing(qpg, 2)[0]
 
 
+@pytest.mark.slow
 def test_check_says_that_other_counters_timing_is_not_checked(qpg, rig):
     rig.build(counter="tdc1")
     is_ok, detail = timing(qpg)

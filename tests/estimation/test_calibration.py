@@ -53,6 +53,7 @@ def test_a_measured_calibration_does_not_lift_a_state_over_its_threshold():
     assert bounds.count(4) <= 0.2 * 15
 
 
+@pytest.mark.slow
 def test_the_file_turns_diagonal_into_ports_for_its_own_modes(qpg):
     lab_file(**LAB, pair_rate_hz=1e6)
     run = "run --apparatus lab.toml --witness sparse --seed 1 --json"

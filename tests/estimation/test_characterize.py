@@ -50,6 +50,7 @@ def measure(qpg, d, infidelity=0.0, spread=0.0, counts=1e6):
     return write_table("gate.csv", rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("infidelity", [0, 3e-4, 3e-3])
 def test_a_physical_gate_and_an_added_mode_error_are_recovered(qpg, infidelity):
     found = qpg("characterize --json", measure(qpg, 5, infidelity)).json
@@ -67,6 +68,7 @@ def test_unequal_efficiencies_are_told_from_mode_errors(qpg):
     assert found.mode_error < 1e-4
 
 
+@pytest.mark.slow
 def test_the_simulator_takes_the_response(qpg):
     assert qpg("characterize --out r.npy", measure(qpg, 3, counts=1e8)).status == 0
     apparatus = lab(response="r.npy")

@@ -27,6 +27,7 @@ def tomography(rho, pairs, seed=None):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["fit", "leading ket", "inversion"])
 def test_a_witness_for_the_fit_is_refused_on_its_table_and_accepted_on_fresh_counts(part):
     rho = with_noise(KET, 0.03)

@@ -64,6 +64,7 @@ def test_runs_give_the_closed_form(ports):
     assert_scatter_fits_errors(estimates, TRUE)
 
 
+@pytest.mark.slow
 def test_a_learned_run_shows_no_meaningless_estimate(qpg):
     np.save("state.npy", turned(np.random.default_rng(0), STATE))
     Path("lab.toml").write_text('[source]\nstate = "state.npy"')
@@ -83,6 +84,7 @@ def test_compare_lists_runs_and_tables_and_keeps_a_note_as_text(qpg):
     assert qpg("compare a.h5 --out plot.txt").status == 2
 
 
+@pytest.mark.slow
 def test_the_errors_of_the_schmidt_spectrum_fit_its_scatter():
     shares, rng = np.array([0.6, 0.3, 0.1]), np.random.default_rng(0)
     rho = with_noise(np.diag(shares**0.5), 0.05)

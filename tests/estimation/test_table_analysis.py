@@ -62,6 +62,7 @@ def test_error_bars_match_the_scatter():
     assert np.std([w.value for w in found]) == pytest.approx(found[0].error, rel=0.25)
 
 
+@pytest.mark.slow
 def test_an_unplanned_table_gives_one_answer_in_any_row_order():
     rng = np.random.default_rng(0)
     rho = with_noise(np.diag([1, 1j, -1]), 0.05)

@@ -112,6 +112,7 @@ def test_worded_labels_leave_small_counts_alone():
     assert is_read_as(read_table("c.csv"), np.array([[0, 1], [500, 3]]))
 
 
+@pytest.mark.slow
 def test_a_true_doubt_is_asked_about_and_settled(qpg):
     inner = np.array([[[480, 3], [1, 502]], [[2, 495], [511, 0]]])
     blocks = np.array([labeled(block, [0, 1]) for block in inner])

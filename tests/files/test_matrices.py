@@ -137,6 +137,7 @@ def test_doubts_are_asked_about(qpg, arrays, options, complaint):
     assert (refused.status, complaint in refused.err) == (2, True), refused.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [8, 13])
 def test_one_matrix_is_not_two_qubits_and_certifies_nothing(d):
     np.savetxt("one.csv", np.random.default_rng(0).poisson(900 * np.eye(d) + 9), "%d", ",")

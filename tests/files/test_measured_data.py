@@ -27,6 +27,7 @@ def test_complete_tables(name, bound, fidelity, witness):
     assert verdict.fidelity.value == pytest.approx(fidelity, abs=6e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "bound"), [("two-bases-d4", 4), ("two-bases-d8", 6)])
 def test_two_bases(name, bound):
     verdict = api.analyze(DATA / f"{name}.csv")

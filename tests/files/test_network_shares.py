@@ -58,6 +58,7 @@ def test_a_run_works_keeps_others_out_and_leaves_only_its_file(qpg, share):
     assert set(os.listdir()) - before == {"run.h5"}
 
 
+@pytest.mark.slow
 def test_a_killed_writer_gives_way(qpg, share):
     qpg(RUN)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -239,6 +239,7 @@ def test_any_layout_gives_the_same_state(delimiter, encoding, end, columns, rows
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     st.sampled_from(

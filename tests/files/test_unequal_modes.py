@@ -120,6 +120,7 @@ def test_a_state_just_past_the_threshold_is_certified():
     assert api.analyze(counts, tolerances=EXACT).schmidt_number == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["as they are", "padded"])
 def test_the_state_is_fitted_and_reported(kind):
     ket = entangled(2, 3, 2)

@@ -94,6 +94,7 @@ def test_example_scripts(capsys, script, line):
     assert list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_the_example_apparatus_files_name_every_key(qpg):
     from qpg_plugin.simulation.apparatus import Apparatus
 

@@ -20,6 +20,7 @@ def _release(request, tmp_path):
     shutil.copytree(request.param, tmp_path, dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 def test_finished_runs_give_their_stored_verdicts(qpg):
     # They were written on Linux. Another LAPACK gives the search for tilts other starts.
     precision = 1e-3 if sys.platform == "linux" else 0.1

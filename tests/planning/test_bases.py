@@ -179,6 +179,7 @@ def test_a_stopped_run_resumes_from_its_journal(qpg, monkeypatch):
     assert load_run("run.h5").windows[:101] == before.windows
 
 
+@pytest.mark.slow
 def test_a_controller_without_kets_is_told_what_it_cannot_do(qpg):
     with serve_backend(RealLab(with_noise(np.eye(2), 0.02))) as server:
         refused = qpg(f"run --dim 2 --witness bases --resource {server.resource}")

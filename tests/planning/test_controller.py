@@ -46,6 +46,7 @@ def learned():
     return behind_the_gate(5, 3600)
 
 
+@pytest.mark.slow
 def test_a_learned_run_certifies_all_five_modes(learned):
     run, verdict = learned
     assert (verdict.schmidt_number, verdict.more_seconds) == (5, None)
@@ -67,6 +68,7 @@ def test_a_run_stops_early_where_more_counting_would_not_help():
     assert run.seconds < 600 and "More counting is not expected to help" in run.outcome
 
 
+@pytest.mark.slow
 def test_unequal_outputs_take_more_passes_and_not_more_sweeps():
     source = RealLab(
         with_noise(np.eye(3), 0.2), rate_hz=1e6, outputs=[(1, 0), (0.7, 0.02)], drift=0.1
@@ -102,6 +104,7 @@ def test_a_run_that_falls_short_has_secured_a_lower_rank():
     assert behind_the_gate(7, 400)[1].schmidt_number >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bases", "tailored"])
 def test_a_test_that_does_not_pay_is_followed_by_learning(kind):
     """The phases are a little off the expected ones, which only the test's sweeps can show."""

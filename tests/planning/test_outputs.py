@@ -111,6 +111,7 @@ def test_a_dead_counter_entangles_nothing():
         assert bench.run(witness="bases", expect="hint.npy", time_s=1).verdict.schmidt_number == 1
 
 
+@pytest.mark.slow
 def test_a_reply_of_the_wrong_size_costs_no_count(impatient):
     def short(number, reading):
         return reading._replace(clicks=reading.clicks[:5]) if number == 6 else reading

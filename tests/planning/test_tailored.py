@@ -54,12 +54,14 @@ def test_an_unreachable_goal_gives_way_to_the_next_and_says_why():
     assert run.seconds <= 300
 
 
+@pytest.mark.slow
 def test_a_wrong_expectation_costs_time_only():
     actual = np.diag([1, -1, 1j, 1]).ravel()
     verdict = simulate(actual, lab(white_noise=0.02), expect=np.eye(4).ravel(), seed=0)[1]
     assert verdict.schmidt_number == 4
 
 
+@pytest.mark.slow
 def test_a_slow_shaper_gets_fewer_settings():
     def settings(switch_s):
         apparatus = lab(white_noise=0.01, switch_s=switch_s, pair_rate_hz=1e5)
@@ -73,6 +75,7 @@ def test_a_tailored_run_survives_its_stated_tolerance(qpg):
     assert (verdict["schmidt_number"], verdict["efficiency_margin"] >= 0.05) == (3, True)
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_goal_and_analyze_repeats_it_without_a_solver(qpg):
     verdict = qpg("run --dim 5 --goal 3 --seed 1 --out run.h5 --json").json
     assert (verdict["schmidt_number"], verdict["seconds"] < 10) == (3, True)
@@ -102,6 +105,7 @@ def test_each_kind_of_expectation(qpg, source):
     assert verdict["schmidt_number"] == 3
 
 
+@pytest.mark.slow
 def test_a_tailored_plan_can_be_measured_elsewhere_and_analyzed(qpg):
     rho = with_noise(np.diag([1, 1j, -0.7, 0.6, 0.8]), 0.02)
     np.save("rho.npy", rho)
@@ -114,6 +118,7 @@ def test_a_tailored_plan_can_be_measured_elsewhere_and_analyzed(qpg):
     assert api.analyze(write_table("t.csv", rows)).schmidt_number == 5
 
 
+@pytest.mark.slow
 def test_any_other_analysis_of_a_tailored_run_comes_with_a_caveat(qpg):
     qpg("run --dim 3 --seed 1 --out run.h5")
     qpg("export run.h5")

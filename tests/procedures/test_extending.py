@@ -62,6 +62,7 @@ def test_a_finished_run_goes_on_from_its_own_windows(qpg, witness):
     assert qpg("analyze run.h5 --json").json["evidence"] == pytest.approx(verdict["evidence"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("witness", KINDS)
 def test_an_extension_keeps_to_its_time(qpg, witness):
     before = short_run(witness)
@@ -157,6 +158,7 @@ def test_a_kill_at_any_write_loses_nothing(qpg, monkeypatch):
         assert load_run(folder / "run.h5").windows[: len(windows)] == windows
 
 
+@pytest.mark.slow
 def test_an_extension_is_found_beside_a_finished_file_that_a_viewer_holds(monkeypatch):
     before = short_run()
     monkeypatch.setattr(RunStore, "_checkpoint", lambda _: False)
@@ -285,6 +287,7 @@ def test_notes_extensions_and_the_further_time_are_stored(is_sealed):
     assert (read.extensions, read.goal, read.more_seconds) == (run.extensions, 2, 7.5)
 
 
+@pytest.mark.slow
 def test_the_further_time_is_given_only_for_the_run_as_it_was_planned(qpg):
     short_run()
     kept = RunStore("run.h5")

@@ -119,6 +119,7 @@ def test_kills(qpg, instrument, tmp_path, options):
     assert sorted(file.name for file in tmp_path.glob("run*")) == ["run.csv", "run.h5"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot send one process a Ctrl-C")
 def test_ctrl_c_keeps_even_the_window_in_flight(qpg):
     with closing(LoggedInstrument(lab(real_time=True))) as slow:
@@ -132,6 +133,7 @@ def test_ctrl_c_keeps_even_the_window_in_flight(qpg):
         assert (slow.lost("run.h5"), load_run("run.h5").status) == (0, "aborted")
 
 
+@pytest.mark.slow
 def test_a_full_disk(qpg, instrument, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -154,6 +156,7 @@ def test_a_full_disk(qpg, instrument, monkeypatch):
     assert (instrument.lost("run.h5"), len(load_run("run.h5").windows)) == (1, WINDOWS)
 
 
+@pytest.mark.slow
 def test_a_viewer_that_blocks_the_rename_as_on_windows(qpg, monkeypatch):
     def replace(source, target):
         if Path(target).name == "run.h5" and Path(target).exists():
@@ -206,6 +209,7 @@ def test_a_tailored_run_can_stop_anywhere(qpg, windows):
     assert qpg("resume run.h5 --json").json["schmidt_number"] == 4
 
 
+@pytest.mark.slow
 def test_a_run_file_that_was_parted_from_its_journal(qpg, instrument, tmp_path):
     options = ["--witness", "sparse", "--sweeps", "2000"]
     kill_once(instrument, tmp_path / "run.h5", options, np.random.default_rng(0))

@@ -108,6 +108,7 @@ def test_a_spectrum_that_was_given_is_not_called_learned(window):
     assert "Spectrum, as given" in titles(window)
 
 
+@pytest.mark.slow
 def test_a_tailored_run_shows_its_populations_and_then_what_more_time_would_bring(window):
     ket = np.diag(np.sqrt([0.6, 0.3, 0.1])).ravel()
     run, _ = simulate(ket, lab(pair_rate_hz=100.0), time_s=SHORT_S, seed=1)
@@ -121,6 +122,7 @@ def test_a_tailored_run_shows_its_populations_and_then_what_more_time_would_brin
     assert f"Resume offers {duration(dialog.time_s.value())} more" in window.panel.outcome.text()
 
 
+@pytest.mark.slow
 def test_the_monitor_changes_its_settings_while_it_runs(qtbot, window):
     # Equal populations, and a coherence whose sign makes the first setting of the fringe dark.
     ket = np.diag([1, 1, -1]).ravel() / np.sqrt(3)
@@ -159,6 +161,7 @@ def test_the_monitor_changes_its_settings_while_it_runs(qtbot, window):
     assert not titles(window)
 
 
+@pytest.mark.slow
 def test_queue_abort_resume_and_reopen(qtbot, window):
     start_slow_run(qtbot, window)
     assert window.manager.port is None

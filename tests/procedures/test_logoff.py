@@ -134,6 +134,7 @@ def test_a_logoff_blocks_the_pumps_of_a_server(rig, start):
     gates.adapter.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["run", "monitor"])
 def test_the_window_has_blocked_the_pumps_when_qt_lets_the_session_end(rig, qtbot, qapp, job):
     held = HeldWindow(rig)

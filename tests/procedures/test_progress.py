@@ -28,6 +28,7 @@ def test_stages_nest_and_end_with_an_error_too():
     assert stage_in_words(stages, "Starting") == "Starting"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_slow_step_is_named_while_it_lasts(command, qpg, monkeypatch):
     named, tell = threading.Event(), console.tell

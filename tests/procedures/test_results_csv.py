@@ -13,6 +13,7 @@ import qpg_plugin as api
 from qpg_plugin.procedures import WitnessProcedure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("witness", "ports"), list(product(["tailored", "sparse"], [1, 4])))
 def test_the_csv_of_pymeasure_keeps_the_caveats(witness, ports):
     procedure = WitnessProcedure(

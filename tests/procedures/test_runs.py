@@ -64,6 +64,7 @@ def test_the_same_seed_repeats_a_run(qpg, witness):
     assert first == again != other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalization", ["ports", "diagonal"])
 def test_an_exported_table_gives_the_runs_verdict(qpg, normalization):
     options = f"--witness sparse --normalization {normalization} --efficiency-tolerance 0.01"

@@ -75,6 +75,7 @@ def test_the_pumps_go_dark_whatever_ends_a_server(rig, names):
     assert is_lit(rig) == [False, False]
 
 
+@pytest.mark.slow
 def test_closing_a_windows_console_blocks_the_pumps_at_once(rig, qpg, monkeypatch, impatient):
     from contextlib import nullcontext
 
@@ -96,6 +97,7 @@ def test_closing_a_windows_console_blocks_the_pumps_at_once(rig, qpg, monkeypatc
     assert (seen[2], len(load_run("run.h5").windows)) == ([False, False], 2)
 
 
+@pytest.mark.slow
 def test_pumps_that_cannot_be_blocked_are_announced(rig, qpg):
     rig.build()
     shaper = rig.devices[1]

@@ -42,6 +42,7 @@ def test_a_table_is_not_called_simulated():
     )
 
 
+@pytest.mark.slow
 def test_the_figures_show_the_data(qpg):
     Path("lab.toml").write_text("[source]\ndrift = 0.1\ndrift_period_s = 30\npair_rate_hz = 1e6")
     verdict = qpg("run --witness sparse --apparatus lab.toml --seed 1 --out run.h5 --json").json

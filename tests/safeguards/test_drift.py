@@ -23,6 +23,7 @@ from qpg_plugin.planning.compiler import tomography_settings
 from qpg_plugin.procedures import TomographyProcedure
 
 
+@pytest.mark.slow
 def test_a_plan_in_sweeps_withstands_drift_that_one_pass_cannot_show(qpg):
     rho, rng = density(on_sparse_threshold(7, 5)), np.random.default_rng(0)
 

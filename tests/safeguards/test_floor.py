@@ -76,6 +76,7 @@ def test_structured_crosstalk_is_not_suspected(d):
         assert find_floor(read_table(clicks, TableOptions(**FOURIER))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [matched_bases(5), all_pairs(two_mode_kets(4))])
 def test_raw_counts_of_ideal_states_are_not_suspected(pairs):
     rng, d = np.random.default_rng(4), pairs.shape[2]

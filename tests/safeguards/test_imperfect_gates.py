@@ -117,6 +117,7 @@ def test_defaults_apply_only_where_the_product_picks_the_witness(qpg):
     assert applied("analyze fixed.csv --witness sparse") == (0, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_limits_the_bound_is_named():
     rho = 0.98 * isotropic(3, 2) + 0.02 * density(np.eye(3))
     rows = setting_rows(np.random.default_rng(0), rho, settings_of("standard", 3), 1e8)
@@ -125,6 +126,7 @@ def test_a_tolerance_that_limits_the_bound_is_named():
     assert api.analyze("t.csv", tolerances=EXACT).schmidt_number == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [3e5, 1e6, 1e8])
 def test_a_conversion_a_little_above_its_calibration(pairs):
     def bound(rho, conversion, seed):

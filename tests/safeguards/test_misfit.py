@@ -48,6 +48,7 @@ def test_a_mistake_in_the_settings_certifies_nothing_and_is_named(qpg, slip, cau
     assert "No state fits" in Path("report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ports", [1, 4])
 @pytest.mark.parametrize("witness", ["tailored", "sparse"])
 def test_a_wrong_phase_sign_on_one_arm_is_named(witness, ports):

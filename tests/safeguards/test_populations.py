@@ -26,6 +26,7 @@ def test_tilted_kets_entered_as_a_plain_basis_get_no_fidelity_bound(order):
     assert any(ABOVE_CAP in text and "tilted or filtered" in text for text in verdict.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [(30, 30), (100, 1e5), (1e5, 100), (1e4, 1e4), (1e7, 1e7)])
 def test_honest_counts_of_a_state_at_its_cap_keep_their_bound(pairs):
     rng, fourier = np.random.default_rng(1), unbiased_bases(7)[1]

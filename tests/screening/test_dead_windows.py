@@ -99,6 +99,7 @@ def test_singles_tell_a_weak_mode_from_an_outage(silent, singles, doubted):
     assert found == (frozenset({2} if doubted else ()),)
 
 
+@pytest.mark.slow
 def test_a_counter_that_stays_dead_ends_the_run_safely_and_it_can_go_on(impatient, qpg):
     from qpg_plugin.drivers.server.launch import serve_backend
 
@@ -110,6 +111,7 @@ def test_a_counter_that_stays_dead_ends_the_run_safely_and_it_can_go_on(impatien
     assert load_run("run.h5").counted == len(bench.readings)
 
 
+@pytest.mark.slow
 def test_a_source_that_stays_dim_is_measured_on(impatient):
     def dimmed(number, reading):
         kept = [tuple(x // 10 if number >= 42 else x for x in part) for part in reading[1:]]

@@ -20,6 +20,7 @@ import qpg_plugin as api
 from qpg_plugin.search.blocks import solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", range(3, 9))
 def test_the_star_gives_the_papers_thresholds(d):
     for rank in range(1, d):
@@ -59,6 +60,7 @@ def test_all_elements_tolerate_as_much_noise_as_the_standard_witness(d, rank):
     assert api.construct(d, rank, elements="all").noise_tolerance(rank) > standard - 1e-5
 
 
+@pytest.mark.slow
 def test_a_complex_uneven_target_is_certified_in_a_run(qpg):
     rng = np.random.default_rng(3)
     left, right = (np.linalg.qr(random_matrix(rng, 3, 3))[0] for _ in "ab")

@@ -43,6 +43,7 @@ def test_an_outage_is_met_as_it_is_over_visa():
     assert measured(rehearse(STANDARD, RealLab(GOOD, fault=outage(30, 10)))) == measured(live)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("witness", "asked", "keys"),
     [

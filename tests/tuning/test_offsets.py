@@ -154,6 +154,7 @@ def test_frequency_bins_are_refused():
         offsets_of(survey(Apparatus.model_validate({"modes": bins})))
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_learned_run_and_refuses_one_that_was_told(qpg):
     options = "run --dim 3 --witness bases --seed 1 --apparatus"
     qpg(options, EXAMPLE, "--out learned.h5")

@@ -105,6 +105,7 @@ def test_a_perfect_lab_is_left_alone_and_gets_no_pair_rate():
     assert "no pair rate is advised" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "detectors", "is_raised"),
     [
@@ -121,6 +122,7 @@ def test_a_better_brightness_gains_a_schmidt_number(source, detectors, is_raised
     assert typical("tuned.toml", 4, 60)[0] == found.tuned_schmidt_number > found.schmidt_number
 
 
+@pytest.mark.slow
 def test_the_delay_and_center_inside_a_measured_spectrum_are_undone():
     a, b = np.meshgrid(*[np.linspace(-2.5, 2.5, 301)] * 2, indexing="ij")
     jsa = np.exp(-(((a - 0.2 + b) / 0.1) ** 2) - ((a - 0.2 - b) / 0.9) ** 2 + 2j * np.pi * 0.8 * b)
@@ -132,6 +134,7 @@ def test_the_delay_and_center_inside_a_measured_spectrum_are_undone():
     assert new["source.delay_ps"] == pytest.approx((0, -0.8), abs=0.03)
 
 
+@pytest.mark.slow
 def test_bins_stay_orthogonal():
     modes = 'kind = "bins"\nfwhm_thz = 0.05\nspacing_thz = 0.08'
     found = tune(
