@@ -31,8 +31,8 @@ from qpg_plugin.screening.outages import doubtful_sweeps
 @pytest.mark.parametrize(("ports", "singles"), [(1, True), (4, True), (4, False), (1, False)])
 def test_an_outage_does_not_entangle_a_separable_state(ports, singles, tmp_path):
     np.save("bell.npy", with_noise(np.eye(2), 0.5))
-    # The state is on the threshold, so the five runs share an alpha of 10% between them.
-    options = {"expect": "bell.npy", "time_s": 0.1, "confidence": 0.98, "mode_tolerance": 0}
+    # The state is on the threshold, so each of the twenty runs may fail by chance, with its alpha.
+    options = {"expect": "bell.npy", "time_s": 0.1, "confidence": 0.999, "mode_tolerance": 0}
     for seed, first in enumerate(range(3, 24, 5)):
         bench = RealLab(
             CLASSICAL,
@@ -42,7 +42,10 @@ def test_an_outage_does_not_entangle_a_separable_state(ports, singles, tmp_path)
             singles=singles,
             fault=outage(first, 4 + seed),
         )
-        assert bench.run(seed=seed, **options).verdict.schmidt_number == 1
+        procedure = bench.run(seed=seed, **options)
+        assert procedure.verdict.schmidt_number == 1
+    if singles:  # by the last outage the usual singles are known, so all of it is measured again
+        assert len(procedure.run.rejected) >= 4 + seed
 
 
 def stuck(number, reading, held=[]):  # noqa: B006
