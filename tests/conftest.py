@@ -2,6 +2,7 @@ import json
 import os
 import random
 import secrets
+import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -24,6 +25,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+if hasattr(signal, "SIGHUP"):  # under nohup, the commands that tests hang up on would carry on
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 ROOT = Path(__file__).resolve().parents[1]
 
