@@ -209,9 +209,7 @@ def amplitude_variances(model: SchmidtModel, counts: Counts) -> Array:
     """
     rows = model.in_own_modes(counts.projectors)
     leading, rest = model.probabilities(rows)  # of each row: from the leading ket, and all else
-    light = np.bincount(counts.sweep, counts.seconds * (leading + rest)[counts.which])
-    brightness = np.bincount(counts.sweep, counts.clicks[:, 0]) / np.maximum(light, 1e-300)
-    pairs = counts.total(counts.seconds * brightness[counts.sweep])
+    pairs = counts.total(_emitted_pairs((leading + rest)[counts.which], counts))
     information = rows.combine_incoherent(pairs * leading / (leading + rest))
     return np.asarray(len(model.own_kets) / (information + model.dimension**2))
 
@@ -227,11 +225,16 @@ def _row_probabilities(model: SchmidtModel, counts: Counts) -> Array:
     return np.asarray((leading + rest)[counts.which])
 
 
-def _expected_clicks(probabilities: Array, counts: Counts) -> Array:
-    """Return what the rows should count, with the likeliest brightness for each sweep."""
+def _emitted_pairs(probabilities: Array, counts: Counts) -> Array:
+    """Return the pairs emitted during each row, with the likeliest brightness for each sweep."""
     light = np.bincount(counts.sweep, counts.seconds * probabilities)
     brightness = np.bincount(counts.sweep, counts.clicks[:, 0]) / np.maximum(light, 1e-300)
-    return np.asarray(brightness[counts.sweep] * counts.seconds * probabilities)
+    return np.asarray(brightness[counts.sweep] * counts.seconds)
+
+
+def _expected_clicks(probabilities: Array, counts: Counts) -> Array:
+    """Return what the rows should count, if they have these probabilities."""
+    return np.asarray(_emitted_pairs(probabilities, counts) * probabilities)
 
 
 def _further_noise(expected: SchmidtModel, counts: Counts) -> float:
