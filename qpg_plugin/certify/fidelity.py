@@ -18,9 +18,10 @@ from qpg_plugin.certify.pooled import PooledCounts
 from qpg_plugin.certify.proposals import Matched, Spectral
 from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.bisection import last_passing
 
 _STEPS_PER_UNIT = 10_000  # a limit is rounded down to four decimals
-_HALVINGS = 14  # of the range from 0 to 1, which resolve those four decimals
+_SEARCH_STEPS = 2**14  # between 0 and 1, enough to resolve those four decimals
 _ROUNDING = 1e-9  # by which a filter may differ from a unitary
 
 
@@ -91,14 +92,11 @@ def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: fl
     the evidence to fall as the fidelity rises. Every weight rises with it, so that holds for any
     fixed theta, and only nearly for the grid of theta, which moves with the largest weight.
     """
-    low, high = 0.0, 1.0
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        if all(test.evidence(middle, budget) >= needed for budget in budgets):
-            low = middle
-        else:
-            high = middle
-    return rounded_down(low)
+
+    def is_ruled_out(fidelity: float) -> bool:
+        return all(test.evidence(fidelity, budget) >= needed for budget in budgets)
+
+    return rounded_down(last_passing(is_ruled_out, 0.0, 1.0, steps=_SEARCH_STEPS))
 
 
 def rounded_down(fidelity: float) -> float:

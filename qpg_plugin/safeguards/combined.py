@@ -13,6 +13,7 @@ from qpg_plugin.certify.bound import Bound, certify
 from qpg_plugin.certify.evalue import ErrorBudget, RankTest
 from qpg_plugin.certify.fidelity import FidelityTest
 from qpg_plugin.physics.arrays import Array
+from qpg_plugin.physics.bisection import last_passing
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, LARGEST_MODE, Tolerances
 from qpg_plugin.safeguards import tilts
@@ -24,7 +25,7 @@ from qpg_plugin.safeguards.misfit import Misfit, measure_misfit
 from qpg_plugin.screening.outages import dead_windows, doubtful_sweeps, without
 from qpg_plugin.screening.scatter import Scatter, measure_scatter
 
-_MARGIN_HALVINGS = 16  # of the range in which the efficiency margin lies
+_MARGIN_STEPS = 2**16  # of the grid on which the efficiency margin is searched
 _FIT_SIGMAS = 3.0  # errors of the calibration that a fitted state may use
 
 
@@ -139,14 +140,9 @@ class Safeguards:
 
         for rank in range(bound - 1, 0, -1):
             if not survives(rank, margin):
-                low, high = guarded.efficiency, margin
-                for _ in range(_MARGIN_HALVINGS):
-                    middle = (low + high) / 2
-                    if survives(rank, middle):
-                        low = middle
-                    else:
-                        high = middle
-                margin = low
+                margin = last_passing(
+                    partial(survives, rank), guarded.efficiency, margin, steps=_MARGIN_STEPS
+                )
         return margin
 
     def _responses(self, stated: Array) -> Array:

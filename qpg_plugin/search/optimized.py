@@ -1,5 +1,6 @@
 """Witnesses for a finished table from the solver: the best weights on the rows as they are."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -67,14 +68,14 @@ class SolverProposer:
         """Propose weights against this rank. Where a higher rank is easy, its weights serve."""
         if self._is_out_of_reach(rank):
             return []
-        low, high = rank, self._problem.dimension - 1
-        while low < high:
-            middle = (low + high + 1) // 2
-            if not self._is_out_of_reach(middle) and self._design(middle)[0] >= _PLENTY:
-                low = middle
-            else:
-                high = middle - 1
-        return self._design(low)[1]
+        highest = self._problem.dimension - 1
+        too_hard = bisect_left(range(highest, rank, -1), True, key=self._is_easy)
+        _, proposals = self._design(highest - too_hard)
+        return proposals
+
+    def _is_easy(self, rank: int) -> bool:
+        """Tell whether the design against this rank expects plenty of evidence."""
+        return not self._is_out_of_reach(rank) and self._design(rank)[0] >= _PLENTY
 
     def _is_out_of_reach(self, rank: int) -> bool:
         """Tell in a moment whether a complete table leaves the solver nothing to find.
