@@ -25,7 +25,14 @@ from qpg_plugin.physics.pacing import stage
 from qpg_plugin.planning.compiler import witness_settings
 from qpg_plugin.planning.request import ADAPTIVE, check_options_apply
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, check_dimension, one_of, whole
-from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION, PLANNED_WITNESS, TIME
+from qpg_plugin.records.options import (
+    ANALYZED_WITNESS,
+    CONFIDENCE,
+    LIKELIHOOD_GAP,
+    NORMALIZATION,
+    PLANNED_WITNESS,
+    TIME,
+)
 from qpg_plugin.records.plans import Plan
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import DEFAULTS, Tolerances
@@ -45,7 +52,7 @@ log = logging.getLogger(__name__)
 def analyze(
     path: Data,
     *,
-    witness: PathLike | Witness = "auto",
+    witness: PathLike | Witness = ANALYZED_WITNESS,
     confidence: float = CONFIDENCE.default,
     normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
@@ -73,14 +80,26 @@ def analyze(
     >>> analyze("examples/james2001.csv").schmidt_number
     2
     """
-    return examine(**locals()).verdict
+    findings = examine(
+        path,
+        witness=witness,
+        confidence=confidence,
+        normalization=normalization,
+        calibration=calibration,
+        tolerances=tolerances,
+        table=table,
+        target=target,
+        bases=bases,
+        partner=partner,
+    )
+    return findings.verdict
 
 
 @stage("Finding the bound")
 def examine(
     path: Data,
     *,
-    witness: PathLike | Witness = "auto",
+    witness: PathLike | Witness = ANALYZED_WITNESS,
     confidence: float = CONFIDENCE.default,
     normalization: str = NORMALIZATION.default,
     calibration: PathLike | Calibration | None = None,
@@ -246,7 +265,7 @@ def reconstruct(
     path: Data,
     *,
     target: PathLike | Array | None = None,
-    gap: float = 0.1,
+    gap: float = LIKELIHOOD_GAP,
     bootstrap: int = 0,
     seed: int = 0,
     normalization: str = NORMALIZATION.default,

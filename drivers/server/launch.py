@@ -15,10 +15,10 @@ from qpg_plugin.files.tables.writer import csv_text
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.records.instrument import Backend
 from qpg_plugin.records.limits import whole
+from qpg_plugin.records.options import LOOPBACK
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.simulator import Simulator
 
-LOOPBACK = "127.0.0.1"
 _KET_LOG_COLUMNS = ("ket_a", "ket_b", "seconds", "counts", "tag", "simulated")
 _LOG_HEADER = ",".join([*Setting._fields, "seconds,counts,tag,simulated\n"])
 

@@ -20,15 +20,17 @@ from qpg_plugin.records.limits import (
     MAX_TOMOGRAPHY_DIMENSION,
     check_dimension,
 )
-from qpg_plugin.records.options import TIME
+from qpg_plugin.records.options import LOOPBACK, MONITOR_WINDOW_S, TIME
 from qpg_plugin.records.summary import aligned
+
+_SCPI_PORT = 5025  # the customary one for SCPI on a raw socket
 
 
 def serve(
-    port: Annotated[int, o.option("--port", "P", "The TCP port; 0 takes a free one.")] = 5025,
+    port: Annotated[int, o.option("--port", "P", "The TCP port; 0 takes a free one.")] = _SCPI_PORT,
     host: Annotated[
         str, o.option("--host", "ADDRESS", "Where to listen. There is no password.")
-    ] = "127.0.0.1",
+    ] = LOOPBACK,
     apparatus: o.Apparatus = None,
     bench: o.Bench = None,
     seed: o.Seed = None,
@@ -94,7 +96,9 @@ def monitor(
             "m,n,p,q,c_a,c_b,phi_a,phi_b. By default a bright and a dark one.",
         ),
     ] = None,
-    window_s: Annotated[float, o.option("--window", "S", "Seconds to count at each.")] = 0.5,
+    window_s: Annotated[
+        float, o.option("--window", "S", "Seconds to count at each.")
+    ] = MONITOR_WINDOW_S,
     time_s: Annotated[
         float | None, o.option("--time", "S", "Stop by itself after so long.", TIME.check)
     ] = None,

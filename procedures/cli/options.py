@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qpg_plugin.records import limits, options
+from qpg_plugin.records import options
 
 
 def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:
@@ -18,11 +18,6 @@ def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | Non
         return None if value is None else check(value)
 
     return typer.Option(name, metavar=metavar, help=text, callback=check_if_given)
-
-
-def choice(name: str, choices: str, text: str) -> Any:
-    """Return an option that takes one of the `choices`, which are separated by bars."""
-    return option(name, choices, text, lambda value: limits.one_of(name, value, choices.split("|")))
 
 
 def declared(shared: options.Option) -> Any:
@@ -56,6 +51,7 @@ Apparatus = Annotated[Path | None, declared(options.APPARATUS)]
 Resource = Annotated[str | None, declared(options.RESOURCE)]
 Serial = Annotated[str | None, declared(options.SERIAL)]
 Bench = Annotated[Path | None, declared(options.BENCH)]
+Method = Annotated[str, declared(options.METHOD)]
 Confidence = Annotated[float, declared(options.CONFIDENCE)]
 Normalization = Annotated[str, declared(options.NORMALIZATION)]
 Calibration = Annotated[Path | None, declared(options.CALIBRATION)]

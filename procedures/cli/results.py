@@ -12,14 +12,20 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records import text
-from qpg_plugin.records.options import CONFIDENCE, NORMALIZATION, RIGHT_CIRCULAR
+from qpg_plugin.records.options import (
+    ANALYZED_WITNESS,
+    CONFIDENCE,
+    LIKELIHOOD_GAP,
+    NORMALIZATION,
+    RIGHT_CIRCULAR,
+)
 
 _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or a witness file.")]
 
 
 def analyze(
     file: o.Input,
-    witness: _Witness = "auto",
+    witness: _Witness = ANALYZED_WITNESS,
     confidence: o.Confidence = CONFIDENCE.default,
     normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
@@ -58,7 +64,7 @@ def report(
     figures: Annotated[
         Path | None, o.option("--figures", "FOLDER", "Also save each figure there, as PDF and SVG.")
     ] = None,
-    witness: _Witness = "auto",
+    witness: _Witness = ANALYZED_WITNESS,
     confidence: o.Confidence = CONFIDENCE.default,
     normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,
@@ -124,7 +130,9 @@ def reconstruct(
         bool, typer.Option("--linear", help="Save the linear inversion in place of the fit.")
     ] = False,
     bootstrap: Annotated[int, o.option("--bootstrap", "N", "Resampled fits, for errors.")] = 0,
-    gap: Annotated[float, o.option("--gap", "G", "Log-likelihood that may be left to gain.")] = 0.1,
+    gap: Annotated[
+        float, o.option("--gap", "G", "Log-likelihood that may be left to gain.")
+    ] = LIKELIHOOD_GAP,
     seed: o.Seed = None,
     normalization: o.Normalization = NORMALIZATION.default,
     calibration: o.Calibration = None,

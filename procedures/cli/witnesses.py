@@ -11,6 +11,7 @@ from qpg_plugin.files.disk import check_output
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.records.limits import DEFAULT_DIMENSION, MAX_PROOF_DIMENSION, check_dimension
+from qpg_plugin.records.options import ELEMENTS, METHOD
 from qpg_plugin.records.summary import aligned
 
 if TYPE_CHECKING:
@@ -52,16 +53,14 @@ def construct(
             "star|all|FILE",
             "What can be measured: the paper's O(d) elements, all, or those in a file.",
         ),
-    ] = "star",
+    ] = ELEMENTS,
     target: Annotated[
         Path | None,
         o.option(
             "--target", "FILE.npy", "The state to detect; by default the maximally entangled one."
         ),
     ] = None,
-    method: Annotated[
-        str, o.choice("--method", "direct|cuts|bisection", "bisection is the paper's algorithm.")
-    ] = "direct",
+    method: o.Method = METHOD.default,
     one_rank: Annotated[
         bool, typer.Option("--one-rank", help="Prove no other rank's threshold.")
     ] = False,

@@ -12,9 +12,9 @@ from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.gui.form import Form
 from qpg_plugin.procedures.monitor import Round, monitor, parse_settings
 from qpg_plugin.records.limits import DEFAULT_DIMENSION
+from qpg_plugin.records.options import MONITOR_WINDOW_S
 from qpg_plugin.records.runs import Run
 
-_WINDOW_S = 0.5
 _HISTORY_S = 120.0
 
 
@@ -38,7 +38,7 @@ class Monitor:
             destination,
             self._dimension,
             settings=lambda: self._settings,
-            window_s=_WINDOW_S,
+            window_s=MONITOR_WINDOW_S,
             show=self._add_to_history,
             should_stop=self._stop.is_set,
         )

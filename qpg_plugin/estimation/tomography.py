@@ -17,6 +17,7 @@ from qpg_plugin.physics.span import Span
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.limits import MAX_FIT_DIMENSION, check_dimension, whole, within
+from qpg_plugin.records.options import LIKELIHOOD_GAP
 from qpg_plugin.records.summary import Summarized, listed, warning_rows
 from qpg_plugin.records.text import maximal_name, with_error
 from qpg_plugin.records.verdict import Estimate
@@ -100,7 +101,7 @@ def fit_state(
     counts: Counts,
     *,
     target: State | None = None,
-    gap: float = 0.1,
+    gap: float = LIKELIHOOD_GAP,
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Reconstruction:

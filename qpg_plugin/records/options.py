@@ -96,6 +96,7 @@ WITNESS = Option(
     default="tailored",
 )
 PLANNED_WITNESS = "sparse"  # the default of `plan`, since it needs no knowledge of the source
+ANALYZED_WITNESS = "auto"  # the default for finished counts: the best valid test that they allow
 TOMOGRAPHY_PLAN = Choice(
     flag="--plan",
     label="Plan",
@@ -193,6 +194,20 @@ SERIAL = Option(
     help="For a serial address, such as 115200,8N1.",
 )
 BENCH = Option(flag="--bench", placeholder="FILE.toml", label="Bench file", help="Real devices.")
+LOOPBACK = "127.0.0.1"  # where a server listens by default, so that only this computer reaches it
+MONITOR_WINDOW_S = 0.5  # for which the monitor counts at each setting, by default
+
+# How to construct a witness, and how to fit a state
+
+ELEMENTS = "star"  # the matrix elements that a constructed witness may use, by default
+METHOD = Choice(
+    flag="--method",
+    label="Method",
+    help="bisection is the paper's algorithm.",
+    choices=("direct", "cuts", "bisection"),
+    default="direct",
+)
+LIKELIHOOD_GAP = 0.1  # the log-likelihood that a fit may leave to gain, by default
 
 # How to read a table
 

@@ -20,7 +20,8 @@ from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.physics.operators import Operator
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.physics.states import State
-from qpg_plugin.records.limits import MAX_PROOF_DIMENSION, check_dimension, one_of, whole
+from qpg_plugin.records.limits import MAX_PROOF_DIMENSION, check_dimension, whole
+from qpg_plugin.records.options import ELEMENTS, METHOD
 from qpg_plugin.search.blocks import solve, solve_accurately
 from qpg_plugin.search.proofs import Progress, prove
 from qpg_plugin.search.search_space import Constraints, Elements, Problem, SearchSpace
@@ -40,10 +41,10 @@ def construct(
     rank: int,
     *,
     target: Array | None = None,
-    elements: Elements = "star",
+    elements: Elements = ELEMENTS,
     settings: Sequence[Setting] | None = None,
     constraints: Constraints | None = None,
-    method: str = "direct",
+    method: str = METHOD.default,
     all_ranks: bool = False,
     progress: Progress = lambda _: None,
 ) -> Witness:
@@ -67,7 +68,7 @@ def construct(
     """
     d = check_dimension(dimension, MAX_PROOF_DIMENSION, "a construction")
     rank = whole("The rank to rule out", rank, 1, MAX_PROOF_DIMENSION)
-    find = _METHODS[one_of("The method", method, list(_METHODS))]
+    find = _METHODS[METHOD.check(method)]
     state = State.maximal(d) if target is None else State.from_array(target, d)
     for setting in settings or ():
         setting.check(d)

@@ -14,6 +14,7 @@ from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.physics.states import State
 from qpg_plugin.records.limits import one_of
+from qpg_plugin.records.options import ELEMENTS
 from qpg_plugin.search.blocks import BlockSpace
 from qpg_plugin.search.relaxation import Relaxation, checked_labels
 
@@ -43,7 +44,7 @@ class Problem:
 
     target: State
     rank: int
-    elements: Elements = "star"
+    elements: Elements = ELEMENTS
     settings: Sequence[Setting] | None = None
     constraints: Constraints | None = None
 
