@@ -1,7 +1,6 @@
 """The parameters that every new run has, and its start."""
 
 import logging
-import secrets
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from qpg_plugin.errors import InputError
 from qpg_plugin.files.calibration_file import load_calibration
 from qpg_plugin.files.store import NameTaken, RunStore, check_new, free_name
-from qpg_plugin.planning.request import Request, strategy_for
+from qpg_plugin.planning.request import Request, draw_seed, strategy_for
 from qpg_plugin.procedures.destination import Destination
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.parameters import optional, parameter_for
@@ -19,8 +18,6 @@ from qpg_plugin.records.runs import Run
 from qpg_plugin.records.tolerances import Tolerances
 
 log = logging.getLogger(__name__)
-
-_SEEDS = 10**9  # a run that is given no seed draws one below this
 
 
 class NewRun(Measurement):
@@ -36,7 +33,7 @@ class NewRun(Measurement):
     def _prepare(self) -> None:
         """Check the request, connect to the instrument, and create the run file."""
         destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
-        seed = secrets.randbelow(_SEEDS) if self.seed == "" else self.seed
+        seed = draw_seed() if self.seed == "" else self.seed
         request = self._request(
             destination.dimension,
             time_s=self.time_s,

@@ -39,6 +39,12 @@ _FEWEST_SWEEPS = 3  # of a fixed plan, unless the user chooses their number
 _MOST_SWEEPS = 10  # likewise
 _FEWEST_TICKS = 20  # of the counter in a window, so that rounding wastes little time
 _MOST_WINDOWS = 100_000  # beyond which more sweeps cost more in software than they tell
+_DRAWN_SEEDS = 10**9  # few enough digits to type in again
+
+
+def draw_seed() -> int:
+    """Return a random seed, for a run that was given none."""
+    return secrets.randbelow(_DRAWN_SEEDS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +71,7 @@ class Request:
     confidence: float = CONFIDENCE.default
     calibration: Calibration | None = None
     tolerances: Tolerances = Tolerances()
-    seed: int = field(default_factory=lambda: secrets.randbelow(10**9))
+    seed: int = field(default_factory=draw_seed)
     note: str = ""
 
     def __post_init__(self) -> None:
