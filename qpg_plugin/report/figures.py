@@ -23,7 +23,6 @@ from qpg_plugin.report.schmidt_views import mode_spectra, schmidt_spectrum
 from qpg_plugin.report.views import correlations, fringes
 
 _MOST_HATCHING = 0.5  # the share of undetermined cells up to which a matrix is worth showing
-_LARGEST_SPARSE_ERROR = 0.5  # below it, the sparse witness is shown beside the tested one
 _MOST_RANK_LABELS = 16  # that fit along the axis of a witness
 _LINEAR_EVIDENCE_UP_TO = 8  # times the evidence that is needed; beyond, the axis is logarithmic
 
@@ -125,8 +124,7 @@ def _is_mostly_known(matrices: dict[str, Array]) -> bool:
 def _witnesses(verdict: Verdict) -> list[WitnessValue]:
     """Return the tested witness, and the paper's sparse one if it was measured well enough."""
     shown = [verdict.witness]
-    informative = verdict.paper_witness and verdict.paper_witness.error < _LARGEST_SPARSE_ERROR
-    if informative and verdict.witness.name != "sparse":
+    if verdict.paper_witness and verdict.witness.name != "sparse":
         thresholds = tuple((t.rank, t.proven) for t in sparse_witness(verdict.dimension).thresholds)
         shown.append(WitnessValue.of("sparse", verdict.paper_witness, thresholds))
     return [witness for witness in shown if witness.value is not None]
