@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qpg_plugin.errors import InputError, InstrumentError
+from qpg_plugin.errors import PUMPS_MAY_BE_ON, InputError, InstrumentError
 from qpg_plugin.files.tables.numbers import parse_number
 from qpg_plugin.physics.kets import AnySetting, Ket, KetSetting
 from qpg_plugin.physics.settings import Gate, Setting
@@ -128,7 +128,7 @@ def monitor(
     finally:
         with handling(lambda *_: None), connection:  # no further Ctrl-C may cut this short
             if link and not link.close():
-                raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
+                raise InstrumentError(PUMPS_MAY_BE_ON)
 
 
 def parse_settings(texts: Sequence[str], dimension: int) -> list[AnySetting]:

@@ -1,5 +1,7 @@
 """The errors a user is meant to read. Each message names the cause and the remedy."""
 
+PUMPS_MAY_BE_ON = "THE PUMPS MAY STILL BE ON. Block them by hand."
+
 
 class QpgError(Exception):
     """A job could not be done: an instrument, a solver, a check or a disk failed.

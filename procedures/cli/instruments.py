@@ -9,7 +9,13 @@ from typing import Annotated
 
 import typer
 
-from qpg_plugin.errors import InputError, InstrumentError, QpgError, UndeterminedError
+from qpg_plugin.errors import (
+    PUMPS_MAY_BE_ON,
+    InputError,
+    InstrumentError,
+    QpgError,
+    UndeterminedError,
+)
 from qpg_plugin.files.disk import check_output, write_output
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.procedures.cli import console
@@ -55,7 +61,7 @@ def serve(
         while not asked():
             time.sleep(0.1)
     if getattr(server.backend, "may_be_lit", None):
-        raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
+        raise InstrumentError(PUMPS_MAY_BE_ON)
     raise typer.Exit(console.INTERRUPTED)
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from qpg_plugin.errors import InstrumentError, QpgError
+from qpg_plugin.errors import PUMPS_MAY_BE_ON, InstrumentError, QpgError
 from qpg_plugin.procedures.cli import console
 from qpg_plugin.procedures.cli import options as o
 from qpg_plugin.procedures.signals import stop_requests
@@ -141,7 +141,7 @@ def _perform_and_print(procedure: "Measurement", as_json: bool) -> None:
             warnings=verdict.warnings,
         )
     if not procedure.pumps_blocked:
-        raise InstrumentError("THE PUMPS MAY STILL BE ON. Block them by hand.")
+        raise InstrumentError(PUMPS_MAY_BE_ON)
     if procedure.run.status != "finished":
         console.tell(f"Interrupted. {_how_to_go_on(procedure)}")
         raise typer.Exit(console.INTERRUPTED)
