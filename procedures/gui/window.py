@@ -1,7 +1,6 @@
 """The window: a queue of procedures, and a live view of the selected one."""
 
 import logging
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -17,20 +16,16 @@ from qpg_plugin.files.store import load_run
 from qpg_plugin.procedures.gui.aligning import SettingChooser
 from qpg_plugin.procedures.gui.extending import ExtensionDialog
 from qpg_plugin.procedures.gui.form import FIELDS, Form
+from qpg_plugin.procedures.gui.live_view import TICK_MS, LiveView
 from qpg_plugin.procedures.gui.panel import RunPanel
 from qpg_plugin.procedures.gui.tools import Monitor, Report
-from qpg_plugin.procedures.gui.view import View
 from qpg_plugin.procedures.link import sleep_unless_stopped
 from qpg_plugin.procedures.measurement import Measurement
 from qpg_plugin.procedures.resume import ResumeProcedure
 from qpg_plugin.procedures.signals import LOGOFF_GRACE_S, stop_requests
 from qpg_plugin.records.runs import Run
 
-_TICK_MS = 200  # between two updates of the window
 _PUMPS_ON = "The pumps are on."
-# After an analysis of a live run, the next waits so many times as long as that one took. The
-# measuring loop then keeps its pace.
-_REST = 4
 _STATUS = {"finished": Procedure.FINISHED, "failed": Procedure.FAILED}
 
 
@@ -67,9 +62,8 @@ class Window(ManagedWindowBase):
         self.manager.failed.connect(self.finished)
         self._background = ThreadPoolExecutor(1)
         self._opening: list[tuple[Path, Future[Run]]] = []
-        self._analysis: tuple[Measurement, Future[View], float] | None = None
-        self._drawn: tuple[object, ...] = ()  # what the panel shows, to tell when that is stale
-        self._next_analysis_at = 0.0
+        self._live_view = LiveView(self.panel, self._background, self._tell)
+        self._drawn_rates: object = None  # the monitor's history, as it was last drawn
         self._closing = False
         self.asked_to_close: Callable[[], bool] = lambda: False
         self._message = ""  # shown in place of the selected run's state
@@ -79,7 +73,7 @@ class Window(ManagedWindowBase):
         self._add_controls()
         self._explain_defaults()
         self._arrange()
-        self._timer = QtCore.QTimer(self, interval=_TICK_MS)
+        self._timer = QtCore.QTimer(self, interval=TICK_MS)
         self._timer.timeout.connect(self._tick)
         self._timer.start()
         if application := QtWidgets.QApplication.instance():
@@ -129,7 +123,7 @@ class Window(ManagedWindowBase):
         except QpgError as error:
             self._tell(str(error))
             return
-        self._drawn = ()
+        self._live_view.give_up_panel()
         self._tell(_PUMPS_ON)
         self.panel.clear(waiting=True)
 
@@ -157,7 +151,7 @@ class Window(ManagedWindowBase):
     def finished(self, experiment: Any) -> None:
         """Have the final result drawn at once, when an experiment has ended in any way."""
         self.browser_widget.clear_button.setEnabled(True)
-        self._next_analysis_at = 0.0
+        self._live_view.hurry()
         if experiment.procedure.run is None and experiment is self._selected():
             self.panel.clear()
 
@@ -326,7 +320,7 @@ class Window(ManagedWindowBase):
         self._follow_monitor()
         self.monitor_button.setText("Stop monitor" if self._monitor else "Monitor")
         if not self._monitor:
-            self._refresh(procedure)
+            self._live_view.refresh(procedure)
 
     def _update_list(self) -> None:
         """List the runs that have been loaded, and name each entry after its run file."""
@@ -365,10 +359,10 @@ class Window(ManagedWindowBase):
             return
         if self._monitor.job.done():
             self._tell(str(self._monitor.job.exception() or "The pumps are blocked."))
-            self._monitor, self._drawn = None, ()
+            self._monitor = None
             self.panel.clear()
-        elif self._monitor.history is not self._drawn:
-            self._drawn = history = self._monitor.history
+        elif self._monitor.history is not self._drawn_rates:
+            self._drawn_rates = history = self._monitor.history
             if history:
                 self.panel.draw_rates(history)
 
@@ -387,41 +381,6 @@ class Window(ManagedWindowBase):
         self.manager.load(experiment)
         self.browser_widget.clear_button.setEnabled(not self.manager.is_running())
         self.browser.setCurrentItem(experiment.browser_item)
-
-    def _refresh(self, procedure: Measurement | None) -> None:
-        """Draw a finished analysis, and start the next if the selected run has changed."""
-        if self._analysis:
-            analyzed, job, began = self._analysis
-            if not job.done():
-                return
-            self._analysis, self._next_analysis_at = None, time.monotonic()
-            if analyzed.status == Procedure.RUNNING:
-                took_s = time.monotonic() - began - _TICK_MS / 1000
-                self._next_analysis_at += _REST * took_s
-            if error := job.exception():
-                self._tell(str(error))
-            elif analyzed is procedure:
-                self.panel.draw(job.result())
-        if self._drawn[:1] != (procedure,):  # another run has been selected
-            self.panel.clear(waiting=procedure is not None and not procedure.error)
-            self._drawn, self._next_analysis_at = (procedure,), 0.0
-        if procedure and time.monotonic() >= self._next_analysis_at:
-            self._analyze_if_changed(procedure)
-
-    def _analyze_if_changed(self, procedure: Measurement) -> None:
-        """Start an analysis in the background, unless the run is as it was at the last one."""
-        if not procedure.run:
-            return
-        activity = procedure.progress.activity
-        state = procedure, len(procedure.run.windows), procedure.status, activity
-        if state == self._drawn:
-            return
-        self._drawn = state
-        is_live = procedure.status == Procedure.RUNNING
-        job = self._background.submit(
-            View.of, procedure.run.snapshot(), procedure.verdict, running=is_live, activity=activity
-        )
-        self._analysis = procedure, job, time.monotonic()
 
 
 def _state_text(procedure: Measurement) -> str:
