@@ -17,7 +17,7 @@ from qpg_plugin import InputError, InstrumentError
 from qpg_plugin.drivers.counters.swabian import SwabianCounter, SwabianOptions
 from qpg_plugin.files.store import load_run
 
-MANUAL = (ROOT / "docs" / "lab.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs" / "bench.md").read_text(encoding="utf-8")
 EXAMPLE = MANUAL.partition("## Several outputs")[2].split("```")[1].removeprefix("toml")
 ON_A, ON_B = [(1, 2000), (1, 4000), (1, 6000)], [(2, 3000), (3, 3500)]  # as the example says
 PAIRS = 1e4 * np.array([[4, 0], [1, 2], [0, 3]])
