@@ -23,6 +23,7 @@ def compile_witness(witness: Witness) -> dict[Setting, float]:
     """
     weights: dict[Setting, float] = defaultdict(float)
     operator = witness.operator
+    # W is Hermitian, so each entry above the diagonal also stands for its adjoint.
     upper = operator.only(operator.rows <= operator.columns)
     for (i, j, k, l), value in zip(upper.indices.tolist(), upper.values.tolist(), strict=True):
         for setting, weight in _recipe((i, j, k, l), value):
@@ -33,8 +34,10 @@ def compile_witness(witness: Witness) -> dict[Setting, float]:
 def _recipe(index: tuple[int, int, int, int], value: complex) -> Iterator[tuple[Setting, float]]:
     """Yield the settings and weights that measure `value |ij><kl|` plus its adjoint.
 
-    The mean of that operator is `2 Re[value* C_ijkl]`. A population is its own adjoint, and counts
-    once.
+    With `C_ijkl = <ij|rho|kl>`, the mean of that operator is `2 Re[conj(value) C_ijkl]`. Write
+    `value = size * exp(-i phase)`, with a real size of either sign. The mean is then `size` times
+    the difference between the fringe at `phase` and that half a turn further. A population is its
+    own adjoint, and counts once.
     """
     i, j, k, l = index
     if (i, j) == (k, l):
@@ -42,9 +45,10 @@ def _recipe(index: tuple[int, int, int, int], value: complex) -> Iterator[tuple[
         return
     phase = 0.0 if value.imag == 0 else -cmath.phase(value) % math.pi
     size = (value * cmath.exp(1j * phase)).real
-    if i != k and j != l:
+    if i != k and j != l:  # a coherence of both photons
         yield from zip(bright_and_dark(index, phase), (size, size, -size, -size), strict=True)
         return
+    # One photon interferes two modes, and the other's gate selects a single mode.
     for turn, weight in ((0.0, size), (math.pi, -size)):
         a = Gate.mode(i) if i == k else Gate.balanced(i, k, phase + turn)
         b = Gate.mode(j) if j == l else Gate.balanced(j, l, phase + turn)
@@ -65,7 +69,7 @@ def witness_settings(witness: Witness, normalization: str) -> tuple[Setting, ...
 
 
 def tomography_settings(dimension: int, *, overcomplete: bool) -> tuple[Setting, ...]:
-    """Return settings that determine every `C_ijkl`.
+    """Return settings that determine every `C_ijkl = <ij|rho|kl>`.
 
     Each gate selects every mode, and every pair of modes at two phases, or at four if
     `overcomplete`. That makes `d^4` or `(2d^2 - d)^2` settings.

@@ -10,6 +10,13 @@ Before each sweep it asks, in this order:
 5. May more learning bring a rank within reach? Then survey the source.
 6. Otherwise stop, and say what more time would bring.
 
+A rank is a Schmidt number that a test tries to rule out, and ruling out k certifies k + 1. A pilot
+is a sweep that finds the brightness, and a survey is one that learns the state. A design is a test
+of one rank, and its margin is the lead that its witness should have on the threshold. A `Prospect`
+forecasts the time that a design takes. To secure a rank is to test it before the learning is done,
+so that the run has a result whatever happens. Planning is overdue once it has used up its limit on
+the computing time.
+
 Everything follows from the run's finished sweeps, so a resumed run decides as it would have.
 """
 
@@ -55,10 +62,10 @@ _IGNORED_SWEEP = 0.2  # so small a part of a last sweep is left out of the outlo
 
 # Choosing a rank
 _LEAP_SHARE = 0.6  # of the time left, for a design that skips ranks which are not yet ruled out
-_LONG_SHOT = 1.5  # times the time left, for the next rank: it may be lucky, or be extended
-_LAST_CHANCE = 2.0  # times its counting time have to be left for a design, after any survey
+_LONG_SHOT = 1.5  # times the time left, for the next rank: a run may be lucky, or be extended
+_LAST_CHANCE = 2.0  # a test can wait for a survey if this many times its length is left afterwards
 _SECURING_FROM = 0.02  # of the time; until then, there is little to lose
-_SECURING_SHARE = 0.1  # of the lab time so far, plus the share of the allowed time that is used
+_SECURING_SHARE = 0.1  # of the lab time so far is cheap; the share grows as the time is used up
 _SMALL_MARGIN_LOSS = 0.1  # a design that loses less of its margin needs no fresh estimates
 _LARGE_MARGIN_LOSS = 0.5  # one that loses more is too uncertain for a last chance
 _LOW_TRUST = 0.6  # if sweeps show less of their forecast margin, the model must be wrong
@@ -86,7 +93,11 @@ class Controller:
 
     @one_thread()
     def next_plan(self, run: Run) -> Plan | None:
-        """Return the next sweep, or None when the run is over."""
+        """Return the next sweep, or None when the run is over.
+
+        This also sets `outlook`, `outcome` and `more_seconds`, and keeps the run for the private
+        methods below.
+        """
         standing, counts = self.standing, run.counts()
         self._run, self._spent_s = run, run.seconds
         self._generator = sweep_generator(run.header, len(run.sweeps))
@@ -103,7 +114,7 @@ class Controller:
             return plan
         knowledge = self._method.learn(run, counts, standing)
         plan = self._learn_or_test(knowledge)
-        if plan is None and standing.refit():  # the verdict would give less than was thought
+        if plan is None and standing.refit():  # a fresh fit lowered the bound, so plan again
             return self.next_plan(run)
         if plan is None:
             self._explain(knowledge)
@@ -138,7 +149,7 @@ class Controller:
         if aims_higher:
             return self._survey(knowledge, beyond)
         if best:
-            return self._survey(knowledge, best.rank)
+            return self._survey(knowledge, best.rank)  # which should shorten that rank's test
 
         # A rough forecast may be too gloomy, so ask for the exact one before giving up.
         design = knowledge.design(self._next_rank, exact=True)
@@ -152,12 +163,12 @@ class Controller:
         """Return the prospect of the highest rank under `below` that `is_wanted`, if any.
 
         The search goes down from the top in growing steps until one is wanted, and then bisects. If
-        planning is overdue, it keeps what it has, or tries only the lowest rank.
+        planning is overdue, it returns the best so far, and tries the lowest rank if it has none.
         """
         best, low, high, step = None, self._next_rank, below - 1, 0
         while low <= high and not (best and is_overdue()):
             rank = (low + high + 1) // 2 if best else max(high - step // 2, low)
-            if is_overdue():  # settle for the next step
+            if is_overdue():  # the lowest rank is the last one to be tried
                 rank = high = low
             design = knowledge.design(rank)
             if design and is_wanted(prospect := Prospect(design, self.standing)):
@@ -187,8 +198,9 @@ class Controller:
     def _has_learned_enough(self, prospect: Prospect, knowledge: Knowledge) -> bool:
         """Return whether a second of learning would shorten the test by less than a second.
 
-        The test's time goes as the inverse square of the margin, and the margin that is lost as the
-        inverse of the learning time. Learning also ends when no time is left for it.
+        If the share `lost` of the margin is lost, the test takes `T ~ 1 / (1 - lost)^2`. That share
+        falls as 1/t with the learning time t, so `-dT/dt = 2 T lost / ((1 - lost) t)`. The answer
+        is also True if a survey and the test no longer both fit into the time left.
         """
         if knowledge.survey_s + prospect.counting_s > self._left_s:
             return True
@@ -218,6 +230,7 @@ class Controller:
         """Return the pilot's plan, timed to bring the missing clicks; None if the time is up."""
         windows = len(pilot.plan.settings)
         window_s = max(_FIRST_WINDOW_S, _PILOT_OF_SWITCHING * self._header.instrument.switch_s)
+        # Clicks grow in proportion to the time, so this is the further time over the time so far.
         growth = np.clip(
             _PILOT_AIM * pilot.wanted / (pilot.clicks + 1) - 1,
             _LEAST_PILOT_GROWTH,
@@ -248,6 +261,7 @@ class Controller:
         ahead_s = self._left_s
         if likely_design:
             test_s = Prospect(likely_design, self.standing).counting_s
+            # The learning is taken to last as long as the test, and at least for this survey.
             ahead_s = min(ahead_s, max(length_s, test_s) + test_s)
         windows = math.ceil(len(plan.settings) * max(ahead_s / length_s, 1))
         self.outlook = Outlook(ahead_s, windows, "learning the source")
@@ -260,7 +274,8 @@ class Controller:
         """Return a sweep that bets against the prospect's rank, or the pilot that it needs first.
 
         `is_final` says that the run should end once this rank is ruled out, which bears on the
-        outlook. If the exact design turns out too slow, the choice is made again.
+        outlook. If the exact design turns out too slow, the choice is made again. None means that
+        the run should stop.
         """
         if pilot := knowledge.pilot_for(prospect.design, self._generator):
             return self._pilot(pilot)
@@ -282,6 +297,7 @@ class Controller:
         if plan is None or plan.design is None:
             return None
         length_s = float(plan.seconds.sum())
+        # `Standing.trust` reads these notes later, to compare the forecast with the counts.
         notes = {"purpose": TEST, "margin": design.margin, "ends_s": self._spent_s + length_s}
         witness = plan.design.with_bets_times(prospect.bet_factor(length_s / passes))
         return replace(plan, design=witness, notes=notes)
@@ -328,6 +344,7 @@ class Controller:
         """
         best_s = math.inf
         for share in _VARIANCE_SHARES:
+            # The variance falls as 1/time. `learning_s` may be infinite, and inf * 0 is not 0.
             learning_s = knowledge.learning_s * (1 / share - 1) if share < 1 else 0.0
             if learning_s >= best_s:
                 continue

@@ -1,6 +1,10 @@
 """What the controller needs from a way to learn a source and design a sweep.
 
 `tailored/` and `bases/` are two such methods. A wrong answer here costs time, never validity.
+
+A rank is a Schmidt number that a test tries to rule out. A test gives each row of counts a bet b,
+which is fixed beforehand, and each click in that row adds `log(1 - b)` to the log evidence. So
+negative bets win, and positive ones lose. `certify/evalue.py` has the proof.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -39,7 +43,7 @@ def purpose_of(plan: Plan) -> str:
 class Pilot(NamedTuple):
     """A plan of one second, to be repeated for longer and longer until it has `wanted` clicks.
 
-    So far it has had `clicks`, in `seconds`.
+    The earlier repeats counted `clicks` in `seconds`. The controller times the next one from these.
     """
 
     plan: Plan
@@ -77,7 +81,11 @@ class Design(Protocol):
         """The seconds of switching and computing that one pass costs."""
 
     def penalty(self, scatter: Scatter) -> float:
-        """Return the log evidence that this scatter takes from a pass of one second."""
+        """Return the log evidence that the allowance for drift takes from a pass of one second.
+
+        `scatter` holds the relative variances of repeated windows, beyond shot noise. The penalty
+        grows as the square of the pass's length.
+        """
 
     @property
     def most_passes(self) -> int:

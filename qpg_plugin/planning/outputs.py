@@ -38,6 +38,7 @@ class Layout(NamedTuple):
         It pairs each ket of A with each ket of B in the same basis, exactly once.
         """
         on_a, on_b = (_groups(count, size, on_gate, generator) for on_gate in outputs)
+        # There is a window for each basis, group i of A's kets, and group j of B's.
         basis, i, j = np.indices((count, on_a.shape[1], on_b.shape[1])).reshape(3, -1)
         return cls(
             basis, _shuffled(on_a[basis, i], generator), _shuffled(on_b[basis, j], generator)
@@ -51,7 +52,7 @@ class Layout(NamedTuple):
 
     def settings(self, kets_a: Iterable[Array], kets_b: Iterable[Array]) -> tuple[KetSetting, ...]:
         """Return each window's setting, for bases that are given as `[basis][ket, mode]`."""
-        sides = []
+        sides = []  # for A and for B, the kets that are in use in each window
         for bases, numbers in ((kets_a, self.a), (kets_b, self.b)):
             kets = [[Ket(ket) for ket in basis] for basis in bases]
             sides.append(
@@ -99,4 +100,6 @@ def _groups(count: int, size: int, outputs: int, generator: np.random.Generator)
 
 def _shuffled(kets: Array, generator: np.random.Generator) -> Array:
     """Return each row in a random order, with the idle outputs (-1) last."""
-    return np.take_along_axis(kets, np.argsort(generator.random(kets.shape) + (kets < 0)), axis=1)
+    is_idle = kets < 0
+    sort_keys = generator.random(kets.shape) + is_idle  # below 1 for a ket, and above for the rest
+    return np.take_along_axis(kets, np.argsort(sort_keys), axis=1)

@@ -53,7 +53,8 @@ class Request:
 
     It is a calibration if `calibrating` is set, and otherwise a run in `bases`, a fixed `witness`
     or a `tomography` plan, in this order. With none of these it is a tailored run. A `goal`, a
-    `basis_count` or a number of `sweeps` of 0 means automatic.
+    `basis_count` or a number of `sweeps` of 0 means automatic. `goal` is the Schmidt number at
+    which the run stops, and `expected` is a model of the source as its `to_dict` returns it.
     """
 
     dimension: int
@@ -118,10 +119,12 @@ class Request:
         if self.bases and not instrument.any_ket:
             raise InputError(NO_KETS)
         outputs = self._outputs(instrument)
+        # Whole bases measure the trace themselves, so they use only the converted port pair.
         ports = 1 if self.bases or outputs != (1, 1) else instrument.ports
         normalization: Any = choose_normalization(
             self.normalization, ports, calibration, self.dimension
         )
+        # A fixed witness gets only the tolerances that were stated; other runs get defaults too.
         stated = self.tolerances if self.witness else self.tolerances.filled_from(DEFAULTS)
         header = Header(
             kind=self.kind,
@@ -176,7 +179,8 @@ def _automatic_sweeps(run: Run) -> int:
 
     More sweeps average drift better, but each one pays for every switch again.
     """
-    instrument, size = run.header.instrument, len(_settings(run, 0))
+    instrument, size = run.header.instrument, len(_settings(run, sweep=0))
+    # A window should count for at least as long as it takes to switch to it.
     per_sweep_s = size * max(instrument.switch_s, _FEWEST_TICKS * instrument.resolution_s)
     affordable = min(run.header.time_s / per_sweep_s, _MOST_WINDOWS / size, _MOST_SWEEPS)
     return max(int(affordable), _FEWEST_SWEEPS)
@@ -215,9 +219,9 @@ def strategy_for(run: Run) -> Strategy:
 def _settings(run: Run, sweep: int) -> tuple[AnySetting, ...]:
     """Return the settings of one sweep of a run with a fixed plan."""
     header = run.header
-    if header.has_outputs:
+    if header.has_outputs:  # tomography is the only fixed plan that uses several outputs
         return tomography_in_bases(header, sweep)
-    if run.plans:
+    if run.plans:  # a run that has begun keeps its settings
         return run.plans[0].settings
     if run.witness:
         return witness_settings(run.witness, header.normalization)

@@ -1,4 +1,8 @@
-"""Where a run that stops by itself stands between two sweeps, and how its tests have paid."""
+"""Where a run that stops by itself stands between two sweeps, and how its tests have paid.
+
+Evidence is the natural logarithm of an e-value, in nats. A design's margin is the lead of its
+witness on the threshold, from -1 to 1. `clicks[:, 0]` are the coincidences of the converted ports.
+"""
 
 import math
 from dataclasses import replace
@@ -12,8 +16,8 @@ from qpg_plugin.records.runs import Run
 from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.safeguards.misfit import Misfit
 
-_HEDGE = 1.0  # nats that the average over theta costs
-_WORST_DEFICIT = 3  # nats; from further down, the test's later starts take over
+_HEDGE = 1.0  # nats that the test loses by averaging over smaller bets too
+_WORST_DEFICIT = 3  # nats of lost evidence at most, since the test also restarts at each sweep
 _REFIT_AT = 3.0  # times the coincidences that a state was last fitted to
 _USUAL_ERROR = 0.2  # of a forecast margin, before any sweep has checked it
 _FORGETTING = 3  # a sweep's weight falls as this power of the counting time, as learning goes on
@@ -22,8 +26,8 @@ _FORGETTING = 3  # a sweep's weight falls as this power of the counting time, as
 class Standing:
     """The Schmidt number that a run has certified so far, and the evidence that it still lacks.
 
-    Call `update` first. It sets the `bound`, the `safeguards` and the error `budget` behind that
-    bound, and `tests`, the number of sweeps that carried bets.
+    Call `update` first. It sets the `bound`, the `safeguards` behind that bound, the `budget` of
+    errors of the apparatus that it allows for, and `tests`, the number of sweeps that carried bets.
     """
 
     def __init__(self, fewest_tests: int) -> None:
@@ -42,7 +46,10 @@ class Standing:
             self.refit()
 
     def refit(self) -> bool:
-        """Ask again whether any state fits, as the verdict will. Return whether the bound fell."""
+        """Fit a state to the counts, as the verdict will, and return whether the bound fell.
+
+        Counts that no state explains widen the tolerances. The fit is skipped if no click is new.
+        """
         bound, clicks = self.bound, self._test.counts.clicks[:, 0].sum()
         if clicks != self._clicks_at_fit:
             fitted = self.safeguards.fitted()
@@ -69,7 +76,9 @@ class Standing:
         """Return the share of its forecast margin that a design for this rank should keep.
 
         A forecast rests on the counts that chose the design, so it tends to be too good. Each sweep
-        then shows the true margin, on counts that had no say in it.
+        then shows the true margin, on counts that had no say in it. The result is the mean of shown
+        over forecast margin for this rank's sweeps, weighted by inverse variance and by how recent
+        they are. It includes a prior of 1, and is clipped to the range from 0 to 1.
         """
         shares, weights = [1.0], [_USUAL_ERROR**-2]
         for sweep in self._test.sweeps:
@@ -85,11 +94,12 @@ class Standing:
         """Return the margin that a sweep showed, as `Design.margin` defines it, and its error."""
         totals = sweep.totals
         bets = self.budget.bets(sweep.witness.against(sweep.rank, totals), totals.exposure)
-        # Of the bets that the error budget allows, take those that do worst on these counts.
+        # `bets` is [extreme calibration, row, port pair]. Take the calibration that does worst.
         worst = bets[np.argmax((bets * totals.clicks).sum(axis=(1, 2)))]
         staked = (abs(worst) * totals.clicks).sum()
         if not staked:
             return 0.0, math.inf
+        # This is the shot noise, with one more click on the largest bet so that it is never 0.
         noise = math.sqrt((worst**2 * totals.clicks).sum() + worst.max() ** 2)
         return float(-(worst * totals.clicks).sum() / staked), float(noise / staked)
 

@@ -57,6 +57,7 @@ class FixedStrategy:
         self._header, self._arrange = header, arrange
         settings = arrange(0)
         windows, tick = len(settings) * header.sweeps, header.instrument.resolution_s
+        # A long window is cut into pieces, and the second term limits how many that adds.
         if windows + header.time_s / LONGEST_WINDOW_S > MAX_WINDOWS:
             raise InputError(f"A run holds at most {MAX_WINDOWS} windows; use fewer sweeps.")
         if windows * tick > header.time_s * (1 + 1e-9):
@@ -73,9 +74,9 @@ class FixedStrategy:
         if len(run.sweeps) >= self._sweeps:
             return None
         self.outlook = self._outlook(self._sweeps - len(run.sweeps))
-        if self._header.has_outputs:
+        if self._header.has_outputs:  # each sweep puts the kets on the outputs anew
             return Plan.even(self._arrange(len(run.sweeps)), self._header.time_s / self._sweeps)
-        return run.plans[0] if run.plans else self._plan
+        return run.plans[0] if run.plans else self._plan  # a resumed run keeps its stored plan
 
     def _outlook(self, sweeps: int) -> Outlook:
         """Return the counting time and the windows that so many sweeps take."""

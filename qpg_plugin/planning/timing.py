@@ -1,5 +1,9 @@
 """How long a design should take, and how long its next sweep should be.
 
+A design is a test of one rank. Evidence is the logarithm of an e-value, and the margin is the
+witness's lead on its threshold. A sweep makes one or more passes over the design's settings. Short
+passes lose time to switching, and long ones lose evidence to the test's allowance for drift.
+
 These numbers bear on lab time, never on validity. They were chosen on the benchmarks.
 """
 
@@ -22,7 +26,7 @@ _MANY_WINDOWS = 2000  # so long a sweep keeps the computer busy as well ...
 _SIGMAS_IF_MANY = 0.7  # ... and so aims at least this far past its goal
 _FIRST_OF_LACKING = 0.65  # of the lacking evidence is the aim, if a sweep has to follow anyway
 _MOST_SWEEPS = 7  # for the whole evidence; shorter ones would mostly switch
-_SWEEPS_TO_DOUBLE = 12  # the time spent, so that an unlucky run ends in few sweeps
+_SWEEPS_TO_DOUBLE = 12  # a sweep adds at least 1/12 to the time spent, so an unlucky run needs few
 _DRIFTING_SWEEPS_TO_DOUBLE = 30  # the same under drift, which favors short sweeps
 _COUNTING_OF_OVERHEAD = 0.1  # the shortest sweep; so little counting costs next to nothing
 _USUAL_SWEEPS = 2  # that a test takes without drift
@@ -53,7 +57,7 @@ class Prospect:
 
     @cached_property
     def counting_s(self) -> float:
-        """The counting time that the missing evidence should take."""
+        """The counting time that the missing evidence should take; infinite if none is gained."""
         without_drift_s = self._without_drift_s(self.standing.lacking(self.rank))
         sweep_s = min(self._best_pass_s, without_drift_s / _USUAL_SWEEPS)
         return without_drift_s / self._share_kept(sweep_s) if self.trust else math.inf
@@ -71,9 +75,10 @@ class Prospect:
     def sweep(self, *, spent_s: float, is_followed: bool) -> tuple[float, int]:
         """Return the next sweep's length, and how many passes over the settings it makes.
 
-        A run can stop only at the end of a sweep. The dearer a further one would be, the surer this
-        one has to be to finish. `is_followed` says that a further one is needed in any case. Drift
-        and unequal outputs average out over many windows, so they call for several passes.
+        A run can stop only at the end of a sweep. So the more a further sweep would cost in
+        switching, the more evidence this sweep aims at. `is_followed` says that a further sweep is
+        needed in any case, and `spent_s` is the run's counting time so far. Drift and unequal
+        outputs average out over many windows, so they call for several passes.
         """
         design, lacking = self.design, self.standing.lacking(self.rank)
         whole_s = self._without_drift_s(self.standing.needed)
@@ -88,6 +93,7 @@ class Prospect:
             spent_s / _SWEEPS_TO_DOUBLE,
             _COUNTING_OF_OVERHEAD * design.overhead_s,
         )
+        # The passes were rounded to a whole number, so allow for half a pass more.
         longest_s = max((passes + 0.5) * self._best_pass_s, spent_s / _DRIFTING_SWEEPS_TO_DOUBLE)
         return min(length_s, longest_s), passes
 
@@ -124,12 +130,21 @@ class Prospect:
         return self.design.growth_hz / penalty if penalty > 0 else math.inf
 
     def _share_kept(self, length_s: float) -> float:
-        """Return the share of a pass's evidence that is left after the allowance for drift."""
+        """Return the share of a pass's evidence that is left after the allowance for drift.
+
+        With the bets scaled by b, a pass of length T gains about `G T b (2 - b) - P T^2 b^2`. Here
+        G is the design's growth and P its penalty. The maximum is at `b = 1 / (1 + T P / G)`, and
+        equals `G T b`. So the share that is kept is also the best factor on the bets.
+        """
         return 1 / (1 + length_s / self._halving_s)
 
     @property
     def _best_pass_s(self) -> float:
-        """The length of a pass at which drift and overhead together cost least, within reason."""
+        """The length T of a pass at which drift and overhead together cost least.
+
+        The lab time goes as `(1 + T / halving) (1 + overhead / T)`, which is least at the geometric
+        mean of the two times. T has a floor, since shorter passes would gain little.
+        """
         return max(
             math.sqrt(self.design.overhead_s * self._halving_s),
             self._halving_s * _SHORTEST_OF_HALVING,
