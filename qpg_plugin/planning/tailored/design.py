@@ -1,4 +1,11 @@
-"""Turn a model of the source into a proven witness and a split of the counting time."""
+"""Turn a model of the source into a proven witness and a split of the counting time.
+
+The witness is to rule out one Schmidt number, its rank, and a certificate proves that it does. Each
+setting has two weights: `weights[:, 0]` on its projector, and `weights[:, 1]` on the trace that its
+window measures if four port pairs are counted. The readout's `response` turns these into a weight
+for each port pair. A bet is such a weight over the setting's seconds, and each click adds
+`log(1 - bet)` to the log evidence. `unit` stands for the weights that measure the trace.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +34,7 @@ from qpg_plugin.search.growth import LARGEST_DESIGNED_BET, DesignProblem, Soluti
 from qpg_plugin.search.symmetry import paired_pattern
 
 _SPARE = 1e-9  # of the operator's norm, so that the recheck passes on any machine
-_LONGEST = 1e3  # times a weight: the smallest bet worth making is the inverse of this
+_LONGEST = 1e3  # the search for the times starts from bets of about one over this
 _ROUNDS = 20  # of Dinkelbach's method, and of the bisection inside it
 _CALIBRATION_SIGMAS = 4.4  # as the test takes them at 99.9%
 _IDLE = 2e-3  # of the mean time: a setting with less is not worth switching to
@@ -83,6 +90,7 @@ def tailor(
 ) -> RatedPlan | None:
     """Return the fastest test of `rank` on the `star` or on `all` mode pairs, if there is any."""
     ports = conditions.readout.transmitted
+    # Without the transmitted ports, the trace is the sum of all populations, so all are needed.
     rows = _rows(model, mode_pairs, crossed=mode_pairs == "all" or not ports)
     problem = _problem(model.dimension, rows, conditions)
     solution = fastest_growth(problem, rank)
@@ -97,7 +105,7 @@ def tailor(
     sensitivity = ((bets * clicks).sum(axis=1) ** 2).sum()
     # The repairs that made it a proof may have cost some of the growth that the solver promised.
     growth = (clicks * np.log1p(-bets)).sum()
-    if not conditions.tolerances.mode:
+    if not conditions.tolerances.mode:  # these bets ignore the tolerances, but the solver did not
         growth = min(solution.growth, growth)
     if growth <= 0:
         return None
@@ -117,8 +125,9 @@ def _retimed_for_tilts(
 ) -> tuple[TailoredPlan, Array]:
     """Return the plan and its bets, as `[setting, port]`, under the mode tolerance.
 
-    The test pads the weights to allow for tilted kets, so the times are fitted again to the padded
-    weights. Without a mode tolerance the plan stays as it is.
+    The test adds a padding to the weights, to allow for kets that the gates select wrongly
+    ("tilted" ones). So the times are fitted again to the padded weights. Without a mode tolerance
+    the plan stays as it is. `rates` are the expected clicks per second, as `[setting, port]`.
     """
     design, stated, response = plan.design, conditions.tolerances, conditions.readout.response
     assert design is not None
@@ -127,13 +136,15 @@ def _retimed_for_tilts(
     budget = ErrorBudget(
         efficiency=stated.efficiency,
         crosstalk=stated.crosstalk,
+        # A higher conversion lowers the probability that a click stands for, but not the trace.
         responses=response[None] / [[1 + conditions.stale], [1]],
         needed=0.0,
         padding=partial(padding, infidelity=stated.mode),
     )
     unit = plan.unit(conditions.readout)
     witness = RowWitness(plan.projectors(dimension), design.weights, unit, design.rank)
-    weights = budget.bets(witness, np.ones(len(rates)))[0]
+    # With one second for each setting, the bets are the weights. There is only one calibration.
+    [weights] = budget.bets(witness, np.ones(len(rates)))
     seconds = _best_times(weights, rates, _IDLE * plan.seconds.mean())
     fitted = replace(plan, seconds=seconds).stretched(1 / seconds.sum())
     return fitted, weights / seconds[:, None]
@@ -142,7 +153,14 @@ def _retimed_for_tilts(
 def _best_times(weights: Array, rates: Array, least: float) -> Array:
     """Return the rows' times, of at least `least`, that gain most evidence per second.
 
-    Every row's next second then adds as much as the average second does (Dinkelbach's method).
+    `weights` and `rates` are `[row, port]`. In the time t, a row gains `t sum rate log(1 - b)` with
+    the bets `b = weight / t`, and its next second adds `sum rate (log(1 - b) + b / (1 - b))`. At
+    the best times, that equals the growth of the average second. Dinkelbach's method solves this
+    for the present growth, and then updates the growth. It starts from long times and only shortens
+    them, and it returns them as they are if they gain nothing.
+
+    The bisection is written out here, and not taken from `physics.bisection`, because it solves for
+    all rows at once.
     """
     shortest = np.maximum(weights.max(axis=1) / LARGEST_DESIGNED_BET, least)
     seconds = shortest + _LONGEST * abs(weights).max(axis=1)
@@ -180,6 +198,7 @@ def _rows(model: SourceModel, mode_pairs: str, *, crossed: bool) -> list[_Row]:
     for i, j in model.edges(mode_pairs):
         lab, aligned = tuple(model.fringe(i, j)), bright_and_dark((i, i, j, j), 0)
         both = (on_a[i] + on_a[j]) / 2, (on_b[i] + on_b[j]) / 2
+        # Of a fringe's four settings, the first two are bright and the last two are dark.
         rows.append(_Row(lab[:2], aligned[:2], model.bright[i, j], both))
         rows.append(_Row(lab[2:], aligned[2:], model.dark[i, j], both))
     return rows
@@ -190,9 +209,11 @@ def _problem(dimension: int, rows: list[_Row], conditions: Conditions) -> Design
     settings = [setting for row in rows for setting in row.aligned]
     projectors, which = Projectors.from_settings(settings, dimension)
     sizes = np.array([len(row.aligned) for row in rows])
-    owner = np.repeat(np.arange(len(rows)), sizes)
+    row_of_setting = np.repeat(np.arange(len(rows)), sizes)
+    # `single.matrix` has a row for each projector, and a column for each matrix entry in `keys`.
     single = SparseMap(projectors)
-    operators = (sparse.csr_array((1 / sizes[owner], (owner, which))) @ single.matrix).real
+    averaging = sparse.csr_array((1 / sizes[row_of_setting], (row_of_setting, which)))
+    operators = (averaging @ single.matrix).real
     operators = sparse.csr_array(operators.multiply(abs(operators) > 1e-12))
 
     trace_error = 0.0
@@ -216,7 +237,10 @@ def _port_rates(rows: list[_Row], conditions: Conditions) -> Array:
     """Return the clicks per second at unit brightness, as `[row, port pair]`.
 
     With a calibration there are four port pairs: both photons are converted, only A's, only B's,
-    or neither.
+    or neither. The unit is the rate at which both are converted, added up over all populations.
+    With the conversions T_A and T_B, A's photon is then converted at the rate `on_a / T_B`, and
+    pairs arrive at `1 / (T_A T_B inside)`. `response[0, 0]` is `1 / (T_A T_B)`, and dividing by
+    `response[1]` applies each port pair's relative efficiency.
     """
     converted = np.array([row.probability for row in rows])
     calibration, response = conditions.readout.calibration, conditions.readout.response
@@ -238,7 +262,11 @@ def _proven_plan(
     problem: DesignProblem,
     readout: Readout,
 ) -> TailoredPlan:
-    """Carry the solver's proposal into the lab's frame, and repair it until the checker agrees."""
+    """Carry the solver's proposal into the lab's frame, and repair it until the checker agrees.
+
+    The solver saw the source with its phases and pairing taken out. Rows with next to no time are
+    dropped, unless the trace needs them. The result lasts one second.
+    """
     d, ports = model.dimension, readout.transmitted
     least = _IDLE * solution.seconds.mean()
     kept = []
@@ -249,6 +277,7 @@ def _proven_plan(
             kept += [(setting, max(row_s, least) / size, row_weights / size) for setting in row.lab]
     settings, seconds, weights = zip(*kept, strict=True)
     plan = TailoredPlan(settings, np.array(seconds))
+    # The solver's |i, j> is the lab's |i, pairing[j]>, with the phase of A's mode i.
     states = (np.arange(d)[:, None] * d + model.pairing).ravel()
     certificate = solution.certificate.moved(states, np.repeat(np.exp(1j * model.phases), d))
     unit = plan.unit(readout)
@@ -256,12 +285,15 @@ def _proven_plan(
     def repaired(weights: Array, rank: int, certificate: Certificate) -> Array:
         """Add as much of the identity as the certificate needs to prove a threshold of 0."""
         operator = plan.operator(weights, d)
+        # Light outside the d modes sees only the weights on the trace, so they must add up to >= 0.
         lacking = max(-proven_threshold(operator, rank, certificate), -weights[:, 1].sum(), 0)
         return np.asarray(weights + unit * (lacking + _SPARE * operator.norm))
 
     proven = repaired(np.array(weights), rank, certificate)
+    # The witness against product states may have lower weights, and so gains evidence faster.
     relief = _relief(plan, proven, certificate, unit, d)
     for_products = repaired(proven - (1 - 1 / rank) * relief, 1, certificate.scaled(1 / rank))
+    # Lengthen any window whose largest bet would be too large, at the worst efficiency.
     largest = (proven @ problem.response).max(axis=1) / (1 - problem.efficiency)
     design = SweepWitness(rank, proven, for_products, certificate)
     plan = replace(plan, seconds=np.maximum(plan.seconds, largest / LARGEST_DESIGNED_BET))
@@ -273,10 +305,14 @@ def _relief(
 ) -> Array:
     """Return weights for as much of the certificate's marginals as the plan measures.
 
-    Against rank j, the certificate times `j/k` needs only that share of its marginals.
+    A certificate of the positive operators S_A and S_B proves `W + (S_A + S_B) / k - M >= 0` at
+    rank k, with the marginals `M = Tr_B(S_A) x 1 + 1 x Tr_A(S_B)`. Divided by k, it proves rank 1
+    for `W - (1 - 1/k) M`. The plan measures the diagonal of M: the part that all populations share
+    through the weights on the trace, and the rest through the populations that it holds.
     """
     sides = (positive_operator(part, d) for part in (certificate.side_a, certificate.side_b))
-    table = marginals(*sides).at(np.arange(d * d) * (d * d + 1)).real.reshape(d, d)
+    diagonal = np.arange(d * d) * (d * d + 1)  # places in the flattened d^2 x d^2 matrix
+    table = marginals(*sides).at(diagonal).real.reshape(d, d)
     everywhere = min(weights[:, 1].sum(), table.min())
     relief = unit * everywhere
     relief[:, 0] += [table[s.m, s.p] - everywhere if s.is_population else 0 for s in plan.settings]

@@ -1,4 +1,11 @@
-"""What a tailored run knows of its source, and the designs that follow from that."""
+"""What a tailored run knows of its source, and the designs that follow from that.
+
+A design is a witness with its counting times, and is to rule out one Schmidt number, its rank. Its
+margin is the witness's lead on the threshold. It interferes `all` pairs of modes, or only the
+`star` of pairs with one reference mode. A mode's blur is the variance of its fitted phase, and
+probes are further settings that measure the phases. Planning is overdue once it has used up its
+limit on the computing time.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -94,9 +101,13 @@ class TailoredDesign:
         return self.windows * (self.switch_s + _SETTING_S)
 
     def penalty(self, scatter: Scatter) -> float:
-        """Return the log evidence that this scatter takes from a sweep of one second."""
-        stakes = self.rated.sensitivity * (self.brightness * (1 - self.probing)) ** 2
-        return (scatter.brightness + scatter.port) * stakes / 2
+        """Return the log evidence that this scatter takes from a sweep of one second.
+
+        It is half the relative variance, times the sum over the windows of the squared stakes. A
+        stake is a bet times its expected clicks.
+        """
+        squared_stakes = self.rated.sensitivity * (self.brightness * (1 - self.probing)) ** 2
+        return (scatter.brightness + scatter.port) * squared_stakes / 2
 
     def plan(self, generator: np.random.Generator, passes: int = 1) -> Plan:
         """Return a sweep of one second."""
@@ -104,6 +115,7 @@ class TailoredDesign:
 
     @cached_property
     def _plan(self) -> Plan:
+        """The solved plan, shortened to make room for the probes of the phases."""
         if not self.probing:
             return self.rated.plan
         probes = surveys.phase_probes(self.model, self.rated.mode_pairs, self.probing)
@@ -145,7 +157,11 @@ class Knowledge:
     def design(
         self, rank: int, *, variance_share: float = 1.0, exact: bool = False
     ) -> Design | None:
-        """Return the design that rules out a rank in the least lab time. Each one is exact."""
+        """Return the design that rules out a rank in the least lab time.
+
+        Return None if there is none, or if no phase has been measured yet. Each design is exact and
+        for the present model, so `variance_share` and `exact` have no effect.
+        """
         if not self._has_phases:
             return None
         model = self.designer.model
@@ -157,7 +173,8 @@ class Knowledge:
             choices = ["star", "all"]
         else:
             choices = ["all"]
-        # A design on all pairs may leave some out, but one that leaves out most gains little.
+        # A useful design on all pairs has about d^2 settings or more. It is not solved for if the
+        # star's whole test is quicker than switching through those.
         best, least_on_all_s = None, _SWEEPS_AHEAD * model.dimension**2 * self.switch_s
         for mode_pairs in choices:
             if best and (is_overdue() or self._lab_s(best) < least_on_all_s):
@@ -183,6 +200,7 @@ class Knowledge:
 
     def survey(self, length_s: float, generator: np.random.Generator) -> Plan:
         """Return a sweep of one second on the populations and the reference mode's coherences."""
+        # All d^2 populations are scanned only if earlier sweeps have measured them all.
         scan = surveys.population_scan(self.seen.dimension, usual_only=not self.seen.seconds.all())
         return surveys.full_survey(self.designer.model, scan)
 
@@ -190,13 +208,13 @@ class Knowledge:
         """Name what keeps any amount of counting from ruling out this rank, and what would help."""
         designer, model = self.designer, self.designer.model
         flaw, remedy = _main_flaw(model, rank), "It would take a cleaner source or gates."
-        exact = replace(designer.conditions, tolerances=Tolerances())
+        no_tolerances = replace(designer.conditions, tolerances=Tolerances())
         if is_overdue():
             flaw += ", as far as could be computed in time"
         elif self.mode_pairs == "star" and designer.solve(model, rank, "all"):
             remedy = "--mode-pairs all could go further."
         elif min(_modes_above_noise(model), model.reach()) > rank and tailor(
-            model, rank, "all", exact
+            model, rank, "all", no_tolerances
         ):
             flaw = f"the tolerances, given {flaw}"
         return f"The limit is {flaw}. {remedy}"
@@ -226,13 +244,15 @@ class Knowledge:
     def _with_probes(self, rated: RatedPlan) -> TailoredDesign:
         """Return the design that measures this plan and also probes the phases.
 
-        The more of the margin the phases' errors use up, the more time the probes get.
+        The more of the margin the phases' errors use up, the more time the probes get. Those errors
+        lower the visibility by the mean blur. With exact phases, ranks below `reach` could be ruled
+        out, so the visibility could fall by the share `1 - rank / reach`. `lost` is the ratio of
+        the two. A learned model also loses margin to the errors of its amplitudes.
         """
         model = self.designer.model
         blur = float(model.blur @ model.populations.diagonal())
-        reach = idealized(
-            model, min(mean_visibility(model) / (1 - min(blur, _MOST_BLUR)), 1)
-        ).reach()
+        unblurred_visibility = min(mean_visibility(model) / (1 - min(blur, _MOST_BLUR)), 1)
+        reach = idealized(model, unblurred_visibility).reach()
         lost = blur / max(1 - rated.rank / reach, 1e-3)
         probing = min(_PROBES_PER_BLUR * lost, _MOST_PROBES)
         if self.designer.best_case:
@@ -260,6 +280,7 @@ def _main_flaw(model: SourceModel, rank: int) -> str:
     crossed = 1 - matched.sum()
     if _modes_above_noise(model) <= rank:
         return f"that no more than {rank} of the modes stand out from the noise"
+    # Compare what perfect fringes would reach with what no crossed populations would.
     clean = replace(model, populations=np.diag(matched) + 1e-9)
     if idealized(model, 1.0).reach() > idealized(clean, visibility).reach():
         return f"a fringe visibility of {visibility:.1%}"

@@ -1,4 +1,9 @@
-"""Learn the pairing, amplitudes, phases and noise of a source from a run's counts so far."""
+"""Learn the pairing, amplitudes, phases and noise of a source from a run's counts so far.
+
+A's mode i and B's mode `pairing[i]` are a matched pair, and all other populations are crossed. A
+fringe is the interference of two matched pairs, and is dark at its bottom. A mode's blur is the
+variance of its fitted phase. A row is one setting, with all its counts added up.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +14,7 @@ from scipy.special import gammaln, softmax
 
 from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.physics.poisson import log_likelihood
-from qpg_plugin.physics.settings import BALANCED
+from qpg_plugin.physics.settings import BALANCED, Setting
 from qpg_plugin.planning.tailored.source_model import SourceModel, strongest
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.windows import COUNTED, STAMPS
@@ -67,6 +72,7 @@ class SettingTotals:
 
     def __init__(self, run: Run) -> None:
         self.dimension = d = run.header.dimension
+        # Number the distinct settings of all plans, and look up the number of each window's.
         numbers: dict[Any, int] = {}
         places = [
             [numbers.setdefault(s, len(numbers)) for s in plan.settings] for plan in run.plans
@@ -74,14 +80,20 @@ class SettingTotals:
         which = np.array([places[run.sweeps[w.sweep]][w.row] for w in run.windows], int)
         columns = [(STAMPS + COUNTED).index(name) for name in ("counts", "seconds")]
         totals = sum_by(which, run.table()[:, columns], len(numbers))
-        # A setting is eight numbers: two modes of A, two of B, two amplitudes and two phases.
-        settings = np.array(list(numbers), float).reshape(-1, 8)
-        modes = settings[:, :4].astype(int)
-        single = (settings[:, 4:6] == 1).all(axis=1)
-        cells = sum_by(modes[single, 0] * d + modes[single, 2], totals[single], d * d)
+        _, seconds = totals.T
+
+        # A's gate selects the modes m and n, with the amplitude c_a on m; B's selects p and q.
+        settings = np.array(list(numbers), float).reshape(-1, len(Setting._fields))
+        m, n, p, q, c_a, c_b, phi_a, phi_b = settings.T
+        is_population = (c_a == 1) & (c_b == 1)
+        cell = (m * d + p).astype(int)
+        cells = sum_by(cell[is_population], totals[is_population], d * d)
         self.clicks, self.seconds = cells.T.reshape(2, d, d)
-        mixed = np.isclose(settings[:, 4:6], BALANCED).all(axis=1) & (totals[:, 1] > 0)
-        self._modes, self._phases, self._totals = modes[mixed], settings[mixed, 6:], totals[mixed]
+
+        is_fringe = np.isclose(c_a, BALANCED) & np.isclose(c_b, BALANCED) & (seconds > 0)
+        self._modes = np.column_stack([m, n, p, q])[is_fringe].astype(int)
+        self._phi_a, self._phi_b = phi_a[is_fringe], phi_b[is_fringe]
+        self._totals = totals[is_fringe]
 
     def fringes(self, pairing: Array) -> Fringes:
         """Return the rows that interfere two matched pairs of this pairing."""
@@ -89,14 +101,15 @@ class SettingTotals:
         in_order = (p == pairing[m]) & (q == pairing[n])
         swapped = (q == pairing[m]) & (p == pairing[n])
         sign = in_order.astype(int) - swapped.astype(int)  # of B's phase; 0 for other rows
-        phase, keep = self._phases[:, 0] + sign * self._phases[:, 1], sign != 0
-        return Fringes(m[keep], n[keep], phase[keep], *self._totals[keep].T)
+        phase, keep = self._phi_a + sign * self._phi_b, sign != 0
+        clicks, seconds = self._totals[keep].T
+        return Fringes(m[keep], n[keep], phase[keep], clicks, seconds)
 
     def pairing(self) -> Array:
         """Return B's partner for each mode of A, such that the pairs hold most light.
 
-        Each rate counts for half a standard error less. Ties go to equal or to mirrored mode
-        numbers.
+        Half a standard error is taken off each rate. To break ties, one click is added to the pairs
+        with equal mode numbers, or to those with mirrored ones if they are brighter.
         """
         rates = self.clicks / np.where(self.seconds > 0, self.seconds, 1)
         usual = np.eye(self.dimension)
@@ -104,7 +117,8 @@ class SettingTotals:
             usual = usual[:, ::-1]
         nudge = usual / np.where(self.seconds > 0, self.seconds, np.inf)
         errors = np.sqrt(self.clicks) / np.where(self.seconds > 0, self.seconds, 1)
-        return np.asarray(linear_sum_assignment(-(rates - errors / 2 + nudge))[1])
+        _, partners = linear_sum_assignment(-(rates - errors / 2 + nudge))
+        return np.asarray(partners)
 
     def compare(self, model: SourceModel) -> tuple[Array, Array]:
         """Return the observed clicks, and those that the model predicts at unit brightness.
@@ -130,10 +144,15 @@ class SettingTotals:
     def brightness(self, model: SourceModel) -> float:
         """Return the converted coincidences per second, added up over all populations."""
         observed, predicted = self.compare(model)
-        return float((observed.sum() + 0.5) / predicted.sum())
+        return float((observed.sum() + 0.5) / predicted.sum())  # half a click keeps it above 0
 
     def contradict(self, model: SourceModel) -> bool:
-        """Return whether the counts are too far from the model to go on trusting it."""
+        """Return whether the counts are too far from the model to go on trusting it.
+
+        It is a chi-square test on the entries of `compare`. Each variance is the shot noise, plus
+        one click and the `_MODEL_ERROR`. The d matched populations are judged together, with an
+        allowance of 2 for each, and the other three entries one by one.
+        """
         observed, predicted = self.compare(model)
         if not predicted.any():
             return False
@@ -151,7 +170,8 @@ def learn(seen: SettingTotals) -> tuple[SourceModel, SourceModel]:
     clicks, seconds = seen.clicks[:, pairing], seen.seconds[:, pairing]
     rates = _population_rates(clicks, seconds)
 
-    # Fit the phases and one visibility in turn.
+    # Fit the phases and one visibility in turn. A row should count
+    # `center + visibility * height * cosine`, and the visibility is the mean of its posterior.
     rows = seen.fringes(pairing)
     middle, swing = _fringe_shape(rates)
     centers, heights = (rows.seconds * part[rows.i, rows.j] for part in (middle, swing))
@@ -167,7 +187,9 @@ def learn(seen: SettingTotals) -> tuple[SourceModel, SourceModel]:
     # Each dark fringe's own counts correct the model, which knows only one visibility.
     fitted = centers + visibility * heights * cosines
     correction = _dark_correction(rows, fitted, cosines < _DARK_COSINE, seen.dimension)
+    # A phase's error shrinks a fringe by <cos(error)>, which is the root of 1 - blur.
     dark = (middle - visibility * np.sqrt(np.outer(1 - blur, 1 - blur)) * swing) * correction
+    # A coherence is the top of its fringe minus the bottom, and so is twice the height.
     height = _physical(2 * (middle - dark), rates.diagonal()) / 2
     total = rates.sum()
     likely = SourceModel(
@@ -182,7 +204,10 @@ def learn(seen: SettingTotals) -> tuple[SourceModel, SourceModel]:
 
 
 def _population_rates(clicks: Array, seconds: Array) -> Array:
-    """Estimate the rates of populations whose matched pairs are on the diagonal."""
+    """Estimate the rates of populations whose matched pairs are on the diagonal.
+
+    Matched and crossed rates are each pulled toward their own mean, and none is left below a floor.
+    """
     d = len(clicks)
     matched, rates = np.eye(d, dtype=bool), np.zeros((d, d))
     rates[matched] = _shrink(
@@ -194,7 +219,10 @@ def _population_rates(clicks: Array, seconds: Array) -> Array:
 
 
 def _dark_correction(rows: Fringes, fitted: Array, is_dark: Array, d: int) -> Array:
-    """Return each dark fringe's clicks over the `fitted` ones, as a symmetric d x d matrix."""
+    """Return each dark fringe's clicks over the `fitted` ones, as a symmetric d x d matrix.
+
+    The ratios are pulled toward their mean, and that toward 1, so few clicks change little.
+    """
     edge = np.minimum(rows.i, rows.j)[is_dark] * d + np.maximum(rows.i, rows.j)[is_dark]
     observed = sum_by(edge, rows.clicks[is_dark], d * d)
     predicted = sum_by(edge, fitted[is_dark], d * d)
@@ -208,6 +236,7 @@ def _best_case(likely: SourceModel, clicks: Array, posterior: Array) -> SourceMo
     `clicks` are those of the populations, and `posterior` is the probability of each of `_LOSSES`.
     """
     matched = np.eye(likely.dimension, dtype=bool)
+    # The root of a Poisson count has a constant error, so the noise is lowered through its root.
     noise_root = 1 - _BEST_CASE_SIGMAS / np.sqrt(clicks[~matched].sum() + 1)
     least_noise = max(_LEAST_NOISE_ROOT, noise_root) ** 2
     populations = np.where(matched, 1, least_noise) * likely.populations
@@ -225,12 +254,16 @@ def idealized(model: SourceModel, visibility: float) -> SourceModel:
 def mean_visibility(model: SourceModel) -> float:
     """Return the fringes' height as a fraction of what their populations allow."""
     off = ~np.eye(model.dimension, dtype=bool)
-    swing = _fringe_shape(model.populations)[1]
+    _, swing = _fringe_shape(model.populations)
     return float((model.bright - model.dark)[off].sum() / (2 * swing[off].sum()))
 
 
 def _fringe_shape(table: Array) -> tuple[Array, Array]:
-    """Return the middle of each fringe, and its amplitude at full visibility, from populations."""
+    """Return the middle of each fringe, and its amplitude at full visibility, from populations.
+
+    Balanced gates see a quarter of each of the four populations P_ii, P_jj, P_ij and P_ji, and half
+    of the coherence, which is at most `sqrt(P_ii P_jj)`.
+    """
     matched = table.diagonal()
     middle = (matched[:, None] + matched + table + table.T) / 4
     swing = np.sqrt(np.outer(matched, matched)) / 2
@@ -240,7 +273,9 @@ def _fringe_shape(table: Array) -> tuple[Array, Array]:
 def _physical(coherence: Array, matched: Array) -> Array:
     """Return nearby coherences that a state with these `matched` populations can have.
 
-    A design would bet on any that no state can have, so negative eigenvalues are raised.
+    A witness would otherwise be designed to profit from impossible coherences. So they are scaled
+    to a correlation matrix, whose eigenvalues are raised to `_LEAST_EIGENVALUE`. Its diagonal is
+    then brought back to 1, and the scaling is undone.
     """
     scale = np.sqrt(np.outer(matched, matched))
     values, vectors = np.linalg.eigh(np.where(np.eye(len(matched)), 1, coherence / scale))
@@ -257,7 +292,8 @@ def _fit_phases(
 
     A row should count `center + height * cosine`. The modes are taken from the strongest `matched`
     population down, each against those that are already placed. The blur is `1 - <cos(error)>^2`,
-    which for small errors is their variance.
+    which for small errors is their variance. A second pass refits each mode against all others.
+    With phases to `start` from, all modes count as placed. A mode with no rows keeps a blur of 1.
     """
     d, reference = len(matched), strongest(matched)
     phases, blur = np.zeros(d) if start is None else start.copy(), np.ones(d)
@@ -269,8 +305,9 @@ def _fit_phases(
             use = (first | (rows.j == mode)) & placed[other]
             if not use.any():
                 continue
-            aim = phases[other[use]] + np.where(first[use], -1, 1) * rows.phase[use]
-            means = centers[use] + heights[use] * np.cos(_PHASES[:, None] - aim)
+            # The phase of this mode that would put each row at the top of its fringe.
+            at_top = phases[other[use]] + np.where(first[use], -1, 1) * rows.phase[use]
+            means = centers[use] + heights[use] * np.cos(_PHASES[:, None] - at_top)
             posterior = softmax(log_likelihood(rows.clicks[use], means))
             phases[mode], placed[mode] = _PHASES[np.argmax(posterior)], True
             blur[mode] = 1 - max(posterior @ np.cos(_PHASES - phases[mode]), 0) ** 2
@@ -281,7 +318,9 @@ def _shrink(clicks: Array, exposure: Array, *, prior: float, max_shape: float = 
     """Return rates that are pulled toward their mean as far as their scatter allows.
 
     This is empirical Bayes: the rates follow a gamma distribution, whose shape is the largest that
-    fits within one nat of the best. `prior` clicks pull its mean to 1.
+    fits within one nat of the best. `prior` clicks pull its mean to 1; with none, half a click
+    keeps the mean above 0. The result is the posterior mean of each `clicks / exposure`, which is
+    `(shape + clicks) / (shape / mean + exposure)`. With no exposure at all, every rate is 1.
     """
     used = exposure > 0
     n, t = clicks[used], exposure[used]
@@ -289,10 +328,11 @@ def _shrink(clicks: Array, exposure: Array, *, prior: float, max_shape: float = 
         return np.ones(len(clicks))
     shapes = _SHAPES[max_shape >= _SHAPES, None]
     means = np.full(shapes.shape, (n.sum() + (prior or 0.5)) / (t.sum() + prior))
-    for _ in range(_SHRINK_ROUNDS):
+    for _ in range(_SHRINK_ROUNDS):  # find the likeliest mean for each shape
         share = shapes / (shapes + means * t)
         means = (share @ n + (prior or 0.5))[:, None] / (share @ t + prior)[:, None]
     expected = means * t
+    # Poisson counts with gamma rates are negative binomial. This is each shape's log-likelihood.
     logs = gammaln(n + shapes) - gammaln(shapes) - shapes * np.log1p(expected / shapes)
     logs = (logs + n * np.log(expected / (shapes + expected))).sum(axis=1)
     best = np.flatnonzero(logs >= logs.max() - 1)[-1]

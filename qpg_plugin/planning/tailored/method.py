@@ -1,4 +1,9 @@
-"""How a tailored run finds the brightness and the pairing, and learns its source."""
+"""How a tailored run finds the brightness and the pairing, and learns its source.
+
+The pairing says which mode of B goes with each mode of A. The usual pairings have equal mode
+numbers, or mirrored ones: i with d - 1 - i. A pilot is a sweep of populations, and a survey also
+measures the phases. A design is a witness with its counting times.
+"""
 
 import math
 from dataclasses import replace
@@ -57,6 +62,7 @@ class TailoredMethod:
             plan = surveys.population_scan(d, usual_only=usual_only)
         if clicks >= wanted and all(seen.seconds[s.m, s.p] for s in plan.settings):
             return None
+        # Clicks are capped at half, so that a scan of new settings outlasts the pilots so far.
         return Pilot(plan, wanted=wanted, clicks=min(clicks, wanted / 2), seconds=run.seconds)
 
     def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
@@ -101,7 +107,12 @@ def _recent(run: Run, counts: Counts) -> SettingTotals:
 
 
 def _conditions(safeguards: Safeguards, brightness: float) -> Conditions:
-    """Return what a design has to work with, for this rate of converted pairs."""
+    """Return what a design has to work with, for this rate of converted pairs.
+
+    Only four port pairs give `inside`, the share of all pairs that is within the d modes, and
+    `stale`, the share by which the conversion may exceed its calibration. `response[0, 0]` is one
+    over the calibrated conversion of both gates.
+    """
     counts = safeguards.counts
     if not safeguards.conversion:
         return Conditions(tolerances=safeguards.tolerances)
@@ -113,13 +124,18 @@ def _conditions(safeguards: Safeguards, brightness: float) -> Conditions:
 
 
 def _usual_pairing_fits(seen: SettingTotals, counts: Counts) -> bool:
-    """Return whether equal or mirrored mode numbers hold the light, which spares a full scan."""
+    """Return whether equal or mirrored mode numbers hold the light, which spares a full scan.
+
+    With four port pairs, their light is compared with that of all pairs. With one, the brighter of
+    the two pairings has to stand out from the other, and to have clicked in most modes.
+    """
     if counts.readout.transmitted:
         light = (seen.clicks / np.maximum(seen.seconds, 1e-300)).sum()
         return bool(light * counts.readout.response[0, 0] > _USUAL_SHARE * _pair_rate(counts))
-    dim, bright = sorted((seen.clicks.diagonal(), seen.clicks[:, ::-1].diagonal()), key=np.sum)
+    equal, mirrored = seen.clicks.diagonal(), seen.clicks[:, ::-1].diagonal()
+    faint, bright = sorted((equal, mirrored), key=np.sum)
     return bool(
-        bright.sum() > _USUAL_CONTRAST * dim.sum() and np.mean(bright > 0) > _USUAL_SHARE_LIT
+        bright.sum() > _USUAL_CONTRAST * faint.sum() and np.mean(bright > 0) > _USUAL_SHARE_LIT
     )
 
 

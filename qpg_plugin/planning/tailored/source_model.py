@@ -22,7 +22,8 @@ class SourceModel:
 
     `populations[i, j]` belongs to A's mode i and B's mode `pairing[j]`; they add up to 1.
     `bright[i, j]` and `dark[i, j]` are the probabilities at the top and the bottom of the fringe
-    between two matched pairs. `blur[i]` is the variance of `phases[i]`.
+    between two matched pairs, which are `|i, pairing[i]>` and `|j, pairing[j]>`. `blur[i]` is the
+    variance of `phases[i]` while that is small, and 1 for a phase that is unknown.
     """
 
     pairing: Array
@@ -36,11 +37,15 @@ class SourceModel:
     def from_probabilities(
         cls, dimension: int, probability: Callable[[Setting], float]
     ) -> "SourceModel":
-        """Return the model of a source, given each setting's relative count rate."""
+        """Return the model of a source, given each setting's relative count rate.
+
+        The pairing is the one that holds most light. Each phase follows from two quadratures of the
+        fringe with the reference mode. No probability is left below a small floor.
+        """
         d = dimension
         table = np.array([probability(setting) for setting in populations(d)]).reshape(d, d)
         total, floor = table.sum() or 1.0, _LEAST_NOISE / d**2
-        pairing = linear_sum_assignment(-table)[1]
+        _, pairing = linear_sum_assignment(-table)
         table = table[:, pairing] / total
 
         def fringe_ends(i: int, j: int, phase: float) -> Array:
@@ -50,9 +55,11 @@ class SourceModel:
 
         reference, phases = strongest(table.diagonal()), np.zeros(d)
         for j in set(range(d)) - {reference}:
+            # The first end of a fringe minus the second goes as cos(phase - phases[j]).
             cosine, sine = (
                 -np.diff(fringe_ends(reference, j, phase))[0] for phase in (0, np.pi / 2)
             )
+            # Rounding in units of pi makes phases such as 0 and pi exact.
             phases[j] = round(np.arctan2(sine, cosine) / np.pi, 9) * np.pi
         ends = np.zeros((2, d, d))
         for i, j in combinations(range(d), 2):
@@ -96,7 +103,8 @@ class SourceModel:
         """Return the number below which ranks can be ruled out, given all mode pairs and time.
 
         It is the largest eigenvalue of the coherences between matched pairs, scaled by the modes'
-        marginal populations.
+        marginal populations. A maximally entangled state gives d. A fringe's top minus its bottom
+        is the size of its coherence.
         """
         coherence = self.bright - self.dark
         np.fill_diagonal(coherence, self.populations.diagonal())

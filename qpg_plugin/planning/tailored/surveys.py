@@ -1,4 +1,8 @@
-"""Sweeps, and parts of sweeps, that serve learning and carry no bets. Each lasts one second."""
+"""Sweeps, and parts of sweeps, that only learn the source. Each whole sweep lasts one second.
+
+A's mode i and B's mode `pairing[i]` are a matched pair. A fringe is the interference of two matched
+pairs, and an edge names those two. The `star` has the edges from one reference mode to all others.
+"""
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from qpg_plugin.planning.tailored.source_model import SourceModel
 from qpg_plugin.records.plans import TailoredPlan
 
 _DITHER = np.pi / 3  # beside the dark fringe, where a count says most about the phase
+_DARK_SETTINGS = slice(2, 4)  # of the four that `SourceModel.fringe` returns
 # The seconds of a full survey
 _SCAN_S = 0.15  # on the scan of the populations
 _MATCHED_S = 0.15  # further on the matched populations
@@ -46,7 +51,8 @@ def full_survey(model: SourceModel, scan: TailoredPlan) -> TailoredPlan:
 def phase_probes(model: SourceModel, mode_pairs: str, seconds: float) -> dict[Setting, float]:
     """Share out `seconds` among the settings on both flanks of each dark fringe.
 
-    Most time goes to where the phase is least certain.
+    An edge's share goes as the standard error of its phase. It is split among four settings: the
+    two dark ones, each on two flanks.
     """
     edges = model.edges(mode_pairs)
     need = np.sqrt([model.blur[i] + model.blur[j] + 1e-6 for i, j in edges])
@@ -54,5 +60,5 @@ def phase_probes(model: SourceModel, mode_pairs: str, seconds: float) -> dict[Se
         setting: seconds * share / 4
         for edge, share in zip(edges, need / need.sum(), strict=True)
         for offset in (-_DITHER, _DITHER)
-        for setting in model.fringe(*edge, offset)[2:]
+        for setting in model.fringe(*edge, offset)[_DARK_SETTINGS]
     }
