@@ -1,4 +1,8 @@
-"""From an apparatus file: what the lab can show, what limits it, and what to change."""
+"""From an apparatus file: what the lab can show, what limits it, and what to change.
+
+The scaled fidelity is r times the fidelity to a maximally entangled state of r modes, and Schmidt
+number k gives at most k. A lab's `score` is what is left of it after tolerances and shot noise.
+"""
 
 import math
 from collections.abc import Callable
@@ -216,7 +220,7 @@ def _flaws(lab: Lab) -> tuple[Flaw, ...]:
     ideal, flaws = Apparatus(), []
     for key in _FLAWS:
         section, name = key.split(".")
-        if name in lab.apparatus.description().get(section, {}):
+        if name in lab.apparatus.description().get(section, {}):  # which omits ideal values
             mended = knobs.changed(lab, {key: knobs.value_of(ideal, key)})
             if mended:
                 flaws.append(Flaw(key, max(mended.score - lab.score, 0.0)))
@@ -244,13 +248,14 @@ def _changes(old: Apparatus, new: Apparatus) -> tuple[Change, ...]:
 def _with_more_modes(lab: Lab) -> Lab | None:
     """Return the same lab with about a third more modes.
 
-    Return None where a file fixes the number of modes, or no run could have more.
+    Return None where a file fixes the number of modes, no run could have more, or the larger lab
+    cannot be simulated.
     """
     d = lab.dimension
     more = min(max(math.ceil(_MORE_MODES * d), d + _FEWEST_MORE), MAX_BASES_DIMENSION)
     if more == d or fixed_dimension(lab.apparatus):
         return None
-    return knobs.changed(replace(lab, dimension=more), {})
+    return knobs.changed(replace(lab, dimension=more), {})  # with no key changed, it only checks
 
 
 def _notes(lab: Lab, best: Lab) -> tuple[str, ...]:

@@ -37,6 +37,7 @@ def apparatus_changes(
     for name, offsets in (("delay_ps", delays), ("detuning_thz", detunings)):
         old = source.get(name, 0.0)
         changes += _moved(f"source.{name}", old if np.ndim(old) else [old, 0.0], -offsets)
+    # The one width moves by the geometric mean of both photons' factors.
     changes += _moved("modes.fwhm_thz", width, width * (math.sqrt(factors.prod()) - 1))
     return tuple(changes)
 
@@ -56,11 +57,13 @@ def bench_changes(
     for arm, delay, detuning, factor in zip("ab", delays, detunings, factors, strict=True):
         pump, width = configuration[arm]["pump"], configuration[arm]["modes"]["fwhm_thz"]
         center = "bands_thz" if pump.get("bands_thz") else "center_thz"
-        # The stated phase is a series around center_thz, and has to stay the same as that moves.
+        # The stated phase is a Taylor series around center_thz, and has to stay the same as that
+        # moves by the angular frequency `step`. So the series is expanded around the new center,
+        # which changes its delay and its group delay dispersion (gdd); tod is its third order.
         step = -math.tau * detuning if center == "center_thz" else 0.0
         gdd, tod = pump.get("gdd_ps2", 0.0), pump.get("tod_ps3", 0.0)
-        later = -delay + gdd * step + tod * step**2 / 2
-        changes += _moved(f"{arm}.pump.delay_ps", pump.get("delay_ps", 0.0), later)
+        more_delay = -delay + gdd * step + tod * step**2 / 2
+        changes += _moved(f"{arm}.pump.delay_ps", pump.get("delay_ps", 0.0), more_delay)
         changes += _moved(f"{arm}.pump.{center}", pump[center], -detuning)
         changes += _moved(f"{arm}.pump.gdd_ps2", gdd, tod * step)
         changes += _moved(f"{arm}.modes.fwhm_thz", width, width * (factor - 1))

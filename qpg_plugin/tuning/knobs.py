@@ -1,4 +1,8 @@
-"""Search the settings of a lab that need no new hardware: delay, center, mode width, brightness."""
+"""Search the settings of a lab that need no new hardware: delay, center, mode width, brightness.
+
+Each setting is a knob, and is a key of the apparatus file. The search maximizes `Lab.score`, a
+continuous stand-in for the Schmidt number that can be certified. Above 1, it shows entanglement.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -49,13 +53,14 @@ def changed(lab: Lab, values: Values) -> Lab | None:
 def tuned(lab: Lab) -> Lab:
     """Return the lab with each knob in turn at its best."""
     rate_hz = lab.apparatus.source.pair_rate_hz
-    most_rate_hz = MOST_BRIGHTENING * rate_hz if lab.has_best_rate else 0.0
+    # Where nothing limits the brightness, more is always better, so there is no rate to find.
+    is_rate_tuned = lab.has_best_rate and rate_hz > 0
     for _ in range(_MOST_ROUNDS):
         before = lab.score
-        if lab.apparatus.source.is_spectral:  # a state is given in the modes, whatever they are
+        if lab.apparatus.source.is_spectral:  # only a spectrum can be moved against the modes
             lab = with_best_width(_aligned(lab))
-        if most_rate_hz:
-            lab = _with_best_rate(lab, most_rate_hz)
+        if is_rate_tuned:
+            lab = _with_best_rate(lab, MOST_BRIGHTENING * rate_hz)
         if lab.score < before + _GAIN_FOR_ROUND:
             break
     return lab
@@ -88,7 +93,11 @@ def _with_best_rate(lab: Lab, most_hz: float) -> Lab:
 
 
 def _aligned(lab: Lab) -> Lab:
-    """Center the photons on the modes. Where either is not symmetric, search from there."""
+    """Center the photons on the modes, if that raises the score.
+
+    A spectrum, modes or a gate's response from a file may be asymmetric. The best delays and
+    detunings are then searched for as well, for one photon at a time.
+    """
     apparatus = lab.apparatus
     assert apparatus.modes is not None
     delays, detunings, width_thz = _centering(apparatus)
@@ -117,12 +126,16 @@ def _shifted(lab: Lab, key: str, photon: int, step: float) -> Lab:
 
 
 def _centering(apparatus: Apparatus) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-    """Return the delays and detunings that put each photon's mean at 0, and a typical bandwidth."""
+    """Return the delays and detunings that put each photon's mean at 0, and a typical bandwidth.
+
+    The first two are pairs for A and B, in ps and THz. A Gaussian source is centered already.
+    """
     source = apparatus.source
     if not source.jsa:
         width_thz = math.sqrt(source.pump_fwhm_thz * source.phase_matching_fwhm_thz) / 2
         return (0.0, 0.0), (0.0, 0.0), width_thz
     amplitude, *axes = read_jsa(source.jsa, source.jsa_unit or None)
+    # The pump's chirp is a phase that is quadratic in the sum of both angular frequencies.
     chirp = source.chirp_ps2 / 2 * (math.tau * np.add.outer(*axes)) ** 2
     amplitude = amplitude * np.exp(1j * chirp)
     delays, detunings, widths = [], [], []
@@ -132,6 +145,7 @@ def _centering(apparatus: Apparatus) -> tuple[tuple[float, ...], tuple[float, ..
         # A delay is the slope of the spectral phase, which shows between neighboring frequencies.
         neighbors = (rows[:-1].conj() * rows[1:]).sum(axis=1)
         slopes = np.angle(neighbors) / np.diff(axis) / math.tau
+        # Adding 0.0 turns -0.0 into 0.0.
         delays.append(round(-float(np.average(slopes, weights=abs(neighbors) + 1e-300)), 4) + 0.0)
         detunings.append(round(-float(center), 5) + 0.0)
         widths.append(math.sqrt(np.average((axis - center) ** 2, weights=spectrum)))
@@ -141,8 +155,9 @@ def _centering(apparatus: Apparatus) -> tuple[tuple[float, ...], tuple[float, ..
 def _climbed(lab: Lab, values: Callable[[float], Values]) -> Lab:
     """Step a knob uphill until the score falls, and end on the top of a parabola.
 
-    `values` gives the keys for a number of steps. Where the lab shows nothing at all, the search
-    goes on in both directions.
+    `values` gives the keys for a number of steps. If the lab shows no entanglement, the climb
+    starts from the nearest even number of steps that shows some. The best of all the labs that were
+    tried is returned, or `lab` itself if that gains too little.
     """
     tried: dict[float, Lab | None] = {0: lab}
 
@@ -159,7 +174,8 @@ def _climbed(lab: Lab, values: Callable[[float], Values]) -> Lab:
     below, here, above = score(best - 1), score(best), score(best + 1)
     curvature = 2 * here - below - above
     if 0 < curvature < math.inf:
-        score(best + (above - below) / curvature / 2)
+        vertex = best + (above - below) / curvature / 2
+        score(vertex)  # adds that lab to `tried`
     return _better(lab, tried[max(tried, key=score)])
 
 

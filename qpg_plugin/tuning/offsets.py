@@ -26,6 +26,7 @@ _CLEAR_SIGMAS = 2.5  # a smaller offset is not worth touching the lab for
 _NOTED_MISFIT = 0.02  # if a Gaussian leaves more than this unexplained, a note says so
 _MOST_MISFIT = 0.25  # and if more than this, no offsets are given
 _LARGEST_ERROR = 1.0  # in units of the modes' own duration and width
+_DELAY, _DETUNING, _LOG_WIDTH = range(3)  # the quantities of a `GaussianFit`
 _LEARN = "Take a run with --witness bases and without --expect."
 
 
@@ -37,6 +38,7 @@ class Measured:
     error: float
 
     def __str__(self) -> str:
+        """Return `value +/- error`, with enough decimals for two digits of the error."""
         digits = max(1 - math.floor(math.log10(self.error)), 0)
         return f"{self.value:.{digits}f} +/- {self.error:.{digits}f}"
 
@@ -60,7 +62,7 @@ class Offsets(Summarized):
         a, b: Each photon's `delay_ps` and `detuning_thz` against its gate's modes, and the
             `fwhm_thz` of its first Schmidt mode, each with a `value` and a standard `error`.
             `gate_fwhm_thz` is that of the gate's mode 0.
-        relative_delay_ps: A's delay a_less_b B's.
+        relative_delay_ps: A's delay minus B's.
         file: Which file the changes are for: "bench" or "apparatus".
         changes: Each with its `key` and its `old` and `new` value. They take out only what is
             clearly beyond the errors.
@@ -85,7 +87,7 @@ class Offsets(Summarized):
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the headline and the labeled rows that are printed."""
-        rows = []
+        rows = []  # each `Measured` prints itself with its error
         for name, photon in (("A", self.a), ("B", self.b)):
             width = f"{photon.fwhm_thz} THz; the gate's is {photon.gate_fwhm_thz:g} THz"
             rows += [
@@ -113,36 +115,38 @@ def offsets_of(run: Run) -> Offsets:
     """Fit the photons of a run that learned its source in random bases."""
     _check_run(run)
     configuration = _configuration(run)
+    # A bench has a section for each arm. The simulator has one set of modes for both.
     is_bench = "a" in configuration
     sections = [configuration[arm] for arm in "ab"] if is_bench else [configuration] * 2
     modes = [_hermite_gauss(section) for section in sections]
     fit = _fitted(run, modes)
 
-    # The fit gives [delay, detuning, log of the width] of [A, B] in the modes' units.
+    # The fit's values are [quantity, arm], and its covariances [quantity, arm, arm]. Its unit of
+    # frequency is the modes' sigma, and its unit of time is 1 / (2 pi sigma).
     gate_widths = np.array([section.fwhm_thz for section in modes])
     sigmas = gate_widths / FWHM_PER_SIGMA
     units = np.array([1 / (math.tau * sigmas), sigmas, np.ones(2)])
     values = fit.values * units
     covariances = fit.covariances * units[:, :, None] * units[:, None]
     errors = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-    widths = gate_widths * np.exp(values[2])
+    widths = gate_widths * np.exp(values[_LOG_WIDTH])
     a, b = (
         Photon(
-            delay_ps=Measured(float(values[0, arm]), float(errors[0, arm])),
-            detuning_thz=Measured(float(values[1, arm]), float(errors[1, arm])),
-            fwhm_thz=Measured(float(widths[arm]), float(widths[arm] * errors[2, arm])),
+            delay_ps=Measured(float(values[_DELAY, arm]), float(errors[_DELAY, arm])),
+            detuning_thz=Measured(float(values[_DETUNING, arm]), float(errors[_DETUNING, arm])),
+            fwhm_thz=Measured(float(widths[arm]), float(widths[arm] * errors[_LOG_WIDTH, arm])),
             gate_fwhm_thz=float(gate_widths[arm]),
         )
         for arm in (0, 1)
     )
     a_less_b = np.array([1, -1])
     relative = Measured(
-        float(a_less_b @ values[0]), math.sqrt(a_less_b @ covariances[0] @ a_less_b)
+        float(a_less_b @ values[_DELAY]), math.sqrt(a_less_b @ covariances[_DELAY] @ a_less_b)
     )
 
-    delays, detunings, stretches = map(_clear_part, values, covariances)
+    delays, detunings, log_widths = map(_clear_part, values, covariances)
     changes_for = bench_changes if is_bench else apparatus_changes
-    changes = changes_for(configuration, delays, detunings, np.exp(stretches))
+    changes = changes_for(configuration, delays, detunings, np.exp(log_widths))
     notes = _notes(fit, changes)
     if not is_bench and not _is_spectral(configuration):
         changes, notes = (), ("The simulated source is not given as a spectrum; no key moves it.",)
@@ -170,7 +174,7 @@ def _check_run(run: Run) -> None:
         raise InputError(f"This run was told the state, so it has no random bases. {_LEARN}")
     clicks = 0
     if run.windows:
-        counts = run.counts()
+        counts = run.counts()  # whose column 0 holds the converted coincidences
         clicks = int(counts.clicks[np.isin(counts.sweep, surveys), 0].sum())
     if clicks < _FEWEST_CLICKS * d**2:
         raise InputError(
@@ -180,7 +184,7 @@ def _check_run(run: Run) -> None:
 
 
 def _configuration(run: Run) -> dict[str, Any]:
-    """Return what the instrument said of itself, if it is a bench or a simulator."""
+    """Return what a bench or the simulator said of itself, and `{}` for any other instrument."""
     try:
         content = json.loads(run.header.instrument.configuration)
     except ValueError:
@@ -218,6 +222,7 @@ def _fitted(run: Run, modes: list[ModesSection]) -> GaussianFit:
     """Fit a Gaussian joint spectrum, and refuse one that fits badly or is too uncertain."""
     counts, d = run.counts(), run.header.dimension
     # A gate may number its modes in reverse, or flip the sign of every other one.
+    # Row m of `labels[arm]` is the gate's mode m, written in the Hermite-Gauss functions.
     labels = np.array([np.eye(d), np.eye(d)])
     for arm, section in enumerate(modes):
         if section.reverse:
@@ -239,9 +244,11 @@ def _fitted(run: Run, modes: list[ModesSection]) -> GaussianFit:
 
 
 def _clear_part(values: Array, covariance: Array) -> Array:
-    """Return the two photons' offsets, along those directions in which they are not chance.
+    """Return the part of the two photons' offsets that is clearly beyond the errors.
 
-    One combination, such as the delay between them, is often known far better than the other.
+    One combination, such as the delay between them, is often known far better than the other. So
+    the offsets are split along the eigenvectors of their covariance, and a part within
+    `_CLEAR_SIGMAS` standard errors of 0 is dropped.
     """
     variances, directions = np.linalg.eigh(covariance)
     parts = values @ directions

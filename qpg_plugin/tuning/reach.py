@@ -2,6 +2,10 @@
 
 The design and the lengths of its sweeps are those that the run's controller would choose. Each
 sweep is then taken to give its mean evidence.
+
+A rank is a Schmidt number to be ruled out, and ruling out k certifies k + 1. A design tests one
+rank in unbiased bases, behind a filter on each photon. Sharp filters give the best fidelity, and
+mild ones pass more light. Scatter is the relative variance of repeated windows beyond shot noise.
 """
 
 import math
@@ -17,7 +21,7 @@ from scipy.special import rel_entr
 from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.planning.bases.design import FEWEST_TESTS, BasesDesign, Conditions, quickest
 from qpg_plugin.planning.bases.filters import Filters, best_filters
-from qpg_plugin.planning.bases.knowledge import Knowledge
+from qpg_plugin.planning.bases.knowledge import Census, Knowledge
 from qpg_plugin.planning.request import Request
 from qpg_plugin.planning.standing import Standing
 from qpg_plugin.planning.timing import Prospect
@@ -114,7 +118,10 @@ class Lab:
 
     @cached_property
     def reach(self) -> Reach:
-        """What a typical run certifies: the highest rank whose test fits into the time."""
+        """What a typical run certifies: one more than the highest rank whose test fits the time.
+
+        The search starts at the rank that `score` suggests, and moves by one rank at a time.
+        """
         best = Reach(1, 0.0, 0.0, self.scaled_fidelity)
         low, high = 1, min(math.ceil(self.scaled_fidelity), self.dimension) - 1
         rank = min(max(int(self.score), low), high)
@@ -133,8 +140,10 @@ class Lab:
         """The largest scaled fidelity behind any filters, with no limit on the time."""
         best = 1.0
         for size in self._sizes():
+            # Filters of r modes give at most r, so a size below the best so far cannot win.
             if size > best and (filters := self._filters(size)):
-                best = max(best, size * filters[0].fidelity)
+                sharpest = filters[0]
+                best = max(best, size * sharpest.fidelity)
         return best
 
     @cached_property
@@ -157,7 +166,11 @@ class Lab:
 
     @cached_property
     def has_best_rate(self) -> bool:
-        """Whether anything in the apparatus makes a source too bright."""
+        """Whether anything in the apparatus makes a source too bright.
+
+        A pulsed source always has such a limit. Otherwise an enormous pair rate is tried, to see
+        whether it scores worse or shows no entanglement.
+        """
         if self.apparatus.source.repetition_rate_hz:
             return True
         blinding = self.with_values({"source.pair_rate_hz": _BLINDING_HZ})
@@ -209,6 +222,7 @@ class Lab:
         detected_hz = self.apparatus.source.pair_rate_hz * detectors.converted_efficiency
         for arm, gains in enumerate(self._gains):
             singles_hz = detected_hz * self._simulator.optics.most_converted(arm) * gains.mean()
+            # The share of the time in which a detector is not dead after a click.
             live = 1 / (1 + (singles_hz + detectors.dark_rate_hz) * detectors.dead_time_s)
             brightness *= float(gains.mean() * live)
         return brightness
@@ -242,13 +256,16 @@ class Lab:
         """Return the scaled fidelity that all bases behind these filters should just rule out.
 
         A share `(r - k) / (r + 1)` of the outcomes is unmatched at the scaled fidelity k. N counts
-        tell two such shares apart if N times their relative entropy is the evidence needed.
+        tell two such shares apart if N times their relative entropy is the evidence needed. So this
+        solves for the least share that the expected counts rule out, raises it for the tolerances,
+        and converts it back to k. The result is 0 if the counts are too few to rule out any share.
         """
         size, header = filters.size, self._run.header
+        # `chance` is the mean probability of one pair of kets, and a window counts `rows` of those.
         chance = filters.through / (np.linalg.norm(filters.a) * np.linalg.norm(filters.b)) ** 2
         rows = math.prod(min(count, size) for count in header.outputs)
         clicks = _TIMING_GAIN * self.time_s * self._brightness * chance * rows
-        needed = 1 - math.log(1 - self.confidence)
+        needed = 1 - math.log(1 - self.confidence)  # with one nat for not knowing the best bets
         unmatched, nearly_all = max(1 - filters.fidelity, 0) * size / (size + 1), 1 - 1e-12
 
         def surplus(share: float) -> float:
@@ -259,11 +276,12 @@ class Lab:
             return 0.0
         share = brentq(surplus, unmatched, nearly_all)
         error = header.tolerances.as_efficiency
+        # At worst, the unmatched rows are too efficient and the matched ones too inefficient.
         odds = share / (1 - share) * (1 + error) / (1 - error)
         return float(size - (size + 1) * odds / (1 + odds))
 
     def _times(self, rank: int) -> tuple[float, float]:
-        """Return the counting time and the lab time that should rule out this rank."""
+        """Return the counting time and the lab time for ruling out this rank, or infinities."""
         standing, header = _MeanStanding(self._run), self._run.header
         conditions = Conditions(
             standing.budget,
@@ -285,7 +303,8 @@ class Lab:
         switch_s = design.conditions.switch_s
         counting_s = switching_s = 0.0
         for sweep in range(_MOST_SWEEPS):
-            standing.allow_for(self._scatter(design, counting_s if sweep > 1 else 0.0))
+            repeated_s = counting_s if sweep > 1 else 0.0  # a repeat takes two finished sweeps
+            standing.allow_for(self._scatter(design, repeated_s))
             prospect = Prospect(design, standing)
             is_followed = sweep + 1 < FEWEST_TESTS
             length_s, passes = prospect.sweep(spent_s=counting_s, is_followed=is_followed)
@@ -303,7 +322,11 @@ class Lab:
         return math.inf, math.inf
 
     def _census(self, design: BasesDesign) -> tuple[float, int]:
-        """Return the counting time and the windows that limit the light which filters leave out."""
+        """Return the counting time and the number of windows of the design's census.
+
+        A census counts random kets, to limit the light in the modes that the filters leave out.
+        Both numbers are 0 if the filters keep all modes.
+        """
         model = self._seen.model
         knowledge = Knowledge(
             model,
@@ -312,16 +335,20 @@ class Lab:
             needed=design.conditions.budget.needed,
             learning_s=math.inf,
             survey_s=math.inf,
-            census=(0.0, 0.0),
+            census=Census(clicks=0.0, seconds=0.0),
         )
         pilot = knowledge.pilot_for(design, np.random.default_rng(0))
         return (pilot.seconds, len(pilot.plan.settings)) if pilot else (0.0, 0)
 
     def _scatter(self, design: BasesDesign, repeated_s: float) -> Scatter:
-        """Return the scatter that a run allows for, after repeats that took so long in all."""
-        size = float(np.linalg.norm(design.clicks_hz)) * repeated_s / FEWEST_TESTS
-        still_open = _REPEAT_LIMIT / size if size else math.inf
-        drift = self.apparatus.source.drift**2 / 2
+        """Return the scatter that a run allows for, after repeats that took so long in all.
+
+        It is the true variance, plus as much as the repeats cannot yet rule out. That allowance
+        ends at `UNSEEN` for the brightness, and at `UNSEEN_OUTPUTS` for unequal outputs.
+        """
+        counts_norm = float(np.linalg.norm(design.clicks_hz)) * repeated_s / FEWEST_TESTS
+        still_open = _REPEAT_LIMIT / counts_norm if counts_norm else math.inf
+        drift = self.apparatus.source.drift**2 / 2  # the variance of a sine with that amplitude
         brightness = max(drift, min(drift + still_open, UNSEEN))
         if self._run.header.outputs == (1, 1):
             return Scatter(brightness)

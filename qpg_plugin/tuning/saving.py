@@ -23,6 +23,7 @@ def save_apparatus(apparatus: Apparatus, path: Path) -> None:
     content = apparatus.description() or {"source": {"state": "maximal"}}  # never an empty file
     for (section, key), file in named_files(apparatus).items():
         content[section][key] = _relative(file, path.parent)
+    # The first line marks the file as a result that a command can make again.
     lines = [f"{TUNED_SIGNATURE.decode()}.", f"format_version = {apparatus.format_version}"]
     for section, keys in content.items():
         lines += ["", f"[{section}]", *(f"{key} = {as_toml(value)}" for key, value in keys.items())]
@@ -37,7 +38,8 @@ def as_toml(value: object) -> str:
         letter if " " <= letter <= "~" and letter not in '"\\' else f"\\U{ord(letter):08x}"
         for letter in value
     )
-    # Within single double quotes, `read_toml` would take a backslash for that of a Windows path.
+    # A text with escapes gets triple quotes. Between ordinary quotes, `read_toml` would take each
+    # backslash for that of a Windows path.
     return f'"{value}"' if escaped == value else f'"""{escaped}"""'
 
 

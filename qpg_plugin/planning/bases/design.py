@@ -1,4 +1,11 @@
-"""Choose the filters, the number of bases and the times that rule out a rank fastest."""
+"""Choose the filters, the number of bases and the times that rule out a rank fastest.
+
+A rank is a Schmidt number to be ruled out. Each photon is measured in `count` unbiased bases behind
+a filter that keeps `size` modes; `certify/bases.py` has the witness. A row is one ket of A with one
+of B, and a window counts all the rows that are on the gates' outputs at once. A row's bet is its
+weight over its counting time, and each click adds `log(1 - bet)` to the log evidence. A tilted ket
+is one that a gate selects wrongly, within the mode tolerance.
+"""
 
 import math
 from collections.abc import Iterator
@@ -30,25 +37,25 @@ FEWEST_TESTS = 2  # sweeps that carry bets, so that drift has a chance to show
 
 # Counting times
 _LARGEST_BET = 0.95  # one stray count may cost at most three nats
-_BETS = _LARGEST_BET * 1.3 ** np.arange(-32, 14)  # to try as a window's largest in size
+_BETS = _LARGEST_BET * 1.3 ** np.arange(-32, 14)  # the sizes to try for a window's largest bet
 _ROUNDS = 20  # at most, in the search for the best times
 _CONVERGED = 1.001  # a round that raises the growth by a smaller factor is the last
 _LEAST_TIME = 0.02  # of a sweep's mean window, so that every row is really counted
 
 # The designs that are tried
 _BASIS_COUNTS = (2, 3, 4, 6, 8, 12, 18, 32, 65)
-_FIRST_BASIS_COUNTS = (3, 8)  # with which, and with all, the filters are compared
+_FIRST_BASIS_COUNTS = (3, 8)  # filters are compared with these, and with the most bases
 _SPARE_MODES = (1, 2, 3, 5, 8, 13, 21, 64)  # that the filters keep beyond the rank
 _SHARPEST = 0.002  # the least weight on the rate, in `best_filters`
-_RATE_WEIGHTS = (0.15, 0.5)  # of the fidelity's margin
+_RATE_WEIGHTS = (0.15, 0.5)  # further ones, over the fidelity's lead on rank / size
 _SAME_LIGHT = 0.01  # milder filters that pass the same light, to this share, end the search
 
 # What a design costs and gains
 _WINDOW_S = 1e-5  # of computing, for each mode and each window of a sweep
 _ROW_S = 1e-7  # of computing, for each mode and each row
 _MANY_WINDOWS = 2000  # in a sweep; beyond that, further bases have to ...
-_WORTH_EBITS = 1.1  # times the lab time is spent to do without filters
 _WORTH_MANY = 0.7  # ... cut the lab time to this share
+_WORTH_EBITS = 1.1  # a design without filters may take this many times as long, and still be chosen
 _NOISE_CREDIT = 0.3  # of what few bases seem to gain from avoiding the noise of a fitted model
 
 # The charge for tilted kets is estimated from these pairs of offset and slope.
@@ -61,9 +68,10 @@ _TILT_BY_FILTER = (0.6, 1.4)  # against the log of the filter's condition number
 class Conditions:
     """What a design has to fit. `count` is the number of bases, or 0 for the best.
 
-    `brightness` is the rate of all pairs of modes together, and `least_total_hz` a measured one
-    for the limit on the light that the filters leave out. `is_fitted` says that the model comes
-    from counts.
+    `budget` holds the errors of the apparatus that the test allows for. `brightness` is the rate of
+    all pairs of modes together, according to the model. `least_total_hz` is that rate as measured
+    in random bases, or 0. The larger of the two limits the light that the filters leave out.
+    `is_fitted` says that the model comes from counts.
     """
 
     budget: ErrorBudget
@@ -160,9 +168,15 @@ class BasesDesign:
         return np.asarray(probabilities * self.conditions.brightness)
 
     def penalty(self, scatter: Scatter) -> float:
-        """Return the log evidence that this scatter takes from a sweep of one second."""
+        """Return the log evidence that this scatter takes from a sweep of one second.
+
+        A stake s is a bet times its expected clicks. If the rate behind it scatters with the
+        relative variance v, the mean e-value grows by about `exp(v s^2 / 2)`, and the test takes
+        that off.
+        """
         layout, timing = self._typical
         stakes = layout.cells(self._weights * self._probabilities) * timing.scale
+        # The axes become [window, output of A, output of B].
         stakes = stakes.reshape(len(stakes), layout.a.shape[1], -1) * self.conditions.brightness
         # A change of brightness moves a whole window; an efficiency moves one output, or one pair.
         by_window = (stakes.sum(axis=(1, 2)) ** 2).sum()
@@ -171,7 +185,7 @@ class BasesDesign:
 
     @property
     def most_passes(self) -> int:
-        """How often one sweep may go over the bases."""
+        """How often one sweep may go over the bases, and stay within half of `_MANY_WINDOWS`."""
         return max(_MANY_WINDOWS // 2 // self.windows, 1)
 
     def plan(self, generator: np.random.Generator, passes: int = 1) -> Plan:
@@ -184,7 +198,7 @@ class BasesDesign:
             count=self.count,
             filter_a=model.modes_a @ self.filters.a,
             filter_b=model.modes_b @ self.filters.b,
-            scale=timing.scale * passes,
+            scale=timing.scale * passes,  # the test divides by a row's seconds in all passes
             spectrum=(self.ideal or model).spectrum,
             total_rate_hz=self.conditions.total_rate_hz,
         )
@@ -193,8 +207,13 @@ class BasesDesign:
 
     @cached_property
     def _weights(self) -> Array:
-        """The weights as the test will use them, as `[basis, i, j]`."""
+        """The weights with their allowances for the tolerances, as `[basis, i, j]`.
+
+        A rough design skips the slow search for tilted kets, and widens the efficiency tolerance
+        instead.
+        """
         conditions = self.conditions
+        # `seen` is the light behind the filters, added up over the bases, for a trace of 1.
         seen = self.bases.norms @ self._probabilities.ravel()
         trace_limit = conditions.total_rate_hz / conditions.brightness / seen
         witness, budget = self.bases.against(self.rank, 1.0, trace_limit), conditions.budget
@@ -202,18 +221,20 @@ class BasesDesign:
             charge = self._tilt_charge(seen) * math.sqrt(conditions.mode_tolerance)
             efficiency = budget.efficiency + charge
             budget = replace(budget, efficiency=min(efficiency, LARGEST_EFFICIENCY), padding=None)
-        return budget.bets(witness, np.ones(len(self.bases.norms))).reshape(
-            self._probabilities.shape
-        )
+        one_second_each = np.ones(len(self.bases.norms))  # so that the bets equal the weights
+        return budget.bets(witness, one_second_each).reshape(self._probabilities.shape)
 
     def _tilt_charge(self, seen: float) -> float:
-        """Estimate the error of efficiency that costs as much as tilted kets, for a tilt of 1.
+        """Estimate the error of efficiency that costs as much as tilted kets.
+
+        The result is still to be multiplied by the root of the mode tolerance.
 
         The numbers were fitted to what the search charges on a published gate, from 5 to 12 modes.
         Strong filters and few bases cost more, and so does light in the modes that are left out.
         """
         size = self.filters.size
         if size < self.model.dimension:
+            # One over the light that would pass the filters, if their mean squared gain were 1.
             dimming = self.bases.norms.sum() / size**2 / seen
             offset, slope = _TILT_BY_BASES_SOME_MODES
             return math.sqrt(dimming) * (offset + slope / self.count)
@@ -228,7 +249,11 @@ class BasesDesign:
         return self._probabilities_for(self.model)
 
     def _probabilities_for(self, model: SchmidtModel) -> Array:
-        """Return the rows' probabilities, as `[basis, i, j]`."""
+        """Return the rows' probabilities, as `[basis, i, j]`.
+
+        For a fitted model and fewer than all `size + 1` bases, the unmatched rows (i != j) may be
+        raised for caution.
+        """
         a, b = self.bases.kets
         probabilities = abs(a) ** 2 @ model.noise @ abs(b.mT) ** 2
         for ket in model.own_kets:
@@ -240,6 +265,7 @@ class BasesDesign:
             unmatched, norms = self.bases.unmatched, self.bases.norms.reshape(probabilities.shape)
             here = np.average(unmatched, weights=(norms * probabilities).ravel())
             counted_on = max(here, everywhere - _NOISE_CREDIT * (everywhere - here))
+            # This ratio of odds takes the unmatched share from `here` to `counted_on`.
             odds = counted_on / (1 - counted_on) * (1 - here) / here
             probabilities *= np.where(unmatched, odds, 1).reshape(probabilities.shape)
         return np.asarray(probabilities)
@@ -262,11 +288,14 @@ class BasesDesign:
     def _timed(self, layout: Layout) -> _Timing:
         """Share out one second among the windows.
 
-        With `u = scale / time`, a window gains `time * g(u)`, where `g = sum p log(1 - u w)`. For
-        a trial growth G, each window's best u maximizes `(g - G) / u`; then G is updated.
+        With `u = scale / time`, a window gains `time * g(u)`, where `g = sum p log(1 - u w)` over
+        its rows with the probabilities p and the weights w. The growth G is the sum of those gains
+        over the sum of the times. Dinkelbach's method maximizes that ratio: for a trial G, each
+        window's best u on a grid maximizes `(g - G) / u`; then G is updated. The growth is at least
+        0, and is that from before the shortest windows are lengthened to `_LEAST_TIME`.
         """
         weights, probabilities = layout.cells(self._weights), layout.cells(self._probabilities)
-        u = _BETS / abs(weights).max(axis=1, keepdims=True)
+        u = _BETS / abs(weights).max(axis=1, keepdims=True)  # as [window, place on the grid]
         gains = np.empty_like(u)
         for place, trial in enumerate(u.T):
             bets = trial[:, None] * weights
@@ -316,7 +345,10 @@ def _unfiltered_if_cheap(best: BasesDesign, evidence: float) -> BasesDesign:
 def _quickest_of_size(
     model: SchmidtModel, rank: int, size: int, conditions: Conditions, evidence: float
 ) -> BasesDesign | None:
-    """Choose among the filters that keep `size` modes, and then the number of bases."""
+    """Choose among the filters that keep `size` modes, and then the number of bases.
+
+    Return None if none of them gains any evidence.
+    """
     most = most_bases(size)
     if conditions.count:
         counts = [min(conditions.count, most)]
@@ -337,7 +369,10 @@ def _quickest_of_size(
 
 
 def _best_count(best: BasesDesign, counts: list[int], evidence: float) -> BasesDesign:
-    """Try more bases for as long as that saves time, and then fewer."""
+    """Try more bases for as long as that saves time, and then fewer.
+
+    `counts` are the numbers of bases to choose from, in rising order.
+    """
     more = [count for count in counts if count > best.count]
     fewer = [count for count in counts if count < best.count]
     for others in (more, fewer[::-1]):
@@ -353,7 +388,8 @@ def _best_count(best: BasesDesign, counts: list[int], evidence: float) -> BasesD
 def _sizes(dimension: int, rank: int, conditions: Conditions) -> list[int]:
     """Return the numbers of modes that the filters might keep.
 
-    A charge for crosstalk rests on the whole trace, and so needs all modes.
+    A charge for crosstalk rests on the whole trace, and so needs all modes. Sizes that lack the
+    requested number of unbiased bases are dropped, unless that would leave none.
     """
     if conditions.budget.crosstalk:
         return [dimension]
@@ -362,7 +398,11 @@ def _sizes(dimension: int, rank: int, conditions: Conditions) -> list[int]:
 
 
 def _filters(model: SchmidtModel, rank: int, size: int) -> Iterator[Filters]:
-    """Yield filters from sharp to mild, if any can show more than this rank."""
+    """Yield filters from sharp to mild, if any can show more than this rank.
+
+    Sharp filters give the best fidelity, and mild ones pass more light. The rank allows a fidelity
+    of `rank / size`. The sharpest filters only measure the lead on that, and are not yielded.
+    """
     filters = best_filters(model, size, _SHARPEST)
     margin = filters.fidelity - rank / size if filters else 0.0
     for weight in _RATE_WEIGHTS:

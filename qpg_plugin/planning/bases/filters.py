@@ -4,7 +4,7 @@ Filters F and G are d x r matrices, in the Schmidt modes of the model. Behind th
 amplitudes K has the amplitudes `F^dagger K G*`. With G fixed, the fidelity to the maximal state of
 r modes is a ratio of two quadratic forms in F, so the best F is a generalized eigenvector; and
 likewise for G. Such filters even out the amplitudes, and also steer clear of noise that has a
-structure.
+structure. A filter's gains are its singular values.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,10 @@ _NEARLY_EVEN = 0.7  # the ratio of a filter's gains above which doing without it
 
 
 class Filters(NamedTuple):
-    """F and G, the `fidelity` behind them, and the share of the light that they let `through`."""
+    """F and G, the `fidelity` behind them, and the share of the light that they let `through`.
+
+    `a` is F and `b` is G. Each is scaled so that its largest gain is 1.
+    """
 
     a: Array
     b: Array
@@ -35,8 +38,12 @@ class Filters(NamedTuple):
         return int(self.a.shape[1])
 
     def unmatched_in_all_bases(self, model: SchmidtModel) -> float:
-        """Return the share of unmatched outcomes in all bases together: `(1 - F) r / (r + 1)`."""
-        fidelity = _improved(self.a, self.b, model.own_kets, model.noise, 1.0)[1]
+        """Return the share of unmatched outcomes in a full set of r + 1 unbiased bases.
+
+        An outcome is unmatched if A and B are found in kets with different numbers. The share is
+        `(1 - fidelity) r / (r + 1)`, with the fidelity of this `model` behind the filters.
+        """
+        _, fidelity, _ = _improved(self.a, self.b, model.own_kets, model.noise, 1.0)
         return (1 - fidelity) * self.size / (self.size + 1)
 
 
@@ -46,11 +53,13 @@ def best_filters(
     """Maximize `fidelity * rate^rate_weight`. Return None if that shuts out one of the modes.
 
     A filter that evens out the amplitudes fully spends most of the time on the weakest modes. The
-    weight on the count rate acts as white noise, which makes it milder.
+    weight on the count rate acts as white noise, which makes it milder. The filters keep `size`
+    modes. They are improved in turn from `start`, up to a limit on the rounds, so the maximum is
+    local and approximate.
     """
     if start:
         a, b = start.a, start.b
-    else:
+    else:  # each photon's filter makes up for the square root of each amplitude
         gains = np.maximum(model.amplitudes[:size] / model.amplitudes[0], _WEAKEST) ** -0.5
         a = b = np.eye(model.dimension, size) * gains
     kets, score = model.own_kets, -np.inf
@@ -64,11 +73,15 @@ def best_filters(
     if min(gains_a[-1] / gains_a[0], gains_b[-1] / gains_b[0]) < _LEAST_GAIN:
         return None
     a, b = a / gains_a[0], b / gains_b[0]
+    # `rate` is for filters of unit norm, and grows with the squared norm of each.
     return Filters(a, b, fidelity, float(rate * np.vdot(a, a).real * np.vdot(b, b).real))
 
 
 def unitary_parts(model: SchmidtModel, filters: Filters) -> Filters | None:
-    """Return the same choice of bases with no filtering, if the filters hardly filter anyway."""
+    """Return the unitary factors of the filters' polar decompositions, which filter nothing.
+
+    Return None if the filters leave out modes, or if their gains are far from even.
+    """
     if filters.size < model.dimension:
         return None
     parts = []
@@ -79,7 +92,7 @@ def unitary_parts(model: SchmidtModel, filters: Filters) -> Filters | None:
         parts.append(left @ right)
     a, b = parts
     _, fidelity, light = _improved(a, b, model.own_kets, model.noise, 1.0)
-    return Filters(a, b, fidelity, light * filters.size**2)
+    return Filters(a, b, fidelity, light * filters.size**2)  # a unitary's squared norm is r
 
 
 def _improved(
@@ -90,6 +103,14 @@ def _improved(
     `varied` is that filter and `fixed` the other photon's. The state is the mixture of
     `kets[n, i, j]` and the populations `noise[i, j]`. Return the better filter, and from before the
     step the fidelity and the light that passes filters of unit norm.
+
+    With F varied and G fixed, let `H_n = K_n G*`, and let R be the first photon's reduced state
+    behind G. Then `light = Tr(F^dagger R F)`, and
+
+        fidelity = (sum_n |Tr(F^dagger H_n)|^2 + sum_ij noise_ij |(F G^T)_ij|^2) / (r light).
+
+    The step applies the form of the first sum to F, and then the inverse of R. White noise is added
+    to R for the `rate_weight`.
     """
     varied, fixed = varied / np.linalg.norm(varied), fixed / np.linalg.norm(fixed)
     half_filtered = kets @ fixed.conj()
@@ -109,12 +130,14 @@ def aligned_with_noise(model: SchmidtModel, filters: Filters) -> Filters:
     Behind the filters, a further ket is an operator X on one photon of the maximal state. In the
     eigenbasis of X it gives only matched outcomes. That matters where few bases are measured.
     """
-    seen = filters.a.conj().T @ model.own_kets @ filters.b.conj()
+    seen = filters.a.conj().T @ model.own_kets @ filters.b.conj()  # the X of each ket
     identity = np.eye(filters.size)
+    # The part of X along the identity is the maximal state itself, and so is no noise.
     seen = seen - np.trace(seen, axis1=1, axis2=2)[:, None, None] * identity / filters.size
     hermitian = np.concatenate([seen + seen.conj().mT, 1j * (seen - seen.conj().mT)])
     flat = hermitian.reshape(len(hermitian), -1)
     # The main noise is the principal component of the traceless Hermitian parts of all X.
-    main = np.linalg.eigh((flat.conj() @ flat.T).real)[1][:, -1] @ flat
-    turn = np.linalg.eigh(main.reshape(identity.shape))[1]
+    gram = (flat.conj() @ flat.T).real
+    main = np.linalg.eigh(gram).eigenvectors[:, -1] @ flat
+    turn = np.linalg.eigh(main.reshape(identity.shape)).eigenvectors
     return filters._replace(a=filters.a @ turn, b=filters.b @ turn.conj())

@@ -1,9 +1,13 @@
-"""What a run in unbiased bases knows of its source: what it was told, or what it has learned."""
+"""What a run in unbiased bases knows of its source: what it was told, or what it has learned.
+
+The source is modeled as a leading ket, further kets and incoherent noise. A design is a test that
+is to rule out one Schmidt number, its rank. A survey is a sweep in random bases that only learns.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +34,13 @@ _CENSUS_CLICKS = 60  # give the light of all modes to 13%
 _CENSUS_WINDOWS = 150  # at most, drawn from one pair of random bases
 
 
+class Census(NamedTuple):
+    """What has been counted with random kets, to measure the light of all modes together."""
+
+    clicks: float
+    seconds: float
+
+
 @dataclass(frozen=True, eq=False)
 class Knowledge:
     """A `model` of the source, with its uncertainty.
@@ -39,9 +50,8 @@ class Knowledge:
     what learning could bring. `needed` is the log evidence that rules out a rank; for `learning_s`
     and `survey_s`, see `planning.method.Knowledge`.
 
-    `census` holds the clicks and seconds of the rows that sample all modes alike, or None if the
-    model has been fitted to such rows. `phases` are random phase factors for the modes of the next
-    design.
+    `census` is None unless the model was given, since surveys measure the light of all modes
+    anyway. `phases` are random phase factors for the modes of the next design.
     """
 
     model: SchmidtModel
@@ -52,7 +62,7 @@ class Knowledge:
     survey_s: float
     is_fitted: bool = False
     may_be_wrong: bool = False
-    census: tuple[float, float] | None = None
+    census: Census | None = None
     phases: Array | None = None
     _designs: dict[tuple[int, float], BasesDesign | None] = field(default_factory=dict, init=False)
 
@@ -76,7 +86,9 @@ class Knowledge:
         variances = self.variances * variance_share
         amplitudes = self.model.amplitudes
         lost = min(float(variances.sum()), _MOST_INFIDELITY)
-        if self.is_fitted:  # errors spread the amplitudes, so they are drawn together again
+        if self.is_fitted:
+            # Errors spread the Schmidt amplitudes, so shrink them toward their mean. Half of the
+            # infidelity, the Hermitian part of the error, is taken to be in their squared spread.
             spread = amplitudes - amplitudes.mean()
             real_share = max(1 - self.ket_infidelity / 2 / (spread @ spread + 1e-300), 0)
             amplitudes = amplitudes.mean() + spread * real_share
@@ -88,7 +100,11 @@ class Knowledge:
 
     @cached_property
     def best_case(self) -> SchmidtModel:
-        """The best that the source may yet turn out to be."""
+        """The best that the source may yet turn out to be. A given model is taken as it is.
+
+        Each mode of a fitted model gains the variance of its amplitudes, and only a `share` of the
+        noise is kept: the less, the more uncertain the fit is. The trace is not restored to 1.
+        """
         model = self.model
         if not self.is_fitted:
             return model
@@ -106,7 +122,11 @@ class Knowledge:
     def design(
         self, rank: int, *, variance_share: float = 1.0, exact: bool = False
     ) -> BasesDesign | None:
-        """Return the quickest test of a rank. An `exact` one has been searched for tilted kets."""
+        """Return the quickest test of a rank, or None if no test gains evidence.
+
+        A rough design only estimates the cost of kets that the gates select wrongly, and an `exact`
+        one searches for the worst. Designs are cached, and an exact one replaces the rough one.
+        """
         if not self.is_fitted:  # more counts teach a given model nothing
             variance_share = 1.0
         key = rank, variance_share
@@ -140,14 +160,16 @@ class Knowledge:
         """
         assert isinstance(design, BasesDesign)
         d, outputs = self.model.dimension, self.conditions.outputs
-        if self.census is None or self.census[0] >= _CENSUS_CLICKS or design.filters.size == d:
+        if self.census is None or self.census.clicks >= _CENSUS_CLICKS or design.filters.size == d:
             return None
         a, b = (random_bases(d, 1, generator) for _ in "ab")
         settings = Layout.draw(1, d, outputs, generator).settings(a, b)
         sample = generator.permutation(len(settings))[:_CENSUS_WINDOWS]
         plan = Plan.even(tuple(settings[place] for place in sample), 1.0)
         clicks, seconds = self.census
-        if not seconds:  # go by the brightness that the model implies
+        if not seconds:
+            # No census has run yet, so time the first by the model's brightness. Reporting half of
+            # the clicks makes the controller count for a little longer than these seconds.
             clicks, seconds = _CENSUS_CLICKS / 2, _CENSUS_CLICKS / self.conditions.brightness
             seconds *= windows_for(1, d, outputs)
         return Pilot(plan, wanted=_CENSUS_CLICKS, clicks=clicks, seconds=seconds, purpose=CENSUS)
@@ -155,11 +177,12 @@ class Knowledge:
     def survey(self, length_s: float, generator: np.random.Generator) -> Plan:
         """Return independent random bases on A and B, which see errors of the ket in first order.
 
-        Once the modes are roughly known, the weak ones get more weight. One pair of bases is
-        measured twice, so that the repeats can show how little the source drifts.
+        Once the modes are roughly known, the weak ones get more weight. One pair of bases is then
+        also measured twice, so that the repeats can show how little the source drifts.
         """
         model, conditions, d = self.model, self.conditions, self.model.dimension
         is_lost = not self.is_fitted or self.ket_infidelity > LOST_INFIDELITY
+        # `basis_s` is the counting time that makes one more basis worth its switching.
         basis_s = windows_for(1, d, conditions.outputs) * conditions.switch_s * _WINDOW_OF_SWITCHING
         count = min(length_s / (basis_s or 1e-300), _MOST_BASES, _MOST_SURVEY_ROWS / d**2)
         count = max(int(count), FIRST_SURVEY_BASES if is_lost else _FEWEST_BASES)
@@ -179,6 +202,7 @@ class Knowledge:
         """Name what keeps any amount of counting from ruling out this rank, and what would help."""
         model = self.cautious_model(0.0 if self.is_fitted else 1.0)
         noise = f"{model.impurity:.1%} of noise"
+        # The tolerances are to blame if a design exists without them.
         budget = replace(self.conditions.budget, efficiency=0.0, crosstalk=0.0, padding=None)
         if quickest(model, rank, replace(self.conditions, budget=budget, mode_tolerance=0.0), 1.0):
             return (
@@ -194,7 +218,8 @@ class Knowledge:
         """Return the design with random phases on its modes, and with its `ideal` model.
 
         New phases make new bases, which teach the fit more. A model with further kets gets none,
-        since its bases may be aligned with them.
+        since its bases may be aligned with them. B's phases undo A's, so the leading ket passes the
+        filters as before.
         """
         filters = design.filters
         if self.phases is not None and not len(self.model.others):

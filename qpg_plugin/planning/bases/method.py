@@ -1,4 +1,9 @@
-"""How a run in unbiased bases finds the brightness and learns its source."""
+"""How a run in unbiased bases finds the brightness and learns its source.
+
+A survey is a sweep in random bases, to which a `SchmidtModel` is fitted: a leading ket with d^2
+amplitudes, further kets, and incoherent noise. A row is the counts of one pair of kets in one
+window. `clicks[:, 0]` are the rows' coincidences, since a run in bases counts only converted ports.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +16,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases, unbiased_bases
 from qpg_plugin.physics.poisson import deviances, log_likelihood
 from qpg_plugin.planning.bases.design import FEWEST_TESTS, Conditions
-from qpg_plugin.planning.bases.knowledge import LOST_INFIDELITY, Knowledge
+from qpg_plugin.planning.bases.knowledge import LOST_INFIDELITY, Census, Knowledge
 from qpg_plugin.planning.method import CENSUS, SURVEY, Pilot, purpose_of
 from qpg_plugin.planning.outputs import Layout, sweep_generator, windows_for
 from qpg_plugin.planning.standing import Standing
@@ -61,18 +66,21 @@ class BasesMethod:
             return None
         d, outputs, expected = self._header.dimension, self._header.outputs, self._expected
         if expected:
-            fourier = unbiased_bases(d, 2)[1:]
+            fourier = unbiased_bases(d, 2)[1:]  # as [basis, ket, mode], with only that one basis
             a, b = fourier @ expected.modes_a.T, fourier.conj() @ expected.modes_b.T
         else:
             count = 1 if max(outputs) > 1 else _PILOT_BASES
             a, b = (random_bases(d, count, generator) for _ in "ab")
         # Each basis gets one window, with its first kets on the outputs.
-        kets = (np.tile(range(min(size, d)), (len(a), 1)) for size in outputs)
-        plan = Plan.even(Layout(np.arange(len(a)), *kets).settings(a, b), 1.0)
+        on_a, on_b = (np.tile(range(min(size, d)), (len(a), 1)) for size in outputs)
+        plan = Plan.even(Layout(np.arange(len(a)), on_a, on_b).settings(a, b), 1.0)
         return Pilot(plan, wanted=_PILOT_CLICKS, clicks=counts.clicks.sum(), seconds=run.seconds)
 
     def learn(self, run: Run, counts: Counts, standing: Standing) -> Knowledge:
-        """Fit the source once it has been surveyed. Until then, go by what was expected."""
+        """Fit the source once it has been surveyed. Until then, go by what was expected.
+
+        With no expected state either, the model is almost pure white noise, so a survey follows.
+        """
         if any(purpose_of(plan) == SURVEY for plan in run.plans):
             return self._fitted(run, counts, standing)
         if self._expected:
@@ -108,6 +116,7 @@ class BasesMethod:
         model = fit_source(counts, last, tries=fresh_starts)
         variances = amplitude_variances(model, counts)
         step = _LEARNING_STEP if variances.sum() > _SETTLED_INFIDELITY else _SETTLED_STEP
+        # A spawned generator keeps these numbers apart from those of the sweep's plan.
         turns = sweep_generator(self._header, len(run.sweeps)).spawn(1)[0].random(model.dimension)
         return Knowledge(
             model,
@@ -146,7 +155,7 @@ class BasesMethod:
             learning_s=2 * learning_s,  # it would have to start from nothing
             survey_s=learning_s / 2,  # a first step, after which the fit takes over
             may_be_wrong=_is_contradicted(model, counts),
-            census=(float(clicks), counts.take(np.flatnonzero(is_census)).duration_s),
+            census=Census(float(clicks), counts.take(np.flatnonzero(is_census)).duration_s),
         )
         # If the expected state allows no test at all, only a survey can show that it is wrong.
         if not standing.tests and knowledge.design(1) is None:
@@ -162,6 +171,7 @@ class BasesMethod:
         light in the modes that the filters leave out.
         """
         is_recent = counts.sweep >= counts.recent_sweeps(_RECENT_CLICKS)
+        # What those sweeps would have counted from one pair per second.
         exposure = (counts.seconds * _row_probabilities(model, counts))[is_recent].sum()
         return Conditions(
             standing.budget,
@@ -174,7 +184,11 @@ class BasesMethod:
         )
 
     def _counting_s(self, clicks_per_amplitude: float, conditions: Conditions) -> float:
-        """Return the time in random bases that gives so many clicks for each amplitude."""
+        """Return the time in random bases that gives so many clicks for each amplitude.
+
+        The windows of one basis together see all the light, so a pair clicks with a chance of one
+        over their number.
+        """
         d = self._header.dimension
         pairs = clicks_per_amplitude * d**2 * windows_for(1, d, conditions.outputs)
         return pairs / conditions.brightness
@@ -238,7 +252,10 @@ def _expected_clicks(probabilities: Array, counts: Counts) -> Array:
 
 
 def _further_noise(expected: SchmidtModel, counts: Counts) -> float:
-    """Return the share of white noise that the counts clearly call for beyond the expected."""
+    """Return the share of white noise that the counts clearly call for beyond the expected.
+
+    It is the likeliest share on a grid, or 0 unless that fits better by `_MORE_NOISE_NATS`.
+    """
     probabilities = _row_probabilities(expected, counts)
     mixtures = (
         (1 - share) * probabilities + share / expected.dimension**2 for share in _MORE_NOISE
@@ -251,7 +268,11 @@ def _further_noise(expected: SchmidtModel, counts: Counts) -> float:
 
 
 def _is_contradicted(model: SchmidtModel, counts: Counts) -> bool:
-    """Return whether the counts are far from the model, beyond their shot noise."""
+    """Return whether the counts are far from the model, beyond their shot noise.
+
+    Shot noise gives the Poisson deviance of n rows a mean of about n and a variance of 2n. A
+    relative error e of the rates adds about e^2 for each click.
+    """
     clicks = counts.clicks[:, 0]
     expected = _expected_clicks(_row_probabilities(model, counts), counts)
     excess = deviances(clicks, expected).sum() - len(clicks)
