@@ -73,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(arguments, prog_name="qpg")
         except SystemExit as end:
+            # Typer exits even after success. That becomes a failure if a result was not printed.
             if end.code or not console.lost:
                 raise
             console.tell(

@@ -20,7 +20,7 @@ from qpg_plugin.files.disk import reason
 from qpg_plugin.physics.pacing import paced, stage_in_words, watched
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # all control characters but the newline
 _LOG_LINE_EVERY_S = 5.0  # between two status lines, where there is no terminal
 _PATIENCE_S = 0.2  # for a full pipe, before a message is dropped
 _SILENCE_S = 1.5  # a computation that ends sooner shows no progress
@@ -28,22 +28,31 @@ _TICK_S = 0.25  # between two updates of a computation's status line
 # Writing to a pipe whose reader has left, as `head` does, gives EINVAL on Windows.
 _READER_GONE = (errno.EPIPE, errno.EINVAL) if sys.platform == "win32" else (errno.EPIPE,)
 
-_results: list[TextIO | None] = []  # standard output, while it is kept from other libraries
+# Within `only_results`, the last entry is the real standard output. Outside it the list is empty.
+_results: list[TextIO | None] = []
 lost: list[str] = []
-"""Why results could not be printed."""
+"""The reason for each result that could not be printed. `main` reports the first at the end."""
 
 
 def show(text: str) -> None:
-    """Print a result. If that fails, the job goes on."""
+    """Print a result. If that fails, the job goes on.
+
+    The reason is added to `lost`, unless it is only that the reader of a pipe has left.
+    """
     failure = _try_to_print(text, _results[-1] if _results else sys.stdout)
     if failure and failure.errno not in _READER_GONE:
         lost.append(reason(failure))
 
 
 def tell(text: str) -> None:
-    """Print progress, a warning or an error to standard error, unless nobody is reading it."""
-    with suppress(OSError, ValueError, AttributeError):  # only POSIX can ask that of a pipe
-        if not select.select([], [sys.stderr.fileno()], [], _PATIENCE_S)[1]:
+    """Print progress, a warning or an error to standard error.
+
+    If that is a pipe which stays full, the text is dropped, so that it cannot hold up a run. Only
+    POSIX can ask a pipe whether it has room; elsewhere the text is always printed.
+    """
+    with suppress(OSError, ValueError, AttributeError):
+        _, writable, _ = select.select([], [sys.stderr.fileno()], [], _PATIENCE_S)
+        if not writable:
             return
     _try_to_print(text, sys.stderr)
 
@@ -62,7 +71,7 @@ def _try_to_print(text: str, stream: TextIO | None) -> OSError | None:
 
 
 def silence(stream: TextIO | None) -> None:
-    """Send the rest of a stream that has failed nowhere, so that it cannot fail again at exit."""
+    """Redirect a failed stream to the null device, so that it cannot fail again at exit."""
     with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
         if stream:
             os.dup2(nowhere.fileno(), stream.fileno())
@@ -82,7 +91,7 @@ def only_results() -> Iterator[None]:
 def finish(
     content: dict[str, Any], text: str, *, as_json: bool, warnings: Iterable[str] = ()
 ) -> None:
-    """Print a result in the form that was asked for, and its warnings."""
+    """Print a result, as the JSON of `content` or else as `text`, and then its warnings."""
     show(json.dumps(content, allow_nan=False) if as_json else text)
     for warning in warnings:
         tell(f"Warning: {warning}")
@@ -122,6 +131,7 @@ def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
 
         def rewrite(text: str) -> None:
             with suppress(OSError, ValueError):
+                # The text is cut or padded to the full width, which covers the line before it.
                 print(f"\r{text[:width]:{width}}\r", end="", file=sys.stderr, flush=True)
 
         try:
@@ -142,12 +152,15 @@ def status_line(*, at_once: bool = False) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def showing_stages(otherwise: str) -> Iterator[None]:
-    """Once a computation takes a while, keep its `stage` and its time on the status line.
+    """Once the computation within takes a while, show on the status line what it is doing.
 
-    Another thread writes the line, so that it goes on while a single step is slow. Being `paced`
-    sends solvers to the background, where they cannot hold up Ctrl-C.
+    The line gives the seconds so far and the present stage, a name such as "Fitting a state" that
+    the computation sets with `pacing.stage`. While it has set none, the line says `otherwise`.
+
+    Another thread writes the line, so that it goes on while a single step is slow. `paced` is here
+    only because solvers then run in a thread of their own, where they cannot hold up Ctrl-C.
     """
-    stages: list[str] = []
+    stages: list[str] = []  # `watched` keeps this up to date
     began, done = time.monotonic(), threading.Event()
 
     def tick(update: Callable[[str], None]) -> None:

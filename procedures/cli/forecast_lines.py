@@ -9,18 +9,21 @@ from qpg_plugin.records.text import duration
 from qpg_plugin.simulation.forecasting import DIMENSION_KEYS, Forecast, Prediction
 from qpg_plugin.tuning.reach import Reach
 
-# Each title is as wide as its column.
+# Each title is as wide as its column. "Of runs" is the share of runs that reach the bound, and
+# "Middle half" the range of lab times that half of the runs take.
 _COLUMNS = ("Bound", "Of runs", "Counting ", "Lab time ", "Middle half")
-_KEY_WIDTH = len("detectors.transmitted_efficiency")  # the longest of an apparatus
+_KEY_WIDTH = len("detectors.transmitted_efficiency")  # the longest key of an apparatus file
 _QUICK = "Quick answer, with no random runs, for a run in bases that is told the state:"
 
 
 class ForecastLines:
     """Prints the lines of a forecast as they come in: the quick answers, then two tables.
 
-    The first table has a line for each witness and each value of `vary`, and the second a line for
-    each imperfection. With `as_json` all lines go to standard error. `update` writes the status
-    line.
+    `vary` is a key of the apparatus and the values that it takes in turn, or None. A quick answer
+    is what a model predicts for one value, without any simulated run. The first table has a line
+    for each witness and each value. The second has a line for each imperfection of the apparatus,
+    with that one removed. With `as_json` all lines go to standard error. `update` writes the status
+    line, and `within_reach` collects the quick answers for the JSON.
     """
 
     def __init__(
@@ -34,10 +37,11 @@ class ForecastLines:
     ) -> None:
         self._heading, self._update = heading, update
         self._write = console.tell if as_json else console.show
-        self._key, values = vary or ("", [None])
+        self._key, values = vary or ("", [None])  # if nothing varies, each witness has one line
         labels = [self._label(name, value) for name in witnesses for value in values]
         self._width = max(map(len, ["Witness", *labels]))
-        self._witness_lines, self._shown = len(labels), 0
+        self._witness_lines = len(labels)  # the first table's; later lines go to the second
+        self._shown = 0  # the lines of both tables that have been printed
         self.within_reach: list[dict[str, Any]] = []
 
     def show_reach(self, value: Any, reach: Reach) -> None:
@@ -94,6 +98,7 @@ def closing_lines(forecast: Forecast) -> list[str]:
         lines.append(
             "A fixed witness needs its --time in advance; in the time shown, half the runs succeed."
         )
+    # If the dimension was varied, `forecast.dimension` is the largest.
     most = "up to " if forecast.predictions[0].key in DIMENSION_KEYS else ""
     lines.append(f"This is for {most}{forecast.dimension} modes. qpg tune says what to change.")
     return lines

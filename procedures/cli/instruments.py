@@ -60,9 +60,10 @@ def serve(
         console.tell("Ctrl-C stops it.")
         while not asked():
             time.sleep(0.1)
+    # A bench lists the arms whose pump it could not block. A simulator has no such list.
     if getattr(server.backend, "may_be_lit", None):
         raise InstrumentError(PUMPS_MAY_BE_ON)
-    raise typer.Exit(console.INTERRUPTED)
+    raise typer.Exit(console.INTERRUPTED)  # a server ends only by being interrupted
 
 
 def check(
@@ -78,6 +79,7 @@ def check(
     from qpg_plugin.procedures.destination import Destination
 
     destination = Destination.of(apparatus, resource, bench, serial)
+    # Ctrl-C is caught and not acted on, so the checks end with the pumps blocked.
     with stop_requests(may_insist=False), console.only_results():
         checks = list(
             run_checks(destination, dimension or destination.dimension or DEFAULT_DIMENSION)
@@ -93,7 +95,7 @@ def check(
 
 
 def monitor(
-    setting: Annotated[
+    settings: Annotated[
         list[str] | None,
         o.option(
             "--setting",
@@ -132,7 +134,8 @@ def monitor(
             for number, rate in enumerate(round_.rates, 1):
                 console.tell(f"Setting {number}: {rate.words}")
             console.tell("Ctrl-C stops.")
-            deadline = time.monotonic() + (time_s or math.inf) - window_s * len(round_.rates)
+            counted_s = window_s * len(round_.rates)  # the first round is part of --time
+            deadline = time.monotonic() + (time_s or math.inf) - counted_s
         latest = round_
         write(round_.text())
 
@@ -140,7 +143,7 @@ def monitor(
         live.monitor(
             destination,
             d,
-            settings=setting or (),
+            settings=settings or (),
             window_s=window_s,
             show=show,
             should_stop=lambda: asked() or time.monotonic() > deadline,
@@ -179,11 +182,12 @@ def characterize(
         )
         table = probes_csv(d, seed)
         write_output(plan, table, ".csv")
-        rows = table.count("\n") - 1
+        rows = table.count("\n") - 1  # without the line of titles
         summary = f"{plan} lists {rows} probes and settings. Fill in the counts, in equal times."
         console.finish({"dimension": d, "rows": rows, "file": str(plan)}, summary, as_json=as_json)
         return
     if out:
+        # `out` is refused if it would overwrite the input `file`.
         check_output(out, file, suffix=".npy")
     options = TableOptions(dimension=dimension, decimal=decimal, sheet=sheet)
     fit = api.characterize(str(file), table=options)
@@ -191,7 +195,9 @@ def characterize(
         if fit.response is None:
             raise UndeterminedError(f"{NO_MAP} Leave out --out to see the crosstalk.")
         write_array(out, fit.response)
-    summary = f"{replace(fit, warnings=())}"
+    # `str` of a fit is its summary, which lists its warnings. They are taken out of this copy,
+    # because `finish` prints them to standard error.
+    summary = str(replace(fit, warnings=()))
     if out:
         summary += f"\nSaved {out}; name it as gates.response in an apparatus file."
     console.finish(fit.to_dict(), summary, as_json=as_json, warnings=fit.warnings)

@@ -1,4 +1,9 @@
-"""The commands that run a procedure."""
+"""The commands that run a procedure.
+
+A command's parameters look unused, but each has the name of a parameter of its procedure, and all
+are passed on together through `locals()`. That call has to come first in the command, before an
+import or a variable adds another name.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -48,7 +53,7 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Measure a witness and certify a Schmidt number."""
-    given = _parameters(locals())
+    given = _parameters(locals())  # every parameter above, except `as_json`
     from qpg_plugin.procedures.witness import WitnessProcedure
 
     _perform_and_print(WitnessProcedure(**given), as_json)
@@ -75,7 +80,7 @@ def tomography(
     as_json: o.Json = False,
 ) -> None:
     """Measure every element of the density matrix."""
-    given = _parameters(locals())
+    given = _parameters(locals())  # every parameter above, except `as_json`
     from qpg_plugin.procedures.tomography import TomographyProcedure
 
     _perform_and_print(TomographyProcedure(**given), as_json)
@@ -92,7 +97,7 @@ def resume(
     as_json: o.Json = False,
 ) -> None:
     """Finish an interrupted run, or give a run more time."""
-    given = _parameters(locals())
+    given = _parameters(locals())  # every parameter above, except `as_json`
     from qpg_plugin.procedures.resume import ResumeProcedure
 
     _perform_and_print(ResumeProcedure(**given), as_json)
@@ -112,7 +117,7 @@ def calibrate(
     as_json: o.Json = False,
 ) -> None:
     """Measure the efficiencies that ports normalization needs."""
-    given = _parameters(locals())
+    given = _parameters(locals())  # every parameter above, except `as_json`
     from qpg_plugin.procedures.calibration import CalibrationProcedure
 
     _perform_and_print(CalibrationProcedure(**given), as_json)
@@ -127,6 +132,7 @@ def _perform_and_print(procedure: "Measurement", as_json: bool) -> None:
     """Run the procedure and print its result. Exit with an error unless it ended well."""
     _perform(procedure)
     assert procedure.run is not None
+    # A calibration has no verdict to print, so one that was not saved prints no result.
     if procedure.saved:
         calibration, path = procedure.saved
         simulated = " (simulated)" if calibration.simulated else ""
@@ -157,10 +163,13 @@ def _perform(procedure: "Measurement") -> None:
         console.only_results(),
         console.status_line() as update,
     ):
-        shown = None
+        shown = None  # the `Progress` that is on the line; each update is a new object
 
         def should_stop() -> bool:
-            """Bring the progress line up to date, and tell whether a signal has come."""
+            """Tell whether a signal has come.
+
+            The procedure asks this all the time, so it also keeps the progress line up to date.
+            """
             nonlocal shown
             if procedure.progress is not shown and procedure.run:
                 shown = procedure.progress
@@ -169,8 +178,8 @@ def _perform(procedure: "Measurement") -> None:
 
         try:
             procedure.perform(should_stop)
-        except KeyboardInterrupt:
-            procedure.shutdown()  # in case that is what it cut short
+        except KeyboardInterrupt:  # the second Ctrl-C
+            procedure.shutdown()  # again, in case the interrupt came during the shutdown
             if not procedure.run:
                 raise
         except QpgError as error:

@@ -1,4 +1,8 @@
-"""The types that give an argument of a command its flag, its help and its check."""
+"""The types that give an argument of a command its flag, its help and its check.
+
+Typer reads these from a command's annotations: `dimension: o.Dimension = None` declares --dim. Most
+come from `records/options.py`, which the PyMeasure procedures use too.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +14,10 @@ from qpg_plugin.records import options
 
 
 def option(name: str, metavar: str, text: str, check: Callable[[Any], Any] | None = None) -> Any:
-    """Return an option whose value, if given, has to pass `check` before any work begins."""
+    """Return an option whose value, if given, has to pass `check` before any work begins.
+
+    `name` is its flag and `text` its help, in which `metavar` stands for the value.
+    """
     if check is None:
         return typer.Option(name, metavar=metavar, help=text)
 
@@ -59,6 +66,7 @@ EfficiencyTolerance = Annotated[float | None, declared(options.EFFICIENCY_TOLERA
 ModeTolerance = Annotated[float | None, declared(options.MODE_TOLERANCE)]
 CrosstalkTolerance = Annotated[float | None, declared(options.CROSSTALK_TOLERANCE)]
 
+# How to read a table of counts.
 Decimal = Annotated[str | None, declared(options.DECIMAL)]
 Angles = Annotated[str | None, declared(options.ANGLES)]
 FirstMode = Annotated[int | None, declared(options.FIRST_MODE)]

@@ -20,6 +20,7 @@ from qpg_plugin.records.summary import aligned
 from qpg_plugin.records.text import duration, percent
 
 _ONE_PASS = "In one pass, drift can raise the bound unseen. Add --sweeps 5 for shuffled repeats."
+# What each normalization, a way to turn counts into probabilities, needs of the lab.
 _NEEDS = {
     "ports": "four calibrated port pairs",
     "diagonal": "the converted ports alone, and a steady source",
@@ -47,20 +48,22 @@ def plan(
     from qpg_plugin.simulation.expectation import expected_dimension
 
     if out:
-        check_output(out, witness, expect, suffix=".csv")
+        inputs = (witness, expect)  # `out` is refused if it would overwrite one
+        check_output(out, *inputs, suffix=".csv")
     d = dimension or DEFAULT_DIMENSION
     if expect and not dimension:
         d = expected_dimension(expect) or DEFAULT_DIMENSION
-    fixed = None if witness in ADAPTIVE else resolve_witness(witness, d)
-    if fixed:
-        d = fixed.dimension
+    # "tailored" and "bases" are adaptive: their witness is made to suit the source.
+    fixed_witness = None if witness in ADAPTIVE else resolve_witness(witness, d)
+    if fixed_witness:
+        d = fixed_witness.dimension
     if dimension not in (None, d):
         raise InputError(f"The witness is for {d} modes, not {dimension}.")
     check_options_apply(witness, normalization=normalization)
     normalizations = ["diagonal"] if witness == "bases" else list(_NEEDS)
     plans = {
         name: api.plan(
-            fixed or witness,
+            fixed_witness or witness,
             dimension=d,
             normalization=name,
             time_s=time_s,
@@ -70,16 +73,17 @@ def plan(
         )
         for name in normalizations
     }
+    # "auto" stands for the first, which is "ports" wherever the witness allows it.
     chosen = normalization if normalization in plans else normalizations[0]
     if out:
         write_output(out, plan_csv(plans[chosen], sweeps, seed))
     sizes = {name: len(plans[name].settings) for name in normalizations}
     rows = [(name, size, duration(time_s / size), _NEEDS[name]) for name, size in sizes.items()]
-    name = fixed.name if fixed else witness
+    witness_name = fixed_witness.name if fixed_witness else witness
     passes = sweeps or 1
     content = {
         "dimension": d,
-        "witness": name,
+        "witness": witness_name,
         "normalization": chosen,
         "settings": sizes[chosen],
         "seconds": time_s,
@@ -87,7 +91,7 @@ def plan(
         "settings_by_normalization": sizes,
     }
     lines = [
-        f"The {name} witness on {d} modes per photon, in {duration(time_s)}:",
+        f"The {witness_name} witness on {d} modes per photon, in {duration(time_s)}:",
         aligned([("Normalization", "Settings", "Mean time", "Needs"), *rows]),
         f"The plan for {chosen} is in {out}." if out else "Not saved; --out FILE does that.",
     ]
@@ -99,7 +103,7 @@ def plan(
 def forecast(
     apparatus: o.Apparatus = None,
     dimension: o.Dimension = None,
-    witness: Annotated[
+    witness_names: Annotated[
         list[str] | None,
         o.option("--witness", "W", "May be repeated; by default all four built-in ones."),
     ] = None,
@@ -129,9 +133,10 @@ def forecast(
     from qpg_plugin.simulation import forecasting
 
     if out:
+        # Before the slow runs, refuse a name that would overwrite an input or has no known format.
         figure_format(check_output(out, apparatus, expect))
     varied = _parse_vary(vary) if vary else None
-    witnesses = witness or forecasting.WITNESSES
+    witnesses = witness_names or forecasting.WITNESSES
     heading = (
         f"Simulated forecast at {percent(confidence)} confidence, medians of {runs} runs of at "
         f"most {duration(time_s)}:"

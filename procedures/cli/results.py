@@ -1,4 +1,9 @@
-"""The commands that read a run file or a counts table."""
+"""The commands that read a run file or a counts table.
+
+Most parameters of `analyze`, `report` and `reconstruct` look unused. They reach the API through
+`locals()`, from which `_reading_options` and `_analysis_options` pick them by name. `files` is one
+run file or table, or else one file of counts for each basis.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +29,7 @@ _Witness = Annotated[str, o.option("--witness", "W", "auto, sparse, standard or 
 
 
 def analyze(
-    file: o.Input,
+    files: o.Input,
     witness: _Witness = ANALYZED_WITNESS,
     confidence: o.Confidence = CONFIDENCE.default,
     normalization: o.Normalization = NORMALIZATION.default,
@@ -53,13 +58,14 @@ def analyze(
     with console.showing_stages("Starting the analysis"):
         from qpg_plugin import api
 
-        verdict = api.analyze(file, **_analysis_options(locals()))
-    words = text.verdict_text(verdict, file[0])
+        # `locals()` passes on every parameter from `witness` to `labels`.
+        verdict = api.analyze(files, **_analysis_options(locals()))
+    words = text.verdict_text(verdict, files[0])
     console.finish(verdict.to_dict(), words, as_json=as_json, warnings=verdict.warnings)
 
 
 def report(
-    file: o.Input,
+    files: o.Input,
     out: o.Out = None,
     figures: Annotated[
         Path | None, o.option("--figures", "FOLDER", "Also save each figure there, as PDF and SVG.")
@@ -89,11 +95,12 @@ def report(
     as_json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report."""
-    out = out or _named_after(file[0], ".html")
+    out = out or _named_after(files[0], ".html")
     with console.showing_stages("Preparing the report"):
         from qpg_plugin import api
 
-        verdict = api.write_report(file, out, figures=figures, **_analysis_options(locals()))
+        # `locals()` passes on every parameter from `witness` to `labels`.
+        verdict = api.write_report(files, out, figures=figures, **_analysis_options(locals()))
     console.finish(
         verdict.to_dict(),
         f"{text.sentence(verdict)}\nReport: {out}",
@@ -123,7 +130,7 @@ def compare(
 
 
 def reconstruct(
-    file: o.Input,
+    files: o.Input,
     out: o.Out = None,
     target: o.Target = None,
     linear: Annotated[
@@ -155,17 +162,19 @@ def reconstruct(
     """Fit the density matrix by maximum likelihood."""
     from qpg_plugin.files.npy import write_array
 
+    # `locals()` passes on every parameter from `normalization` to `labels`.
     reading = _reading_options(locals())
     if out:
-        check_output(out, *file, target, calibration, suffix=".npy")
+        inputs = (*files, target, calibration)  # `out` is refused if it would overwrite one
+        check_output(out, *inputs, suffix=".npy")
     elif linear:
         raise InputError("--linear needs --out, for the matrix.")
     with console.showing_stages("Preparing the fit"):
         from qpg_plugin import api
 
-        inverted = api.linear_inversion(file, **reading) if linear else None
+        inverted = api.linear_inversion(files, **reading) if linear else None
         fit = api.reconstruct(
-            file, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
+            files, target=target, gap=gap, bootstrap=bootstrap, seed=seed or 0, **reading
         )
     saved = ""
     if out and inverted is not None:
@@ -174,9 +183,10 @@ def reconstruct(
     elif out:
         write_array(out, fit.rho)
         saved = f"\nSaved {out}."
-    summary = (
-        f"{replace(fit, warnings=())}{saved}\nA fit certifies nothing; qpg analyze gives the bound."
-    )
+    # `str` of a fit is its summary, which lists its warnings. They are taken out of this copy,
+    # because `finish` prints them to standard error.
+    fit_text = str(replace(fit, warnings=()))
+    summary = f"{fit_text}{saved}\nA fit certifies nothing; qpg analyze gives the bound."
     console.finish(fit.to_dict(), summary, as_json=as_json, warnings=fit.warnings)
 
 
@@ -196,7 +206,11 @@ def _named_after(file: Path, suffix: str) -> Path:
 
 
 def _reading_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pick from a command's `arguments` the keywords that tell the API how to read the counts."""
+    """Pick from a command's `arguments` the keywords that tell the API how to read the counts.
+
+    `arguments` is the command's `locals()`. The command needs a parameter for each field of
+    `TableOptions`, with the same name.
+    """
     fields = {name: arguments[name] for name in TableOptions.__dataclass_fields__}
     fields["columns"] = _column_titles(arguments["columns"] or [])
     return {
@@ -218,7 +232,11 @@ def _column_titles(texts: list[str]) -> dict[str, str]:
 
 
 def _analysis_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pick from a command's `arguments` the keywords for reading the counts and for the bound."""
+    """Pick from a command's `arguments` the keywords for reading the counts and for the bound.
+
+    `arguments` is the command's `locals()`. Each field of `Tolerances` has its parameter there,
+    such as `mode_tolerance` for `mode`.
+    """
     from qpg_plugin.records.tolerances import Tolerances
 
     stated = {name: arguments[f"{name}_tolerance"] for name in Tolerances.model_fields}

@@ -46,5 +46,6 @@ def tune(
             out=out,
             progress=update,
         )
+    # `str` of the result is its summary, a headline and a table of advice.
     text = f"{result}\nTuned apparatus: {out}" if out else str(result)
     console.finish(result.to_dict(), text, as_json=as_json)

@@ -1,4 +1,8 @@
-"""The commands that construct, prove and verify witnesses."""
+"""The commands that construct, prove and verify witnesses.
+
+A witness is an operator W. Its threshold for a rank k is a value that Tr(W rho) cannot fall below
+if rho has a Schmidt number of at most k. A certificate is the proof of one threshold.
+"""
 
 import math
 from pathlib import Path
@@ -71,7 +75,8 @@ def construct(
     from qpg_plugin.files.npy import read_array, read_state
 
     if out:
-        check_output(out, target, elements, suffix=".json")
+        inputs = (target, elements)  # `out` is refused if it would overwrite one
+        check_output(out, *inputs, suffix=".json")
     # Read here for its dimension; the construction takes the array as it was saved.
     state = read_state(target, dimension) if target else None
     if state:
@@ -100,7 +105,7 @@ def verify(
     """Recheck a witness file's certificates, without a solver."""
     from qpg_plugin.files.witness_file import load_witness
 
-    witness = load_witness(file)
+    witness = load_witness(file)  # loading checks every certificate, and raises if one fails
     if not witness.thresholds:
         raise CertificateError(f"{file} holds no threshold; qpg thresholds --witness proves them.")
     content = {
@@ -132,7 +137,11 @@ def _load_operator(name: str, dimension: int) -> "Witness":
 
 
 def _measurable_arguments(elements: str, dimension: int) -> dict[str, Any]:
-    """Turn --elements into the keyword argument that tells `construct` what can be measured."""
+    """Turn --elements into the keyword argument that tells `construct` what can be measured.
+
+    "star" and "all" name sets of elements of the density matrix. A file lists either elements or
+    the gates' settings.
+    """
     from qpg_plugin.files.elements_file import lists_settings, read_elements
     from qpg_plugin.files.tables.reader import read_settings
 
@@ -152,6 +161,7 @@ def _save_and_print(witness: "Witness", out: Path | None, as_json: bool) -> None
 
     if out:
         save_witness(witness, out)
+    # Counted for `ports` normalization; `diagonal` would add all populations.
     size = len(witness_settings(witness, "ports"))
     saved = f"Saved: {out}" if out else "Not saved; --out FILE does that."
     summary = (
@@ -164,7 +174,9 @@ def _save_and_print(witness: "Witness", out: Path | None, as_json: bool) -> None
 def _threshold_table(witness: "Witness") -> str:
     """Return a table with a row for each rank's threshold.
 
-    Proven values are rounded down, so that a copied number is still a threshold.
+    Proven values are rounded down, so that a copied number is still a threshold. "Attained" is the
+    lowest value that a search found for a state of that rank, so the best possible threshold lies
+    within the gap between the two.
     """
     rows = [
         (
