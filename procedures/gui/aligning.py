@@ -10,6 +10,7 @@ from PySide6 import QtCore, QtWidgets
 from qpg_plugin.procedures.gui.plots import GRAY, LINE_COLORS, Table, Traces
 from qpg_plugin.procedures.monitor import Round
 
+# Each entry of the menu, and the preset of `qpg monitor --setting` that it stands for, if any.
 _KINDS = {"Bright and dark": "populations", "Fringe": "fringe", "Other settings": ""}
 _MOST_LEGEND_LINES = 4  # more settings share lines, to leave room for the plots
 _HINT = (
@@ -42,7 +43,7 @@ class SettingChooser(QtWidgets.QWidget):
         preset, numbers = _KINDS[self.kind.currentText()], self.numbers.text().strip()
         if not preset:
             return tuple(part for part in numbers.split(";") if part.strip())
-        if preset == "populations" and not numbers:
+        if preset == "populations" and not numbers:  # the monitor's default suits any outputs
             return ()
         return (f"{preset} {numbers}".strip(),)
 
@@ -92,11 +93,13 @@ class MonitorPlots(QtWidgets.QWidget):
             )
         )
         coincidences = [[rate.coincidences_hz for rate in round_.rates] for round_ in rounds]
-        singles = [
+        singles = [  # at the first setting
             [round_.rates[0].singles_a_hz, round_.rates[0].singles_b_hz] for round_ in rounds
         ]
+        # Each array has a row for each round. As a float, None becomes NaN, which is not drawn.
         self.coincidences.draw(ages_s, np.array(coincidences))
         self.contrast.draw(ages_s, np.array([[round_.contrast] for round_ in rounds], float))
         self.singles.draw(ages_s, np.array(singles, float))
+        # The table between A's and B's outputs is shown only if a gate has several.
         table = np.array(latest.rates[0].table_hz)
         self.table.draw(table if table.size > 1 else None)

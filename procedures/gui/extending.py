@@ -10,7 +10,12 @@ _SHORTEST_S = 0.01
 
 
 class ExtensionDialog(QtWidgets.QDialog):
-    """Asks for `time_s` and `goal`. It suggests the time that the run's verdict offers."""
+    """Asks for the further counting time `time_s`, and the Schmidt number `goal` to stop at.
+
+    It suggests the time that the next Schmidt number is expected to need, with a margin, or else
+    the run's first time again. The suggested goal is the run's own or, if that is reached, one more
+    than the bound, but at most the dimension.
+    """
 
     def __init__(self, run: Run, parent: QtWidgets.QWidget) -> None:
         super().__init__(parent)

@@ -15,6 +15,7 @@ from qpg_plugin.procedures.tomography import TomographyProcedure
 from qpg_plugin.procedures.witness import WitnessProcedure
 from qpg_plugin.records.options import WITNESS
 
+# Each choice of instrument, and the field that names it.
 _INSTRUMENTS = {"simulator": "apparatus", "address": "resource", "bench": "bench"}
 _WITNESSES = ("tailored", "bases", "sparse", "standard", "file")
 
@@ -47,6 +48,7 @@ class _NumberInput(ScientificInput):
 
 
 def _is_adaptive(witness: str) -> bool:
+    """Tell whether a run with this witness chooses its sweeps from its own counts."""
     return witness in ADAPTIVE
 
 
@@ -54,7 +56,7 @@ def _field(parameter: Any, ui_class: type | None = None, **shown_if: Any) -> Any
     """Copy a procedure's parameter for the form, with `ui_class` as its widget.
 
     Each keyword names another field, and gives the value that it must have, or a test that it must
-    pass, for this one to show.
+    pass, for this one to show. PyMeasure keeps these conditions in `group_by`.
     """
     copy = deepcopy(parameter)
     copy.ui_class, copy.group_by = ui_class, shown_if
@@ -99,7 +101,7 @@ class Form(Procedure):
         """Return the chosen one of `apparatus`, `resource` and `bench`, together with `serial`."""
         name = _INSTRUMENTS[self.instrument]
         value = getattr(self, name).strip()
-        if name != "apparatus" and not value:
+        if name != "apparatus" and not value:  # an empty apparatus is the built-in simulator
             raise InputError(f"Fill in the field '{self._parameters[name].name}'.")
         serial = self.serial.strip() if name == "resource" else ""
         return {name: value, "serial": serial}
@@ -113,16 +115,19 @@ class Form(Procedure):
 
     def measurement(self) -> Measurement:
         """Return the procedure that the command line would run with these values."""
+        # Take the fields that show. `job` and those for the instrument are dealt with below.
         values = {
             name: getattr(self, name)
             for name, parameter in self._parameters.items()
             if name not in ("instrument", "job", "serial", *_INSTRUMENTS.values())
             and all(self._meets(*condition) for condition in parameter.group_by.items())
         }
+        # A procedure takes a witness file in place of the witness's name.
         if self.witness == "file" and "witness" in values:
             values["witness"] = values.pop("witness_file")
-        kind = WitnessProcedure if self.job == "witness" else TomographyProcedure
-        return kind(**values, **self.instrument_parameters())
+        procedure_class = WitnessProcedure if self.job == "witness" else TomographyProcedure
+        return procedure_class(**values, **self.instrument_parameters())
 
 
+# The names of all fields in their order. Of the attributes of `Form`, only they have `group_by`.
 FIELDS = [name for name, value in vars(Form).items() if hasattr(value, "group_by")]

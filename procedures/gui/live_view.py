@@ -12,8 +12,8 @@ from qpg_plugin.procedures.gui.view import View
 from qpg_plugin.procedures.measurement import Measurement
 
 TICK_MS = 200  # between two updates of the window
-# After an analysis of a live run, the next waits so many times as long as that one took. The
-# measuring loop then keeps its pace.
+# After an analysis of a live run, the next waits so many times as long as that one took, which
+# leaves most of the computer's time to the measuring loop.
 _REST = 4
 
 
@@ -33,9 +33,9 @@ class LiveView:
 
     def __init__(self, panel: RunPanel, background: Executor, tell: Callable[[str], None]) -> None:
         self._panel, self._background, self._tell = panel, background, tell
-        self._analysis: _Analysis | None = None
-        self._next_analysis_at = 0.0
-        self._is_panel_ours = False
+        self._analysis: _Analysis | None = None  # the one that is under way
+        self._next_analysis_at = 0.0  # on the monotonic clock
+        self._is_panel_ours = False  # false at first, and after the monitor has drawn on it
         self._selected: Measurement | None = None
         self._analyzed_state: tuple[int, int, str] | None = None  # windows, status and activity
 
@@ -64,7 +64,8 @@ class LiveView:
         """Draw the result if its run is still selected, and schedule the next analysis."""
         self._analysis, self._next_analysis_at = None, time.monotonic()
         if analysis.procedure.status == Procedure.RUNNING:
-            took_s = time.monotonic() - analysis.began - TICK_MS / 1000  # it is seen a tick late
+            # Its end is noticed up to one tick late, so one tick is subtracted.
+            took_s = time.monotonic() - analysis.began - TICK_MS / 1000
             self._next_analysis_at += _REST * took_s
         if error := analysis.job.exception():
             self._tell(str(error))
@@ -81,6 +82,7 @@ class LiveView:
             return
         self._analyzed_state = state
         is_live = procedure.status == Procedure.RUNNING
+        # The snapshot is a copy, since the measuring thread goes on adding to the run.
         job = self._background.submit(
             View.of, procedure.run.snapshot(), procedure.verdict, running=is_live, activity=activity
         )

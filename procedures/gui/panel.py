@@ -1,4 +1,9 @@
-"""The live view of one run, or of the monitor."""
+"""The live view of one run, or of the monitor.
+
+A run that stops by itself first learns the source, and then tests for a Schmidt number. Until its
+first test it "is preparing", and has no bound. A run in unbiased bases learns a `model`, with a
+Schmidt spectrum and Schmidt modes, from sweeps that are called surveys.
+"""
 
 from collections.abc import Sequence
 
@@ -17,7 +22,7 @@ _INVITATION = "Queue a run, open an earlier one, or press Monitor to align."
 
 
 class RunPlots(QtWidgets.QWidget):
-    """The plots of a run that have something in them, or else a sentence on why none has."""
+    """A run's plots, side by side. Empty ones are hidden; if all are, a sentence says why."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -34,8 +39,8 @@ class RunPlots(QtWidgets.QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
         for widget in (self.totals, self.spectrum, *self.modes, self.evidence, self.table):
-            layout.addWidget(widget, 4 if isinstance(widget, Table) else 3)
-        layout.addWidget(self.why_none, 1)
+            layout.addWidget(widget, stretch=4 if isinstance(widget, Table) else 3)
+        layout.addWidget(self.why_none, stretch=1)
 
     def draw(self, view: View) -> None:
         """Show what a run is learning or, once it tests, how the tests stand."""
@@ -45,13 +50,15 @@ class RunPlots(QtWidgets.QWidget):
         self.spectrum.draw(model.spectrum if model else None)
         table_name, rates = view.table
         self.table.name(f"{table_name}, per second")
+        modes_plot_a, modes_plot_b = self.modes
         if model and view.is_learning:
-            self.modes[0].draw(abs(model.modes_a) ** 2)
-            self.modes[1].draw(abs(model.modes_b) ** 2)
+            # Entry [i, k] is the weight of the gate's mode i in Schmidt mode k.
+            modes_plot_a.draw(abs(model.modes_a) ** 2)
+            modes_plot_b.draw(abs(model.modes_b) ** 2)
             self.table.hide()
         else:
-            self.modes[0].hide()
-            self.modes[1].hide()
+            modes_plot_a.hide()
+            modes_plot_b.hide()
             self.table.draw(rates)
         evidence = verdict.evidence if view.has_tested else None
         self.evidence.draw(evidence or (), verdict.evidence_needed or 1.0, verdict.dimension)
@@ -60,7 +67,11 @@ class RunPlots(QtWidgets.QWidget):
 
 
 class RunPanel(TabWidget, QtWidgets.QWidget):
-    """The bound in large type, the plots and the verdict in words; or the monitor's rates."""
+    """The bound in large type, the plots and the verdict in words; or the monitor's rates.
+
+    From the top, its labels are the headline `bound`, a `remark` on it, the run's `state`, which
+    the window writes, and the `outcome` of a run that fell short.
+    """
 
     def __init__(self) -> None:
         TabWidget.__init__(self, "Run")
@@ -75,9 +86,9 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         layout = QtWidgets.QVBoxLayout(self)
         for label in (self.bound, self.remark, self.state, self.outcome):
             layout.addWidget(label)
-        layout.addWidget(self.plots, 6)
-        layout.addWidget(self.monitor, 6)
-        layout.addWidget(self.details, 3)
+        layout.addWidget(self.plots, stretch=6)
+        layout.addWidget(self.monitor, stretch=6)
+        layout.addWidget(self.details, stretch=3)
         layout.addStretch()
         self.clear()
 
@@ -102,8 +113,11 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         self.details.setVisible(not is_preparing or bool(view.events))
 
     def draw_rates(self, history: Sequence[tuple[float, Round]]) -> None:
-        """Show what the monitor sees, large enough to read from the optical table."""
-        latest = history[-1][1]
+        """Show what the monitor sees, large enough to read from the optical table.
+
+        `history` holds each recent round over the settings with its time, the latest last.
+        """
+        _, latest = history[-1]
         headline = f"{latest.rates[0].coincidences_hz:,.0f}/s"
         if latest.contrast is not None:
             headline += f", contrast {latest.contrast:.3f}"
@@ -139,6 +153,7 @@ class RunPanel(TabWidget, QtWidgets.QWidget):
         if is_preparing:
             words = "\n".join(view.events)
         else:
+            # A warning that the outcome's label already shows is not repeated.
             warnings = [warning for warning in view.warnings if warning not in view.outcome]
             words = "\n".join([*warnings, *view.events, text.verdict_text(view.verdict)])
         if words != self.details.toPlainText():

@@ -14,7 +14,7 @@ BLUE, GRAY, RED = "#2166ac", "#8c8c8c", "#b2182b"
 LINE_COLORS = (BLUE, "#d55e00", "#009e73", "#aa4499", "#444444", "#b8860b")
 _BAR_WIDTH = 0.8
 _MOST_BARS = 1000  # about one for each pixel
-_TALLEST_BAR = 3  # times the evidence that is needed
+_TALLEST_BAR = 3  # in the plot of the evidence, in multiples of the evidence that is needed
 _MOST_TICKS = 10
 
 
@@ -51,7 +51,10 @@ class Plot(pg.PlotWidget):
 
 
 class Bars(Plot):
-    """One bar for each number from 0 on. Very many are thinned to the tallest of each stretch."""
+    """A bar chart whose bars are numbered from 0.
+
+    If there are more than `_MOST_BARS`, neighbors share one bar, as tall as the tallest of them.
+    """
 
     def __init__(self, title: str, x: str, y: str) -> None:
         super().__init__(title, x, y)
@@ -65,21 +68,27 @@ class Bars(Plot):
         if heights is None or not heights.any():
             self.hide()
             return
-        stretch = math.ceil(len(heights) / _MOST_BARS)  # the numbers that share one bar
-        places = np.arange(0, len(heights), stretch)
-        edges = np.add.outer(places, stretch * _BAR_WIDTH * np.array([-0.5, 0.5]))
-        with_gaps = np.zeros(2 * len(places) - 1)  # one step curve draws all bars and their gaps
+        per_bar = math.ceil(len(heights) / _MOST_BARS)  # how many heights share one bar
+        places = np.arange(0, len(heights), per_bar)
+        # One step curve draws all bars. It steps at each bar's left and right edge, and its levels
+        # alternate between a bar's height and the zero of the gap that follows.
+        edges = np.add.outer(places, per_bar * _BAR_WIDTH * np.array([-0.5, 0.5]))
+        with_gaps = np.zeros(2 * len(places) - 1)
         with_gaps[::2] = np.maximum.reduceat(heights, places)
         self.curve.setData(edges.ravel(), with_gaps)
         if len(heights) <= _MOST_TICKS:
             self._set_integer_ticks("bottom", 0, len(heights))
         else:
-            self.plotItem.getAxis("bottom").setTicks(None)
+            self.plotItem.getAxis("bottom").setTicks(None)  # pyqtgraph chooses them
         self.show()
 
 
 class Evidence(Plot):
-    """The evidence against each Schmidt number, and the line that it has to pass."""
+    """The evidence against each Schmidt number, and the line that it has to pass.
+
+    Evidence is the logarithm of an e-value. Where it reaches the line, that Schmidt number (the
+    "rank") is ruled out at the run's confidence.
+    """
 
     def __init__(self) -> None:
         super().__init__("Evidence", "Schmidt number tested", "Log evidence")
@@ -112,7 +121,7 @@ class Evidence(Plot):
 
 
 class Table(Plot):
-    """A matrix in colors, with its first row on top. What was not measured stays white."""
+    """A matrix in colors, with its first row on top. NaN, for "not measured", stays white."""
 
     def __init__(self, title: str, x: str, y: str) -> None:
         super().__init__(title, x, y)
@@ -148,7 +157,10 @@ class Traces(Plot):
         self.plotItem.invertX()
 
     def draw(self, ages_s: Array, values: Array) -> None:
-        """Show one line for each column of `values`, unless all are NaN."""
+        """Show one line for each column of `values`, unless all are NaN.
+
+        Row i of `values` was measured `ages_s[i]` seconds ago.
+        """
         if np.isnan(values).all():
             self.hide()
             return

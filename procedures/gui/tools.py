@@ -15,17 +15,19 @@ from qpg_plugin.records.limits import DEFAULT_DIMENSION
 from qpg_plugin.records.options import MONITOR_WINDOW_S
 from qpg_plugin.records.runs import Run
 
-_HISTORY_S = 120.0
+_HISTORY_S = 120.0  # how far back the monitor's plots reach
 
 
 class Monitor:
     """The monitor of the form's instrument, which starts at once in a thread of its own.
 
-    `history` holds the recent rounds of the present settings, each with its time in seconds. It is
-    replaced and never changed, so another thread may read it.
+    It counts at the `settings` again and again; one pass over them is a round. `history` holds the
+    recent rounds of the present settings, each with its time in seconds. It is replaced and never
+    changed, so another thread may read it.
     """
 
     def __init__(self, form: Form, settings: Sequence[str] = ()) -> None:
+        # `Destination.of` takes all three. The form gives one, and the others are None.
         given = dict.fromkeys(("apparatus", "resource", "bench")) | form.instrument_parameters()
         destination = Destination.of(**given)
         self._stop = threading.Event()
@@ -37,15 +39,15 @@ class Monitor:
             monitor,
             destination,
             self._dimension,
-            settings=lambda: self._settings,
+            settings=lambda: self._settings,  # is asked before each round, so `choose` takes effect
             window_s=MONITOR_WINDOW_S,
             show=self._add_to_history,
             should_stop=self._stop.is_set,
         )
-        pool.shutdown(wait=False)
+        pool.shutdown(wait=False)  # the job goes on, and its thread ends with it
 
     def choose(self, settings: Sequence[str]) -> None:
-        """Count at these from the next round on. After a mistake, the present ones stay."""
+        """Count at these from the next round on. A mistake raises, and the present ones stay."""
         parse_settings(settings, self._dimension)
         self._settings = settings
 
@@ -85,6 +87,7 @@ class Report:
         self._stop.set()
 
     def _write(self, path: Path, run: Run) -> Path:
+        """Write the report. `watched` keeps `_stages` up to date, and `paced` heeds `stop`."""
         out = path.with_suffix(".html")
         with watched(self._stages), paced(self._stop.is_set):
             api.write_report(path, out, confidence=run.header.confidence)

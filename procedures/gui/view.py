@@ -20,10 +20,12 @@ class View:
     """All that is drawn. Its size depends on the settings, not on the number of windows.
 
     `totals` are the coincidences of each setting, and `table` is a title and a matrix of rates.
-    `activity` is that of a running run's `Progress`. `model` is the one that a run in bases last
-    planned with, and `is_model_given` says that it was expected and not learned. `has_tested`
-    is false until a run that stops by itself has counted a test. `outcome` says why a finished
-    run fell short.
+    `activity` says what a running run is doing, such as "learning the source" or "testing".
+
+    `model` is the model of the source that a run in unbiased bases last planned with.
+    `is_model_given` says that it came from --expect, and was not learned from the counts.
+    `has_tested` is false while a run that stops by itself has counted only to prepare its tests.
+    `outcome` says why a finished run fell short of its goal.
     """
 
     verdict: Verdict
@@ -40,20 +42,26 @@ class View:
 
     @classmethod
     def of(cls, run: Run, verdict: Verdict | None, *, running: bool, activity: str = "") -> "View":
-        """Analyze a run that no other thread changes. This is slow, so the window does not wait."""
+        """Analyze a run that no other thread changes. This is slow, so it runs in the background.
+
+        Without a `verdict`, one is worked out. For a `running` run it is brief: it leaves out all
+        that the bound does not need.
+        """
         counts = run.counts()
         verdict = verdict or judge_run(run, run.header.confidence, Detail(brief=running))
         warnings = list(verdict.warnings)
         if running:  # advice to resume makes no sense yet
             warnings = [warning for warning in warnings if "qpg resume" not in warning]
+        # A plan's design is the test that its counts go into. A plan for learning has none.
         has_tested = not run.header.is_adaptive or any(
             run.plan_of(sweep).design is not None for sweep in set(counts.sweep.tolist())
         )
-        is_learned = any("model" in plan.notes for plan in run.plans)
+        is_learned = any("model" in plan.notes for plan in run.plans)  # only a fit is noted there
+        both_converted = counts.clicks[:, 0]  # any other columns involve transmitted light
         return cls(
             verdict=verdict,
             running=running,
-            totals=counts.total(counts.clicks[:, 0]),
+            totals=counts.total(both_converted),
             table=_table(run, counts),
             warnings=tuple(warnings),
             events=tuple(run.events[-_MOST_EVENTS:]),
@@ -71,7 +79,11 @@ class View:
 
 
 def _table(run: Run, counts: Counts) -> tuple[str, Array]:
-    """Return the title and the rates of the one table of coincidences that is drawn."""
+    """Return the title and the rates of the one table of coincidences that is drawn.
+
+    For a tailored run that is the populations, with A in mode i and B in mode j. For any other it
+    is the first of its tables in a pair of bases.
+    """
     if run.header.kind == "tailored":
         return "Populations", population_rates(counts)
     return next(iter(correlations(counts, run).items()))

@@ -1,4 +1,9 @@
-"""The window: a queue of procedures, and a live view of the selected one."""
+"""The window: a queue of procedures, and a live view of the selected one.
+
+PyMeasure's base class supplies the form (`inputs`), the list (`browser`) and the `manager` that
+runs the queue. An "experiment" is its entry in that list. The entry's `procedure` is one of our
+`Measurement`s, whose `run` holds the counts, or is None until the run has begun.
+"""
 
 import logging
 from collections.abc import Callable
@@ -26,13 +31,16 @@ from qpg_plugin.procedures.signals import LOGOFF_GRACE_S, stop_requests
 from qpg_plugin.records.runs import Run
 
 _PUMPS_ON = "The pumps are on."
+# PyMeasure's status for that of a run which is opened. Any other counts as aborted.
 _STATUS = {"finished": Procedure.FINISHED, "failed": Procedure.FAILED}
+_GRAPH_COLUMN, _FILE_COLUMN = 0, 1  # of PyMeasure's list
 
 
 class _RunResults(Results):
     """Results with no CSV file, since the procedure writes its own run file."""
 
     def __init__(self, procedure: Measurement, name: str) -> None:
+        # The base class is not initialized, because that would create the file.
         self.procedure, self.data_filename = procedure, name
         self.data_filenames: list[str] = []
 
@@ -61,11 +69,11 @@ class Window(ManagedWindowBase):
         self.manager.port = None  # or it would publish every result on all interfaces
         self.manager.failed.connect(self.finished)
         self._background = ThreadPoolExecutor(1)
-        self._opening: list[tuple[Path, Future[Run]]] = []
+        self._opening: list[tuple[Path, Future[Run]]] = []  # run files that are being loaded
         self._live_view = LiveView(self.panel, self._background, self._tell)
         self._drawn_rates: object = None  # the monitor's history, as it was last drawn
-        self._closing = False
-        self.asked_to_close: Callable[[], bool] = lambda: False
+        self._closing = False  # whether closing waits for a run or the monitor to stop
+        self.asked_to_close: Callable[[], bool] = lambda: False  # by a signal; see `show_window`
         self._message = ""  # shown in place of the selected run's state
         self._monitor: Monitor | None = None
         self._report: Report | None = None
@@ -85,6 +93,7 @@ class Window(ManagedWindowBase):
             self._tell("Stop the monitor first.")
             return
         try:
+            # PyMeasure's `make_procedure` returns a `Form` with the values of the input fields.
             procedure = procedure or self.make_procedure().measurement()
         except QpgError as error:
             self._tell(str(error))
@@ -97,12 +106,15 @@ class Window(ManagedWindowBase):
             self.manager.resume()
 
     def abort(self) -> None:
-        """Stop after the window in flight. The rest of the queue waits."""
+        """Stop the run once its present count has ended. The rest of the queue waits."""
         if self.manager.is_running():
             self.manager.abort()
 
     def resume(self) -> None:
-        """Finish the selected run and go on with the queue. With neither to do, extend that run."""
+        """Do the first that applies: finish the selected run, go on with the queue, or extend.
+
+        To extend is to offer more time to the selected run, which has finished.
+        """
         if self._monitor:
             return
         experiment = self._idle_selected()
@@ -136,7 +148,8 @@ class Window(ManagedWindowBase):
     def open_experiment(self) -> None:
         """Ask for run files. PyMeasure's own dialog would import what a file's header names."""
         kinds = "Runs (*.h5 *.hdf5 *.journal);;All files (*)"
-        for name in QtWidgets.QFileDialog.getOpenFileNames(self, "Open a run", "", kinds)[0]:
+        names, _ = QtWidgets.QFileDialog.getOpenFileNames(self, "Open a run", "", kinds)
+        for name in names:
             self.open_run(name)
 
     def open_run(self, path: str | Path) -> None:
@@ -167,7 +180,7 @@ class Window(ManagedWindowBase):
         if self._monitor:
             self._monitor.stop()
         if self.manager.is_running() or (self._monitor and not self._monitor.job.done()):
-            self._closing = True
+            self._closing = True  # `_tick` now tries to close until that succeeds
             self.abort()
             event.ignore()
             return
@@ -201,6 +214,7 @@ class Window(ManagedWindowBase):
         """Add the buttons that PyMeasure's window lacks, and the monitor's choice of settings."""
         self.resume_button = QtWidgets.QPushButton("Resume", self)
         self.resume_button.clicked.connect(self.resume)
+        # PyMeasure keeps no reference to its row of Queue and Abort, so that is searched for.
         for row in self.queue_button.parent().findChildren(QtWidgets.QHBoxLayout):
             if row.indexOf(self.abort_button) >= 0:
                 row.insertWidget(2, self.resume_button)
@@ -230,12 +244,12 @@ class Window(ManagedWindowBase):
         self.browser_widget.show_button.hide()
         self.browser_widget.hide_button.hide()
         self.browser_widget.clear_button.setText("Clear list")
-        self.browser.hideColumn(0)
+        self.browser.hideColumn(_GRAPH_COLUMN)
         self.browser.setSortingEnabled(False)
-        self.browser.header().resizeSection(1, 300)
+        self.browser.header().resizeSection(_FILE_COLUMN, 300)
         self.tabs.tabBar().hide()
         self.resize(1280, 680)  # leaves room for the title and the task bar on 1366 x 768
-        self.tabs.parent().setSizes([540, 120])
+        self.tabs.parent().setSizes([540, 120])  # the heights of the panel and of the list
 
     def _change_settings(self) -> None:
         """Pass the chosen settings on to the monitor, if it is running."""
@@ -293,11 +307,13 @@ class Window(ManagedWindowBase):
             self._tell(str(error))
             return
         procedure = ResumeProcedure(run_file=experiment.procedure.path, **instrument, **extension)
+        # The panel shows these until the procedure has opened the run file itself.
         procedure.path, procedure.run = experiment.procedure.path, experiment.procedure.run
         self.manager.remove(experiment)
         self.queue(procedure)
 
     def _tell(self, message: str) -> None:
+        """Show a message under the headline, where it stays in place of the run's state."""
         self._message = message
         self.panel.state.setText(message)
 
@@ -324,11 +340,15 @@ class Window(ManagedWindowBase):
 
     def _update_list(self) -> None:
         """List the runs that have been loaded, and name each entry after its run file."""
-        while self._opening and self._opening[0][1].done():
-            self._add_opened(*self._opening.pop(0))
+        while self._opening:
+            path, loading = self._opening[0]
+            if not loading.done():
+                break
+            del self._opening[0]
+            self._add_opened(path, loading)
         for experiment in self.manager.experiments.queue:
             if experiment.procedure.path:
-                experiment.browser_item.setText(1, experiment.procedure.path.name)
+                experiment.browser_item.setText(_FILE_COLUMN, experiment.procedure.path.name)
 
     def _enable_buttons(self, selected: Measurement | None, *, is_running: bool) -> None:
         """Enable just the buttons that can act now."""
@@ -371,6 +391,7 @@ class Window(ManagedWindowBase):
         if error := loading.exception():
             self._tell(str(error))
             return
+        # The list can hold only procedures. This one carries the run, and is never started.
         run, procedure = loading.result(), ResumeProcedure(run_file=path)
         procedure.path, procedure.run = path, run
         procedure.status = _STATUS.get(run.status, Procedure.ABORTED)
@@ -391,7 +412,8 @@ def _state_text(procedure: Measurement) -> str:
     if procedure.run:
         words += f", {len(procedure.run.windows):,} windows"
     if procedure.status == Procedure.RUNNING:
-        words += procedure.progress._replace(bound=None).words()  # the headline has it
+        # The bound is left out, because the headline shows it.
+        words += procedure.progress._replace(bound=None).words()
     elif procedure.verdict and procedure.verdict.coincidences and procedure.verdict.seconds:
         words += (
             f", {procedure.verdict.coincidences / procedure.verdict.seconds:,.0f} coincidences/s"
