@@ -1,4 +1,9 @@
-"""Measure what `ports` normalization needs."""
+"""Measure what `ports` normalization needs.
+
+That normalization infers the total rate of pairs from each gate's converted and transmitted port.
+So it needs a calibration: each gate's conversion efficiency, and the ratio between the detection
+efficiencies of its two ports.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -31,6 +36,7 @@ class CalibrationProcedure(NewRun):
     out = optional("Calibration file", "Never overwritten; empty for calibration.json")
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
+        """Return the request for a calibration. It is `diagonal`, which needs no calibration."""
         return super()._request(
             source_dimension, calibrating=True, normalization="diagonal", **common
         )
@@ -46,8 +52,12 @@ class CalibrationProcedure(NewRun):
 
 
 def save_calibration(run: Run, path: Path, out: Path) -> tuple[CalibrationFile, Path]:
-    """Work out the calibration of the finished run in `path`, and write it."""
+    """Work out the calibration of a finished run, write it to `out`, and return it with `out`.
+
+    `path` is the run's file, whose name the calibration keeps.
+    """
     header = run.header
+    # Encoding and decoding puts "?" for any character that UTF-8 cannot hold.
     file = CalibrationFile(
         format_version=1,
         instrument=header.instrument.identity,

@@ -19,7 +19,10 @@ from qpg_plugin.records.instrument import Profile, Reading
 
 _WINDOW_S = 0.2  # for the rates that are reported
 _ODD_WINDOW_S = 0.0123457  # short and with many digits, as a plan may ask for
-_LARGE_TAG = 123_456_700  # as late in a long run
+# A tag is a number that is sent with a window and comes back with its reply. Late in a long run it
+# is as large as this.
+_LARGE_TAG = 123_456_700
+_SHAPER_A, _SHAPER_B, _COUNTER = range(3)  # the places of a bench's devices
 
 
 class Check(NamedTuple):
@@ -48,54 +51,67 @@ def run_checks(destination: Destination, dimension: int) -> Iterator[Check]:
 def _check_devices(bench: Bench, dimension: int) -> Iterator[Check]:
     """Open each shaper and the counter by itself, and use it once."""
 
-    def shaper(place: int) -> str:
+    def try_shaper(place: int) -> str:
         identity = bench.prepare(place, dimension)
-        time.sleep(bench.show(place, Gate.mode(0)))
+        settle_s = bench.show(place, Gate.mode(0))
+        time.sleep(settle_s)
         return f"{identity}; it can hold {dimension} modes"
 
+    def try_counter() -> str:
+        identity = bench.prepare(_COUNTER, dimension)
+        return f"{identity}; {_rates_text(bench.count(_WINDOW_S))}"
+
     try:
-        yield _run_check("shaper A", lambda: shaper(0))
-        yield _run_check("shaper B", lambda: shaper(1))
-        yield _run_check(
-            "counter", lambda: f"{bench.prepare(2, dimension)}; {_rates(bench.count(_WINDOW_S))}"
-        )
+        yield _run_check("shaper A", lambda: try_shaper(_SHAPER_A))
+        yield _run_check("shaper B", lambda: try_shaper(_SHAPER_B))
+        yield _run_check("counter", try_counter)
     finally:
         bench.close()
 
 
 def _check_instrument(destination: Destination, dimension: int) -> str:
     """Count every kind of window that a run would ask for, and describe the instrument."""
-    with destination.opened() as address:
-        link = Link(*address, dimension)
+    with destination.opened() as (resource, visa_options):
+        link = Link(resource, visa_options, dimension)
         try:
-            profile, tick = link.profile, link.profile.resolution_s
-            reading = link.count_once(Setting.population(0, 0), max(_WINDOW_S, tick)).reading
-            last, shortest = dimension - 1, max(round(_ODD_WINDOW_S / tick), 1) * tick
+            profile, tick_s = link.profile, link.profile.resolution_s
+            reading = link.count_once(Setting.population(0, 0), max(_WINDOW_S, tick_s)).reading
+            # A window lasts a whole number of the counter's ticks, and at least one.
+            ticks = max(round(_ODD_WINDOW_S / tick_s), 1)
+            odd_window_s = round(ticks * tick_s, 12)
+            last = dimension - 1
             awkward = Setting.of(  # the highest mode, and numbers with many digits
                 Gate.balanced(0, last, 1.234567891), Gate(last, 0, 0.123456789, 6.2831)
             )
-            link.count_once(awkward, round(shortest, 12), _LARGE_TAG)
+            link.count_once(awkward, odd_window_s, _LARGE_TAG)
             link.pause()
-            kets = _try_kets(link, dimension, round(shortest, 12))
+            kets_text = _try_kets(link, dimension, odd_window_s)
         finally:
             is_blocked = link.close()
     if not is_blocked:
         raise InstrumentError("It did not confirm blocking the pumps. THEY MAY STILL BE ON.")
-    return f"{profile.identity}; {_rates(reading)}; {_normalization(profile, dimension)}; {kets}"
+    normalization_text = _normalization_text(profile, dimension)
+    return f"{profile.identity}; {_rates_text(reading)}; {normalization_text}; {kets_text}"
 
 
 def _try_kets(link: Link, dimension: int, seconds: float) -> str:
-    """Count one window in an unbiased basis if the instrument can, and say what it offers."""
+    """Say whether the instrument can select any ket, and not just two modes at a time.
+
+    If it can, count one window with each output on another ket of an unbiased basis.
+    """
     if not link.profile.any_ket:
         return "it selects two modes at a time, so --witness bases is not available"
     try:
         link.allow_kets()
     except InputError as error:
         return f"--witness bases is not available: {error}"
-    kets = tuple(map(Ket, unbiased_bases(dimension, 2)[1]))
-    on_a, on_b = link.profile.outputs
-    link.count_once(KetSetting(kets[:on_a], kets[:on_b]), seconds, _LARGE_TAG + 1)
-    return f"any ket, on {on_a} and {on_b} outputs" if on_a * on_b > 1 else "any ket"
+    _standard_basis, unbiased_basis = unbiased_bases(dimension, 2)
+    kets = tuple(map(Ket, unbiased_basis))
+    outputs_a, outputs_b = link.profile.outputs
+    link.count_once(KetSetting(kets[:outputs_a], kets[:outputs_b]), seconds, _LARGE_TAG + 1)
+    if outputs_a * outputs_b > 1:
+        return f"any ket, on {outputs_a} and {outputs_b} outputs"
+    return "any ket"
 
 
 def _run_check(name: str, attempt: Callable[[], str]) -> Check:
@@ -106,16 +122,18 @@ def _run_check(name: str, attempt: Callable[[], str]) -> Check:
         return Check(name, False, str(error))
 
 
-def _rates(reading: Reading) -> str:
+def _rates_text(reading: Reading) -> str:
     """Describe the coincidence rate, and name any arm whose converted port saw no click."""
-    text = f"{reading.clicks[0] / reading.seconds:.0f} coincidences/s with both gates on mode 0"
+    both_converted = reading.clicks[0]
+    text = f"{both_converted / reading.seconds:.0f} coincidences/s with both gates on mode 0"
     if dark := [arm for arm, singles in zip("AB", reading.singles, strict=True) if singles == 0]:
         text += f", but no click at the converted port of {' and '.join(dark)} (check the light)"
     return text
 
 
-def _normalization(profile: Profile, dimension: int) -> str:
+def _normalization_text(profile: Profile, dimension: int) -> str:
     """Say which normalization runs on this instrument will use by default."""
     chosen = choose_normalization("auto", profile.ports, profile.calibration, dimension)
+    # With all four port pairs counted, `ports` normalization lacks only a calibration.
     hint = " until qpg calibrate is done" if chosen == "diagonal" and profile.ports == 4 else ""
     return f"runs use {chosen} normalization{hint}"

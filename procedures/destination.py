@@ -1,4 +1,8 @@
-"""Where a run is measured: on a simulator, at a VISA address, or on a bench."""
+"""Where a run is measured: on a simulator, at a VISA address, or on a bench.
+
+An "apparatus" describes a simulated lab, and a "bench" real pump shapers and a counter that this
+package drives itself.
+"""
 
 import json
 import os
@@ -52,7 +56,10 @@ class Destination:
         bench: str | Path | None,
         serial: str | None = None,
     ) -> "Destination":
-        """Return the destination that one of the three options names, or else the simulator."""
+        """Return the destination that `apparatus`, `resource` or `bench` names.
+
+        With none of them it is the built-in simulator. `serial` sets up a serial `resource`.
+        """
         if sum(map(bool, (apparatus, resource, bench))) > 1:
             raise InputError("Give only one of --apparatus, --resource and --bench.")
         if serial and not str(resource).upper().startswith("ASRL"):
@@ -72,7 +79,10 @@ class Destination:
 
     @classmethod
     def recorded(cls, record: dict[str, str]) -> "Destination":
-        """Return the destination that a run file names, but refuse a bench that loads code."""
+        """Return the destination that a run file's `record` names.
+
+        A bench that loads code is refused, so that a run file alone cannot choose code to execute.
+        """
         if "apparatus" in record:
             return cls(
                 validated(Apparatus, json.loads(record["apparatus"]), "The run file"), record
@@ -102,18 +112,25 @@ class Destination:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Yield the VISA address and options. A simulator or bench is served on loopback."""
+        """Yield the VISA address of the instrument, and PyVISA's options for it.
+
+        A simulator or a bench is put behind a server on this computer while the context lasts, so
+        that every destination is spoken to in the same way.
+        """
         target = self.target
         if isinstance(target, str):
             yield target, _serial_options(self.record.get("serial"))
             return
         backend = Simulator(target) if isinstance(target, Apparatus) else Bench(target)
         with serve_backend(backend) as server:
-            yield server.resource, {"visa_library": "@py"}
+            yield server.resource, {"visa_library": "@py"}  # PyVISA-py needs no vendor's VISA
 
 
 def _serial_options(text: str | None) -> dict[str, Any]:
-    """Turn serial settings such as `115200` or `9600,7E2,rtscts,cr` into PyVISA's options."""
+    """Turn serial settings such as `115200` or `9600,7E2,rtscts,cr` into PyVISA's options.
+
+    What the text leaves out is 8N1, no flow control and LF. No text gives no options.
+    """
     if not text:
         return {}
     match = _SERIAL.fullmatch(re.sub(r"\s", "", str(text).lower()))
@@ -130,6 +147,7 @@ def _serial_options(text: str | None) -> dict[str, Any]:
         "stop_bits": StopBits.two if stops == "2" else StopBits.one,
         "flow_control": _FLOW_CONTROLS.get(flow, ControlFlow.none),
         "write_termination": _LINE_ENDS.get(end, "\n"),
+        # A reply that ends in CR LF is read up to its LF.
         "read_termination": "\r" if end == "cr" else "\n",
     }
 
@@ -137,9 +155,9 @@ def _serial_options(text: str | None) -> dict[str, Any]:
 def _checked_address(resource: str) -> str:
     """Return `resource`, but refuse it if it is no VISA address or has an impossible port."""
     try:
-        port = getattr(parse_resource_name(resource), "port", "0")
+        port = getattr(parse_resource_name(resource), "port", "0")  # one without a port passes
     except (InvalidResourceName, ValueError, LookupError):
-        port = ""
+        port = ""  # is refused below
     if not (port.isdecimal() and int(port) <= _HIGHEST_PORT):
         raise InputError(f"{resource!r} is not a VISA address like TCPIP::127.0.0.1::5025::SOCKET.")
     return resource

@@ -1,4 +1,9 @@
-"""A connection to the instrument that survives faults, and never trusts a reply after one."""
+"""A connection to the instrument that survives faults.
+
+A window is one interval of counting at one setting. After a fault, its reply may still arrive and
+be taken for the next window's. So the connection is closed and opened anew, and each attempt at a
+window carries a tag, a number that the reply has to repeat.
+"""
 
 import math
 import time
@@ -19,13 +24,14 @@ from qpg_plugin.records.instrument import Profile, difference
 from qpg_plugin.records.runs import Run
 
 PATIENCE_S = 5.0  # beyond the time that an answer should take
-_GREETING_PATIENCE = 1.3  # times as long again, since a dead client's window may still be running
-_CONFIGURE_PATIENCE = 12  # likewise, since a bench opens its devices then
+# The next two are further waits, in multiples of `PATIENCE_S`.
+_GREETING_PATIENCE = 1.3  # for the first reply, since a dead client's window may still be running
+_CONFIGURE_PATIENCE = 12  # for configuring, since a bench opens its devices then
 _OPEN_TIMEOUT_MS = 3000
 _CLOSE_ATTEMPTS = 2  # the second is over a new connection
 _TIME_TOLERANCE = 0.05  # the fraction by which a window may be longer or shorter than was asked
 _POLL_S = 0.05  # between two looks at whether to stop
-TAGS_PER_WINDOW = 100  # each attempt has its tag, so that a late reply cannot pass for the next
+TAGS_PER_WINDOW = 100  # attempt k at window n has the tag n * TAGS_PER_WINDOW + k
 _IF_SILENT = (
     " It also has to take commands that end in LF; on a serial line, --serial sets the baud rate "
     "and another line end."
@@ -40,10 +46,10 @@ class Link:
 
     def __init__(self, resource: str, options: dict[str, Any], dimension: int) -> None:
         self._resource, self._options, self._dimension = resource, options, dimension
-        self._any_ket = False
-        self._gate: QuantumPulseGate | None = None
-        self._seeded = False
-        self._timeout_ms = 0
+        self._any_ket = False  # whether `allow_kets` was called
+        self._gate: QuantumPulseGate | None = None  # None while there is no connection
+        self._seeded = False  # whether `_seed` has done its work on this connection
+        self._timeout_ms = 0  # as last set on this connection, or 0 if it was not
         try:
             self.profile = self._connect()
         except Exception as error:  # each VISA library has exceptions of its own
@@ -76,25 +82,27 @@ class Link:
         """
         number, fault = len(run.windows), ""
         for attempt, wait_s in enumerate((0.0, *self.retry_waits_s)):
-            if attempt and not sleep_unless_stopped(wait_s, should_stop):
+            if attempt > 0 and not sleep_unless_stopped(wait_s, should_stop):
                 return None
-            changed = None
+            changed_field = None  # of the profile
             try:
                 if self._gate is None:
-                    changed = difference(self.profile, self._connect())
-                if not changed:
+                    changed_field = difference(self.profile, self._connect())
+                if not changed_field:
                     self._seed(run)
                     return self.count_once(setting, seconds, number * TAGS_PER_WINDOW + attempt)
             except Exception as error:
                 self._drop()
                 fault = _cause(error)
-            if changed:
-                raise InstrumentError(f"After a fault, the instrument's {changed} is different.")
+            if changed_field:
+                raise InstrumentError(
+                    f"After a fault, the instrument's {changed_field} is different."
+                )
             report(f"Window {number}, attempt {attempt + 1}: {fault}.")
         raise InstrumentError(f"Gave up after {attempt + 1} attempts at one window: {fault}.")
 
     def allow_kets(self) -> None:
-        """Prepare the instrument for any ket, now and after each fault."""
+        """Prepare the instrument to select any ket of all modes, now and on each new connection."""
         assert self._gate is not None
         self._any_ket = True
         self._set_timeout(PATIENCE_S * _CONFIGURE_PATIENCE)
@@ -104,7 +112,10 @@ class Link:
             raise InstrumentError(f"{_cause(error)}.") from error
 
     def pause(self) -> None:
-        """Block the pumps until the next window. A failure is left for that window to mend."""
+        """Block the pumps until the next window.
+
+        If that fails, the connection is dropped without an error, and `count` opens a new one.
+        """
         try:
             if self._gate:
                 self._set_timeout(2 * self.profile.switch_s)
@@ -142,6 +153,7 @@ class Link:
         tolerance_s = _TIME_TOLERANCE * seconds + self.profile.resolution_s
         if abs(reply.reading.seconds - seconds) > tolerance_s:
             raise InstrumentError(f"It counted for {reply.reading.seconds:g} s, not {seconds:g} s.")
+        # The clicks are those of the port pairs cc, ct, tc and tt, with -1 for "not counted".
         if isinstance(setting, Setting) and min(reply.reading.clicks[: self.profile.ports]) < 0:
             raise InstrumentError("A port pair was not counted.")
         return reply
@@ -149,11 +161,12 @@ class Link:
     def _seed(self, run: Run) -> None:
         """Give a simulator the run's clock, and random numbers that the run has not yet used.
 
-        This is done once for each connection.
+        This is done once for each connection. The number of windows counted so far chooses the
+        stream of random numbers, so a run that goes on does not repeat its shot noise.
         """
         if self._gate and self.profile.simulated and not self._seeded:
             clock_s = run.windows[-1].clock_s if run.windows else 0.0
-            self._gate.seed(run.header.seed, run.counted, clock_s)
+            self._gate.seed(run.header.seed, stream=run.counted, clock_s=clock_s)
             self._seeded = True
 
     def _open(self) -> QuantumPulseGate:
@@ -173,11 +186,11 @@ class Link:
         gate.dimension = self._dimension
         if self._any_ket:
             gate.allow_kets()
-        self._set_timeout(0.0)
+        self._set_timeout(0.0)  # back to `PATIENCE_S` alone
         return gate.profile()
 
     def _set_timeout(self, seconds: float) -> None:
-        """Wait for replies for `seconds` plus `PATIENCE_S`, rounded up to a tenth of a second."""
+        """Allow each reply `seconds` plus `PATIENCE_S`, rounded up to a tenth of a second."""
         timeout_ms = 100 * math.ceil(10 * (seconds + PATIENCE_S))
         if self._gate and timeout_ms != self._timeout_ms:
             self._gate.adapter.connection.timeout = self._timeout_ms = timeout_ms
@@ -201,7 +214,7 @@ def sleep_unless_stopped(seconds: float, should_stop: Callable[[], bool]) -> boo
 
 
 def _is_timeout(error: Exception) -> bool:
-    return isinstance(error, VisaIOError) and "TMO" in error.abbreviation
+    return isinstance(error, VisaIOError) and "TMO" in error.abbreviation  # VI_ERROR_TMO
 
 
 def _cause(error: Exception) -> str:

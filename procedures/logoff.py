@@ -1,6 +1,7 @@
 """Notice that the user logs off, or that Windows shuts down.
 
-Windows tells a console program of neither, but only its windows. So the program keeps a hidden one.
+Windows announces both by messages to a program's windows, and a console program has none. So the
+program keeps a hidden window, with a thread that answers its messages.
 """
 
 import ctypes
@@ -15,12 +16,14 @@ from typing import Any
 
 log = logging.getLogger(__name__)
 
-_WM_QUERYENDSESSION = 0x0011
-_WM_QUIT = 0x0012
-_WM_ENDSESSION = 0x0016
-_GWLP_WNDPROC = -4
+# The names and values are those of the Windows API.
+_WM_QUERYENDSESSION = 0x0011  # asks whether the session may end
+_WM_QUIT = 0x0012  # ends a thread's loop over its messages
+_WM_ENDSESSION = 0x0016  # says whether the session does end
+_GWLP_WNDPROC = -4  # stands for the function that answers a window's messages
 _REASON = "Blocking the pumps and saving the run."
 
+# The types of the arguments of that function, and the type of its result.
 _MESSAGE = (wintypes.HWND, wintypes.UINT, wintypes.WPARAM, wintypes.LPARAM)
 _LRESULT = wintypes.LPARAM
 
@@ -40,6 +43,7 @@ def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
 
     @ctypes.WINFUNCTYPE(_LRESULT, *_MESSAGE)
     def answer(window: int, message: int, wparam: int, lparam: int) -> int:
+        """Agree to the end of the session, and call `handler` once the end is certain."""
         if message == _WM_QUERYENDSESSION:
             # A hidden window that gives no reason is waited for only 5 s.
             user32.ShutdownBlockReasonCreate(window, _REASON)
@@ -55,6 +59,7 @@ def before_logoff(handler: Callable[[], None]) -> Iterator[None]:
         return user32.DefWindowProcW(window, message, wparam, lparam)
 
     def keep_window() -> None:
+        """Create the window, and pass its messages to `answer` until `_WM_QUIT` comes."""
         # It has no parent, since only top-level windows are told, and no style, so it is hidden.
         window = user32.CreateWindowExW(0, "STATIC", "qpg", 0, 0, 0, 0, 0, None, None, None, None)
         if not window:
@@ -89,6 +94,7 @@ def _declared(user32: Any) -> Any:
     user32.DefWindowProcW.restype = _LRESULT
     user32.GetMessageW.argtypes = (wintypes.LPMSG, wintypes.HWND, wintypes.UINT, wintypes.UINT)
     user32.DispatchMessageW.argtypes = (wintypes.LPMSG,)
+    # This one takes a thread's number in place of the window.
     user32.PostThreadMessageW.argtypes = (wintypes.DWORD, *_MESSAGE[1:])
     user32.ShutdownBlockReasonCreate.argtypes = (wintypes.HWND, wintypes.LPCWSTR)
     user32.ShutdownBlockReasonDestroy.argtypes = (wintypes.HWND,)

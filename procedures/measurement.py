@@ -1,4 +1,9 @@
-"""What every procedure does: connect, keep the run on disk, measure, and end safely."""
+"""What every procedure does: connect, keep the run on disk, measure, and end safely.
+
+PyMeasure's `Worker`, or else `perform`, calls `startup`, `execute` and `shutdown` in turn. The
+"store" writes each window (one interval of counting) to a journal beside the run file, and is
+"sealed" when the journal is merged into that file. The "strategy" chooses what to measure next.
+"""
 
 import logging
 import math
@@ -42,9 +47,11 @@ from qpg_plugin.records.windows import COUNTED, Window
 log = logging.getLogger(__name__)
 
 _LAST_VERDICT_S = 4.0  # of computing, for a run that was stopped
-# What the columns of a two-mode setting hold for a window that measured other kets.
+# What the columns of a two-mode setting hold for a window that measured other kets: -1 for the
+# four modes, and NaN for the amplitudes and phases.
 _NO_TWO_MODE_SETTING = (-1, -1, -1, -1, math.nan, math.nan, math.nan, math.nan)
 _COUNTED = ("sweep", "seconds", *COUNTED)
+# The columns that repeat in every row what an analysis of the CSV file has to know about the run.
 _CAVEATS = (
     "simulated",
     "shuffled",
@@ -72,23 +79,24 @@ class Measurement(Procedure):
         if unknown := set(parameters) - set(self._parameters):
             names = ", ".join(self._parameters)
             raise InputError(f"There is no parameter {min(unknown)!r}; there are {names}.")
-        self.set_parameters(
+        self.set_parameters(  # None leaves a parameter at its default
             {name: value for name, value in parameters.items() if value is not None}
         )
         self.path: Path | None = None
         self.run: Run | None = None
         self.verdict: Verdict | None = None
         self.error: Exception | None = None
-        self.saved: tuple[CalibrationFile, Path] | None = None  # by a calibration
+        self.saved: tuple[CalibrationFile, Path] | None = None  # a calibration, and its file
         self.progress = Progress()
         self.pumps_blocked = True
-        self._connection = ExitStack()
+        self._connection = ExitStack()  # closing it ends the server of a simulator or bench
         self._link: Link | None = None
         self._store: RunStore | None = None
         self._strategy: Strategy | None = None
 
     def perform(self, should_stop: Callable[[], bool] = lambda: False) -> Verdict:
         """Run in this thread, without a `Worker`. A failure raises, once everything is safe."""
+        # A `Worker` would supply these two methods.
         self.should_stop = should_stop
         self.emit = lambda topic, record: None
         try:
@@ -110,14 +118,18 @@ class Measurement(Procedure):
             raise
 
     def execute(self) -> None:
-        """Measure, block the pumps and reach the verdict."""
+        """Measure, block the pumps and reach the verdict.
+
+        If it is told to stop on the way, it may leave `verdict` None, for `shutdown` to fill in.
+        """
         assert self._store is not None
         store = self._store
         listener = Listener(self.should_stop, self._emit_window, self._emit_progress)
         try:
-            if self._link and self._strategy:
+            if self._link and self._strategy:  # a resumed run that is finished has neither
                 observer = LiveObserver(listener, store.run, self._strategy)
-                if not acquire(store, self._link, self._strategy, observer):
+                is_finished = acquire(store, self._link, self._strategy, observer)
+                if not is_finished:
                     return
                 store.end("finished", self._strategy.outcome, self._strategy.more_seconds)
                 self._disconnect()
@@ -134,6 +146,7 @@ class Measurement(Procedure):
         try:
             with handling(lambda *_: None):  # no further Ctrl-C may cut this short
                 self._disconnect()
+                # If `_prepare` failed before it took up the store's run, the file stays as it is.
                 if self._store and self.run is self._store.run:
                     self._seal(self._store)
         except Exception as error:
@@ -147,7 +160,11 @@ class Measurement(Procedure):
                 store.close()
 
     def _fail(self, error: Exception) -> None:
-        """Tidy up before a `Worker` reports the failure, since a window then waits for it."""
+        """Keep the error, and shut down at once.
+
+        A `Worker` reports a failure before it calls `shutdown`. On that report PyMeasure's window
+        waits for the `Worker` to end, and would be frozen for as long as shutting down takes.
+        """
         self.error = error
         self.shutdown()
 
@@ -159,13 +176,17 @@ class Measurement(Procedure):
 
     def _connect(self, destination: Destination, dimension: int) -> Link:
         """Open the link to the instrument, which stays open until `_disconnect`."""
-        self._link = Link(*self._connection.enter_context(destination.opened()), dimension)
+        resource, visa_options = self._connection.enter_context(destination.opened())
+        self._link = Link(resource, visa_options, dimension)
         return self._link
 
     def _start_recording(
         self, store: RunStore, strategy: Strategy, extension: Extension | None = None
     ) -> None:
-        """Start the store, and keep it and the strategy for `execute`."""
+        """Start the store, and keep it and the strategy for `execute`.
+
+        `extension` is the further time that a resumed run is given, if any.
+        """
         self._store, self._strategy = store, strategy
         store.start(extension)
         self.path, self.run = store.path, store.run
@@ -185,6 +206,7 @@ class Measurement(Procedure):
         """Complete the run file, with the run's status and its verdict.
 
         A run that was cut short gets a verdict if one can be reached within `_LAST_VERDICT_S`.
+        Otherwise the file holds none, and `verdict` is one that certifies nothing.
         """
         run = store.run
         if run.status == "running":
@@ -201,6 +223,7 @@ class Measurement(Procedure):
             self.verdict = unjudged(run)
         if run.header.kind != "calibration":
             keep_with_results(self, self.verdict, store.path)
+        # A run that came from its file with a verdict is complete, and is not written again.
         if run.verdict is None and not store.seal(stored):
             log.warning(
                 "%s could not be rewritten. Every count is in the .journal file beside it; keep "
@@ -212,11 +235,14 @@ class Measurement(Procedure):
         """Send PyMeasure the latest window, as a row of `DATA_COLUMNS`."""
         assert self.run is not None
         counted = window.clicks + window.singles
-        if self.run.header.has_outputs:  # the totals; the run file has the table
+        if self.run.header.has_outputs:
+            # The row has room only for totals over the outputs. The run file has the whole table.
+            # An output that was not used holds -1, and is left out of the sums.
             outputs_a = self.run.header.outputs[0]
             singles_a = sum(clicks for clicks in window.singles[:outputs_a] if clicks > 0)
             singles_b = sum(clicks for clicks in window.singles[outputs_a:] if clicks > 0)
-            counted = (window.counts, -1, -1, -1, singles_a, singles_b)  # -1 is not counted
+            transmitted = (-1, -1, -1)  # the port pairs ct, tc and tt are not counted
+            counted = (window.counts, *transmitted, singles_a, singles_b)
         gates = setting if isinstance(setting, Setting) else _NO_TWO_MODE_SETTING
         values = (
             len(self.run.windows) - 1,

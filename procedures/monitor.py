@@ -1,4 +1,9 @@
-"""Hold a few settings and show live rates, to align by."""
+"""Hold a few settings and show live rates, to align by.
+
+A setting is the pair of kets that the two gates select. For two modes each, its numbers are those
+of a plan's row, m,n,p,q,c_a,c_b,phi_a,phi_b: A selects `c_a |m> + s_a exp(i phi_a) |n>` with
+`s_a = sqrt(1 - c_a^2)`, and B likewise from the modes p and q.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -97,7 +102,9 @@ def monitor(
 ) -> None:
     """Count at each of the `settings` in turn, until told to stop. Then block the pumps.
 
-    If `settings` is a function, it is asked before each round, so they can change on the way.
+    `settings` are texts such as "fringe 1,2" or "0,1"; with none, `_default_settings` are used. If
+    it is a function, it is asked before each round, so the settings can change on the way. Each
+    setting is counted for `window_s`, and `show` is given the rates after each round.
     """
     within("The time of a window", window_s, _SHORTEST_WINDOW_S, LONGEST_WINDOW_S)
     current_texts = settings if callable(settings) else lambda: settings
@@ -105,14 +112,16 @@ def monitor(
     connection = ExitStack()
     link = None
     try:
-        link = Link(*connection.enter_context(destination.opened()), dimension)
+        resource, visa_options = connection.enter_context(destination.opened())
+        link = Link(resource, visa_options, dimension)
         seconds = max(window_s, link.profile.resolution_s)
-        tags = count()
+        tags = count()  # numbers that match each reply to its window
         allows_kets = False
         while True:
             held = parse_settings(current_texts(), dimension)
             if not held:
                 held = _default_settings(link.profile.outputs, dimension)
+            # Only the default for several outputs is a `KetSetting`, and it comes alone.
             if not allows_kets and isinstance(held[0], KetSetting):
                 link.allow_kets()
                 allows_kets = True
@@ -123,7 +132,7 @@ def monitor(
                 reply = link.count_once(setting, seconds, tag=next(tags))
                 rates.append(_rates(setting, reply.reading))
             show(Round(tuple(rates), link.profile.simulated))
-            if link.profile.simulated:  # its clock may be virtual, and its answers instant
+            if link.profile.simulated:  # it may answer at once, so the rounds are slowed down
                 sleep_unless_stopped(seconds / 2, should_stop)
     finally:
         with handling(lambda *_: None), connection:  # no further Ctrl-C may cut this short
@@ -154,7 +163,10 @@ _PRESETS = {"populations": _populations, "fringe": _fringe}
 
 
 def _default_settings(outputs: tuple[int, int], dimension: int) -> list[AnySetting]:
-    """Return a bright and a dark setting or, with several outputs, the first modes on them."""
+    """Return a bright and a dark setting for gates with one output each.
+
+    With several outputs, return the one setting in which output i of each gate selects mode i.
+    """
     if outputs == (1, 1):
         return list(_populations(0, 1))
     a, b = (tuple(map(Ket, np.eye(dimension)[:size])) for size in outputs)
@@ -162,7 +174,12 @@ def _default_settings(outputs: tuple[int, int], dimension: int) -> list[AnySetti
 
 
 def _parse_setting(text: str, dimension: int) -> tuple[Setting, ...]:
-    """Read a preset with or without its two modes, two modes, or the numbers of a plan's row."""
+    """Return the settings that one text names. It has one of three forms.
+
+    A preset, such as "fringe" or "fringe 1,2", gives a bright and a dark setting, by default on
+    modes 0 and 1. Two modes, such as "0,1", put A on the first and B on the second. Eight numbers
+    are a plan's row.
+    """
     mistake = InputError(
         f"A setting is {' or '.join(_PRESETS)}, alone or with two different modes as in "
         f"'fringe 1,2'; two modes such as 0,1; or m,n,p,q,c_a,c_b,phi_a,phi_b; not {text!r}."
@@ -177,14 +194,15 @@ def _parse_setting(text: str, dimension: int) -> tuple[Setting, ...]:
         numbers = [parse_number(part).real for part in parts]
     except InputError:
         raise mistake from None
-    modes = [whole("A mode", number, 0, dimension - 1) for number in numbers[:4]]
+    mode_numbers, amplitudes_and_phases = numbers[:4], numbers[4:]
+    modes = [whole("A mode", number, 0, dimension - 1) for number in mode_numbers]
     if preset:
         if len(modes) != 2 or modes[0] == modes[1]:
             raise mistake
         return preset(*modes)
     if len(modes) == 2:
         return (Setting.population(*modes),)
-    setting = Setting._make([*modes, *numbers[4:]])
+    setting = Setting._make([*modes, *amplitudes_and_phases])
     setting.check(dimension)
     return (setting,)
 
@@ -195,6 +213,7 @@ def _gate_in_words(gate: Gate) -> str:
         return f"mode {gate.m}"
     if gate.c == 0:
         return f"mode {gate.n}"
+    # The phase is brought into the range from -pi to pi.
     phase_in_pi = round(math.remainder(gate.phi, math.tau) / math.pi, _PHASE_DIGITS)
     sign = _SIGNS.get(phase_in_pi, f"+ exp({phase_in_pi:g} pi i) ")
     first, second = f"{gate.c:.3g} ", f"{math.sqrt(1 - gate.c**2):.3g} "
@@ -217,6 +236,7 @@ def _rates(setting: AnySetting, reading: Reading) -> Rates:
         outputs_a = outputs_b = 1
         name = ",".join(f"{number:.4g}" for number in setting)
         words = f"A in {_gate_in_words(setting.a)}, B in {_gate_in_words(setting.b)}"
+    # With one output each, this keeps the first port pair, in which both photons are converted.
     coincidences = np.reshape(reading.clicks[: outputs_a * outputs_b], (outputs_a, outputs_b))
     table_hz = coincidences / reading.seconds
     return Rates(
@@ -231,6 +251,6 @@ def _rates(setting: AnySetting, reading: Reading) -> Rates:
 
 def _singles_hz(singles: Sequence[int], seconds: float) -> float | None:
     """Return the total rate of one arm's outputs, or None if one of them was not counted."""
-    if min(singles) < 0:
+    if min(singles) < 0:  # -1 stands for "not counted"
         return None
     return sum(singles) / seconds

@@ -33,7 +33,7 @@ class NewRun(Measurement):
     def _prepare(self) -> None:
         """Check the request, connect to the instrument, and create the run file."""
         destination = Destination.of(self.apparatus, self.resource, self.bench, self.serial)
-        seed = draw_seed() if self.seed == "" else self.seed
+        seed = draw_seed() if self.seed == "" else self.seed  # "" is left out, and 0 is a seed
         request = self._request(
             destination.dimension,
             time_s=self.time_s,
@@ -45,10 +45,11 @@ class NewRun(Measurement):
             raise InputError(
                 f"The apparatus's state has {destination.dimension} modes, not {request.dimension}."
             )
+        # A tolerance that the user left out is taken from the bench file, if that states it.
         request = replace(
             request, tolerances=request.tolerances.filled_from(destination.tolerances)
         )
-        if self.out:
+        if self.out:  # refuse a name that is taken before the instrument is touched
             check_new(self._run_path())
         link = self._connect(destination, request.dimension)
         run = request.begin(link.profile, destination.record)
@@ -61,7 +62,7 @@ class NewRun(Measurement):
             log.warning(
                 "The calibration is for %s modes only, so it is not used.", calibration.dimension
             )
-        if run.header.has_kets:
+        if run.header.has_kets:  # its settings go beyond superpositions of two modes
             link.allow_kets()
         strategy = strategy_for(run)
         self._start_recording(self._create_store(run), strategy)
@@ -85,7 +86,10 @@ class NewRun(Measurement):
         return Request(dimension=self._dimension(source_dimension), **common)
 
     def _dimension(self, *implied: int | None) -> int:
-        """Return the dimension that was asked for, or the first one implied, or the default."""
+        """Return the dimension that was asked for, unless it was left at 0.
+
+        In that case, return the first of the `implied` ones that is not None, or else the default.
+        """
         return int(self.dimension or next(filter(None, implied), limits.DEFAULT_DIMENSION))
 
     def _run_path(self) -> Path:

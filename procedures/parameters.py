@@ -23,7 +23,7 @@ class Real(FloatParameter):
 
     def convert(self, value: Any) -> float:
         try:
-            if isinstance(value, str):
+            if isinstance(value, str):  # it may end in the unit, as `__str__` writes it
                 number = float(value.removesuffix(self.units or ""))
             else:
                 number = float(value)
@@ -32,6 +32,7 @@ class Real(FloatParameter):
         return within(self.name, number, self.minimum, self.maximum)
 
     def __str__(self) -> str:
+        """Return the text that PyMeasure writes into the header of a CSV file."""
         return f"{self.value!r} {self.units or ''}".strip()
 
 
@@ -70,7 +71,7 @@ def parameter_for(option: Option) -> Any:
     """Return the PyMeasure parameter for an option that the whole package shares.
 
     PyMeasure cannot leave a parameter out. So 0 stands for a number that was left out, and empty
-    text for anything else.
+    text for anything else, and for a number that may really be 0, such as a seed.
     """
     if isinstance(option, Choice):
         return ListParameter(
@@ -83,13 +84,14 @@ def parameter_for(option: Option) -> Any:
 
 def _number_for(option: Number | WholeNumber) -> Any:
     """Return the parameter for a number, with room for a value that means "left out"."""
-    if option.low == 0:  # 0 is a value of its own here, so only text can be left empty
+    if option.low == 0:  # 0 is a valid value, so "left out" has to be empty text
         return _NumberOrEmpty(option)
     if isinstance(option, WholeNumber):
         description = f"{option.help} 0 stands for the default."
         return Whole(
             option.label, default=0, minimum=0, maximum=option.high, description=description
         )
+    # A real number without a default may be left at 0, although that is below its range.
     return Real(
         option.label,
         units=option.unit,

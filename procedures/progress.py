@@ -20,16 +20,19 @@ log = logging.getLogger(__name__)
 
 _PROGRESS_EVERY_S = 0.1  # the listener hears of the progress no more often
 _LONG_COMPUTING_S = 0.3  # after this the pumps are blocked, and the listener is told
-_COMPUTING_LIMIT_S = 20.0  # for all plans, plus the counting time; then the best so far is taken
+# All planning in a run may take this long plus the time counted so far. Beyond that it is overdue,
+# which means that it skips optional work and takes the best plan that it has.
+_COMPUTING_LIMIT_S = 20.0
 
 
 class Progress(NamedTuple):
     """How far a run is, and what it should still take, in lab time with the switching.
 
-    `bound` is that of the finished sweeps, `rate_hz` that of the recent coincidences, and
-    `computing_s` the time since the counting paused. `activity` says whether a run that stops by
-    itself is finding the brightness, learning the source or testing. In a run that was extended,
-    `fraction` is that of the last extension.
+    `bound` is the Schmidt number that the finished sweeps certify, if the run keeps track of it.
+    `rate_hz` is the recent rate of coincidences. `computing_s` is how long the present computation
+    has taken, and 0 while the run counts. `activity` says whether a run that stops by itself is
+    finding the brightness, learning the source or testing. If a run was given more time, `fraction`
+    refers only to the time that was added last.
     """
 
     fraction: float = 0.0
@@ -65,7 +68,9 @@ class LiveObserver(Observer):
         self._pace, self._progress = Pace(run), Progress()
         self._told_at = 0.0  # when the listener last heard of the progress
         self._computed_s = 0.0  # in all planning so far
-        self._has_planned = False  # a resumed run first finishes the sweep that it was in
+        # A resumed run first finishes the sweep that it was in. Until the strategy has planned a
+        # sweep, its outlook and its bound are not up to date.
+        self._has_planned = False
 
     def should_stop(self) -> bool:
         """Ask the listener."""
@@ -77,10 +82,10 @@ class LiveObserver(Observer):
 
     @contextmanager
     def planning(self, pause: Callable[[], None]) -> Iterator[None]:
-        """Let the planning within be stopped, and make it overdue once it has used up its time.
+        """Return the context in which the next sweep is planned.
 
-        All planning together may take `_COMPUTING_LIMIT_S` plus the time counted so far. `pause`
-        blocks the pumps.
+        Within it the listener can stop the planning, which becomes overdue as `_COMPUTING_LIMIT_S`
+        describes. If the planning takes a while, `pause` is called to block the pumps.
         """
         began = time.monotonic()
         limit_s = _COMPUTING_LIMIT_S + self._run.seconds - self._computed_s
@@ -90,7 +95,7 @@ class LiveObserver(Observer):
         self._computed_s += time.monotonic() - began
 
     def counting(self, pending: list[tuple[int, float]]) -> None:
-        """Work out anew what is left."""
+        """Work out the time left, from the (row, seconds) of the windows that the sweep lacks."""
         self._pace.expect(pending, self._strategy.outlook if self._has_planned else None)
 
     def window(self, setting: AnySetting, window: Window) -> None:
@@ -118,6 +123,8 @@ def stop_check_while_computing(
     listener: Listener, progress: Progress, pause: Callable[[], None] | None = None
 ) -> Callable[[], bool]:
     """Return a `should_stop` for `paced` that also keeps the listener informed.
+
+    A computation within `paced` calls it at each checkpoint, and ends if it returns True.
 
     Once the computing has taken a while, it calls `pause` once to block the pumps. From then on it
     sends the listener `progress` with the time spent computing.

@@ -15,7 +15,9 @@ log = logging.getLogger(__name__)
 
 def results_path(procedure: Procedure) -> Path | None:
     """Return the CSV file of the `Worker` that runs the procedure, or None if there is none."""
-    worker = getattr(procedure.emit, "__self__", None)  # a `Worker` puts its method there
+    # A procedure has no reference to its `Worker`. But the `Worker` replaces `procedure.emit` by
+    # its own method, and a method's `__self__` is the object that it belongs to.
+    worker = getattr(procedure.emit, "__self__", None)
     results = getattr(worker, "results", None)
     names = getattr(results, "data_filenames", ())
     return next(map(Path, names), None)
@@ -42,6 +44,7 @@ def keep_with_results(procedure: Procedure, verdict: Verdict, run_file: Path) ->
     for warning in verdict.warnings:
         log.warning("%s", warning)
     lines = text.splitlines()
+    # Each warning is put on a single line.
     lines += [f"Warning: {' '.join(warning.split())}" for warning in verdict.warnings]
     try:
         with open(path, "a", encoding="ascii", errors="backslashreplace") as file:

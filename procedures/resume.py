@@ -39,7 +39,7 @@ class ResumeProcedure(Measurement):
     time_s = parameter_for(options.FURTHER_TIME)
     goal = parameter_for(options.NEW_GOAL)
 
-    _extension: Extension | None = None
+    _extension: Extension | None = None  # the further time and the goal, if `time_s` is given
 
     def _prepare(self) -> None:
         """Open the run file and, if there is more to count, connect to the instrument."""
@@ -52,6 +52,7 @@ class ResumeProcedure(Measurement):
         elif self.goal:
             raise InputError("--goal needs --time, the most seconds to count for it.")
         if run.status == "finished" and not self._is_short_of_new_goal(run):
+            # Nothing is left to count. Without a link, `execute` only reaches the verdict.
             self.path, self.run = store.path, run
             return
         if self.apparatus or self.resource or self.bench:
@@ -60,11 +61,12 @@ class ResumeProcedure(Measurement):
             destination = Destination.recorded(run.header.connection)
         link = self._connect(destination, run.header.dimension)
         require_same(run, link.profile)
-        if run.header.has_kets:
+        if run.header.has_kets:  # its settings go beyond superpositions of two modes
             link.allow_kets()
         if run.outcome == JOURNAL_MISSING:
             log.warning("The run's .journal file is missing; any windows in it are measured again.")
         if self._extension:
+            # `extended` gives a copy. The run itself is extended when the recording starts.
             strategy = strategy_for(run.extended(self.time_s, self.goal))
             self._start_recording(store, strategy, self._extension)
             store.note(f"Extended by up to {self.time_s:g} s after {len(run.windows)} windows.")
@@ -82,6 +84,7 @@ class ResumeProcedure(Measurement):
         """Save a calibration's result, and warn if an extension counted nothing."""
         if run.header.kind == "calibration":
             self.saved = save_calibration(run, path, path.with_suffix(".json"))
+        # An extension's `windows` is the number that the run held when it was granted.
         if self.verdict and self._extension and self._extension.windows == len(run.windows):
             bound, goal = self.verdict.schmidt_number, self._extension.goal
             self.verdict = self.verdict.warn(_why_nothing_was_counted(run, bound, goal))

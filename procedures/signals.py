@@ -12,9 +12,12 @@ from qpg_plugin.procedures.logoff import before_logoff
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP", "SIGQUIT")
 STOP_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-_CLOSE_EVENTS = (2, 5, 6)  # the console is closed; for a service also a logoff and a shutdown
-_GRACE_S = 4.0  # Windows ends the process after 5
-LOGOFF_GRACE_S = 25.0  # a forced shutdown waits for 30
+# Windows' CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT. The first says that the
+# console is closed. Only a service gets the other two.
+_CLOSE_EVENTS = (2, 5, 6)
+_GRACE_S = 4.0  # to finish after such an event; Windows ends the process after 5 s
+LOGOFF_GRACE_S = 25.0  # to finish at a logoff; a forced shutdown waits for 30 s
+_NO_SIGNAL = 0  # in place of a signal's number, when Windows asks for the stop
 
 
 @contextmanager
@@ -33,7 +36,7 @@ def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        for number, earlier in before.items():
+        for number, earlier in before.items():  # None is a handler that Python did not set
             signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
 
 
@@ -44,8 +47,8 @@ def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
     With `may_insist`, the second Ctrl-C raises `KeyboardInterrupt`. Further ones do nothing, so
     that the pumps still get blocked.
     """
-    asked: list[int] = []
-    done = threading.Event()
+    asked: list[int] = []  # the number of each signal that has come
+    done = threading.Event()  # is set when the caller leaves the context
 
     def handle(number: int, _: object) -> None:
         asked.append(number)
@@ -53,11 +56,14 @@ def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
             raise KeyboardInterrupt
 
     def stop_within(seconds: float) -> None:
-        """Ask for a stop, block the pumps, and give the program so long to finish."""
+        """Ask for a stop, block the pumps, and wait up to `seconds` for the program to finish.
+
+        Windows calls this in another thread, and ends the process once it returns.
+        """
         from qpg_plugin.drivers.bench import block_every_bench
 
-        asked.append(0)
-        block_every_bench()  # the window in flight may outlast the time that is left
+        asked.append(_NO_SIGNAL)
+        block_every_bench()  # the present count may last longer than the time that is left
         done.wait(seconds)
 
     def on_console_event(event: int) -> bool:
@@ -87,8 +93,8 @@ def console_events(handler: Callable[[int], bool]) -> Iterator[None]:
         yield
         return
     routine = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_ulong)(handler)
-    ctypes.windll.kernel32.SetConsoleCtrlHandler(routine, True)
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(routine, True)  # adds it
     try:
         yield
     finally:
-        ctypes.windll.kernel32.SetConsoleCtrlHandler(routine, False)
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(routine, False)  # removes it

@@ -3,6 +3,11 @@
 One output of each gate is pumped at a time. The lags between the time tags of their two detectors
 then have a peak, whose place is the difference of the two arrival times. All times are in
 picoseconds.
+
+An arm is the side of one photon, A or B. Its detectors are the pulse gate's outputs, or else its
+converted and its transmitted port. Outputs that share one channel of the tagger are "gated": each
+gets the clicks in a time gate, `arrival_width_ps` wide, around its stated arrival time after the
+laser's clock.
 """
 
 import math
@@ -19,10 +24,12 @@ from qpg_plugin.errors import InstrumentError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.settings import Gate
 
-_REACH_PS = 1_000_000  # to either side: 200 m of fiber
-_RECORDINGS_S = (0.2, 2.0)  # the second is for dim light
+_REACH_PS = 1_000_000  # the largest lag that is searched, of either sign: 200 m of fiber
+_RECORDINGS_S = (0.2, 2.0)  # how long tags are recorded; the longer time is for dim light
 _PEAK_WIDTH_PS = 1000  # the span in which a peak's clicks are gathered
-_SIGMAS = 4  # by which a peak has to top the next highest, such as another pulse's accidentals
+# The standard deviations by which a peak has to top the next highest one, which may be the
+# accidental coincidences with another pulse of the laser.
+_SIGMAS = 4
 _NO_HISTOGRAM = (
     "not checked, because this counter gives no time tags; change the delay between the arms for "
     "the most coincidences in qpg monitor"
@@ -37,7 +44,11 @@ class _Peak(NamedTuple):
 
 
 def check_timing(file: BenchFile, dimension: int) -> str:
-    """Say where the coincidence peaks are. A miss is an error that names the keys to set."""
+    """Say where the coincidence peaks are, or that the counter cannot tell.
+
+    A peak has to lie in the middle half of the coincidence window, and a gated output in the middle
+    half of its time gate. If not, the error names the keys to set in the bench file.
+    """
     if file.content.counter["driver"] != "swabian":
         return _NO_HISTOGRAM
     with closing(Bench(file)) as bench:
@@ -71,23 +82,25 @@ class _PeakSearch:
         that gave the last peak is tried first.
         """
         for place, output in enumerate((on_a, on_b)):
+            # With `channels`, the detectors are the two ports of a gate that has only output 0.
             self._bench.prepare(
                 place, self._dimension, output=0 if self.options.channels else output
             )
-        a, b = self.options.arms[0][on_a].channel, self.options.arms[1][on_b].channel
+        arm_a, arm_b = self.options.arms
+        channel_a, channel_b = arm_a[on_a].channel, arm_b[on_b].channel
         for seconds, mode in product(_RECORDINGS_S, self._modes_of_b):
             self._bench.select(Gate.mode(0), Gate.mode(mode))
             with self._bench.counter() as counter:
                 tags = counter.record(seconds)
-            if (lag_ps := _lone_peak(_lags(tags[a], tags[b]))) is not None:
+            if (lag_ps := _lone_peak(_lags(tags[channel_a], tags[channel_b]))) is not None:
                 self._modes_of_b.remove(mode)
                 self._modes_of_b.insert(0, mode)
                 return _Peak(lag_ps, tags)
         raise InstrumentError(
             f"No coincidence peak of {_pair_name(self.options, on_a, on_b)} stands out within "
             f"+/-{_REACH_PS // 1000} ns, with A on mode 0 and B on any mode. Their channels had "
-            f"{len(tags[a])} and {len(tags[b])} clicks. Check the light, the channels and "
-            "trigger_v, and put any longer delay into delays_ps."
+            f"{len(tags[channel_a])} and {len(tags[channel_b])} clicks. Check the light, the "
+            "channels and trigger_v, and put any longer delay into delays_ps."
         )
 
 
@@ -99,6 +112,7 @@ def _arrival_times(search: _PeakSearch, period_ps: float) -> tuple[Array, Array]
     """
     options = search.options
     arm_a, arm_b = options.arms
+    # The peak of A's detector i and B's detector j lies at t_B[j] - t_A[i]. Begin with t_A[0] = 0.
     first = search.peak(0, 0)
     others_a = [first.lag_ps - search.peak(i, 0).lag_ps for i in range(1, len(arm_a))]
     others_b = [search.peak(0, j).lag_ps for j in range(1, len(arm_b))]
@@ -113,6 +127,7 @@ def _arrival_times(search: _PeakSearch, period_ps: float) -> tuple[Array, Array]
     else:
         return times_a, times_b
     arrival_ps = float(anchor.arrival_ps or 0)
+    # The stated time of a gated anchor is corrected by where its clicks fall after the clock.
     if anchor.is_gated and options.clock_channel is not None:
         clicks, ticks = first.tags[anchor.channel], first.tags[options.clock_channel]
         arrival_ps += _offset_in_period(clicks - round(arrival_ps), ticks, period_ps)
@@ -124,9 +139,11 @@ def _lags(a: Array, b: Array) -> Array:
 
     Both arrays hold time tags in rising order.
     """
+    # The clicks within reach of a[i] are b[starts[i] : stops[i]].
     starts, stops = np.searchsorted(b, a - _REACH_PS), np.searchsorted(b, a + _REACH_PS)
     sizes = stops - starts
     # The indices into `b`: range(start, stop) for each click of `a`, one range after another.
+    # Range i ends at place cumsum(sizes)[i] of the list, so its places are shifted to end at stop.
     partners = np.arange(sizes.sum()) + np.repeat(stops - sizes.cumsum(), sizes)
     return np.asarray(b[partners] - np.repeat(a, sizes))
 
@@ -136,38 +153,47 @@ def _densest_span(times: Array) -> tuple[float, int]:
     if not len(times):
         return 0.0, 0
     times = np.sort(times)
+    # sizes[i] is the number of times in the span that begins at times[i].
     sizes = np.searchsorted(times, times + _PEAK_WIDTH_PS) - np.arange(len(times))
     start, size = int(sizes.argmax()), int(sizes.max())
     return float(np.median(times[start : start + size])), size
 
 
 def _lone_peak(lags: Array) -> float | None:
-    """Return the lag of the highest peak, or None if it does not clearly top the next highest."""
+    """Return the lag of the highest peak, or None if it does not clearly top the next highest.
+
+    Both heights are Poisson counts, so their difference has the variance `height + rival`.
+    """
     lag_ps, height = _densest_span(lags)
     _, rival = _densest_span(lags[abs(lags - lag_ps) > 2 * _PEAK_WIDTH_PS])
     return lag_ps if height - rival > _SIGMAS * math.sqrt(height + rival) else None
 
 
 def _offset_in_period(clicks: Array, ticks: Array, period_ps: float) -> float:
-    """Return how long after the nearest tick of the clock most clicks come."""
+    """Return how long after the nearest tick of the clock most clicks come; negative if before."""
     if not len(ticks):
         raise InstrumentError("The laser's clock dropped out; check the mode locking.")
-    phases = (clicks - ticks[np.searchsorted(ticks, clicks).clip(max=len(ticks) - 1)]) % period_ps
-    phase_ps, _ = _densest_span(np.r_[phases - period_ps, phases])  # twice, so that no peak is cut
+    # Each click is timed against the next tick, or against the last one if none follows.
+    next_ticks = ticks[np.searchsorted(ticks, clicks).clip(max=len(ticks) - 1)]
+    phases = (clicks - next_ticks) % period_ps
+    # Two periods are laid side by side, so that a peak across the end of a period is found whole.
+    phase_ps, _ = _densest_span(np.r_[phases - period_ps, phases])
     return math.remainder(phase_ps, period_ps)
 
 
 def _worst_lag(options: SwabianOptions, times: tuple[Array, Array]) -> tuple[float, str]:
     """Return the lag of the peak farthest from the window's middle, and its outputs in words.
 
-    `times` are the arrival times at A's and B's detectors, before the counter shifts them.
+    `times` are the arrival times at A's and B's detectors, before the counter delays them by
+    `shift_ps` to make the stated arrival times coincide.
     """
-    a, b = (
+    shifted_a, shifted_b = (
         measured + [options.shift_ps(detector) for detector in arm]
         for arm, measured in zip(options.arms, times, strict=True)
     )
-    on_a, on_b = max(np.ndindex(len(a), len(b)), key=lambda pair: abs(b[pair[1]] - a[pair[0]]))
-    return float(b[on_b] - a[on_a]), _pair_name(options, on_a, on_b)
+    lags_ps = shifted_b[None, :] - shifted_a[:, None]  # the axes are [A's detector, B's detector]
+    on_a, on_b = max(np.ndindex(lags_ps.shape), key=lambda pair: abs(lags_ps[pair]))
+    return float(lags_ps[on_a, on_b]), _pair_name(options, on_a, on_b)
 
 
 def _missed_gates(
@@ -176,6 +202,7 @@ def _missed_gates(
     """Return a sentence for each arm with an output outside the middle half of its time gate."""
     faults = []
     for name, arm, measured in zip("AB", options.arms, times, strict=True):
+        # A time gate opens after every tick, so a miss by whole periods is no miss.
         misses_ps = [
             math.remainder(time_ps - (detector.arrival_ps or 0), period_ps)
             for detector, time_ps in zip(arm, measured, strict=True)
@@ -197,7 +224,7 @@ def _suggested_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list
     delays, which move their clicks to the latest stated time, or to 0 if there is none.
     """
     keys, stated_ps = [], []
-    unstated_ps: dict[int, int] = {}
+    unstated_ps: dict[int, int] = {}  # the measured time of each channel that states none
     for name, arm, measured in zip("ab", options.arms, times, strict=True):
         rounded = [round(time_ps) for time_ps in measured]
         if arm[0].arrival_ps is None:
@@ -208,6 +235,7 @@ def _suggested_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list
             stated_ps += rounded
     if unstated_ps:
         delays, instant_ps = options.delays, max(stated_ps, default=0)
+        # The measured times include the present delays, so those are changed by the difference.
         for channel, time_ps in unstated_ps.items():
             delays[channel] += instant_ps - time_ps
         keys.append(f"delays_ps = {list(delays.values())}")
@@ -217,5 +245,6 @@ def _suggested_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list
 def _pair_name(options: SwabianOptions, on_a: int, on_b: int) -> str:
     """Name two detectors as the bench file does: by their channels, or by their outputs."""
     if options.channels:
-        return f"channels {options.arms[0][on_a].channel} and {options.arms[1][on_b].channel}"
+        arm_a, arm_b = options.arms
+        return f"channels {arm_a[on_a].channel} and {arm_b[on_b].channel}"
     return f"A's output {on_a} and B's output {on_b}"

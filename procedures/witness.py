@@ -45,6 +45,7 @@ class WitnessProcedure(CertifyingRun):
     basis_count = parameter_for(options.BASIS_COUNT)
 
     def _request(self, source_dimension: int | None, **common: Any) -> Request:
+        """Return the request for an adaptive run, or for a fixed witness: built in or a file."""
         common |= self._analysis_options()
         kind = "tailored" if self.witness == "auto" else self.witness
         check_options_apply(
@@ -53,11 +54,15 @@ class WitnessProcedure(CertifyingRun):
         if kind in ADAPTIVE:
             return self._adaptive_request(kind, source_dimension, **common)
         witness = resolve_witness(self.witness, check_dimension(self._dimension(source_dimension)))
-        dimension = self._dimension(witness.dimension)
+        dimension = self._dimension(witness.dimension)  # a witness file brings its own
         return Request(dimension=dimension, witness=witness, goal=self.goal, **common)
 
     def _adaptive_request(self, kind: str, source_dimension: int | None, **common: Any) -> Request:
-        """Return the request for a run that chooses its own sweeps: "tailored" or "bases"."""
+        """Return the request for a run that chooses its own sweeps: "tailored" or "bases".
+
+        The dimension is the one asked for, or else that of the simulator's state, or else that of
+        the file `expect`, which describes the source that the run starts from.
+        """
         file_dimension = None
         if self.expect and not self.dimension:
             file_dimension = expected_dimension(self.expect)
