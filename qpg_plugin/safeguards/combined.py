@@ -1,6 +1,10 @@
 """Gather the errors that the counts point to into one error budget for the test.
 
-None of this is a theorem. It is applied on top of the proven test, and can only lower a bound.
+An `ErrorBudget` lists the errors of the apparatus that a test allows for. None of what is added to
+it here is a theorem. It is applied on top of the proven test, and can only lower a bound.
+
+A window is one interval of counting, and a sweep is one pass over the settings. A tilt is the error
+of a ket that a gate selects. The padding is what is added to a witness's weights to cover tilts.
 """
 
 import math
@@ -26,17 +30,19 @@ from qpg_plugin.screening.outages import dead_windows, doubtful_sweeps, without
 from qpg_plugin.screening.scatter import Scatter, measure_scatter
 
 _MARGIN_STEPS = 2**16  # of the grid on which the efficiency margin is searched
-_FIT_SIGMAS = 3.0  # errors of the calibration that a fitted state may use
+_FIT_SIGMAS = 3.0  # standard errors by which the fit for the misfit may exceed the calibration
 
 
 @dataclass(frozen=True, eq=False)
 class Safeguards:
     """What was found in `counts`, and the allowances that follow from it.
 
-    `scatter` is that of repeated windows, and `trend` the change of brightness within a sweep.
-    `conversion` limits that of both gates, if four ports were counted. `misfit` says how far the
-    counts are from any state's, and `floor` that a background may have been subtracted. `outages`
-    are the sets of sweeps that a sequential test has to do without, one at a time.
+    `scatter` says how much repeated windows differ beyond shot noise, and `trend` is the change of
+    brightness within a sweep. `conversion` is an upper limit on the product of the gates'
+    conversion efficiencies, if four ports were counted. `misfit` says how far the counts are from
+    those of any state. A `floor` means that a background may have been subtracted. Each of the
+    `outages` is a set of sweeps in which the counter may have been out. A sequential test has to
+    pass without the evidence of any one such set.
     """
 
     counts: Counts
@@ -56,7 +62,8 @@ class Safeguards:
     def sequential(cls, counts: Counts) -> "Safeguards":
         """Return the quick safeguards of a run that stops by itself, with its outages.
 
-        Their `counts` are without the windows that cannot be right.
+        Windows that cannot be right are left out of the returned `counts`. The scatter includes
+        what the few repeats of such a run could have missed.
         """
         dead = dead_windows(counts)
         alive = without(counts, dead)
@@ -68,8 +75,8 @@ class Safeguards:
         highest_conversion = None
         if self.conversion:
             responses = self._responses(self.counts.readout.responses(_FIT_SIGMAS))
-            if least_response := responses[:, 0, 0].min():
-                highest_conversion = 1 / least_response
+            if least_inverse := _inverse_conversions(responses).min():
+                highest_conversion = 1 / least_inverse
         return replace(self, misfit=measure_misfit(self.counts, self.scatter, highest_conversion))
 
     def stating(self, tolerances: Tolerances) -> "Safeguards":
@@ -81,7 +88,9 @@ class Safeguards:
     def tolerances(self) -> Tolerances:
         """The stated tolerances, widened for the misfit, the trend and rounded settings.
 
-        The misfit adds in quadrature, since part of it is an error that they already cover.
+        The misfit adds in quadrature, since the stated tolerances already cover part of it. The
+        mode tolerance is an infidelity, or the square of an angle, so the angle by which the kets
+        were rounded adds to its root. The results are cut off at the largest tolerances allowed.
         """
         stated = self.counts.tolerances
         efficiency = math.hypot(stated.efficiency, self.misfit.efficiency) + self.trend
@@ -127,7 +136,7 @@ class Safeguards:
         """Return the largest error of each row's efficiency that the bound would survive.
 
         Every rank below the bound has to stay ruled out. As in `certify`, only the top one is tried
-        with tilted kets.
+        with tilted kets. A bound of 1 claims nothing, and gives None.
         """
         if bound < 2:
             return None
@@ -146,16 +155,27 @@ class Safeguards:
         return margin
 
     def _responses(self, stated: Array) -> Array:
-        """Return the extreme calibrations, and more with the conversion raised to its limit.
+        """Return the `stated` responses, and copies with the conversion raised to its limit.
 
-        `stated[:, 0, 0]` is one over each calibration's conversion of both gates.
+        A response maps the rates of the ports to a probability and a trace, and there is one for
+        each extreme of the calibration. Those with the highest conversion are changed in the
+        copies. If they already reach the limit, nothing is added.
         """
         if not self.conversion:
             return stated
-        lowest = stated[:, 0, 0].min()
         raised = stated.copy()
-        raised[stated[:, 0, 0] == lowest, 0, 0] = min(lowest, 1 / self.conversion.limit)
+        inverses = _inverse_conversions(raised)  # a view, so writing to it changes `raised`
+        lowest = inverses.min()
+        inverses[inverses == lowest] = min(lowest, 1 / self.conversion.limit)
         return stated if (raised == stated).all() else np.concatenate([stated, raised])
+
+
+def _inverse_conversions(responses: Array) -> Array:
+    """Return a view of `1 / (T_A T_B)` in each response, where T is a gate's conversion.
+
+    That is the factor from the rate of both converted ports to the probability.
+    """
+    return responses[:, 0, 0]
 
 
 def _rounded(tolerance: float) -> float:

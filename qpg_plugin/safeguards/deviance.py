@@ -1,5 +1,8 @@
 """How closely a density matrix can reproduce the counts.
 
+The measure is the Poisson deviance: twice the log-likelihood that a state loses against a perfect
+fit. Each row adds about 1 from shot noise alone, and only the excess over that is reported.
+
 The state is `T T^dagger` plus a diagonal, so it is positive. T starts with few columns and gains
 more only while the counts are not met. The search stops as soon as they are, so it is quick at
 any dimension where a state fits.
@@ -16,11 +19,11 @@ from qpg_plugin.records.counts import Counts
 from qpg_plugin.safeguards.factored import FactoredRows
 from qpg_plugin.screening.scatter import Scatter
 
-_FALSE_ALARMS = 1e-3  # at most; the fit itself absorbs much of the noise
+_FALSE_ALARMS = 1e-3  # the chance that noise shows as an excess; less, as the fit absorbs some
 _FIRST_COLUMNS = 4  # of T
 _MOST_ENTRIES = 2**17  # of T
-_FULL_RANK_UP_TO = 16  # basis states
-_NEW_COLUMN_SIZE = 0.1  # of a fresh start, for the columns that are added
+_FULL_RANK_UP_TO = 16  # basis states; up to so many, T is square from the start
+_NEW_COLUMN_SIZE = 0.1  # the scale of the random columns that are added
 _NO_GAIN = 0.95  # no more columns are added if the last ones left more than this of the excess
 _MOST_STEPS = 2000  # of one descent
 _MEMORY = 8  # steps from which L-BFGS learns the curvature
@@ -41,8 +44,9 @@ def excess_deviance(
 ) -> float:
     """Return the least deviance beyond what noise explains, per count, or 0 if `negligible`.
 
-    With four ports, the windows' totals are the exposures, and the state's trace is at most the
-    `conversion` of both gates. Otherwise each sweep or group has a brightness of its own.
+    With four ports, each window's total stands in for its counting time, and the state's trace is
+    at most the `conversion` of both gates. Without them, `conversion` is None, and each sweep or
+    group has a brightness of its own. The search is local, so a better state may exist.
     """
     if not counts.clicks[:, 0].any():
         return 0.0
@@ -60,7 +64,8 @@ def excess_deviance(
         if columns >= enough or excess > _NO_GAIN * before:
             return min(excess, before)
         more = min(3 * columns, enough - columns)
-        factor = np.c_[factor, _NEW_COLUMN_SIZE * fit.start(more)[:, 1:]]
+        new_columns = fit.start(more)[:, 1:]  # without the first, which is the diagonal
+        factor = np.c_[factor, _NEW_COLUMN_SIZE * new_columns]
         columns += more
 
 
@@ -68,30 +73,36 @@ class _Fit:
     """The Poisson fit of a state to the counts.
 
     The state is held as a factor, whose first column is the square root of the diagonal and whose
-    other columns are T. A cell is one projector within one block of equal brightness.
+    other columns are T. A block is a sweep or group with one brightness, and a cell is one
+    projector within one block. A cell expects `brightness * exposure * probability` clicks. Its
+    worth, at most 1, multiplies both its clicks and its exposure, and so weights it in the fit.
     """
 
     def __init__(self, counts: Counts, scatter: Scatter, conversion: float | None) -> None:
         size, clicks = len(counts.projectors), counts.clicks[:, 0]
-        self._states = counts.dimension**2
+        self._basis_size = counts.dimension**2
         self._rows = FactoredRows(counts.projectors)
         self._generator = np.random.default_rng(0)
         self._is_bounded = conversion is not None
         if conversion is None:
-            exposure, drift = counts.seconds, scatter.brightness + scatter.port
+            exposure, scatter_variance = counts.seconds, scatter.brightness + scatter.port
             block = np.unique(counts.blocks, return_inverse=True)[1]
         else:
-            exposure, drift = counts.clicks @ counts.readout.response[1] * conversion, scatter.port
+            # Each window's four ports measure its brightness, so only the ports' scatter is left.
+            _, to_trace = counts.readout.response
+            exposure, scatter_variance = counts.clicks @ to_trace * conversion, scatter.port
             block = np.zeros_like(counts.which)
         cells, where = np.unique(block * size + counts.which, return_inverse=True)
         self._block, self._which = np.divmod(cells, size)
         self._exposure = sum_by(where, exposure, len(cells))
         self._clicks = counts.total(clicks)
 
-        # Scatter widens a row's variance; counting its clicks for less has the same effect.
-        excess_variance = drift * counts.total(clicks**2) / np.maximum(self._clicks, 1)
+        # Scatter of relative variance v raises the variance of windows with n clicks from `sum n`
+        # to `sum n + v sum n^2`. Dividing the clicks by that ratio gives the same relative noise.
+        excess_variance = scatter_variance * counts.total(clicks**2) / np.maximum(self._clicks, 1)
         self._worth_under_scatter = 1 / (1 + excess_variance)
         # Dim rows that were counted for long count no more than if they had the bright ones' time.
+        # That `usual` time is the harmonic mean of the times, weighted by the clicks.
         times = np.maximum(counts.total(exposure), 1e-300)
         usual = self._clicks.sum() / (self._clicks / (times + 0.01 * np.median(times))).sum()
         self._worth_by_time = np.minimum(usual / times, 1)
@@ -100,19 +111,23 @@ class _Fit:
         self._totals = np.bincount(self._block, self._cell_clicks)
         self._exposure *= self._cell_worth
 
-        # Basis states that are counted longer take smaller steps.
+        # A diagonal preconditioner: basis states that are counted longer take smaller steps. The
+        # optimizer holds the factor divided by `_scale`.
         seen = self._rows.diagonal(np.bincount(self._which, self._exposure, size))
         self._scale = np.where(seen > 0, 1 / np.sqrt(seen / seen.max() + 1e-3), 0)[:, None]
         self._scale /= np.sqrt(np.mean(self._scale**2))
 
     def start(self, columns: int) -> Array:
         """Return a random factor of norm 1, in which T has this many columns."""
-        noise = self._generator.normal(size=(self._states, 2 * columns + 2)).view(complex)
+        noise = self._generator.normal(size=(self._basis_size, 2 * columns + 2)).view(complex)
         noise[:, 0] = 1
         return np.asarray(noise / np.linalg.norm(noise))
 
     def descend(self, factor: Array, negligible: float) -> tuple[Array, float]:
-        """Improve a factor as far as it goes, and return it with its excess deviance per count."""
+        """Improve a factor, and return it with the least excess deviance per count on the way.
+
+        The descent ends when that excess is `negligible` or has stalled, or after `_MOST_STEPS`.
+        """
         history: list[float] = []
 
         def stop_when_done(intermediate_result: OptimizeResult) -> None:
@@ -139,9 +154,11 @@ class _Fit:
     def _objective(self, flat: Array) -> tuple[float, Array]:
         """Return half the deviance per count, and its gradient, for a factor as real numbers.
 
-        Each block gets the brightness that fits it best, unless the conversion caps that.
+        Each block gets the brightness that fits it best. With four ports there is one block, and
+        the limit on the conversion caps its brightness at `1 / trace`. The expected clicks are left
+        in `self._expected`, where `_excess` reads them.
         """
-        factor = flat.view(complex).reshape(self._states, -1) * self._scale
+        factor = flat.view(complex).reshape(self._basis_size, -1) * self._scale
         chances, slope_for = self._rows.probabilities(factor)
         trace = np.vdot(factor, factor).real
         probabilities = np.maximum(chances, 1e-30 * trace)[self._which]
@@ -150,23 +167,28 @@ class _Fit:
         gains = self._exposure * (1 / trace if is_capped else brightness[self._block])
         self._expected = expected = gains * probabilities
         clicks, total = self._cell_clicks, self._totals.sum()
+        # Half the deviance has the derivative `gain - clicks / probability` by a probability.
         by_probability = np.bincount(self._which, gains - clicks / probabilities, len(self._clicks))
         slope = slope_for(by_probability)
-        if is_capped:
+        if is_capped:  # the gains then depend on the factor too, through its trace
             slope -= (expected.sum() - total) / trace * factor
         value = deviances(clicks, expected).sum() / 2
+        # `slope` is the derivative by the conjugate; twice that is by the real and imaginary parts.
         return value / total, (2 / total * slope * self._scale).ravel().view(float)
 
     def _excess(self) -> float:
         """Return the excess deviance per count of the factor that was tried last.
 
         Each projector's cells are added up. What noise explains is a high quantile of the scaled
-        chi-square distribution that has about the deviance's mean and variance.
+        chi-square distribution that has about the deviance's mean and variance (Satterthwaite's
+        approximation). The result is negative if the deviance is below that quantile.
         """
         worth = self._worth_by_time
         expected = np.bincount(self._which, self._expected, len(self._clicks)) / worth
         deviance = worth @ deviances(self._clicks * self._worth_under_scatter, expected)
         typical = np.interp(expected, _MEANS, _TYPICAL_DEVIANCES)
-        mean, square = worth @ typical + 1, worth**2 @ typical + 1
-        allowed = square / mean * chdtri(mean**2 / square, _FALSE_ALARMS)
+        # Adding one degree of freedom keeps both of these above 0.
+        mean, half_variance = worth @ typical + 1, worth**2 @ typical + 1
+        scale, degrees = half_variance / mean, mean**2 / half_variance
+        allowed = scale * chdtri(degrees, _FALSE_ALARMS)
         return float((deviance - allowed) / self._totals.sum())

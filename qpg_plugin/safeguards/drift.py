@@ -1,4 +1,9 @@
-"""What drift costs: a penalty for scatter between repeats, and an allowance for a trend."""
+"""What drift costs: a penalty for scatter between repeats, and an allowance for a trend.
+
+A window is one interval of counting, and a sweep is one pass over the settings. The evidence is the
+logarithm of the e-value `E = prod (1 - theta b)^N`, where a count N has the bet b, and theta scales
+all the bets; see `certify/evalue.py`.
+"""
 
 import numpy as np
 
@@ -18,37 +23,40 @@ _STEADY_SIGMAS = 3
 def scatter_penalty(scatter: Scatter, bets: Array, totals: RowTotals) -> float:
     """Return what scatter takes off the evidence at `theta = 1`.
 
-    Scatter of relative variance v can raise the mean of E by `exp(v/2 sum (theta b N)^2)`, with b
-    the bets and N the counts. The sum is over whatever scatters by itself: whole windows for the
-    brightness, and cells or outputs for the ports.
+    Scatter of relative variance v can raise the mean of E by `exp(v/2 sum (theta b . N)^2)`. The
+    sum has a term for each set of counts that scatter together. For the brightness, such a set is
+    a whole window. For the ports, it is one count or all those of one output, whichever costs more.
     """
     if not (scatter.brightness or scatter.port):
         return 0.0
-    together = np.sum((totals.by_window @ bets.ravel()) ** 2)
-    alone = np.sum(totals.by_window.power(2) @ bets.ravel() ** 2)
+    by_windows = np.sum((totals.by_window @ bets.ravel()) ** 2)
+    by_counts = np.sum(totals.by_window.power(2) @ bets.ravel() ** 2)
     # An output's efficiency moves a whole row or column of the window's table.
-    alone = max([alone, *(np.sum((clicks @ bets.ravel()) ** 2) for clicks in totals.by_output)])
-    return float(scatter.brightness * together + scatter.port * alone) / 2
+    by_outputs = [np.sum((clicks @ bets.ravel()) ** 2) for clicks in totals.by_output]
+    by_ports = max([by_counts, *by_outputs])
+    return float(scatter.brightness * by_windows + scatter.port * by_ports) / 2
 
 
 def measure_trend(counts: Counts) -> float:
-    """Return the change of brightness per sweep, if all sweeps may have had the same order.
+    """Return the relative change of brightness per sweep, if the sweeps may share one order.
 
-    The late rows of each sweep are then always the brighter ones, and the repeats do not scatter.
-    Groups may jump in brightness, so among them only a steady trend counts.
+    A rising brightness then always favors the same late rows, and the repeats do not scatter.
+    The result is 0 for shuffled or unlike sweeps, and for a change within shot noise. If the rows
+    are in groups, those take the place of the sweeps. Groups may jump in brightness, so among them
+    only a steady trend counts.
     """
     labels = counts.blocks
-    if counts.shuffled or not np.ptp(labels) or not repeats_evenly(counts, labels):
+    if counts.shuffled or labels.min() == labels.max() or not repeats_evenly(counts, labels):
         return 0.0
     parts = members(labels)
     clicks = np.array([counts.clicks[part].sum() + _PSEUDOCOUNT for part in parts])
     steps = np.diff(np.log(clicks / [counts.seconds[part].sum() for part in parts]))
     change = abs(steps.sum())
-    is_steady = len(steps) >= _STEADY_STEPS and change >= _STEADY_SIGMAS * steps.std() * np.sqrt(
-        len(steps)
-    )
+    least_steady_change = _STEADY_SIGMAS * steps.std() * np.sqrt(len(steps))
+    is_steady = len(steps) >= _STEADY_STEPS and change >= least_steady_change
     if counts.is_grouped and not is_steady:
         return 0.0
-    if change < _TREND_SIGMAS * np.sqrt(1 / clicks[0] + 1 / clicks[-1]):
+    shot_noise = np.sqrt(1 / clicks[0] + 1 / clicks[-1])  # of the log of the last over the first
+    if change < _TREND_SIGMAS * shot_noise:
         return 0.0
     return float(abs(steps.mean()))

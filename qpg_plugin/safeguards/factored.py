@@ -1,4 +1,7 @@
-"""The probabilities of rows for a state `T T^dagger` plus a diagonal, and their gradient."""
+"""The probabilities of rows for a state `T T^dagger` plus a diagonal, and their gradient.
+
+A row is one measured projector E, and its probability is `Tr(E rho)`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,7 +18,10 @@ from qpg_plugin.records.limits import MAX_DENSE_DIMENSION
 _DENSE_FROM = 1 / 16  # the share of all matrix elements from which dense products are used
 
 Slope = Callable[[Array], Array]
-"""From a weight for each row to `sum weight E`, applied to the factor."""
+"""Maps a weight for each row to the derivative of `sum weight Tr(E rho)` by the factor's conjugate.
+
+That is `sum weight E` applied to T, and the diagonal of that sum times the factor's first column.
+"""
 
 
 class FactoredRows:
@@ -28,22 +34,23 @@ class FactoredRows:
 
     def __init__(self, projectors: Projectors) -> None:
         self._projectors, self._d = projectors, projectors.dimension
-        self._kets = None if is_sparse(projectors) else AmplitudeMap(projectors)
+        # Kets of few modes touch few matrix elements, so they never need the amplitudes.
+        self._amplitude_map = None if is_sparse(projectors) else AmplitudeMap(projectors)
 
     def probabilities(self, factor: Array) -> tuple[Array, Slope]:
         """Return each row's probability, and the function that gives a weighted sum's gradient."""
-        if not self._kets:
+        if not self._amplitude_map:
             return self._by_elements(factor)
         d, columns = self._d, factor.shape[1]
-        cost_by_elements = d**4 * (len(self._projectors.kets_a) + columns)
-        if d > MAX_DENSE_DIMENSION or self._kets.cost * columns < cost_by_elements:
-            return self._by_amplitudes(self._kets, factor)
+        cost_by_elements = d**4 * (len(self._projectors.kets_a) + columns)  # multiplications
+        if d > MAX_DENSE_DIMENSION or self._amplitude_map.cost * columns < cost_by_elements:
+            return self._by_amplitudes(self._amplitude_map, factor)
         return self._by_elements(factor)
 
     def diagonal(self, weights: Array) -> Array:
         """Return the diagonal of `sum weight E`, where E is each row's projector."""
-        if self._kets:
-            return self._kets.combine_incoherent(weights).ravel()
+        if self._amplitude_map:
+            return self._amplitude_map.combine_incoherent(weights).ravel()
         return self._diagonal_of(self._rows.combine(weights))
 
     def _by_amplitudes(self, kets: AmplitudeMap, factor: Array) -> tuple[Array, Slope]:
@@ -62,6 +69,7 @@ class FactoredRows:
         """Find the `probabilities` from those matrix elements of the state that the rows touch."""
         left, right, on_diagonal, pointers = self._pattern
         size, keys, t = self._d**2, self._rows.keys, factor[:, 1:]
+        # `keys` are the places of the touched elements in the flattened d^2 x d^2 matrix.
         is_dense = len(left) > _DENSE_FROM * size**2
         if is_dense:
             entries = (t @ t.conj().T).ravel()[keys]
@@ -88,7 +96,11 @@ class FactoredRows:
 
     @cached_property
     def _pattern(self) -> tuple[Array, Array, Array, Array]:
-        """The touched elements' rows and columns, which are diagonal, and where each row starts."""
+        """Where the touched elements lie in the d^2 x d^2 matrix, as four arrays of indices.
+
+        The first two hold each element's row and column. The third lists the elements that are on
+        the diagonal. The last says where each matrix row starts, as SciPy's CSR format needs.
+        """
         left, right = np.divmod(self._rows.keys, self._d**2)
         pointers = np.searchsorted(left, np.arange(self._d**2 + 1))
         return left, right, np.flatnonzero(left == right), pointers

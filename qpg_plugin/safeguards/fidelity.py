@@ -1,4 +1,8 @@
-"""Lower a limit on the fidelity until it survives tilted kets, with few searches for them."""
+"""Lower a limit on the fidelity until it survives tilted kets, with few searches for them.
+
+A tilt is the error of a ket that a gate selects. A slow search finds the padding that a witness's
+weights need against the worst tilts. "Ruling out" a fidelity f shows that the true one is above f.
+"""
 
 import math
 from dataclasses import replace
@@ -16,8 +20,10 @@ def surviving_fidelity(
 ) -> float:
     """Return a fidelity up to `limit` that is ruled out under the budget's padding, or 0.
 
-    Each search is slow. So its result is held fixed to see how much `room` there is between the
-    fidelity that was tried and the limit that would follow. The next try aims at a room of 0.
+    Each fidelity that is `tried` takes one search. With the result of that search held fixed, it is
+    quick to find the highest fidelity that could be ruled out. `room` is by how much that exceeds
+    the one tried. The tries seek a room of 0 by false position, and aim `_CLOSE / 2` to the safe
+    side. The last fidelity that passed is returned, also if the searches run out.
     """
     passed, room_passed = 0.0, math.nan
     failed, room_failed = limit, 0.0
@@ -30,7 +36,7 @@ def surviving_fidelity(
             passed, room_passed = tried, room
         else:
             failed, room_failed = tried, min(room, -_CLOSE)
-        if room_passed < _CLOSE or not tried:
+        if room_passed < _CLOSE or tried == 0:  # the first is false while `room_passed` is NaN
             break
         if math.isnan(room_passed):  # nothing has passed yet, so step down, by about half at most
             tried = max(tried + room_failed - _CLOSE / 2, tried / 2 - _CLOSE, 0)

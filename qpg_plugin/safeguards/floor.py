@@ -16,18 +16,19 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 
-_DIM = 0.25  # of the highest rate
+_DIM = 0.25  # a row is dim below this share of the highest rate
 _SMALL = 3  # counts; a rate that gives 0 often gives up to this many
 _TENS = 10  # counts; a rate that gives this many hardly ever gives 0
 _LEAST_ZEROS = 0.2  # of the dim rows
 _MOST_SMALL = 0.3  # small counts for each zero
 _LEAST_LIT = 5  # dim rows that hold tens of counts
 _LEAST_SPREAD = 1.8  # upper over lower quartile of the lit rows; clipped noise has 3.6
-_BY_CHANCE = 3e-3  # of so few small counts, if they were as common as zeros
-_PATTERN = 0.4  # rows of a kind differ less often than this, relative to any two rows
+_BY_CHANCE = 3e-3  # the p-value of so few small counts, if they were as likely as zeros
+_PATTERN = 0.4  # a pattern leaves less than this share of the variance within the kinds of rows
 _LEAST_ALIKE = 8  # rows that have another of their kind, to show a pattern
 _IMPOSSIBLE = 30  # counts; no rate gives both this many and 0
-_LEAST_IMPOSSIBLE = 5  # settings
+_LEAST_IMPOSSIBLE = 5  # settings that have to show both
+_NO_KIND = -1  # the label of a row that is not compared with any other
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ def find_floor(counts: Counts) -> Floor | None:
     # Clipping leaves many zeros beside tens of counts, few small counts, and a wide spread.
     if (lit >= _TENS).sum() < max(_LEAST_LIT, len(lit) / 2) or zeros < _LEAST_ZEROS * len(dim):
         return None
+    # `bdtr(k, n, 0.5)` is the chance of at most k heads in n tosses of a fair coin.
     if small > _MOST_SMALL * zeros or bdtr(small, small + zeros, 0.5) > _BY_CHANCE:
         return None
     lower, typical, upper = np.quantile(lit, [0.25, 0.5, 0.75])
@@ -84,9 +86,14 @@ def find_floor(counts: Counts) -> Floor | None:
 
 
 def _is_pattern(kind: Array, is_zero: Array) -> bool:
-    """Return whether rows of one kind are mostly all zero or all lit. Kind -1 is no kind."""
-    is_zero = is_zero[kind >= 0]
-    kind = np.unique(kind[kind >= 0], return_inverse=True)[1]
+    """Return whether rows of one kind are mostly all zero or all lit.
+
+    This is an analysis of variance: the pooled variance of `is_zero` within the kinds is compared
+    with its overall variance, `share (1 - share)`. Kinds with a single row are left out.
+    """
+    has_kind = kind != _NO_KIND
+    is_zero = is_zero[has_kind]
+    kind = np.unique(kind[has_kind], return_inverse=True)[1]
     sizes, zeros = np.bincount(kind), np.bincount(kind, is_zero)
     sizes, zeros = sizes[sizes > 1], zeros[sizes > 1]
     if sizes.sum() < _LEAST_ALIKE:
@@ -98,56 +105,70 @@ def _is_pattern(kind: Array, is_zero: Array) -> bool:
 
 def _kinds_of_rows(counts: Counts) -> Iterator[Array]:
     """Yield ways to label the rows, such that a real source or gate treats equal labels alike."""
-    p, which = counts.projectors, counts.which
+    projectors, which = counts.projectors, counts.which
     rates = counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds)
-    yield which
-    yield p.a[which]
-    yield p.b[which]
-    yield counts.blocks
-    yield _mirror_images(p, rates)[which]
-    yield _offsets(p)[which]
-    yield _reached_populations(p, rates)[which]
-    # Matrices that are listed row by row have their crosstalk along diagonals.
-    matrix, i, j = np.unravel_index(np.arange(len(which)), (len(which), p.dimension, p.dimension))
-    yield (2 * matrix + 1) * p.dimension + j - i
+    yield which  # the same projector
+    yield projectors.a[which]  # the same ket on A
+    yield projectors.b[which]  # the same ket on B
+    yield counts.blocks  # the same group or sweep
+    yield _mirror_images(projectors, rates)[which]
+    yield _offsets(projectors)[which]
+    yield _reached_populations(projectors, rates)[which]
+    # Matrices that are listed row by row have their crosstalk along diagonals. So read the rows as
+    # d x d matrices, and give each diagonal `j - i` of each matrix a positive label.
+    d = projectors.dimension
+    matrix, i, j = np.unravel_index(np.arange(len(which)), (len(which), d, d))
+    yield (2 * matrix + 1) * d + j - i
 
 
-def _mirror_images(p: Projectors, rates: Array) -> Array:
+def _mirror_images(projectors: Projectors, rates: Array) -> Array:
     """Label the projectors so that the leak from i to j and that from j to i are alike.
 
     Each ket of B stands for the ket of A with which it is brightest.
     """
-    partner = np.zeros(len(p.kets_b), int)
+    partner = np.zeros(len(projectors.kets_b), int)
     rising = np.argsort(rates, kind="stable")
-    partner[p.b[rising]] = p.a[rising]
-    ends = p.a, partner[p.b]
-    return np.asarray(np.minimum(*ends) * len(p.kets_a) + np.maximum(*ends))
+    partner[projectors.b[rising]] = projectors.a[rising]  # the brightest is written last, and stays
+    ends = projectors.a, partner[projectors.b]
+    return np.asarray(np.minimum(*ends) * len(projectors.kets_a) + np.maximum(*ends))
 
 
-def _offsets(p: Projectors) -> Array:
-    """Label the projectors by how far apart their two kets lie, in modes and in phase slope."""
-    both = p.kets_a, p.kets_b
-    center_a, center_b = (abs(kets) ** 2 @ np.arange(p.dimension) for kets in both)
-    slope_a, slope_b = (kets[:, 1] * kets[:, 0].conj() * p.dimension for kets in both)
-    slope = slope_a[p.a] * slope_b[p.b]
-    features = np.c_[p.widths, center_a[p.a] - center_b[p.b], slope.real, slope.imag]
+def _offsets(projectors: Projectors) -> Array:
+    """Label the projectors by how far apart their two kets lie, in modes and in phase slope.
+
+    A ket's center is its mean mode number. Its slope is `exp(i phase)` from mode 0 to mode 1, if
+    all its modes are equally strong. The slopes of conjugate kets have the product 1. Projectors
+    are alike if they agree to 0.01 in that product, in the distance of the centers, and in their
+    numbers of modes.
+    """
+    both = projectors.kets_a, projectors.kets_b
+    center_a, center_b = (abs(kets) ** 2 @ np.arange(projectors.dimension) for kets in both)
+    slope_a, slope_b = (kets[:, 1] * kets[:, 0].conj() * projectors.dimension for kets in both)
+    slope = slope_a[projectors.a] * slope_b[projectors.b]
+    distance = center_a[projectors.a] - center_b[projectors.b]
+    features = np.c_[projectors.widths, distance, slope.real, slope.imag]
     return np.unique(np.rint(features * 100).astype(int), axis=0, return_inverse=True)[1].ravel()
 
 
-def _reached_populations(p: Projectors, rates: Array) -> Array:
+def _reached_populations(projectors: Projectors, rates: Array) -> Array:
     """Label a superposition 1 if a population of its modes is lit or unmeasured, and else 0.
 
-    The populations themselves get -1.
+    A superposition of dark populations has to be dark too. The populations themselves get no kind.
     """
-    is_lit = (p.populations < 0) | (rates[p.populations] > 0)
-    reached = ((p.kets_a != 0) @ is_lit)[p.a] & (p.kets_b != 0)[p.b]
-    return np.where((p.widths == 1).all(axis=1), -1, reached.any(axis=1))
+    populations = projectors.populations  # the index of the projector on |ij>, or -1 for none
+    is_lit = (populations < 0) | (rates[populations] > 0)
+    has_mode_a, has_mode_b = projectors.kets_a != 0, projectors.kets_b != 0  # [ket, mode]
+    # `reached[s, j]` says that projector s has B's mode j, and a mode i of A for which |ij> is lit.
+    reached = (has_mode_a @ is_lit)[projectors.a] & has_mode_b[projectors.b]
+    is_population = (projectors.widths == 1).all(axis=1)
+    return np.where(is_population, _NO_KIND, reached.any(axis=1))
 
 
 def _repeats_contradict(counts: Counts, is_dim: Array) -> bool:
     """Return whether dim settings give both 0 and plenty, while bright ones never do.
 
-    An outage would darken bright settings too.
+    No rate gives both in its repeats. An outage of the counter could, but it would darken bright
+    settings too.
     """
     clicks = counts.clicks[:, 0]
     highest_rate = np.zeros(len(counts.projectors))

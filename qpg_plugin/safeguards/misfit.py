@@ -1,7 +1,10 @@
 """Ask whether any state fits the counts, and if none does, what went wrong.
 
 The measure is `sqrt(excess deviance / counts)`: the typical relative error of a row, with each row
-weighted by its counts. So a misfit in dim rows is not charged in full to bright ones.
+weighted by its counts. So a misfit in dim rows is not charged in full to bright ones. The
+excess deviance is the part of the best fit's Poisson deviance that noise does not explain.
+
+A reading is what the listed settings would really have been, after one of the usual mistakes.
 """
 
 from collections.abc import Iterator
@@ -21,8 +24,9 @@ _RESOLVED = 1e-3  # below this, a misfit may be no more than a fit that has not 
 _SUSPICIOUS = 0.01  # above this, other readings of the settings are tried
 _GROSS = 0.2  # more than gates of fidelity 0.95 give
 _EXPLAINED = 0.4  # another reading explains a misfit if it leaves no more than this share of it
-# A state absorbs part of any error, and the bound has to survive the worst row, not the typical.
-# Both factors come from benchmarks/imperfect_labs.py.
+# These factors turn a misfit into tolerances. They allow for the part of an error that the fitted
+# state absorbs, and for the worst row being worse than the typical one. Both come from
+# benchmarks/imperfect_labs.py.
 _EFFICIENCY_PER_MISFIT = 1.5
 _TILT_PER_MISFIT = 0.6
 _REAL_WITHIN = 1e-6  # conjugating a ket with a smaller imaginary part changes nothing
@@ -52,12 +56,12 @@ class Misfit(NamedTuple):
 
     @property
     def efficiency(self) -> float:
-        """The error of the efficiency that the bound has to survive for it."""
+        """The error of the efficiency that the bound has to survive."""
         return _EFFICIENCY_PER_MISFIT * self.size
 
     @property
     def mode(self) -> float:
-        """The infidelity of the modes that the bound has to survive for it."""
+        """The infidelity of the modes, or squared angle of tilt, that the bound has to survive."""
         return (_TILT_PER_MISFIT * self.size) ** 2
 
     @property
@@ -73,7 +77,8 @@ class Misfit(NamedTuple):
 def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -> Misfit:
     """Return the misfit beyond shot noise and `scatter`, with the likely cause of a large one.
 
-    Four ports need an upper limit on the `conversion` of both gates.
+    With four ports, `conversion` is an upper limit on the product of both gates' conversions.
+    Otherwise it is None.
     """
 
     def size_with(projectors: Projectors) -> float:
@@ -92,25 +97,30 @@ def measure_misfit(counts: Counts, scatter: Scatter, conversion: float | None) -
     return Misfit(size)
 
 
-def _readings(p: Projectors) -> Iterator[tuple[Projectors, str]]:
-    """Yield each usual mistake in the settings: the projectors then measured, and its words."""
-    if abs(p.kets_b.imag).max() > _REAL_WITHIN:
-        yield replace(p, kets_b=p.kets_b.conj()), _CONJUGATE
-    kets = np.concatenate([p.kets_a, p.kets_b])
+def _readings(projectors: Projectors) -> Iterator[tuple[Projectors, str]]:
+    """Yield a reading for each usual mistake that these kets allow, with the message for it."""
+    if abs(projectors.kets_b.imag).max() > _REAL_WITHIN:
+        yield replace(projectors, kets_b=projectors.kets_b.conj()), _CONJUGATE
+    kets = np.concatenate([projectors.kets_a, projectors.kets_b])
 
     def read_as(kets: Array) -> Projectors:
-        return replace(p, kets_a=kets[: len(p.kets_a)], kets_b=kets[len(p.kets_a) :])
+        kets_a, kets_b = np.split(kets, [len(projectors.kets_a)])
+        return replace(projectors, kets_a=kets_a, kets_b=kets_b)
 
     sizes, phases = abs(kets), np.angle(kets)
-    for name, turn in (("pi", 2), ("2 pi", 1)):
-        if 0 < abs(phases).max() <= turn + 1e-9 and not _are_usual(phases / np.pi):
-            yield read_as(sizes * np.exp(2j * np.pi * phases / turn)), _PHASE_UNIT.format(name)
-    pairs = np.flatnonzero(np.count_nonzero(kets, axis=1) == 2)
-    if len(pairs) and (abs(sizes[pairs].max(axis=1) - 0.5**0.5) > _BALANCED_WITHIN).all():
+    # Phases may be in another unit if none exceeds a full turn in that unit, and if they are not
+    # round angles already.
+    for name, full_turn in (("pi", 2), ("2 pi", 1)):
+        if 0 < abs(phases).max() <= full_turn + 1e-9 and not _are_usual(phases / np.pi):
+            yield read_as(sizes * np.exp(2j * np.pi * phases / full_turn)), _PHASE_UNIT.format(name)
+    # A table gives a ket of two modes by the amplitude c of its first mode.
+    two_mode_kets = np.flatnonzero(np.count_nonzero(kets, axis=1) == 2)
+    is_unbalanced = abs(sizes[two_mode_kets].max(axis=1) - 0.5**0.5) > _BALANCED_WITHIN
+    if len(two_mode_kets) and is_unbalanced.all():
         # If c was a probability, the amplitudes of the two modes were sqrt(c) and sqrt(1 - c).
-        first, second = np.nonzero(kets[pairs])[1].reshape(-1, 2).T
-        sizes[pairs, second] = np.sqrt(1 - sizes[pairs, first])
-        sizes[pairs, first] **= 0.5
+        first, second = np.nonzero(kets[two_mode_kets])[1].reshape(-1, 2).T
+        sizes[two_mode_kets, second] = np.sqrt(1 - sizes[two_mode_kets, first])
+        sizes[two_mode_kets, first] **= 0.5
         yield read_as(sizes * np.exp(1j * phases)), _PROBABILITY
 
 

@@ -18,34 +18,49 @@ from qpg_plugin.physics.blocks import COMPLETE_WITHIN, incompleteness, pairs_of_
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.records.counts import Counts
 
-# The chance that shot noise puts the cap below the true one. It need not be tiny: a lower limit on
-# the fidelity keeps a distance of its own from the truth, and both would have to be used up.
+# The chance that shot noise puts `Cap.highest` below the true cap. It need not be tiny, because
+# that alone gives no false alarm. A lower limit on the fidelity usually lies several standard
+# errors below the true fidelity, so the cap would have to come out too low by that much more.
 _BY_CHANCE = 0.2
-_PSEUDOCOUNT = 3 / 8  # with it, the root of a Poisson count is not too low on average
+# The root of a Poisson count is too low on average, and would make the cap too low. Adding
+# Anscombe's 3/8 to the count prevents that.
+_PSEUDOCOUNT = 3 / 8
 
 
 class Cap(NamedTuple):
-    """The cap as it was `measured`, and the `highest` that shot noise could make it."""
+    """The cap as it was `measured`, and the `highest` that the true cap may be, given shot noise.
+
+    Both add the `_PSEUDOCOUNT` to each outcome. So `measured` is a little above what the formula
+    gives for the bare counts, most of all where outcomes have few counts or none.
+    """
 
     measured: float
     highest: float
 
 
 def fidelity_cap(counts: Counts) -> Cap:
-    """Return the lowest cap of all complete bases in screened counts, or 1 if there is none."""
-    bases = _complete_bases(counts.projectors)
+    """Return the lowest cap that either photon gives in any complete basis, or 1 without a basis.
+
+    The counts have to be screened already: `screening/` drops bad windows and settles the groups.
+    """
+    bases = _indices_of_complete_bases(counts.projectors)
     if not bases:
         return Cap(1.0, 1.0)
     totals = PooledCounts(counts).totals
-    sigmas = -ndtri(_BY_CHANCE / (2 * len(bases)))
+    coincidences = totals.clicks[:, 0]  # of both converted ports, for each projector
     marginals = []
-    for rows in bases:
-        exposure = totals.exposure[rows]
-        clicks = totals.clicks[rows, 0] * exposure.min() / exposure
-        marginals += [clicks.sum(axis=1), clicks.sum(axis=0)]
+    for indices in bases:
+        # Make the d x d counts comparable, as if all had the same exposure (counting time).
+        # Scaling down to the shortest one never makes the shot noise look smaller than it is.
+        exposure = totals.exposure[indices]
+        clicks = coincidences[indices] * exposure.min() / exposure
+        of_photon_a, of_photon_b = clicks.sum(axis=1), clicks.sum(axis=0)
+        marginals += [of_photon_a, of_photon_b]
+    # Any one marginal could come out too low, so they share the chance (Bonferroni's correction).
+    sigmas = -ndtri(_BY_CHANCE / len(marginals))
     return Cap(
-        measured=min(_cap(marginal, 0.0) for marginal in marginals),
-        highest=min(_cap(marginal, sigmas) for marginal in marginals),
+        measured=min(_cap(marginal, sigmas=0.0) for marginal in marginals),
+        highest=min(_cap(marginal, sigmas=sigmas) for marginal in marginals),
     )
 
 
@@ -62,8 +77,9 @@ def above_cap_warning(limit: float, cap: float) -> str:
 def _cap(marginal: Array, sigmas: float) -> float:
     """Return the cap from one photon's counts in a basis, raised by `sigmas` standard errors.
 
-    It is `cos^2` of the angle between `sqrt p` and the uniform vector. From N counts, that angle
-    has the standard error `1 / (2 sqrt N)`.
+    With p the shares of the counts, `(sum sqrt p)^2 / d` is `cos^2` of the angle between `sqrt p`
+    and the uniform vector. From N counts, that angle has the standard error `1 / (2 sqrt N)`.
+    Without any count, the cap is 1.
     """
     total = marginal.sum()
     if total <= 0:
@@ -73,17 +89,36 @@ def _cap(marginal: Array, sigmas: float) -> float:
     return float(np.cos(max(angle, 0.0)) ** 2)
 
 
-def _complete_bases(p: Projectors) -> list[Array]:
-    """Return the d x d table of projectors of each orthonormal product basis that was measured."""
-    d, pairs = p.dimension, pairs_of_bases(p)
-    parts = blocks_of(p) if pairs is None else members(pairs)
-    if (p.populations >= 0).all():
-        parts.append(p.populations.ravel())
-    bases = []
-    for part in parts:
-        on_a, on_b = np.unique(p.a[part]), np.unique(p.b[part])
-        if len(part) != d * d or len(on_a) != d or len(on_b) != d:
+def _indices_of_complete_bases(projectors: Projectors) -> list[Array]:
+    """Return a d x d table for each orthonormal product basis that was measured in full.
+
+    Entry `[i, j]` is the index of the projector that pairs A's ket i of that basis with B's ket j.
+    """
+    d, tables = projectors.dimension, []
+    for indices in _candidate_bases(projectors):
+        a, b = projectors.a[indices], projectors.b[indices]  # the numbers of each one's two kets
+        kets_a, kets_b = projectors.kets_a[np.unique(a)], projectors.kets_b[np.unique(b)]
+        if len(indices) != d * d or len(kets_a) != d or len(kets_b) != d:
             continue
-        if incompleteness(p.kets_a[on_a], p.kets_b[on_b]) <= COMPLETE_WITHIN:
-            bases.append(part[np.lexsort((p.b[part], p.a[part]))].reshape(d, d))
-    return bases
+        if incompleteness(kets_a, kets_b) <= COMPLETE_WITHIN:
+            by_a_then_b = np.lexsort((b, a))
+            tables.append(indices[by_a_then_b].reshape(d, d))
+    return tables
+
+
+def _candidate_bases(projectors: Projectors) -> list[Array]:
+    """Return sets of projectors, by their indices, each of which may be a complete basis."""
+    # Each projector gets the label of its pair of bases, one of A and one of B, if all have one.
+    pair_labels = pairs_of_bases(projectors)
+    candidates = []
+    if pair_labels is not None:
+        candidates += members(pair_labels)  # one set for each label
+    else:
+        # Some of them may still form bases, so try each set that is linked by shared kets.
+        candidates += blocks_of(projectors)
+    # The populations |ij> are a basis too, even if superpositions share their kets.
+    populations = projectors.populations  # the index of each one's projector, or -1 for none
+    has_all_populations = (populations >= 0).all()
+    if has_all_populations:
+        candidates.append(populations.ravel())
+    return candidates

@@ -1,4 +1,9 @@
-"""Weighted sums over rows whose kets keep changing, and their gradients."""
+"""Weighted sums over rows whose kets keep changing, and their gradients.
+
+A row is one projector, which pairs a ket of A with a ket of B. The search for the worst tilts
+changes those kets at every step, while the pairing and the weights stay the same. So the rows are
+gathered once into tables of A's kets against B's, and a table's amplitudes are one matrix product.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,10 @@ from qpg_plugin.physics.projectors import Projectors
 
 
 class _Stack(NamedTuple):
-    """Tables of one shape. `weights[sum, t, i, j]` belongs to the kets `a[t, i]` and `b[t, j]`."""
+    """Tables of one shape, of which table t pairs the kets numbered `a[t, i]` and `b[t, j]`.
+
+    `weights[n, t, i, j]` is the weight of that pair in sum n, or 0 if it was not measured.
+    """
 
     a: Array
     b: Array
@@ -21,14 +29,15 @@ class _Stack(NamedTuple):
 class TiltedRows:
     """The sums `sum_r weights[n, r] |u_a . v_b|^2`, with a vector u or v for each ket of A or B.
 
-    With `u = <a|psi` and `v = <b|`, those are sums of probabilities.
+    Row r pairs the kets a and b. If psi is the d x d matrix of a state's amplitudes, `u = <a| psi`
+    and `v = <b|` make `|u . v|^2` the row's probability. u and v have the axes `[ket, mode]`.
     """
 
     def __init__(self, projectors: Projectors, weights: Array) -> None:
         self._stacks = []
         for a, b, rows, cells in stacked_blocks(projectors):
             shape = len(a), a.shape[1], b.shape[1]
-            tables = [np.bincount(cells, row[rows], np.prod(shape)) for row in weights]
+            tables = [np.bincount(cells, of_sum[rows], np.prod(shape)) for of_sum in weights]
             self._stacks.append(_Stack(a, b, np.reshape(tables, (-1, *shape))))
         self._collect_a = _collector([s.a for s in self._stacks], len(projectors.kets_a))
         self._collect_b = _collector([s.b for s in self._stacks], len(projectors.kets_b))
@@ -44,7 +53,11 @@ class TiltedRows:
         return total
 
     def slopes(self, factors: Array) -> tuple[Array, Array]:
-        """Return the derivatives of `factors . sums` by the conjugates of the last u and v."""
+        """Return the derivatives of `factors . sums` by the conjugates of u and v.
+
+        They are taken at the u and v of the last call of `sums`. A row with the amplitude
+        `z = u . v` adds `weight z v*` to the first, and `weight z u*` to the second.
+        """
         on_a, on_b = [], []
         for stack, (left, right), amplitudes in zip(
             self._stacks, self._last_vectors, self._amplitudes, strict=True
@@ -57,7 +70,10 @@ class TiltedRows:
 
 
 def _collector(numbers: list[Array], size: int) -> sparse.csr_array:
-    """Return the matrix that adds up, for each ket, the places where the blocks use it."""
+    """Return the matrix that adds up a ket's derivatives from all the tables that use it.
+
+    `numbers` holds each stack's ket numbers, and `size` says how many kets the photon has.
+    """
     kets = np.concatenate([block.ravel() for block in numbers])
     return sparse.csr_array(
         (np.ones(len(kets), complex), (kets, np.arange(len(kets)))), (size, len(kets))

@@ -1,10 +1,14 @@
 """Pad a witness's weights against the errors of the gates' modes that would mislead it most.
 
 A gate that is asked for the ket a selects one whose infidelity to a is at most the mode tolerance.
-That moves a probability by up to the square root of the tolerance, and a proof that covers every
-such tilt costs over ten times the photons. So `worst_tilts.py` searches for the worst case, and the
-weights are padded until that is harmless. Where the search does not converge, the proof is charged.
-Padding only adds to proven weights, so it leaves the theorem itself intact.
+Such a tilt moves a probability by up to the square root of the tolerance, and a proof that covers
+every tilt costs over ten times the photons. So `worst_tilts.py` searches for the worst case, and
+the weights are raised, or padded, until that is harmless. Where the search does not converge, the
+proven padding is used. Padding only adds to proven weights, so it leaves the theorem itself intact.
+
+Weights have the shape `(projectors, 2)`. Column 0 weighs the projector's probability, and column 1
+the trace, which four ports measure along with it. A witness's `unit` is a set of such weights
+whose sum measures the trace.
 """
 
 import hashlib
@@ -20,7 +24,9 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.safeguards.worst_tilts import Problem, largest_loss
 
 SAFETY = 1.1  # on the padding that the search calls for, since it may end short of the worst case
-_TRACE_SHARE = 4.0  # times the tilt; for states that leave every weighted row dark
+# A state may leave every weighted row dark until the kets are tilted, so the padding needs a part
+# on the trace too. That part is proportional to the tilt, with this factor.
+_TRACE_SHARE = 4.0
 _NEGLIGIBLE = 1e-4  # of the weights: a padding this small is taken from the proof, with no search
 _REMEMBERED = 512  # searches, whose results are kept in `_losses`
 
@@ -37,6 +43,8 @@ def padding(
     """Return weights to add, so that tilted kets cannot take the weighted sum below 0.
 
     `infidelity` is the mode tolerance. `search` takes the place of the search for the worst tilts.
+    The search finds the loss: how many times a fixed `direction` has to be added to the weights to
+    make up for the worst tilts. Exact modes, and a witness without a negative weight, need nothing.
     """
     projectors, weights, unit = witness.projectors, witness.weights, witness.unit
     size = -weights[:, 0].min(initial=0)  # of the most negative weight
@@ -50,6 +58,7 @@ def padding(
     # Single precision makes the sweeps that repeat one design, at any length, share one search.
     on_rows = _to_single_precision(weights[:, 0] / size)
     on_trace = _to_single_precision(weights[:, 1].sum() / size)
+    # Add up the negative weights for each ket of A.
     negative = np.bincount(projectors.a, np.maximum(-on_rows, 0), len(projectors.kets_a))
     # Of A's modes, take the one on which the negative weights add up to the most.
     leaking = _to_single_precision(negative @ abs(projectors.kets_a) ** 2).max()
@@ -77,20 +86,26 @@ def proven_padding(witness: RowWitness, infidelity: float) -> Array:
 
     Tilts move a row's amplitude by at most `sqrt(2 e)`, with e the infidelity. So for any t > 0,
     its true probability p and the measured one p' obey `|p - p'| <= t p' + (1 + 1/t) 2 e Tr(rho)`.
-    The trace is measured with tilted kets too, and the same inequality at t = 1 limits it.
+    The trace is measured with tilted kets too, and the same inequality at t = 1 limits it:
+    `Tr(rho) <= 2 unit . p' + 4 e sum(unit) Tr(rho)`, where the sum is over the projectors' weights.
     """
     weights, unit = witness.weights, abs(witness.unit)
     share = _proven_share(weights, infidelity)  # t
     kept = 1 - 4 * infidelity * unit[:, 0].sum()
     if share >= 1 or kept <= 0:
         return np.maximum(-weights, 0)  # leaves no negative weight, and so no evidence
+    # Solve for the trace. Only the projectors' column gets the 2, since tilts leave a window's
+    # total alone.
     trace = unit * [2, 1] / kept
     on_trace = (1 + 1 / share) * 2 * infidelity * abs(weights[:, 0]).sum()
     return np.asarray(abs(weights) * [share, 0] + on_trace * trace)
 
 
 def _proven_share(weights: Array, infidelity: float) -> float:
-    """Return the t that makes the two terms of the proven padding about equal."""
+    """Return the t that makes the two terms of the proven padding about equal.
+
+    It solves `t max|w| = 2 e sum|w| / t`, for the weights w and the infidelity e.
+    """
     sizes = abs(weights[:, 0])
     return math.sqrt(2 * infidelity * sizes.sum() / sizes.max())
 
@@ -98,12 +113,13 @@ def _proven_share(weights: Array, infidelity: float) -> float:
 class HeldPadding:
     """A padding that searches for the first weights it is given, and reuses that for all others.
 
-    So it can guide the choice of what to test, but must never decide a test.
+    The reused loss need not cover the other weights. So this can guide the choice of what to test,
+    but must never decide a test.
     """
 
     def __init__(self, infidelity: float) -> None:
         self._infidelity = infidelity
-        self._losses: list[float | None] = []
+        self._losses: list[float | None] = []  # empty before the search, which may itself give None
 
     def __call__(self, witness: RowWitness) -> Array:
         return padding(witness, infidelity=self._infidelity, search=self._search)
@@ -121,11 +137,13 @@ def _to_single_precision(values: Array) -> Array:
 
 def _remembered(problem: Problem) -> float | None:
     """Return the problem's `largest_loss`, with no search if it was solved a short while ago."""
-    p = problem.projectors
-    kets = (kets.round(9) + 0 for kets in (p.kets_a, p.kets_b))  # adding 0 turns -0.0 into 0.0
-    numbers = np.r_[problem.traces, problem.rank, problem.overlap or -1, problem.tilt, *p.modes]
+    # The key of the cache is a hash of the whole problem's bytes. Adding 0 turns -0.0 into 0.0.
+    projectors = problem.projectors
+    kets = (kets.round(9) + 0 for kets in (projectors.kets_a, projectors.kets_b))
+    overlap = problem.overlap or -1  # None has no bytes
+    numbers = np.r_[problem.traces, problem.rank, overlap, problem.tilt, *projectors.modes]
     limit = np.zeros(0) if problem.trace_limit is None else problem.trace_limit
-    parts = (*kets, p.a, p.b, problem.weights, numbers, limit)
+    parts = (*kets, projectors.a, projectors.b, problem.weights, numbers, limit)
     key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
     with _lock:
         if key in _losses:

@@ -1,5 +1,9 @@
 """Search the states of a Schmidt rank, and the tilts of every ket, for the lowest witness value.
 
+A tilt is the error of a ket that a gate selects, and a row is one projector of the witness. The
+loss is by how much tilts lower the witness's value. A state is a d x d matrix of amplitudes. Every
+`slope` is a derivative by the complex conjugate of its variable.
+
 The states on a witness's threshold form a whole family, and only the small effect of the tilts
 tells them apart. Plain gradient steps stall in such a flat valley, so this search takes
 quasi-Newton steps on the state and the tilts together, from several random starts.
@@ -19,7 +23,7 @@ from qpg_plugin.safeguards.tilted_rows import TiltedRows
 
 _FEWEST_STARTS = 2
 _MOST_STARTS = 5
-_WORK = 30_000  # starts times amplitudes of kets, beyond which a search makes do with fewer starts
+_WORK = 30_000  # the number of starts is this over the number of amplitudes in all the kets
 _MOST_STEPS = 1500  # a descent that takes this many has not converged
 _FIRST_ANGLE = 0.3  # of the tilts; pi / 2 would be the largest tilt
 _PATIENCE = 10  # steps: a descent ends once they gain less than its precision times the loss
@@ -29,7 +33,7 @@ _TILT_STRIDE = 0.3  # how far a step moves the tilts, compared with the state; f
 _MEMORY = 6  # steps from which L-BFGS learns the curvature
 _BALANCING_ROUNDS = 3  # in each of which both photons' filters are adjusted
 _CHANCE_SIGMAS = 3.5  # standard deviations to which random tilts may look like a linear map
-_TRACE_WALL = 0.2  # the penalty on a trace of e times its limit
+_TRACE_WALL = 0.2  # the penalty is this times log(trace / limit)^2, above the limit
 _LINEAR_WALL = 3.0  # the penalty on linear tilts, in units of the steepest slope of any tilt
 
 
@@ -40,6 +44,10 @@ class Problem(NamedTuple):
     most `tilt`. The states are those of Schmidt `rank` or, if an `overlap` is given, those that
     overlap the witness's lowest eigenvector by that much. With a `trace_limit`, they have a trace
     of at most `trace_limit . p`.
+
+    The numerator is the witness, and the denominator is the direction in which `tilts.py` pads it.
+    `weights[k]` are their weights on the projectors, and `traces[k]` those on the trace. A least
+    ratio of -x thus means that adding x times the direction keeps the witness non-negative.
     """
 
     projectors: Projectors
@@ -54,7 +62,11 @@ class Problem(NamedTuple):
 @one_thread()
 @stage("Searching for the worst errors of the modes")
 def largest_loss(problem: Problem) -> float | None:
-    """Return by how much tilts lower the least ratio, or None if the search does not converge."""
+    """Return by how much tilts lower the least ratio, or None if the search does not converge.
+
+    Each start gets a rough descent, and the lowest of them a fine one. The search is local, so the
+    true loss may be larger.
+    """
     search = _Search(problem)
     generator = np.random.default_rng(problem.rank)
     size = problem.projectors.kets_a.size + problem.projectors.kets_b.size
@@ -68,8 +80,8 @@ def largest_loss(problem: Problem) -> float | None:
     worst = search.descend(min(tries, key=lambda minimum: minimum.value).point, _FINE)
     if not worst.has_converged:
         return None
-    # A witness may seem to have room to spare only because the search missed its threshold
-    # states. So that room is not counted on.
+    # Without tilts, a tight witness has a least ratio of 0. A higher one may only mean that the
+    # search missed the states on the threshold. So the loss is measured from there, and not from 0.
     untilted = search.descend(worst.point[: search.states.size], _ROUGH)
     return max(max(untilted.value, 0.0) - worst.value, 0.0)
 
@@ -90,17 +102,18 @@ class _Search:
     """
 
     def __init__(self, problem: Problem) -> None:
-        p = problem.projectors
-        limit = np.zeros(len(p)) if problem.trace_limit is None else problem.trace_limit
+        projectors = problem.projectors
+        limit = np.zeros(len(projectors)) if problem.trace_limit is None else problem.trace_limit
         self._problem = problem
         # The three sums are the numerator, the denominator and the limit on the trace.
-        self._rows = TiltedRows(p, np.r_[problem.weights, [limit]])
-        self._bras = np.concatenate([p.kets_a, p.kets_b]).conj()
-        self._kets_of_a = len(p.kets_a)
+        self._rows = TiltedRows(projectors, np.r_[problem.weights, [limit]])
+        self._bras = np.concatenate([projectors.kets_a, projectors.kets_b]).conj()
+        self._kets_of_a = len(projectors.kets_a)
         on_trace = problem.traces[1]
         if problem.trace_limit is not None:  # what the unseen modes may hold of the light
             on_trace += problem.weights[1].sum() / limit.sum()
-        filters, shares = _balanced(p, problem.weights[1], on_trace)
+        filters, shares = _balanced(projectors, problem.weights[1], on_trace)
+        # A preconditioner: a ket with a small share of the weight takes larger steps in its angles.
         self._tilt_units = (
             _TILT_STRIDE / (problem.tilt * np.sqrt(shares + 1e-3 / len(shares)))[:, None]
         )
@@ -110,10 +123,13 @@ class _Search:
                 filters, self._lowest_state(*filters, precision=1e-2), problem.rank
             )
         else:
-            identity = np.eye(p.dimension)
+            identity = np.eye(projectors.dimension)
             lowest_state = self._lowest_state(identity, identity, precision=1e-7)
             self.states = _OfOverlap(lowest_state, problem.overlap)
-            self._frames = [np.linalg.qr(kets.conj())[0] for kets in (p.kets_a, p.kets_b)]
+            # For each photon, an orthonormal basis of the changes `bras @ M` that a matrix M makes.
+            self._frames = [
+                np.linalg.qr(kets.conj())[0] for kets in (projectors.kets_a, projectors.kets_b)
+            ]
 
     def draw_tilts(self, generator: np.random.Generator) -> Array:
         """Return small random tilts, which break the symmetry between the kets."""
@@ -122,9 +138,12 @@ class _Search:
         return np.asarray(angles / self._tilt_units).ravel()
 
     def descend(self, point: Array, precision: float) -> _Minimum:
-        """Go downhill until the last steps gain less than `precision` times the loss."""
+        """Go downhill until the last steps gain less than `precision` times the loss.
+
+        The size of the ratio itself stands in for the loss here.
+        """
         history: list[float] = []
-        least_loss = self._problem.tilt**2 / 10
+        least_loss = self._problem.tilt**2 / 10  # lets a descent end even where the ratio is 0
 
         def stop_when_flat(intermediate_result: OptimizeResult) -> None:
             checkpoint()
@@ -145,7 +164,10 @@ class _Search:
         return _Minimum(result.x.view(complex), float(result.fun), has_converged)
 
     def _ratio(self, numbers: Array) -> tuple[float, Array]:
-        """Return the ratio at a point, and its gradient."""
+        """Return the ratio at a point with its penalties added, and the gradient of that.
+
+        `numbers` and the gradient hold real and imaginary parts in turn, as L-BFGS needs them.
+        """
         point, traces = numbers.view(complex), self._problem.traces
         parameters, angles = point[: self.states.size], point[self.states.size :]
         state, bras = self.states.amplitudes(parameters), self._bras
@@ -154,18 +176,19 @@ class _Search:
             bras = tilts.bras
         a, b = bras[: self._kets_of_a], bras[self._kets_of_a :]
         sums, trace = self._rows.sums(a @ state, b), np.vdot(state, state).real
-        value, norm = sums[:2] + traces * trace
-        ratio = value / norm
+        numerator, denominator = sums[:2] + traces * trace
+        ratio, trace_limit = numerator / denominator, sums[2]
 
         # The chain rule, from the three sums and the trace back to the state and the angles.
-        factors = np.array([1, -ratio, 0]) / norm
+        # `factors` are the derivatives by the sums, and each `on_x` is the derivative by x.
+        factors = np.array([1, -ratio, 0]) / denominator
         on_trace = factors[:2] @ traces
-        if self._problem.trace_limit is not None and trace > sums[2]:
-            excess = math.log(trace / sums[2])
+        if self._problem.trace_limit is not None and trace > trace_limit:
+            excess = math.log(trace / trace_limit)
             ratio += _TRACE_WALL * excess**2
             on_trace += 2 * _TRACE_WALL * excess / trace
-            factors[2] = -2 * _TRACE_WALL * excess / sums[2]
-        on_projected, on_b = self._rows.slopes(factors)
+            factors[2] = -2 * _TRACE_WALL * excess / trace_limit
+        on_projected, on_b = self._rows.slopes(factors)  # by `a @ state`, and by `b`
         on_state = a.conj().T @ on_projected + on_trace * state
         slopes = [self.states.pull_back(parameters, on_state)]
         if len(angles):
@@ -173,20 +196,25 @@ class _Search:
             if self._problem.overlap is not None:
                 ratio += self._charge_linear_part(tilts.away, on_bras)
             slopes.append((tilts.pull_back(on_bras) * self._tilt_units).ravel())
+        # Twice the derivative by the conjugate is that by the real and imaginary parts.
         return float(ratio), 2 * np.concatenate(slopes).view(float)
 
     def _charge_linear_part(self, away: Array, slope: Array) -> float:
         """Return a penalty on tilts that one linear map explains, and add its gradient to `slope`.
 
-        Those are part of the state as the gates see it. They cannot raise a rank, but they can
-        raise a fidelity. So they are allowed only as far as random tilts would reach by chance.
+        A linear map of all a gate's kets only changes the state that the gates see, and the limit
+        on the fidelity is about that state. So such tilts are no error, and the search may use them
+        only as far as random tilts would look linear by chance. `away[ket]` is each bra's tilt.
         """
         tilt, penalty = self._problem.tilt, 0.0
-        allowed = _CHANCE_SIGMAS * tilt / math.sqrt(2 * (away.size - len(away)))
+        # Each ket can tilt in d - 1 complex directions. Random tilts spread evenly over all of
+        # those, so any one pattern of tilts gets an rms size of `tilt / sqrt(real_directions)`.
+        real_directions = 2 * (away.size - len(away))
+        allowed = _CHANCE_SIGMAS * tilt / math.sqrt(real_directions)
         arms = slice(self._kets_of_a), slice(self._kets_of_a, None)
         for frame, arm in zip(self._frames, arms, strict=True):
             linear = frame @ (frame.conj().T @ away[arm])
-            size = np.linalg.norm(linear) / math.sqrt(len(linear))
+            size = np.linalg.norm(linear) / math.sqrt(len(linear))  # the rms over the kets
             if size > allowed:
                 stiffness = _LINEAR_WALL / tilt
                 penalty += stiffness * (size - allowed) ** 2
@@ -194,13 +222,15 @@ class _Search:
         return float(penalty)
 
     def _lowest_state(self, filter_a: Array, filter_b: Array, *, precision: float) -> Array:
-        """Return the lowest eigenvector of the untilted rows behind these filters."""
+        """Return the lowest eigenvector of the untilted witness behind these filters."""
         a, b = self._bras[: self._kets_of_a] @ filter_a, self._bras[self._kets_of_a :] @ filter_b
         d = a.shape[1]
 
         def applied(state: Array) -> Array:
-            self._rows.sums(a @ state.reshape(d, d), b)
-            return np.asarray(a.conj().T @ self._rows.slopes(np.array([1.0, 0, 0]))[0]).ravel()
+            """Return `W |state>`, as the derivative of the first sum `<state|W|state>`."""
+            self._rows.sums(a @ state.reshape(d, d), b)  # sets the point at which `slopes` works
+            on_projected, _ = self._rows.slopes(np.array([1.0, 0, 0]))
+            return np.asarray(a.conj().T @ on_projected).ravel()
 
         start = _random(np.random.default_rng(0), (d * d,))
         operator = LinearOperator((d * d, d * d), applied, dtype=complex)
@@ -210,7 +240,8 @@ class _Search:
 class _Tilts:
     """The tilted `bras`, and the part `away` of each that is orthogonal to the untilted one.
 
-    Each bra leans toward its row of `angles` by `tilt * sin|row|`, so it never leans too far.
+    Each bra has a vector x in `angles`, of which only the part orthogonal to the bra counts. The
+    bra leans toward x by an angle whose sine is `tilt * sin|x|`, so no x makes it lean too far.
     """
 
     def __init__(self, bras: Array, angles: Array, tilt: float) -> None:
@@ -224,7 +255,11 @@ class _Tilts:
         self.bras = self._cosines * bras + self.away
 
     def pull_back(self, slope: Array) -> Array:
-        """Turn a gradient by the tilted bras into one by the angles."""
+        """Turn a gradient by the tilted bras into one by the angles.
+
+        Changing the length of x changes how far the bra leans, which gives `by_angle`. Turning x
+        moves the bra `sideways`, by `sine / |x|` for each unit of x.
+        """
         along, outward = _along(self._untilted, slope), _along(self._directions, slope).real
         sideways = slope - along * self._untilted - outward * self._directions
         by_sine = outward - along.real * self._sines / self._cosines
@@ -304,12 +339,20 @@ class _OfOverlap:
         return np.asarray(values - np.vdot(self._lowest_state, values) * self._lowest_state)
 
 
-def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array, Array], Array]:
+def _balanced(
+    projectors: Projectors, weights: Array, trace: float
+) -> tuple[tuple[Array, Array], Array]:
     """Return local filters behind which the rows weigh all modes alike, and each ket's share.
 
     A witness in filtered bases then looks like one in plain bases, and is as easy to search.
+
+    This is Sinkhorn's scaling of the operator `sum_r weights[r] E_r + trace`, for the projectors E.
+    In turn for each photon, `load` is its partial trace over the other, filtered photon, and the
+    new filter F makes `F^dagger load F = 1`. A ket's share is its part of the filtered weight. The
+    shares of A's kets come first, and those of each photon add up to 1.
     """
-    kets, numbers, identity = (p.kets_a, p.kets_b), (p.a, p.b), np.eye(p.dimension)
+    kets, numbers = (projectors.kets_a, projectors.kets_b), (projectors.a, projectors.b)
+    identity = np.eye(projectors.dimension)
     filters, shares = [identity, identity], [np.zeros(0), np.zeros(0)]
     for arm in (0, 1) * _BALANCING_ROUNDS:
         other = 1 - arm
@@ -319,7 +362,7 @@ def _balanced(p: Projectors, weights: Array, trace: float) -> tuple[tuple[Array,
         load += trace * np.linalg.norm(filters[other]) ** 2 * identity
         values, vectors = np.linalg.eigh(load)
         filters[arm] = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-        filters[arm][p.modes[arm] :] = 0  # no light in modes that this photon does not have
+        filters[arm][projectors.modes[arm] :] = 0  # no light in modes that this photon lacks
         shares[arm] = loads * (abs(kets[arm].conj() @ filters[arm]) ** 2).sum(axis=1)
     return (filters[0], filters[1]), np.concatenate([share / share.sum() for share in shares])
 
