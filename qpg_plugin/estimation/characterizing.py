@@ -1,7 +1,8 @@
 """Fit one gate's linear map to the rates that probe light gives.
 
 A probe x and a setting a give the rate `<x, a*|J|x, a*>`, where J is the gate's Choi matrix. That
-is a state fit, with the conjugated setting in the place of the second photon.
+is a state fit, with the conjugated setting in the place of the second photon. So in the
+counts, "A's kets" are the probes and "B's kets" the settings. A row is one probe at one setting.
 """
 
 from dataclasses import dataclass, replace
@@ -135,10 +136,11 @@ def fit_gate(counts: Counts) -> GateResponse:
         return _without_map(counts)
     one_group = np.zeros(len(projectors), int)
     fit = Likelihood(ProductMap.of(projectors), seconds, clicks, one_group).maximize(_GAP)
-    table = fit.state.diagonal().real.reshape(d, d)
+    table = fit.state.diagonal().real.reshape(d, d)  # [the probe's mode, the setting's mode]
     converted = table.sum(axis=0)
     fidelities = table.diagonal() / converted
     warnings = [*counts.warnings]
+    # The redundancy is the number of rows beyond those that the map needs.
     mode, efficiency = _errors(counts, clicks, seconds, fit.expected, span.redundancy)
     if span.redundancy < 1:
         warnings.append("No row is redundant, so errors that are not linear could not show.")
@@ -175,6 +177,7 @@ def _without_map(counts: Counts) -> GateResponse:
     fewest = min(matrix.fewest_counts for matrix in matrices)
     if not fewest:
         raise InputError("A probe has no counts at any setting of its basis. Measure it again.")
+    # `shares[basis, probe]` is the matching setting's share of that probe's rates.
     shares = np.array([matrix.rates.diagonal() / matrix.rates.sum(axis=1) for matrix in matrices])
     warnings = [*counts.warnings, NO_MAP]
     if fewest < _FEW_COUNTS:
@@ -210,32 +213,40 @@ def _errors(
 ) -> tuple[float, float]:
     """Return the typical errors of mode and efficiency that would leave this misfit.
 
-    Each setting's residuals are split into a change of its brightness, and the rest. A tilt of
-    infidelity e moves the root of a probability by `sqrt(e / 2d)` rms, which adds `2 e N / d` to
-    the deviance of a row that would count N at a probability of 1.
+    `clicks`, `seconds` and the fit's `expected` clicks have an entry for each row. A setting whose
+    total is off shows an error of efficiency. The deviance that is left once every total is
+    corrected shows errors of the modes. Each counts only beyond `_SIGMAS` of shot noise, and both
+    are 0 if the map can absorb any error.
+
+    Take a row that would count N at a probability of 1, and whose probe and setting have the
+    squared overlap q. A random error of the setting, with the infidelity e, moves the root of the
+    probability with the variance `e (1 - q) / (2 (d - 1))`. The deviance gains 4 N times that.
     """
-    p, d = counts.projectors, counts.dimension
-    settings = len(p.kets_b)
+    projectors, d = counts.projectors, counts.dimension
+    settings, setting_of_row = len(projectors.kets_b), projectors.b
     # The map absorbs d^2 of the settings' efficiencies, and leaves this share of them free.
     free_share = 1 - min(d * d, settings) / settings
     if not free_share or redundancy < 1:
         return 0.0, 0.0
-    counted = np.bincount(p.b, clicks, settings)
-    fitted = np.bincount(p.b, expected, settings)
-    rescaled = expected * (counted / fitted)[p.b]
+    counted = np.bincount(setting_of_row, clicks, settings)
+    fitted = np.bincount(setting_of_row, expected, settings)
+    rescaled = expected * (counted / fitted)[setting_of_row]
     deviance = deviances(clicks, rescaled).sum()
+    # Shot noise gives a chi-square, with the mean `redundancy` and twice that as its variance.
     excess = deviance - redundancy - _SIGMAS * np.sqrt(2 * redundancy)
-    # Dark rows respond less: only their coherent part follows the amplitude.
-    light = (fitted / np.bincount(p.b, seconds, settings) * d)[p.b] * seconds
-    overlap = abs(np.einsum("ri,ri->r", p.kets_a[p.a].conj(), p.kets_b[p.b])) ** 2
+    # `light` is each row's N. A setting's mean rate is that of a probability of 1/d.
+    light = (fitted / np.bincount(setting_of_row, seconds, settings) * d)[setting_of_row] * seconds
+    probes, selected = projectors.kets_a[projectors.a], projectors.kets_b[setting_of_row]
+    overlap = abs(np.einsum("ri,ri->r", probes.conj(), selected)) ** 2
+    # Dark rows respond less: only the share of their counts that the overlap explains is coherent.
     coherent = np.minimum(light * overlap / np.maximum(expected, 1e-300), 1)
     deviance_per_infidelity = 2 * (light * coherent * (1 - overlap)).sum() / (d - 1)
+    # This is the relative variance of the settings' totals, less an upper limit on its shot noise.
     spread = np.mean(
         (counted / fitted - 1) ** 2 - free_share * (1 + _SIGMAS * np.sqrt(2 / settings)) / fitted
     )
-    mode = (
-        excess / deviance_per_infidelity / (1 - d / settings)
-    )  # a coherent map absorbs d settings' tilts
+    visible_share = 1 - d / settings  # a coherent map absorbs the errors of d settings' modes
+    mode = excess / deviance_per_infidelity / visible_share
     if mode <= _RESOLVED:
         mode = 0.0
     return float(mode), float(np.sqrt(max(spread, 0) / free_share))

@@ -1,4 +1,7 @@
-"""A gate's crosstalk matrices: each ket of a basis as the probe, against each as the setting."""
+"""A gate's crosstalk matrices: each ket of a basis as the probe, against each as the setting.
+
+In the counts, "A's kets" are those of the probe light, and "B's kets" the gate's settings.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -40,28 +43,33 @@ def crosstalk_matrices(counts: Counts) -> list[CrosstalkMatrix]:
 
 def _by_probe_and_setting(counts: Counts) -> tuple[Array, Array, Array]:
     """Return the probes' kets, and the clicks and seconds of each against each as the setting."""
-    p = counts.projectors
+    projectors = counts.projectors
     # A probe may be written twice, with other digits or another phase. The first spelling counts.
-    kets = p.kets_a[list(dict.fromkeys(p.a[counts.which].tolist()))]
+    in_table_order = list(dict.fromkeys(projectors.a[counts.which].tolist()))
+    kets = projectors.kets_a[in_table_order]
+    # `same_as_probe[n, k]` says that probe n is `kets[k]`, and `argmax` finds the first such k.
     same_as_probe, same_as_setting = (
-        abs(given.conj() @ kets.T) ** 2 > 1 - _ROUNDED for given in (p.kets_a, p.kets_b)
+        abs(given.conj() @ kets.T) ** 2 > 1 - _ROUNDED
+        for given in (projectors.kets_a, projectors.kets_b)
     )
-    is_used = same_as_setting[p.b].sum(axis=1) > 0
-    cells = same_as_probe.argmax(axis=1)[p.a[is_used]], same_as_setting.argmax(axis=1)[p.b[is_used]]
+    is_used = same_as_setting[projectors.b].any(axis=1)  # leaves out settings that were no probe
+    probe = same_as_probe.argmax(axis=1)[projectors.a[is_used]]
+    setting = same_as_setting.argmax(axis=1)[projectors.b[is_used]]
     clicks, seconds = np.zeros((2, len(kets), len(kets)))
-    np.add.at(clicks, cells, counts.total(counts.clicks[:, 0])[is_used])
-    np.add.at(seconds, cells, counts.total(counts.seconds)[is_used])
+    np.add.at(clicks, (probe, setting), counts.total(counts.clicks[:, 0])[is_used])
+    np.add.at(seconds, (probe, setting), counts.total(counts.seconds)[is_used])
     return kets, clicks, seconds
 
 
 def _full_bases(kets: Array, *, is_measured: Array) -> Iterator[list[int]]:
     """Yield the numbers of d orthogonal kets that were all measured against each other.
 
-    Each basis grows from a ket that no earlier basis has, and prefers other such kets. A basis of
-    single modes is put in the order of the modes.
+    `is_measured[i, j]` is for probe i at setting j. The search is greedy: each basis grows from a
+    ket that no earlier basis has, and prefers other such kets. A basis of single modes is put in
+    the order of the modes.
     """
     are_partners = is_measured & is_measured.T & (abs(kets.conj() @ kets.T) ** 2 < _ROUNDED)
-    is_left = is_measured.diagonal().copy()
+    is_left = is_measured.diagonal().copy()  # the usable kets that are in no basis yet
     for first in np.flatnonzero(is_left).tolist():
         if not is_left[first]:
             continue

@@ -1,4 +1,7 @@
-"""Estimates of the fidelity: to a stated target, and to the nearest maximally entangled state."""
+"""Estimates of the fidelity: to a stated target, and to the nearest maximally entangled state.
+
+The rows are the measured projectors, and `PooledCounts` holds the counts added up for each of them.
+"""
 
 import numpy as np
 
@@ -34,6 +37,9 @@ def fidelity_to(pooled: PooledCounts, target: State) -> Estimate | None:
         return None
     fit, kets = fit_state(pooled.counts, target=target), target.kets.reshape(len(target.kets), -1)
     smooth = fit.rho + _SMOOTHING * np.eye(len(fit.rho)) / len(fit.rho)
+    # With the target `K K^dagger` and `M = K^dagger rho K`, the fidelity is `F = (Tr sqrt M)^2`.
+    # Its derivative by rho is the operator `sqrt(F) K M^(-1/2) K^dagger`. The error of that
+    # operator's measured value is the error of F.
     values, vectors = np.linalg.eigh(kets.conj() @ smooth @ kets.T)
     root = kets.T @ vectors / values**0.25
     slope = measure(pooled, Operator.from_dense(fit.fidelity**0.5 * root @ root.conj().T))
@@ -49,7 +55,9 @@ def nearest_fidelity(pooled: PooledCounts) -> Estimate | None:
     d = pooled.counts.dimension
     if pooled.is_large or d > MAX_FIT_DIMENSION or not pooled.span.is_complete:
         return None
-    state = pooled.span.invert(pooled.rates[:, 0]).hermitian_part().dense()
+    projector_rates = pooled.rates[:, 0]
+    state = pooled.span.invert(projector_rates).hermitian_part().dense()
+    # The search is local, so it starts both from the leading eigenvector and from `sum_i |ii>`.
     starts = np.linalg.eigh(state)[1][:, -1].reshape(d, d), np.eye(d)
     kets = [nearest_maximal(state, start).ravel() for start in starts]
     ket = max(kets, key=lambda candidate: np.vdot(candidate, state @ candidate).real)
@@ -59,15 +67,18 @@ def nearest_fidelity(pooled: PooledCounts) -> Estimate | None:
 def fidelity_in_all_bases(pooled: PooledCounts) -> Estimate | None:
     """Estimate the fidelity F to `sum_i |ii> / sqrt(d)` from d + 1 unbiased bases.
 
-    The share s of the counts in matched kets obeys `(d + 1) s = 1 + d F`. Return None unless the
-    table holds such bases, with B's kets the complex conjugates of A's.
+    Two kets are matched if B's is the complex conjugate of A's. The share s of the counts in
+    matched kets obeys `(d + 1) s = 1 + d F`. Return None unless the table holds such bases, each as
+    one d x d block of orthonormal kets, with a match for every ket.
     """
     blocks, d = pooled.blocks, pooled.counts.dimension
     if blocks is None or blocks.is_tilted or len(blocks.rows) != d + 1:
         return None
     kets = blocks.kets_a.reshape(-1, d)
-    matched: Array = abs(blocks.kets_a @ blocks.kets_b.mT) ** 2
-    potential = (abs(kets.conj() @ kets.T) ** 4).sum() / (2 * d * (d + 1))  # 1 only if unbiased
+    matched: Array = abs(blocks.kets_a @ blocks.kets_b.mT) ** 2  # [basis, i, j]; has to be 0 or 1
+    # The frame potential `sum |<a|a'>|^4` has its least value, 2 d (d + 1), only if unbiased.
+    potential = (abs(kets.conj() @ kets.T) ** 4).sum() / (2 * d * (d + 1))
     if abs(potential - 1) > _ROUNDING or abs(matched - matched.round()).max() > _ROUNDING:
         return None
+    # The probabilities of all bases add up to d + 1, so these weights give `((d + 1) s - 1) / d`.
     return estimate(pooled, on_projectors(blocks.spread((matched - 1 / (d + 1)) / d)))

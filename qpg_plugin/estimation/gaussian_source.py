@@ -6,7 +6,9 @@ sigma, so that mode 0 is `exp(-x^2 / 2)`.
 
 The amplitude on the modes m and n is the coefficient of `y^m z^n / sqrt(m! n!)` in
 `exp(v.square.v / 2 + linear.v)`, with `v = (y, z)`. The parameters are `square` and `linear`, the
-variance of each gate's blur, and the shares of white noise and of accidentals.
+variance of each gate's blur, and the shares of white noise and of accidentals. A gate's blur is a
+random shift of its frequency, and the two kinds of noise are called floors. The squeezing is the
+largest singular value of `square`, which has to be below 1 for the amplitude to have a finite norm.
 """
 
 from collections.abc import Callable
@@ -24,6 +26,8 @@ from qpg_plugin.physics.poisson import deviances, log_likelihood
 from qpg_plugin.records.counts import Counts
 
 _SHAPE = 10  # the real parameters of `square` and `linear`; the two blurs and floors follow
+_BLURS = slice(_SHAPE, _SHAPE + 2)  # among the parameters: A's, then B's
+_FLOORS = slice(_SHAPE + 2, None)  # white noise, then accidentals
 _FIRST_BLUR = 0.01  # the variance of each gate's blur that the fit starts from
 _MOST_BLUR = 1.0
 _MOST_FIRST_NOISE = 0.5  # the share that both floors start from, at most
@@ -43,7 +47,8 @@ _MISFIT_SIGMAS = 4.0  # by which a free fit has to beat the Gaussian before that
 class GaussianFit(NamedTuple):
     """Each photon's mean time, mean frequency, and the logarithm of its Schmidt modes' width.
 
-    `values[q, arm]` are those three in turn, and `covariances[q]` are between the two arms.
+    `values[q, arm]` holds those three quantities for q = 0, 1 and 2. `covariances[q]` is the 2 x 2
+    covariance matrix of quantity q on the two arms.
     `unexplained` is the share of the structure in the counts that a Gaussian clearly misses.
     """
 
@@ -59,7 +64,8 @@ def fit_gaussian(counts: Counts, free: SchmidtModel, labels: Array) -> GaussianF
 
     `free` is a fit of any shape, to start from and to compare with. Row m of `labels[arm]` is
     that gate's mode m in the Hermite-Gauss functions. The errors follow from the Fisher
-    information, and grow if the counts scatter by more than their shot noise.
+    information, and grow if the counts scatter by more than their shot noise. A fit that has not
+    converged after `_MOST_STEPS` is used as it stands.
     """
     cells = _Cells(counts, labels)
     first = _first_shape(labels[0].T @ free.kets[0] @ labels[1])
@@ -71,17 +77,22 @@ def fit_gaussian(counts: Counts, free: SchmidtModel, labels: Array) -> GaussianF
             np.r_[np.full(_SHAPE, -np.inf), np.zeros(4)],
             np.r_[np.full(_SHAPE, np.inf), _MOST_BLUR, _MOST_BLUR, _MOST_FLOOR, _MOST_FLOOR],
         ),
+        # `ftol` is relative to half the deviance, which is about half the number of cells.
         ftol=2 * _CLOSE_NATS / len(cells.clicks),
         max_nfev=_MOST_STEPS,
     ).x
-    if np.linalg.norm(_unpacked(parameters)[0], 2) >= _MOST_SQUEEZING:
+    square, _ = _unpacked(parameters)
+    if np.linalg.norm(square, 2) >= _MOST_SQUEEZING:
         return None
     expected = cells.expected(parameters)
+    # With this scaling, `slopes @ slopes.T` is the Fisher information of Poisson counts.
     slopes = _slopes(cells.expected, parameters) / np.sqrt(expected)
-    # Cells that expect less than one count say little about the scatter, and are weighted so.
+    # The scatter is Pearson's chi-square per cell, and at least 1. Cells that expect less than one
+    # count say little about it, and get less weight.
     weights = np.minimum(expected, 1)
     scatter = max(weights @ ((cells.clicks - expected) ** 2 / expected) / weights.sum(), 1.0)
     covariance = np.linalg.inv(slopes @ slopes.T / scatter + np.eye(len(parameters)) / _PRIOR)
+    # Propagate that to the moments, to first order. `changes` is [parameter, quantity, arm].
     changes = _slopes(_moments, parameters)
     covariances = np.einsum("iqa,ij,jqb->qab", changes, covariance, changes)
     return GaussianFit(_moments(parameters), covariances, cells.unexplained(expected, free))
@@ -106,15 +117,17 @@ class _Cells:
     def expected(self, parameters: Array) -> Array:
         """Return the mean counts for these parameters."""
         checkpoint()
-        p, d = self._projectors, self._projectors.dimension
+        projectors, d = self._projectors, self._projectors.dimension
         kets = self._labels[0] @ _blurred_kets(parameters, d) @ self._labels[1].T
         kets /= np.linalg.norm(kets)
+        # Accidentals are the product of both photons' own probabilities, from their reduced states.
         state_a, state_b = ((x @ x.conj().mT).sum(axis=0) for x in (kets, kets.mT))
-        on_a = (p.kets_a.conj() @ state_a * p.kets_a).sum(axis=1).real
-        on_b = (p.kets_b.conj() @ state_b * p.kets_b).sum(axis=1).real
-        white, accidentals = parameters[-2:]
+        on_a = (projectors.kets_a.conj() @ state_a * projectors.kets_a).sum(axis=1).real
+        on_b = (projectors.kets_b.conj() @ state_b * projectors.kets_b).sum(axis=1).real
+        white, accidentals = parameters[_FLOORS]
         chances = (abs(self._rows.amplitudes(kets)) ** 2).sum(axis=0)
-        chances += (white + _LEAST_FLOOR) / d**2 + accidentals * on_a[p.a] * on_b[p.b]
+        from_accidentals = accidentals * on_a[projectors.a] * on_b[projectors.b]
+        chances += (white + _LEAST_FLOOR) / d**2 + from_accidentals
         return self._scaled(chances)
 
     def residuals(self, parameters: Array) -> Array:
@@ -135,7 +148,9 @@ class _Cells:
             float(log_likelihood(self.clicks, means))
             for means in (self._scaled(np.ones(len(rest))), expected, self._scaled(leading + rest))
         )
-        by_chance = free.own_kets.size  # half a nat for each real parameter
+        # By Wilks's theorem, each real parameter gains half a nat by chance, so each complex
+        # amplitude gains one. The variance of the whole gain equals its mean.
+        by_chance = free.own_kets.size
         missed = best - gaussian - by_chance - _MISFIT_SIGMAS * by_chance**0.5
         if gaussian - white < _SHAPE * _MISFIT_SIGMAS:
             return 1.0
@@ -158,12 +173,20 @@ def _blurred_kets(parameters: Array, d: int) -> Array:
 
     The blur is an average over shifts of each gate's frequency, by Gauss-Hermite quadrature. There
     is a ket for each pair of shifts, times the root of its weight. Its amplitudes follow by
-    recursion from the generating function in the module's description.
+    recursion from the generating function in the module's description:
+
+        sqrt(m) c[m, n] = linear[0] c[m-1, n] + square[0, 0] sqrt(m-1) c[m-2, n]
+                          + square[0, 1] sqrt(n) c[m-1, n-1],
+
+    and likewise for n, with the photons exchanged.
     """
     square, linear = _unpacked(parameters)
     nodes, weights = hermegauss(_SHIFTS + d // _MODES_PER_SHIFT)
     shifts = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
-    shifts = shifts * np.sqrt(parameters[_SHAPE : _SHAPE + 2] / 2)
+    # A frequency shift x is a displacement by `s = x / sqrt(2)`. It turns the generating function
+    # G(v) into `exp(s.v - s.s / 2) G(v - s)`. That adds `moved` to `linear`, and multiplies all
+    # amplitudes by `exp(exponents)`.
+    shifts = shifts * np.sqrt(parameters[_BLURS] / 2)
     moved = shifts @ (np.eye(2) - square)
     exponents = -(moved * shifts).sum(axis=1) / 2 - shifts @ linear
     on_a, on_b = (linear + moved).T
@@ -186,10 +209,12 @@ def _first_shape(ket: Array) -> Array:
     """Return the shape parameters that the fit starts from, for a d x d ket.
 
     They are those whose recursion, as in `_blurred_kets`, the ket obeys best by least squares.
+    `square` is then scaled down if its squeezing exceeds `_FIRST_SQUEEZING`.
     """
     rows = []
-    for table in (ket, ket.T):
+    for table in (ket, ket.T):  # the recursion in A's mode, and then that in B's
         roots, padded = np.sqrt(np.arange(len(table))), np.pad(table, (1, 0))
+        # For m from 1, the terms are `sqrt(m-1) c[m-2, n]`, `sqrt(n) c[m-1, n-1]` and `c[m-1, n]`.
         terms = roots[:-1, None] * padded[:-2, 1:], roots * padded[1:-1, :-1], table[:-1]
         raised = roots[1:, None] * table[1:]
         rows.append(np.linalg.lstsq(np.reshape(terms, (3, -1)).T, raised.ravel())[0])
@@ -204,17 +229,22 @@ def _moments(parameters: Array) -> Array:
     """Return the `values` of a `GaussianFit` with these parameters.
 
     As a function of both frequencies x, the amplitude is `exp(-x.curvature.x / 2 + slope.x)`.
+    Its squared magnitude has the mean `centers` and the covariance matrix `spread`. A photon's time
+    is the derivative of the phase by its frequency, and has the variance `time_variances`.
     """
     square, linear = _unpacked(parameters)
     inverse = np.linalg.inv(np.eye(2) + square)
     curvature, slope = 2 * inverse - np.eye(2), np.sqrt(2) * inverse @ linear
     spread, chirp = np.linalg.inv(2 * curvature.real), curvature.imag
     centers = 2 * spread @ slope.real
-    durations = (curvature.real / 2 + chirp @ spread @ chirp).diagonal()
-    # A photon's state is thermal in its Schmidt modes, which widens it by this factor.
-    mixedness = np.sqrt(spread.diagonal() * durations - (spread @ chirp).diagonal() ** 2)
+    time_variances = (curvature.real / 2 + chirp @ spread @ chirp).diagonal()
+    # A photon's state is thermal in its Schmidt modes, and so wider than mode 0 of those. The root
+    # of the determinant of its covariance in time and frequency says by how much: it is 1/2 for a
+    # pure state, and grows in step with the variance.
+    mixedness = np.sqrt(spread.diagonal() * time_variances - (spread @ chirp).diagonal() ** 2)
     widths = np.log(spread.diagonal() / mixedness) / 2
-    return np.array([slope.imag - chirp @ centers, centers, widths])
+    times = slope.imag - chirp @ centers
+    return np.array([times, centers, widths])
 
 
 def _slopes(function: Callable[[Array], Array], parameters: Array) -> Array:

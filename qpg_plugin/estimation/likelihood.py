@@ -1,9 +1,13 @@
 """The Poisson maximum-likelihood state, to a proven gap.
 
-The state is written as `G T T^dagger G`, so it is positive for any T, and G makes the rows add up
-to the identity. Quasi-Newton steps on T need no eigendecomposition and, unlike steps on
-the state, do not slow down near a pure one. The gap is that of Glancy, Knill and Girard: the
-log-likelihood can rise by at most `N log lambda_max(R)`, with R the whitened gradient.
+The state is written as `G T T^dagger G^dagger`, so it is positive for any T. The fixed matrix G,
+the whitening, makes the rows' measurement operators E_r add up to the identity, when each is
+weighted by its exposure (counting time). Quasi-Newton steps on T need no eigendecomposition and,
+unlike steps on the state, do not slow down near a pure one.
+
+The gap is how much higher the log-likelihood of any other state can be. By Glancy, Knill and
+Girard, that is at most `N log lambda_max(R)` for N clicks in all. Here R is the whitened gradient
+`G^dagger (sum_r clicks_r E_r / p_r) G`, with p_r the rows' probabilities.
 """
 
 from dataclasses import dataclass
@@ -49,12 +53,15 @@ class Likelihood:
         self._whitening = _inverse_root(self._matrix(self._exposure * self._totals[group]))
 
     def maximize(self, gap: float, start: Array | None = None) -> Fit:
-        """Climb until the gap is proven, or until rounding allows no more progress."""
+        """Climb until the `gap` is proven, from the density matrix `start` if there is one.
+
+        If `_RESTARTS` climbs do not prove it, return the fit with the smallest gap.
+        """
         size = self._whitening.shape[1]
         factor = np.eye(size, dtype=complex)
         if start is not None:
-            lift = np.linalg.pinv(self._whitening)
-            factor = _widened(lift @ start @ lift.conj().T, _START_NOISE)
+            inverse = np.linalg.pinv(self._whitening)
+            factor = _widened(inverse @ start @ inverse.conj().T, _START_NOISE)
         best = None
         for restart in range(_RESTARTS):
             factor = self._climb(factor / np.linalg.norm(factor), gap)
@@ -100,7 +107,9 @@ class Likelihood:
     def _deviance(self, flat: Array) -> tuple[float, Array]:
         """Return half the deviance per click, and its gradient, for a flattened factor T.
 
-        Unlike the log-likelihood, the deviance stays precise near the optimum.
+        Unlike the log-likelihood, the deviance stays precise near the optimum. Half of it has the
+        derivative `gain - clicks / p` by a row's probability p. `slope` is its derivative by the
+        conjugate of T, and twice that is the gradient by T's real and imaginary parts.
         """
         root = self._whitening @ flat.view(complex).reshape(self._whitening.shape[1], -1)
         probabilities, gains = self._evaluate(root @ root.conj().T)
@@ -112,7 +121,10 @@ class Likelihood:
         return value / total, (2 / total * slope).ravel().view(float)
 
     def _evaluate(self, state: Array) -> tuple[Array, Array]:
-        """Return each row's probability, and the factor that turns it into expected clicks."""
+        """Return each row's probability, and the gain that turns it into expected clicks.
+
+        The gain is the exposure times the brightness at which the group expects its measured total.
+        """
         probabilities = np.maximum(
             self._rows.probabilities(state.ravel()), _LEAST_PROBABILITY * state.trace().real
         )
@@ -124,6 +136,8 @@ class Likelihood:
         root = self._whitening @ factor
         state = root @ root.conj().T / np.linalg.norm(root) ** 2
         probabilities, gains = self._evaluate(state)
+        # The gap needs the G that whitens `sum_r gains[r] E_r`. With a single group, that sum is a
+        # multiple of the one that was whitened at the start, so rescaling is enough.
         whitening = self._whitening
         if len(self._totals) > 1:
             whitening = _inverse_root(self._matrix(gains))

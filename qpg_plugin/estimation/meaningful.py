@@ -8,7 +8,8 @@ _FIDELITY_ERROR = 0.1  # a tenth of its range
 _WITNESS_ERROR = 0.2  # a tenth of the range of the sparse witness
 _ELEMENT_ERROR = 0.25  # no coherence exceeds 1/2
 _SCALED_ERROR = 0.2  # of the number of modes
-# The nearest maximal state has d^2 free numbers, so noise raises its fidelity by about (d error)^2.
+# The nearest maximally entangled state is fitted with d^2 free numbers, so noise raises its
+# fidelity by about (d * error)^2. This is the largest d * error that is accepted.
 _NEAREST_ERROR_TIMES_MODES = 0.3
 
 

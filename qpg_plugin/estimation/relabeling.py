@@ -35,9 +35,10 @@ def relabeling_hint(verdict: Verdict, counts: Counts) -> list[str]:
 def _order_hint(rates: Array, populations: Array) -> str:
     """Say whether the modes may pair in reverse order, for a source with little in equal modes.
 
-    `rates` has an entry for each projector, and `populations` numbers those of `|ij>`.
+    `rates` has an entry for each projector. `populations[i, j]` is the index of the projector on
+    `|ij>`, or -1 if that was not measured.
     """
-    # The number -1, of a population that was not measured, picks the NaN.
+    # These are the rates of |i, d-1-i>. An index of -1 picks the NaN, which fails the first test.
     mirrored = np.append(rates, np.nan)[populations[:, ::-1].diagonal()]
     remedy = _REMEDY.format("set modes.reverse = true")
     if mirrored.sum() > _MOSTLY * rates[populations[populations >= 0]].sum():
@@ -54,7 +55,8 @@ def _phase_hint(coherences: list[Element | None]) -> list[str]:
         if element and element.re is not None:
             values[place], errors[place] = element.re, element.re_error
     is_negative = values < -_SIGMAS * errors
-    if is_negative[::2].all() and (values[1::2] > 0).all():
+    odd_modes, even_modes = slice(0, None, 2), slice(1, None, 2)  # the list starts at mode 1
+    if is_negative[odd_modes].all() and (values[even_modes] > 0).all():
         return [_ALTERNATING + _REMEDY.format("set modes.alternate_signs = true")]
     if is_negative.any():
         remedy = "set the pump's delay_ps and gdd_ps2, or modes.alternate_signs = true"

@@ -15,7 +15,8 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.counts import Counts
 
 _LARGEST_QUICK_FIT = 10  # modes
-_SAME_VALUE = 3e-4  # of the least shot noise that any measurement could have
+# Two values, or two kets, agree too well if they differ by less than these shares of shot noise.
+_SAME_VALUE = 3e-4  # of the least standard error that any measurement could have
 _SAME_KET = 0.01  # of the least infidelity that shot noise gives a fitted ket, on average
 _ROUNDING = 1e-13  # of a value or an infidelity
 _NOISELESS_DEVIANCE = 0.01  # for each degree of freedom, where shot noise gives about 1
@@ -34,7 +35,8 @@ def check_independence(
 ) -> tuple[str, ...]:
     """Refuse a witness that was made from these counts, and warn of one that may have been.
 
-    `measured_with` is the witness that a run was planned for, before it had any counts.
+    `measured_with` is the witness that a run was planned for, before it had any counts. Above
+    `_LARGEST_QUICK_FIT` modes no fit is tried, so there is only the warning.
     """
     if witness.is_built_in or witness.dimension != counts.dimension or _is_for_maximal(witness):
         return ()
@@ -59,8 +61,11 @@ def _is_for_maximal(witness: Witness) -> bool:
     That state then has the witness's target value or, if it has none, its lowest eigenvalue.
     """
     operator, d = witness.operator, witness.dimension
-    value = operator.block(np.arange(d) * (d + 1)).sum().real / d
-    target = operator.lowest()[0] if witness.target_value is None else witness.target_value
+    equal_modes = np.arange(d) * (d + 1)  # the numbers of the states |ii>
+    value = operator.block(equal_modes).sum().real / d
+    target = witness.target_value
+    if target is None:
+        target, _ = operator.lowest()
     return bool(abs(value - target) <= _SAME_OPERATOR * operator.norm)
 
 
@@ -69,6 +74,7 @@ def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
 
     The states are those of `reconstruct`: the fit, its leading ket and the linear inversion. Either
     the witness's lowest eigenvector is that ket, or one of the states has its target value.
+    Computed counts have no noise that a witness could have learned, so they never match.
     """
     try:
         fit = fit_state(counts)
@@ -77,15 +83,19 @@ def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
     if fit.p_value is not None and fit.p_value > _NOISELESS and _is_noiseless(fit):
         return False
     total, matrix = float(counts.clicks.sum()), witness.operator.dense()
-    weights, kets = np.linalg.eigh(fit.rho)
-    leading = kets[:, -1]
+    eigenvalues, kets = np.linalg.eigh(fit.rho)
+    leading, counts_outside_leading = kets[:, -1], (1 - eigenvalues[-1]) * total
 
-    # Zeros can pin most amplitudes of a pure fit, and the few others may agree by chance.
-    if fit.complete and (1 - weights[-1]) * total > _MIXED:
+    # `allowed` is the infidelity below which two kets agree too well. In a complete and clearly
+    # mixed fit, each free amplitude adds about 1 / total of noise to it. In a pure fit, rows
+    # without counts can fix most amplitudes exactly, and the few others may agree by chance. So
+    # every other fit has to agree far more closely.
+    if fit.complete and counts_outside_leading > _MIXED:
         allowed = _SAME_KET * (len(leading) - 1) / total
     else:
         allowed = _SAME_VALUE**2 / total + _ROUNDING
-    if 1 - abs(np.vdot(witness.operator.lowest()[1], leading)) ** 2 < allowed:
+    _, witness_ket = witness.operator.lowest()
+    if 1 - abs(np.vdot(witness_ket, leading)) ** 2 < allowed:
         return True
 
     if witness.target_value is None:

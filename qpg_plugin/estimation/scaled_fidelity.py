@@ -1,8 +1,12 @@
 """The scaled fidelity: r times the fidelity to a maximally entangled state of r modes.
 
 A state of Schmidt number k gives at most k, also behind local filters (Terhal and Horodecki,
-PRA 61, 040301). Where the rows leave it open, the estimate is that of a lower limit, so this stays
-true. No count that chose the state or the filters enters the estimate.
+PRA 61, 040301). Where the measured projectors do not determine the scaled fidelity, a lower limit
+on it is estimated, which is at most k too. No count that chose the state or the filters enters the
+estimate.
+
+In a pair of bases, each ket of A is matched with the ket of B that the state pairs it with. A sweep
+is one pass over the settings, and its rank is the highest Schmidt number that it tests.
 """
 
 from collections.abc import Callable
@@ -41,6 +45,8 @@ def in_bases(sweeps: list[Sweep]) -> ScaledFidelity | None:
     """Estimate the scaled fidelity of a run in bases, from its test sweeps of the highest rank.
 
     The unmatched share u in m bases gives `F >= 1 - u m / (m - 1)`, with equality for m = r + 1.
+    So only the sweeps with all r + 1 bases are used, if they hold enough of the clicks. Return None
+    without any click. Bases have r as their `size`, and m as their `count`.
     """
     tests = [(sweep, sweep.witness) for sweep in sweeps if isinstance(sweep.witness, ProvenBases)]
     if not tests:
@@ -64,7 +70,9 @@ def in_bases(sweeps: list[Sweep]) -> ScaledFidelity | None:
 def _mean_score(tests: list[tuple[Sweep, ProvenBases]]) -> Estimate:
     """Return the weighted mean over all clicks of `r (1 - u m / (m - 1))`.
 
-    Here u is 1 for a click in unmatched kets, and 0 for one in matched kets.
+    Here u is 1 for a click in unmatched kets, and 0 for one in matched kets. A click's weight is
+    the product of its kets' squared norms behind the filters, over its counting time, times the
+    scale of its sweep's witness.
     """
     parts = []
     for sweep, witness in tests:
@@ -76,7 +84,7 @@ def _mean_score(tests: list[tuple[Sweep, ProvenBases]]) -> Estimate:
     value = float(weights * scores @ clicks / total)
     per_click = (weights * (scores - value)) ** 2
     variance = per_click @ clicks
-    if not variance:  # all clicks have the same score, so reckon as if one had another
+    if not variance:  # all clicks have the same score; take the variance of one with another
         variance = np.median(per_click[scores != value])
     return Estimate(value, float(variance**0.5 / total))
 
@@ -88,7 +96,10 @@ def in_table(
 
     It refers to `sum_i |ii>`, unless a fitted state is clearly better. Then each half of the counts
     picks the state that the other half measures. In a table with one matrix for each basis, `match`
-    picks the state by pairing the kets.
+    picks the state by pairing the kets. Return None if the table allows no estimate.
+
+    A state is held as a proposal: a measurable operator V, whose top eigenvector it is. `Matched`
+    is the proposal for such a table of bases, and `Spectral` that for a complete tomography.
     """
     pooled, d = table.pooled, table.pooled.counts.dimension
     if pooled.brightness <= 0:
@@ -100,6 +111,7 @@ def in_table(
     elif d <= MAX_FIT_DIMENSION and pooled.span.is_complete:
         unfitted = Spectral.near(pooled, np.eye(d) / np.sqrt(d))
     else:
+        # The standard witness is minus the fidelity to `sum_i |ii>`, if the table determines it.
         standard = table.built_in.get("standard")
         value = estimate(pooled, -d * standard.weights) if standard else None
         return ScaledFidelity(value, d, is_limit=False) if value else None
@@ -144,13 +156,16 @@ def _measured(proposal: Spectral | Matched, pooled: PooledCounts) -> ScaledFidel
     If V has the two largest eigenvalues `first` and `second`, the overlap with that eigenvector is
     at least `(<V> - second) / (first - second)`. At Schmidt number k it is at most k times the
     eigenvector's largest squared Schmidt coefficient, which is 1/r for a maximal state. So the
-    overlap is divided by that coefficient.
+    overlap is divided by that coefficient. The result is more than a limit only if V's other
+    eigenvalues all equal `second`, and the eigenvector is maximally entangled. Return None if the
+    two eigenvalues are too close, or if there is no light.
     """
     first, second, schmidt = proposal.spectrum(pooled)
     if first - second < _LEAST_GAP * first:
         return None
     if isinstance(proposal, Matched):
         blocks, (count, d) = proposal.blocks, proposal.partners.shape
+        # <V> is the matched kets' share of all the light. The `gains` undo any local filters.
         matched = on_projectors(blocks.spread(np.eye(d)[proposal.partners] * blocks.gains))
         mean = _ratio(pooled, matched, on_projectors(blocks.spread(blocks.gains)))
         is_exact = count == d + 1 and abs(second - 1 / count) < _ROUNDING
@@ -167,7 +182,10 @@ def _measured(proposal: Spectral | Matched, pooled: PooledCounts) -> ScaledFidel
 
 
 def _ratio(pooled: PooledCounts, numerator: Array, denominator: Array) -> Estimate | None:
-    """Return the ratio of two weighted sums, whose shot noise is partly the same."""
+    """Return the ratio of two weighted sums, whose shot noise is partly the same.
+
+    To first order, the ratio v of x and y has the error of `x - v y`, divided by y.
+    """
     part, whole = estimate(pooled, numerator), estimate(pooled, denominator)
     if part is None or whole is None or whole.value <= 0:
         return None

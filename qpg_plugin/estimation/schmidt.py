@@ -18,7 +18,8 @@ class SchmidtModel:
 
     That ket is `sum_i amplitudes[i] |modes_a[:, i], modes_b[:, i]>`, strongest first. The further
     kets have the amplitudes `others[n, i, j]` on A's Schmidt mode i and B's mode j. They hold noise
-    that has a structure, such as that of a gate's blur. `noise[i, j]` is the incoherent rest.
+    that has a structure, such as that of a gate's blur. `noise[i, j]` is the incoherent rest,
+    as a population of those two Schmidt modes.
     """
 
     modes_a: Array
@@ -34,7 +35,10 @@ class SchmidtModel:
         # Remix the kets into orthogonal ones, strongest first, which leaves the state as it is.
         mixing = np.linalg.eigh(flat.conj() @ flat.T)[1][:, ::-1]
         kets = (mixing.T @ flat).reshape(-1, d, d) * np.sqrt(1 - white_noise)
-        left, sizes, right = np.linalg.svd(kets[0] / np.sign(kets[0].flat[abs(kets[0]).argmax()]))
+        # The Schmidt decomposition is the singular value decomposition of the leading ket. Its
+        # arbitrary global phase is removed first, by making its largest amplitude positive.
+        phase = np.sign(kets[0].flat[abs(kets[0]).argmax()])
+        left, sizes, right = np.linalg.svd(kets[0] / phase)
         others = left.conj().T @ kets[1:] @ right.conj().T
         return cls(left, right.T, sizes, np.full((d, d), white_noise / d**2), others)
 
@@ -50,6 +54,7 @@ class SchmidtModel:
     def to_dict(self) -> dict[str, Any]:
         """Return plain lists, with real and imaginary parts in turn."""
         names = ("modes_a", "modes_b", "others")
+        # The keys are the names of all fields. These three are stored as complex even if real.
         arrays = vars(self) | {name: getattr(self, name) + 0j for name in names}
         return {name: np.ascontiguousarray(x).view(float).tolist() for name, x in arrays.items()}
 
@@ -93,7 +98,7 @@ class SchmidtModel:
         return AmplitudeMap(replace(projectors, kets_a=kets_a, kets_b=kets_b))
 
     def probabilities(self, rows: AmplitudeMap) -> tuple[Array, Array]:
-        """Return each row's probability from the leading ket, and that from all the rest.
+        """Return each projector's probability from the leading ket, and that from all the rest.
 
         `rows` has to come from `in_own_modes`.
         """

@@ -3,6 +3,9 @@
 A real gate blurs the frequency, so its noise is far from white. The model starts as one ket on a
 smooth floor, and gains a further ket whenever the counts clearly show one. Each sweep has a
 brightness of its own, since a run may go on the next day.
+
+A ket is a d x d matrix of amplitudes, and a row is one measured projector. `chances` are the rows'
+probabilities. Log-likelihoods are in nats, which means that the logarithm is the natural one.
 """
 
 from dataclasses import replace
@@ -22,8 +25,8 @@ _FIRST_NOISES = (0.3, 0.1)  # held fixed in turn, since noise smooths the likeli
 _STEPS = 120  # of one climb, at most
 _CLOSE_NATS = 0.01  # a climb ends when a step gains about this little log-likelihood
 _POWER_STEPS = 30  # of a power iteration
-_NEW_KET_NATS = 2.5  # for each of its amplitudes; a ket that fits mere shot noise gains about 2
-_WORTH_TRYING = 0.3  # of that, as estimated before any fit
+_NEW_KET_NATS = 2.5  # the price of a ket, per amplitude; one that fits shot noise gains about 2
+_WORTH_TRYING = 0.3  # a ket is fitted only if it promises this share of its price
 _MOST_KETS = 6
 _MOST_AMPLITUDES = 3 * 32**2  # of all kets together
 _LARGEST_NEW_SHARE = 0.3  # of the light, that a new ket starts with
@@ -50,13 +53,15 @@ def fit_source(counts: Counts, start: SchmidtModel | None = None, tries: int = 1
 
     The fit climbs from the model `start`, if there is one, and from so many `tries` of a single new
     ket. The best result then gains further kets while each raises the log-likelihood by its price.
+    The first try starts from the ket that best explains the bright rows, and the others at random.
+    Every climb is local and has at most `_STEPS` steps, so a likelier model may exist.
     """
     fit, d = _Fit(counts), counts.dimension
     generator = np.random.default_rng(len(counts.which))
     price = _NEW_KET_NATS * d**2
     candidates = []
     if start:
-        white = start.noise.min() * d**2
+        white = start.noise.min() * d**2  # the rest of its noise starts as the second floor
         candidates.append(
             fit.climb(_Point(start.kets, np.array([white, start.noise.sum() - white])))
         )
@@ -108,7 +113,11 @@ class _Fit:
         return np.bincount(self._which, (self._clicks - expected) / np.sqrt(self._clicks + 1))
 
     def brightest(self, ket: Array, weights: Array) -> Array:
-        """Return the unit ket with the highest `sum weight * probability`, by power iteration."""
+        """Return the unit ket with the highest `sum weight * probability`, by power iteration.
+
+        That is the top eigenvector of `sum weight |row><row|`. A `shift` is added to this operator,
+        since the iteration would otherwise turn to a large negative eigenvalue.
+        """
         shift = 0.0
         for _ in range(_POWER_STEPS):
             ket = ket / (np.linalg.norm(ket) or 1)
@@ -122,7 +131,9 @@ class _Fit:
     ) -> _Point | None:
         """Add the ket that the residuals point to, and climb from there.
 
-        Return None if a parabola in the ket's share promises less than `least_gain` nats.
+        The new ket is the one whose admixture raises the log-likelihood fastest. At a share s, it
+        gains about `slope s - curvature s^2 / 2`, where the curvature is the Fisher information.
+        That peaks at `s = slope / curvature`. Return None if the peak is below `least_gain` nats.
         """
         chances = (abs(self._rows.amplitudes(point.kets)) ** 2).sum(axis=0)
         chances += (point.floors + np.array([LEAST_NOISE, 0])) @ self._floor_shapes(point.kets[0])
@@ -140,7 +151,10 @@ class _Fit:
         return self.climb(_Point(np.concatenate([point.kets, np.sqrt(share) * ket]), floors))
 
     def climb(self, start: _Point, *, hold_floors: bool = False) -> _Point:
-        """Go uphill in likelihood. The floors enter as their square roots, to stay positive."""
+        """Go uphill in likelihood. The floors enter as their square roots, to stay positive.
+
+        The floors keep the shapes that the first ket of `start` gives them.
+        """
         checkpoint()
         shapes, total = self._floor_shapes(start.kets[0]), max(self._totals.sum(), 1.0)
 
@@ -156,7 +170,8 @@ class _Fit:
             exposure, cell_chances = self._exposure(chances), chances[self._which]
             by_row = np.bincount(self._which, exposure - self._clicks / cell_chances) / total
             on_kets = self._rows.combine(by_row * amplitudes).ravel().view(float)
-            # The brightness is free, so only this small term keeps the trace at 1.
+            # The brightness is free, so only this small term keeps the trace at 1. The squared
+            # norm of the numbers is the trace, and `excess^2 / 4` has the slope `excess * numbers`.
             excess = numbers @ numbers - 1
             slope = 2 * np.r_[on_kets, shapes @ by_row * roots] + excess * numbers
             if hold_floors:
@@ -166,6 +181,8 @@ class _Fit:
 
         roots = np.sqrt(start.floors if hold_floors else np.maximum(start.floors, LEAST_NOISE))
         first = np.r_[np.ascontiguousarray(start.kets, complex).ravel().view(float), roots]
+        # `ftol` is relative to the objective, which is per click and of the order of log(total).
+        # Adding 9 keeps that logarithm above 1 for few clicks.
         options = {"maxiter": _STEPS, "ftol": _CLOSE_NATS / total / np.log(total + 9), "gtol": 0}
         result = minimize(objective, first, jac=True, method="L-BFGS-B", options=options)
         kets = result.x[:-2].view(complex).reshape(start.kets.shape)
@@ -176,10 +193,11 @@ class _Fit:
 
         The accidentals are the product of the two photons' reduced states.
         """
-        p, ket = self._projectors, ket / np.linalg.norm(ket)
-        on_a = (abs(p.kets_a.conj() @ ket) ** 2).sum(axis=1)
-        on_b = (abs(p.kets_b.conj() @ ket.T) ** 2).sum(axis=1)
-        return np.stack([np.full(len(p), 1 / ket.size), on_a[p.a] * on_b[p.b]])
+        projectors, ket = self._projectors, ket / np.linalg.norm(ket)
+        on_a = (abs(projectors.kets_a.conj() @ ket) ** 2).sum(axis=1)
+        on_b = (abs(projectors.kets_b.conj() @ ket.T) ** 2).sum(axis=1)
+        white = np.full(len(projectors), 1 / ket.size)
+        return np.stack([white, on_a[projectors.a] * on_b[projectors.b]])
 
     def _exposure(self, chances: Array) -> Array:
         """Return each cell's seconds times the likeliest brightness of its sweep."""

@@ -17,10 +17,12 @@ _SAMPLES_OF_MANY_MODES = 6
 def spectrum_errors(model: SchmidtModel, counts: Counts) -> Array:
     """Return the standard error of each squared Schmidt coefficient of the model.
 
-    Counts are drawn from the model, with the rows and the sweeps' brightness of the measured ones.
-    The error is the root-mean-square distance of their refits from the model's spectrum.
+    This is a parametric bootstrap. Counts are drawn from the model, with the rows and the sweeps'
+    brightness of the measured ones. Each sample is fitted again, starting from the model. The error
+    is the root-mean-square distance of those fits from the model's spectrum.
     """
-    chances = np.add(*model.probabilities(model.in_own_modes(counts.projectors)))
+    from_leading_ket, from_rest = model.probabilities(model.in_own_modes(counts.projectors))
+    chances = from_leading_ket + from_rest
     light = counts.seconds * chances[counts.which]
     sweep_clicks = np.bincount(counts.sweep, counts.clicks[:, 0])
     sweep_light = np.bincount(counts.sweep, light)

@@ -4,6 +4,10 @@ Write `C[i, j]` for the coherence between the matched pairs of modes i and j, at
 earlier sweeps chose. The scaled fidelity is the sum of all `C[i, j]`. A sweep that only joins one
 mode h to the others gives the lower limit `(sum_j C[h, j])^2 / C[h, h]`, by the Cauchy-Schwarz
 inequality.
+
+A sweep is one pass over a plan's settings. A fringe is the interference of two pairs of modes, and
+its bright and dark ends are each measured with two settings. An element is a population or a
+coherence. Its key is the set of its pairs of modes: one for a population, and two for a coherence.
 """
 
 from collections import Counter, defaultdict
@@ -27,10 +31,16 @@ Elements = dict[frozenset[Pair], dict[int, float]]
 def in_tailored_sweeps(sweeps: list[Sweep], readout: Readout) -> ScaledFidelity | None:
     """Estimate the scaled fidelity of a tailored run, on as many modes as any sweep allows.
 
-    Among equally many modes, the value itself is preferred to a lower limit.
+    Among equally many modes, the value itself is preferred to a lower limit. Among equals in that
+    too, the latest sweep of the highest rank decides. Return None if no sweep gives an estimate.
     """
     measured = [(sweep, _elements(sweep)) for sweep in sweeps]
-    ranked = sorted(measured, key=lambda one: (one[0].rank, one[0].number), reverse=True)
+
+    def rank_and_number(entry: tuple[Sweep, Elements]) -> tuple[int, int]:
+        sweep, _ = entry
+        return sweep.rank, sweep.number
+
+    ranked = sorted(measured, key=rank_and_number, reverse=True)
     estimates = (_pooled(measured, elements, readout) for _, elements in ranked)
     return max(filter(None, estimates), key=lambda x: (x.modes, not x.is_limit), default=None)
 
@@ -47,7 +57,7 @@ def _pooled(
     if not coherence_counts:
         return None
     wanted = {frozenset((one, other)) for one in coherence_counts for other in coherence_counts}
-    hub = coherence_counts.most_common(1)[0][0]
+    [(hub, _)] = coherence_counts.most_common(1)
     is_limit = not wanted <= reference.keys()
     if is_limit:
         wanted = {key for key in reference if hub in key}
@@ -57,18 +67,21 @@ def _pooled(
     # In the full sum, a coherence appears twice, as C[i, j] and C[j, i], and a population once.
     factors = {key: 1.0 if is_limit else float(len(key)) for key in wanted}
 
-    parts = []  # for each count: its weights in the sum, the hub's population and the trace
+    # Each part has a column for each count of a sweep. Its four rows are the count's weights in the
+    # sum, in the hub's population and in the trace, and then the count itself.
+    parts = []
     for sweep, elements in measured:
         if wanted <= elements.keys():
             size, exposure = len(sweep.plan.settings), sweep.totals.exposure
             in_sum = _weights(elements, factors, size)
             in_hub = _weights(elements, {at_hub: 1.0}, size)
-            if readout.transmitted:
+            if readout.transmitted:  # four ports measure the trace in every window
                 in_trace = sweep.plan.unit(readout)
             else:
                 populations = {key: 1.0 for key in elements if len(key) == 1}
                 in_trace = _weights(elements, populations, size)
             weights = np.stack([in_sum, in_hub, in_trace]) @ readout.response
+            # Turn each count into a rate, and weight the sweep by its whole counting time.
             weights *= exposure.sum() / exposure[:, None]
             parts.append(np.vstack([weights.reshape(3, -1), sweep.totals.clicks.ravel()]))
     *rows, clicks = np.hstack(parts)
@@ -78,16 +91,21 @@ def _pooled(
     # The limit is sum^2 / (hub * trace), and the value itself is sum / trace.
     powers = np.array([2, -1, -1] if is_limit else [1, 0, -1])
     value = float(np.prod(totals**powers))
+    # To first order, one click moves the value by `value * sum(power * weight / total)`.
     per_click = (value * powers / totals @ np.array(rows)) ** 2
     variance = per_click @ clicks
-    if not variance:  # reckon as if the weightiest count had one click
+    if not variance:  # give the error that one click with the largest effect would have
         variance = per_click.max()
     error = float(np.sqrt(variance))
     return ScaledFidelity(Estimate(value, error), len(frozenset().union(*wanted)), is_limit)
 
 
 def _weights(elements: Elements, factors: dict[frozenset[Pair], float], size: int) -> Array:
-    """Return the weights for a sum of elements, on the projectors and on the trace."""
+    """Return the weights for a sum of elements, each times its factor.
+
+    The shape is `(size, 2)`. Column 0 weighs each setting's projector. Column 1, which would weigh
+    its window's measure of the trace, stays 0.
+    """
     weights = np.zeros((size, 2))
     for key, factor in factors.items():
         for row, weight in elements[key].items():
@@ -103,17 +121,19 @@ def _elements(sweep: Sweep) -> Elements:
     """
     design, elements = sweep.plan.design, Elements()
     assert isinstance(design, SweepWitness)
+    # For each fringe, its rows have the sign +1 at the bright end, and -1 at the dark end.
     ends: dict[frozenset[Pair], dict[int, float]] = defaultdict(dict)
     for row, setting in enumerate(sweep.plan.settings):
         assert isinstance(setting, Setting)
+        # A's gate superposes the modes m and n, and B's gate the modes p and q.
         first, second = (setting.m, setting.p), (setting.n, setting.q)
         if setting.is_population:
             elements[frozenset([first])] = {row: 1.0}
         elif design.weights[row, 0]:
             ends[frozenset([first, second])][row] = -float(np.sign(design.weights[row, 0]))
     for key, signs in ends.items():
-        corners = [frozenset([(i, j)]) for i, _ in key for _, j in key]
-        balance = sum(signs.values())
+        corners = [frozenset([(i, j)]) for i, _ in key for _, j in key]  # the four populations
+        balance = sum(signs.values())  # +2 for the bright end alone, and -2 for the dark end alone
         if len(signs) == 4 and balance == 0:  # both ends were measured, so the populations cancel
             elements[key] = {row: sign / 2 for row, sign in signs.items()}
         elif len(signs) == abs(balance) == 2 and all(corner in elements for corner in corners):
@@ -129,9 +149,11 @@ def _populations_from_fringes(
 ) -> Elements:
     """Return the matched populations, if the fringes of all pairs of modes give them.
 
-    Such a sweep spends almost no time on them. But a fringe's four settings add up to its two
-    matched and two crossed populations. Only the sum of the matched ones is used, so each gets an
-    equal share of it.
+    Such a sweep spends almost no time on the matched populations themselves. But a fringe's four
+    settings add up to its two matched and two crossed populations. With n pairs, each matched one
+    is in n - 1 fringes. So all fringes, less their crossed populations, give n - 1 times the sum of
+    the matched ones. Only that sum is used, so each pair gets 1/n of it. Return nothing if a
+    fringe or a crossed population is missing.
     """
     pairs = frozenset[Pair]().union(*fringes)
     size, share = len(pairs), defaultdict[int, float](float)

@@ -1,4 +1,8 @@
-"""Fit a density matrix and describe it. No certified bound ever comes from here."""
+"""Fit a density matrix and describe it. No certified bound ever comes from here.
+
+A row is one measured projector. Rows that are labeled as one group share a brightness. The deviance
+is twice the log-likelihood that the state loses against a perfect fit.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -109,7 +113,8 @@ def fit_state(
 
     The fit ends once no state can have a log-likelihood that is higher by more than `gap`. The
     fidelity refers to `target`, by default `sum_i |ii> / sqrt(d)`. The errors come from so many
-    `bootstrap` refits, of counts that are drawn from the fit with this `seed`.
+    `bootstrap` refits, of counts that are drawn from the fit with this `seed`. A fit that cannot
+    reach the gap is returned with a warning.
     """
     d = check_dimension(counts.dimension, MAX_FIT_DIMENSION, "a state fit")
     within("The likelihood gap", gap, _SMALLEST_GAP, _LARGEST_GAP)
@@ -122,7 +127,7 @@ def fit_state(
     rows, exposure, clicks, group = _rows(counts)
     fit = Likelihood(rows, exposure, clicks, group).maximize(gap)
 
-    errors: list[float | None] = [None, None]
+    purity_error = fidelity_error = None
     if bootstrap:
         draws = np.random.default_rng(seed).poisson
         refits = []
@@ -133,16 +138,20 @@ def fit_state(
                     refit = Likelihood(rows, exposure, sample, group).maximize(gap, fit.state)
                 refits.append(refit.state)
         if len(refits) > 1:
-            errors = np.std([_figures(state, target) for state in refits], axis=0, ddof=1).tolist()
+            figures = [_figures(state, target) for state in refits]
+            purity_error, fidelity_error = np.std(figures, axis=0, ddof=1).tolist()
 
     span = Span(counts.projectors, counts.total(counts.seconds))
     deviance = float(deviances(clicks, fit.expected).sum())
     values, vectors = np.linalg.eigh(fit.state)
     rank = int((values > _LEAST_EIGENVALUE_CLICKS / clicks.sum()).sum())
-    # The rows fix no more parameters than they are independent, and each further group takes one.
-    parameters = min(rank * (2 * d * d - rank), round(len(counts.projectors) - span.redundancy))
-    degrees = max(len(clicks) - parameters - int(group.max()), 0)
-    p_value = float(chdtrc(degrees, deviance)) if degrees else None
+    # A positive d^2 x d^2 matrix of rank r has r (2 d^2 - r) real parameters, with its trace as the
+    # first group's brightness. The fit can use no more of them than there are independent rows.
+    independent_rows = round(len(counts.projectors) - span.redundancy)
+    parameters = min(rank * (2 * d * d - rank), independent_rows)
+    further_brightnesses = int(group.max())  # the groups are numbered from 0
+    degrees = max(len(clicks) - parameters - further_brightnesses, 0)
+    p_value = float(chdtrc(degrees, deviance)) if degrees else None  # the tail of a chi-square
     spectrum = np.linalg.svd(vectors[:, -1].reshape(d, d), compute_uv=False) ** 2
     purity, fidelity = _figures(fit.state, target)
     return Reconstruction(
@@ -157,8 +166,8 @@ def fit_state(
         p_value=p_value,
         complete=span.is_complete,
         simulated=counts.simulated,
-        purity_error=errors[0],
-        fidelity_error=errors[1],
+        purity_error=purity_error,
+        fidelity_error=fidelity_error,
         warnings=_warnings(counts, fit, gap, p_value, complete=span.is_complete),
         fidelity_target=fidelity_target,
     )
@@ -174,23 +183,28 @@ def invert_linearly(counts: Counts) -> Array:
             "Linear inversion needs counts that determine every element. qpg analyze lists the "
             "elements that these determine; the likelihood fit works with any rows."
         )
-    matrix = pooled.span.invert(pooled.rates[:, 0]).hermitian_part().dense()
+    projector_rates = pooled.rates[:, 0]
+    matrix = pooled.span.invert(projector_rates).hermitian_part().dense()
     return np.asarray(matrix / matrix.trace().real)
 
 
 def _rows(counts: Counts) -> tuple[ProductMap, Array, Array, Array]:
     """Return the effects, exposures, clicks and groups that `Likelihood` takes.
 
-    They have one row for each group, projector and port pair.
+    They have one row for each group, projector and port pair. An effect is the measurement operator
+    of such a row, and an exposure is its counting time.
     """
     projectors, readout = counts.projectors, counts.readout
     kets_a, kets_b = projectors.kets_a, projectors.kets_b
     if (len(kets_a) + len(kets_b)) * projectors.dimension**2 > _MAX_EFFECT_ENTRIES:
         raise InputError("The table has too many different kets for a state fit.")
+    # Add up the repeats of each projector within each group.
     cells, where = np.unique(counts.group * len(projectors) + counts.which, return_inverse=True)
     group, which = np.divmod(cells, len(projectors))
     exposure = sum_by(where, counts.seconds, len(cells))
     clicks = sum_by(where, counts.clicks, len(cells))
+    # Each photon has an array of effects for each of its ports, converted and perhaps transmitted.
+    # Once those are joined, the effect of ket k at port n has the number `k + n * len(kets)`.
     effects_a, effects_b = readout.effects(0, outer(kets_a)), readout.effects(1, outer(kets_b))
     output_a, output_b = np.divmod(np.arange(readout.cells), len(effects_b))
     rows = ProductMap(
@@ -206,6 +220,7 @@ def _rows(counts: Counts) -> tuple[ProductMap, Array, Array, Array]:
 def _figures(state: Array, target: State) -> tuple[float, float]:
     """Return the purity, and Uhlmann's fidelity `(Tr sqrt(sqrt(sigma) rho sqrt(sigma)))^2`."""
     kets = target.kets.reshape(len(target.kets), -1)
+    # For `sigma = K K^dagger`, the matrix under the root has the eigenvalues of `K^dagger rho K`.
     overlaps = np.linalg.eigvalsh(kets.conj() @ state @ kets.T)
     return float(np.vdot(state, state).real), float(np.sqrt(overlaps.clip(0)).sum() ** 2)
 

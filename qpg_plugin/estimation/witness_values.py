@@ -2,6 +2,11 @@
 
 `describe` gives that value with its thresholds, and `allowance` says how far the tolerances move a
 threshold. No bound depends on either.
+
+A rank is a Schmidt number that a test tries to rule out, and its threshold is the least value of
+the witness that it allows. The `budget` holds the errors of the apparatus that the test allows for.
+Weights have the shape `(projectors, 2)`: one on the projector, and one on the trace. A bet is a
+weight per click: the weight over the exposure (counting time), raised to cover those errors.
 """
 
 from dataclasses import replace
@@ -45,12 +50,16 @@ def _mixture(test: MixtureTest, rank: int, budget: ErrorBudget) -> WitnessValue:
 
 
 def _decisive(test: MixtureTest, rank: int, budget: ErrorBudget) -> object:
-    """Return the test with the most evidence, or the first one if the rank is not ruled out."""
+    """Return the test with the most evidence, or the first one if the rank is not ruled out.
+
+    Each test's evidence counts with its share of the mixture. An empty mixture gives None.
+    """
     terms = test.terms(rank, budget)
     if not terms:
         return None
     decisive = int(np.argmax(terms)) if np.logaddexp.reduce(terms) >= budget.needed else 0
-    return test.built[decisive][1]
+    _, member = test.built[decisive]
+    return member
 
 
 @describe.register
@@ -67,12 +76,16 @@ def _held_out(test: HeldOutTest, rank: int, budget: ErrorBudget) -> WitnessValue
     parts = np.array([(one.value, one.error) for one in estimates if one]).reshape(-1, 2)
     if not len(parts):
         return WitnessValue(test.name)
-    mean = Estimate(float(parts[:, 0].mean()), float(np.linalg.norm(parts[:, 1]) / len(parts)))
+    values, errors = parts.T
+    mean = Estimate(float(values.mean()), float(np.linalg.norm(errors) / len(parts)))
     return WitnessValue.of(test.name, mean, ((rank, 0.0),))
 
 
 def _size(witness: RowWitness, pooled: PooledCounts) -> float:
-    """Return the largest magnitude of the witness's elements or, in a large table, weights."""
+    """Return the largest magnitude of the witness's matrix elements.
+
+    A large table never forms the matrix, so there it is the largest magnitude of the weights.
+    """
     weights = witness.weights
     if pooled.is_large:
         return float(abs(weights).max())
@@ -108,12 +121,16 @@ def _deciding(
 ) -> list[tuple[Sweep, RowWitness]]:
     """Return all the sweeps, or else the stretch of them in which the bets gained most.
 
-    A sequential test may start anew after sweeps that did not pay, and keeps its peak. Where it
-    has any evidence, the bets of such a stretch gained, so its witness beats the threshold.
+    A sequential test may start anew after sweeps that lost evidence, and it keeps its peak. So it
+    can rule out a rank although the mean of all its sweeps does not beat the threshold. The mean of
+    the best stretch then does. That stretch is chosen only if it gained far more than all the
+    sweeps together: twice as much, plus half of the evidence that is needed.
     """
     gains = []
     for sweep, witness in tested:
         bets = replace(budget, padding=None).bets(witness, sweep.totals.exposure)
+        # To first order, the evidence is `-sum bets * clicks`. The bets have the axes
+        # [calibration, projector, port pair], and the least favorable calibration counts.
         gains.append(-(bets * sweep.totals.clicks).sum(axis=(1, 2)).max())
     # The best stretch ends where the running total is furthest above its earlier minimum.
     totals = np.cumsum([0, *gains])
@@ -126,6 +143,7 @@ def _deciding(
 def _unmatched_share(sweeps: list[Sweep], rank: int) -> WitnessValue:
     """Return the share of the light in unmatched kets, for sweeps in unbiased bases.
 
+    In each basis, ket i of A is matched with ket i of B, and all other pairs are unmatched.
     Sweeps with other numbers of modes or bases have other thresholds. So only like sweeps are
     pooled, and the pool is shown that lies the most errors below its threshold for `rank`.
     """
@@ -144,8 +162,14 @@ def _unmatched_share(sweeps: list[Sweep], rank: int) -> WitnessValue:
 
 
 def _pooled_share(sweeps: list[tuple[ProvenBases, RowTotals]]) -> WitnessValue:
-    """Return the unmatched share of sweeps that have the same numbers of modes and bases."""
-    size, count = sweeps[0][0].bases.size, sweeps[0][0].bases.count
+    """Return the unmatched share of sweeps that have the same numbers of modes and bases.
+
+    It is a weighted mean over all clicks, of 1 for unmatched kets and 0 for matched ones. A click's
+    weight is the product of its kets' squared norms behind the filters, over its exposure, times
+    the scale of its sweep's witness.
+    """
+    first_witness, _ = sweeps[0]
+    size, count = first_witness.bases.size, first_witness.bases.count  # of modes, and of bases
     parts = [
         (
             witness.scale * witness.bases.norms / totals.exposure,
@@ -160,7 +184,7 @@ def _pooled_share(sweeps: list[tuple[ProvenBases, RowTotals]]) -> WitnessValue:
         return WitnessValue.of("bases", None, thresholds)
     share = float(weights * unmatched @ clicks / total)
     variance = (weights * (unmatched - share)) ** 2 @ clicks
-    if not variance:  # reckon as if a typical unmatched row had one click
+    if not variance:  # give the error that one click in a typical unmatched row would have
         variance = np.median(weights[unmatched]) ** 2
     return WitnessValue.of("bases", Estimate(share, float(variance**0.5 / total)), thresholds)
 
@@ -194,7 +218,10 @@ def allowance(test: object, shown: int, rank: int, budget: ErrorBudget) -> float
 def _sequential_allowance(
     test: SequentialTest, shown: int, rank: int, budget: ErrorBudget
 ) -> float | None:
-    """Return the `allowance` of a run that stopped by itself, from the sweeps that decided."""
+    """Return the `allowance` of a run that stopped by itself, from the sweeps that decided.
+
+    It is the sum of their `_charge`, over the same `scale` by which `describe` divides the value.
+    """
     counts, tested = test.counts, _deciding(test.tested(shown), budget)
     thresholds = describe(test, shown, budget).thresholds
     if rank not in dict(thresholds):
@@ -204,7 +231,8 @@ def _sequential_allowance(
         proven, totals = sweep.witness, sweep.totals
         if isinstance(proven, ProvenBases):
             bases = proven.bases
-            if least_unmatched(bases.size, bases.count, 1) != thresholds[0][1]:
+            _, threshold_of_rank_1 = thresholds[0]
+            if least_unmatched(bases.size, bases.count, 1) != threshold_of_rank_1:
                 continue  # another number of modes or bases than is shown
             scale += proven.scale * bases.norms / totals.exposure @ totals.clicks[:, 0]
         else:
@@ -216,7 +244,10 @@ def _sequential_allowance(
 
 
 def _charge(witness: RowWitness, totals: RowTotals, counts: Counts, budget: ErrorBudget) -> float:
-    """Return what the errors of the apparatus add to the weighted sum of the rates."""
+    """Return what the errors of the apparatus add to the weighted sum of the rates.
+
+    It is taken for the least favorable calibration, and is never negative.
+    """
     exact = witness.weights @ counts.readout.response / totals.exposure[:, None]
     added = (budget.bets(witness, totals.exposure) - exact) * totals.clicks
     return max(float(added.sum(axis=(1, 2)).max()), 0.0)
