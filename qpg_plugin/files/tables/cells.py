@@ -1,7 +1,7 @@
 """Cut text into rows of cells, and choose the separator. Every reader of text tables does so here.
 
-A layout with a line that can be recognized, such as a header, takes the separator that reveals
-that line. Bare numbers take the one that leaves them whole.
+If a format has a line that can be recognized, such as a header, each separator is tried until some
+line is recognized. For bare numbers, the separator is chosen so that it cuts no number in two.
 """
 
 import csv
@@ -36,6 +36,7 @@ def text_rows(text: str, separator: str) -> Iterator[Row]:
     """Yield the lines that hold anything. A quoted cell may span lines, but not in a comment."""
     if separator == " ":
         text = text.replace("\t", " ")
+    # A comment with an unclosed quotation mark is blanked, or it would swallow the lines below.
     lines = (
         "\n" if line.startswith("#") and line.count('"') % 2 else line for line in io.StringIO(text)
     )
@@ -64,7 +65,7 @@ def every_cut(lines: Sequence[str]) -> Iterator[FoundLine]:
 
 
 def find_line(lines: Sequence[str], is_wanted: Callable[[list[str]], bool]) -> FoundLine | None:
-    """Find the separator with which one of the lines has the wanted cells."""
+    """Return the first line that some separator cuts into the wanted cells, or None."""
     return next((cut for cut in every_cut(lines) if is_wanted(cut.cells)), None)
 
 
@@ -76,7 +77,8 @@ def is_numeral(cell: str) -> bool:
 def separator_of_numbers(text: str) -> str:
     """Choose the separator of text that is mostly numbers.
 
-    A comma or a space may also stand within a number, so the other separators come first.
+    A comma or a space may also stand within a number, so any other separator wins if it stands in
+    most lines. Otherwise the comma or the space is taken, whichever gives more numbers.
     """
     sample = text[:_SAMPLE_CHARACTERS]
     lines = [line.strip() for line in sample.split("\n") if re.search(r"\d", line)]
@@ -87,7 +89,7 @@ def separator_of_numbers(text: str) -> str:
     def numerals_with(separator: str) -> int:
         return sum(is_numeral(cell) for _, row in text_rows(sample, separator) for cell in row)
 
-    return max(", ", key=numerals_with)
+    return max((",", " "), key=numerals_with)
 
 
 def loose_cells(line: str) -> list[str]:
@@ -96,8 +98,9 @@ def loose_cells(line: str) -> list[str]:
     Commas separate the cells, unless something else does; then they become decimal points.
     Comments, quotation marks and brackets around the line are dropped.
     """
-    text = re.sub(r'["|]', " ", re.sub(r"^\s*#.*|\s#.*", "", line)).strip(" \t,;[]")
-    if re.fullmatch(r"\([^()]*\)", text):
+    uncommented = re.sub(r"^\s*#.*|\s#.*", "", line)
+    text = re.sub(r'["|]', " ", uncommented).strip(" \t,;[]")
+    if re.fullmatch(r"\([^()]*\)", text):  # one pair of parentheses around the whole line
         text = text[1:-1]
     if re.search(r"[;\t]", text) or _SPACED_DECIMAL_COMMAS.fullmatch(text):
         text = text.replace(",", ".")

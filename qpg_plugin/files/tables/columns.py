@@ -1,4 +1,8 @@
-"""Recognize a table's header, however its names are spelled."""
+"""Recognize a table's header, however its names are spelled.
+
+A "title" is what a file calls a column, such as "Time (ms)", and a "name" is what we call it, such
+as `seconds`. Titles are compared "squeezed": in lower case, without spaces or punctuation.
+"""
 
 import re
 import unicodedata
@@ -29,6 +33,7 @@ METADATA = (
     "shuffled",
     "tailored",
 )
+# For gates with several outputs: which rows were counted at once, and on which output of each gate.
 OUTPUTS = ("window", "output_a", "output_b")  # used only if all three are there
 SECONDS_PER = {
     "s": 1.0,
@@ -50,6 +55,7 @@ HERTZ_PER = {
     "kcps": 1e3,
 }
 ANGLE_UNITS = {
+    # "o" is what `_in_latin` makes of the raised o that is often typed for a degree sign.
     **dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "o"), "degrees"),
     **dict.fromkeys(("rad", "radian", "radians"), "radians"),
     "pi": "pi",
@@ -79,7 +85,7 @@ _ALIASES = {
     "angle_b": "angle2 beta \u03b2 thetab theta2 \u03b8b \u03b82 polarizerb polarizer2 "
     "polariserb polariser2",
     "group": "groups",
-    "singles_a": "",
+    "singles_a": "",  # known by this name alone
     "singles_b": "",
 }
 # From a squeezed title to our name.
@@ -90,7 +96,8 @@ _NAMES = {
         for name in (*_ALIASES, *Setting._fields, *METADATA, "ct", "tc", "tt", "sweep", *OUTPUTS)
     },
 }
-# A title and its unit, as in "time (ms)", "time [ms]", "time in ms", "time_ms" or "time/ms".
+# A title and its unit, as in "time (ms)", "time [ms]", "time in ms", "time_ms" or "time/ms". The
+# groups are the title, and then one of: a unit in brackets, a unit as a suffix, a bare degree sign.
 _UNIT = re.compile(
     r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|(?:\sin\s|[_\s/])\s*([^\W_]+|\u00b0)|(\u00b0))"
 )
@@ -105,6 +112,7 @@ _PROCESSED = re.compile(
 )
 # Parts of a title that rule counting times out.
 _NOT_TIMES = re.compile(r"(?i)singles|count(?!.*time)|motor|stamp|clock|temperatur|point|intensit")
+# The last is a phi that was saved in the Greek code page and read in the Western one.
 _GREEK = str.maketrans({"\u03c6": "phi", "\u03c0": "pi", "\u03bc": "u", "\u00f6": "phi"})
 
 
@@ -117,7 +125,10 @@ class Column(NamedTuple):
 
 
 def require_raw(title: str, where: str = "") -> None:
-    """Refuse counts whose title says that they were worked on."""
+    """Refuse counts whose title says that they were corrected, subtracted from or normalized.
+
+    `where` is put in front of the message, to name the line.
+    """
     if _PROCESSED.search(title):
         raise InputError(
             f"{where}{title!r} does not sound like raw coincidences. Subtracting or correcting "
@@ -175,9 +186,9 @@ def _unit_of(name: str, title: str) -> str:
     else:
         return ""
     match = _UNIT.fullmatch(_in_latin(title))
-    last = re.split(r"[\s_]", title.strip().lower())[-1]
-    candidates = [*(match.groups()[1:] if match else ()), last]
-    return next((unit for unit in candidates if unit in units), "")
+    last_word = re.split(r"[\s_]", title.strip().lower())[-1]
+    stated_units = match.groups()[1:] if match else ()  # the first group is the title itself
+    return next((unit for unit in (*stated_units, last_word) if unit in units), "")
 
 
 def layout_of(names: dict[str, list[Column]] | dict[str, Column]) -> tuple[str, ...] | None:
@@ -191,7 +202,8 @@ def settle(
     """Choose one column for each name that will be read.
 
     A title that is the name itself wins over an alias. Any other tie is an error, except between
-    singles, which are then left out.
+    singles, which are then left out. `candidates` come from `recognize`, `named` comes from
+    `names_by_title`, and `line` is the header's number, for the message.
     """
     unused = _unused_names(candidates, named)
     chosen = {}
@@ -209,7 +221,11 @@ def settle(
 
 
 def _unused_names(candidates: dict[str, list[Column]], named: Mapping[str, str]) -> set[str]:
-    """Return the names that are passed over, because other columns say the same or say more."""
+    """Return the names that are passed over, because other columns say the same or say more.
+
+    One of the `LAYOUTS` is read, and either the counts or the rate. Columns that the user asked for
+    come first in both choices. Corrected counts, which are named "processed", are never read.
+    """
     asked = {name: candidates[name] for name in named.values() if name in candidates}
     layout = layout_of(asked) or layout_of(candidates) or ()
     unused = {name for other in LAYOUTS for name in other} - set(layout)
@@ -227,6 +243,8 @@ def warning_about_times(title: str, cells: list[str], line: int) -> str | None:
     """Return a warning if an unknown column of a table without times could hold unequal ones.
 
     Taking unequal times for equal can fake entanglement, so a title that hints at time is an error.
+    The result is None for a column that is harmless: one that is not all positive numbers, is
+    constant, rises like a clock or an index, or has a title that means something else.
     """
     try:
         values = [float(re.sub(r"\s*(m?s|sec)$", "", cell).replace(",", ".")) for cell in cells]
@@ -253,14 +271,15 @@ def _name_and_unit(title: str) -> tuple[str, str] | None:
         return "processed", ""
     match = _UNIT.fullmatch(text)
     if match and (name := _NAMES.get(_squeeze(match[1]))):
-        unit = (match[2] or match[3] or match[4] or "").replace(" ", "")
+        _, bracketed, suffix, degree_sign = match.groups()
+        unit = (bracketed or suffix or degree_sign or "").replace(" ", "")
         per_second = (
             unit in HERTZ_PER or unit.endswith("/s") or (unit in ("s", "sec") and "/" in text)
         )
         if name in ("counts", "rate") and per_second:
             return "rate", unit if unit in HERTZ_PER else "hz"
-        is_bracketed = match[2] is not None
-        if is_bracketed or unit in SECONDS_PER or unit in ANGLE_UNITS:
+        # A suffix that is no known unit is part of the title, as in "counts_a".
+        if bracketed is not None or unit in SECONDS_PER or unit in ANGLE_UNITS:
             return name, unit
     if _squeeze(text) in ("countspersecond", "coincidencespersecond"):
         return "rate", "hz"

@@ -1,4 +1,8 @@
-"""Read a sheet's columns as numbers, times, angles and kets. Errors name the line."""
+"""Read a sheet's columns as numbers, times, angles and kets. Errors name the line.
+
+A `Sheet` holds a table's cells as text, under our names for its columns. The decimal "mark" is the
+point or the comma. It is needed only for a cell like `1,234`, which is an error without it.
+"""
 
 import math
 import re
@@ -55,6 +59,8 @@ class Fields:
         self.sheet, self.options = sheet, options
         self.guesses: list[str] = []
         self._angles: list[Array] = []
+        # Unless the user states the mark, the cells show it. It is "" if they show both marks, and
+        # None if neither. A workbook's fractions come as "=1.5e+00", and have no say.
         numeric = (cells for name, cells in sheet.cells.items() if name not in _TEXT_COLUMNS)
         self._stated_mark = DECIMAL_MARKS.get(options.decimal)
         self._mark = self._stated_mark or decimal_mark(
@@ -65,7 +71,7 @@ class Fields:
         return name in self.sheet.cells
 
     def error(self, row: int, name: str, complaint: str) -> InputError:
-        """Return an error that names the line and the column."""
+        """Return an error that names the line and the column. `row` counts from 0."""
         title = self.sheet.columns[name].title
         return InputError(f"line {self.sheet.lines[row]}, column {title}: {complaint}.")
 
@@ -77,11 +83,11 @@ class Fields:
 
     def each(self, name: str, read: Callable[[str], Value]) -> tuple[list[Value], Array]:
         """Read each distinct cell once. Returns the values, and which of them each row has."""
-        numbers: dict[str, int] = {}
+        places: dict[str, int] = {}  # of each distinct cell among the values
         cells = self.sheet.cells[name]
-        which = np.array([numbers.setdefault(cell, len(numbers)) for cell in cells])
+        which = np.array([places.setdefault(cell, len(places)) for cell in cells])
         values = []
-        for cell in numbers:
+        for cell in places:
             try:
                 if not cell:
                     raise InputError("the cell is empty")
@@ -94,7 +100,8 @@ class Fields:
         """Return a column of real numbers, and refuse any outside `low..high`.
 
         A `counted` column is expected to hold whole numbers. There, 1.234 is not taken for a
-        fraction merely because other columns use that mark.
+        fraction merely because other columns use that mark: the user is asked. If every cell ends
+        in .000, though, those are decimals.
         """
         cells = self.sheet.cells[name]
         may_group_thousands = (
@@ -108,11 +115,13 @@ class Fields:
         def read(cell: str) -> float:
             if cell.isascii() and cell.isdigit() and len(cell) < 30:  # the quick, usual case
                 return float(cell)
-            mark = self.sheet.mark if self._mark is None and "," not in cell else self._mark
+            mark = self._mark
+            if mark is None and "," not in cell:
+                mark = self.sheet.mark  # a point, if commas separate the cells
             if may_group_thousands and mark and mark in cell:
-                mark = None
+                mark = None  # so that `with_point` refuses an ambiguous cell
             if is_angle and not mark and (small := _SMALL_ANGLE.fullmatch(cell)):
-                mark = small[1]  # thousands of radians or degrees are not meant
+                mark = small[1]  # the cell's own mark, since no angle is in the thousands
             value = parse_number(with_point(cell, mark))
             if abs(value.imag) > 1e-12:
                 raise InputError(f"{cell[:40]!r} is not a real number")
@@ -131,7 +140,10 @@ class Fields:
         return modes.astype(int)
 
     def seconds(self) -> Array:
-        """Return each row's counting time in seconds: from its column, the options, or else 1."""
+        """Return each row's counting time in seconds: from its column, the options, or else 1.
+
+        A column that rises steadily is refused as time stamps, unless the user calls it seconds.
+        """
         if "seconds" not in self:
             return np.full(len(self.sheet.lines), self.options.seconds or 1.0)
         if self.options.seconds:
@@ -172,16 +184,16 @@ class Fields:
             raise self.error(0, "rate", f"the unit {unit!r} is not Hz or kHz")
         counts = self.numbers("rate", 0, MAX_COUNT) * HERTZ_PER[unit] * self.seconds()
         self.require("rate", counts <= MAX_COUNT, f"gives more than {MAX_COUNT:g} counts")
-        return (
-            np.rint(counts)
-            if np.allclose(counts, np.rint(counts), rtol=1e-5, atol=0.05)
-            else counts
-        )
+        if np.allclose(counts, np.rint(counts), rtol=1e-5, atol=0.05):
+            return np.asarray(np.rint(counts))
+        return np.asarray(counts)
 
     def angles(self, names: tuple[str, str] = ("phi_a", "phi_b")) -> list[Array]:
         """Return both columns of phases, or both of polarizer angles, in radians.
 
-        They are read only once, since reading takes the degree signs off the cells.
+        They are read only once, since reading takes the degree signs off the cells; a later call
+        returns the same columns, whatever its `names`. Angles with no stated unit are radians. If
+        they are too large for that, they are refused, but a polarizer's beyond 10 are degrees.
         """
         if self._angles:
             return self._angles
@@ -204,7 +216,10 @@ class Fields:
         return radians
 
     def _take_angle_unit(self, name: str) -> str | None:
-        """Take any degree signs off a column's cells, and return its unit if anything states it."""
+        """Take any degree signs off a column's cells, and return its unit if anything states it.
+
+        The title comes first, then a degree sign in any cell, and then the options.
+        """
         cells, in_title = self.sheet.cells[name], self.sheet.columns[name].unit
         if in_title and in_title not in ANGLE_UNITS:
             raise self.error(0, name, f"the unit {in_title!r} is not rad or deg")
@@ -227,7 +242,7 @@ class Fields:
         limit = math.tau if are_round else 2 * math.tau
         self.require(
             name,
-            (abs(values) <= limit * 1.001) | has_pi,
+            (abs(values) <= limit * 1.001) | has_pi,  # a whole turn may have been rounded up
             "looks like degrees; say --angles degrees or --angles radians",
         )
 
@@ -255,6 +270,7 @@ class Fields:
         """Number a column's labels in sorted order, and return each row's; 0 if it is absent."""
         if name not in self:
             return np.zeros(len(self.sheet.lines), int)
+        # 3 and 3.0 are one label, and leading zeros make 9 sort before 10.
         labels, which = self.each(name, lambda cell: cell.casefold().removesuffix(".0").zfill(12))
         order = {label: number for number, label in enumerate(sorted(set(labels)))}
         return np.asarray(np.array([order[label] for label in labels])[which])

@@ -1,6 +1,8 @@
-"""The matrices of counts in a text file or a workbook, without their titles and worded labels.
+"""Find the matrices of counts in a text file or a workbook, without titles and worded labels.
 
-Numeric labels are left out here only where a word or an empty corner gives them away.
+A "page" is a text file or one sheet of a workbook, and a matrix's "corner" is its top left cell.
+Numeric labels are left out here only where a word or an empty corner shows that they are labels.
+`labels.py` decides about any others.
 """
 
 import re
@@ -40,10 +42,10 @@ class Grid(NamedTuple):
 def read_grids(path: str | Path, options: TableOptions) -> list[Grid]:
     """Return every block of numbers on every sheet, whether stacked or side by side."""
     content = read_bytes(path)
-    if content.startswith(b"PK"):
+    if content.startswith(b"PK"):  # a zip archive, as an xlsx workbook is
         with workbook_pages(content, options.sheet) as pages:
             return [grid for rows in pages.values() for grid in _grids(rows(), options)]
-    text = re.sub(r"[\[\]]", " ", decode(content, path))
+    text = re.sub(r"[\[\]]", " ", decode(content, path))  # brackets, as NumPy prints them
     if len(text) > _MOST_CHARACTERS_PER_COUNT * MAX_WINDOWS:
         raise InputError(f"it is past the limit of {MAX_WINDOWS} counts.")
     return _grids(text_rows(text, separator_of_numbers(text)), options)
@@ -52,8 +54,9 @@ def read_grids(path: str | Path, options: TableOptions) -> list[Grid]:
 def _grids(rows: Iterable[Row], options: TableOptions) -> list[Grid]:
     """Return the blocks of numbers on one page.
 
-    Gaps between lines usually part the matrices. If that gives pieces of unequal shapes although
-    all lines are equally long, the gaps are ignored.
+    Gaps between lines usually part the matrices. But if all lines are equally long, the gaps may be
+    accidental. They are then ignored if the pieces have unequal shapes, or if a line stands alone
+    and the pieces are not square.
     """
     blocks = _blocks_of_lines(rows)
     grids = []
@@ -67,12 +70,17 @@ def _grids(rows: Iterable[Row], options: TableOptions) -> list[Grid]:
         have_one_shape = len({grid.numbers.shape for grid in grids}) == 1
         if not have_one_shape or (lone_rows and not _is_square(grids[0].numbers)):
             return _grids_in_block(all_rows, options)
+    # A lone line of numbers is reported, even if its first cell is a label.
     strays = tuple(line for line, cells in lone_rows if all(map(is_numeral, cells[1:])))
     return [grid._replace(stray_lines=strays) for grid in grids]
 
 
 def _blocks_of_lines(rows: Iterable[Row]) -> list[list[Row]]:
-    """Keep the lines that hold data, and group those that follow each other directly."""
+    """Keep the lines that hold data, and group those that follow each other directly.
+
+    A line holds data if at least two of its cells, and more than a third, are numbers. One number
+    is enough in a line that is as long as the last line of data.
+    """
     blocks: list[list[Row]] = []
     last_line, last_width = 0, 0
     for line, padded in rows:
@@ -103,31 +111,34 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _grids_in_block(block: list[Row], options: TableOptions) -> list[Grid]:
     """Return the matrices in consecutive lines. Empty columns part those side by side."""
-    width = len(block[-1][1])
-    if len(block[0][1]) == width - 1:  # labels above, with no cell for the corner
-        block[0] = block[0][0], ["", *block[0][1]]
+    (first_line, first_cells), (_, last_cells) = block[0], block[-1]
+    width = len(last_cells)
+    if len(first_cells) == width - 1:  # labels above, with no cell for the corner
+        block[0] = first_line, ["", *first_cells]
     for line, cells in block:
         if len(cells) != width:
             raise InputError(f"line {line}: it has {len(cells)} cells, but another has {width}.")
     table = np.array([cells for _, cells in block], object)
     lines = np.array([line for line, _ in block])
-    start = (table != "").any(axis=0).argmax()  # empty columns to the left
+    # Drop empty columns to the left, and columns of remarks to the right of the last number.
+    start = (table != "").any(axis=0).argmax()
     table = table[:, start:]
     is_number = np.vectorize(is_numeral)(table)
-    end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()  # remarks to the right
+    end = table.shape[1] - is_number.any(axis=0)[::-1].argmax()
     table = table[:, :end]
     for line, label in zip(lines, table[:, 0], strict=True):
         if _NO_MODE.search(label):
             raise InputError(
                 f"line {line}: {label[:40]!r} is no mode. Save the coincidences alone."
             )
+    # A workbook's fractions come as "=1.5e+00", and say nothing about the user's decimal mark.
     mark = DECIMAL_MARKS.get(options.decimal) or decimal_mark(
         cell for cell in table.ravel() if is_numeral(cell) and not cell.startswith("=")
     )
     gaps = np.flatnonzero((table == "").all(axis=0))
     grids = []
-    for padded in np.split(table, gaps, axis=1):
-        part = padded[:, (padded != "").any(axis=0)]
+    for with_gap in np.split(table, gaps, axis=1):
+        part = with_gap[:, (with_gap != "").any(axis=0)]
         if part.size and np.vectorize(is_numeral)(part).any():
             grids.append(_without_plain_labels(part, lines, mark, options))
     return grids
@@ -136,24 +147,31 @@ def _grids_in_block(block: list[Row], options: TableOptions) -> list[Grid]:
 def _without_plain_labels(
     table: Array, lines: Array, mark: str | None, options: TableOptions
 ) -> Grid:
-    """Leave out a first column of words, and numeric labels that a word or a blank gives away."""
+    """Return the numbers in a table of cells, without the labels that are plainly no counts.
+
+    A first column of words is left out silently. Numeric labels are left out with a warning: if
+    they end in a word such as "Total", or if the corner is a word or empty and both edges can be
+    labels. `lines` has each row's line number, and `mark` is the decimal mark.
+    """
     corner, top, left = table[0, 0], table[0, 1:], table[1:, 0]
-    has_words = not any(map(is_numeral, left))
-    has_top, has_left = _ends_in_title(table[0]), has_words or _ends_in_title(table[:, 0])
-    if not is_numeral(corner) and not corner.startswith("#"):  # which is a spreadsheet's error
-        if has_words:
-            has_top = not corner or _ends_in_title(top)
+    left_is_words = not any(map(is_numeral, left))
+    has_top_labels = _ends_in_title(table[0])
+    has_left_labels = left_is_words or _ends_in_title(table[:, 0])
+    # A corner such as #REF! is a count that a spreadsheet has spoiled, and no sign of labels.
+    if not is_numeral(corner) and not corner.startswith("#"):
+        if left_is_words:
+            has_top_labels = not corner or _ends_in_title(top)
         elif _are_labels(left) and _are_labels(top) and options.labels != "no":
-            has_top = has_left = True
+            has_top_labels = has_left_labels = True
     warnings = []
-    if has_top or (has_left and not has_words):
-        edge = "row" if has_top else "column"
-        if has_top and has_left:
+    if has_top_labels or (has_left_labels and not left_is_words):
+        edge = "row" if has_top_labels else "column"
+        if has_top_labels and has_left_labels:
             edge = "row and column"
         warnings.append(f"The first {edge} of a matrix held labels, which were left out.")
-    if has_top:
+    if has_top_labels:
         table, lines = table[1:], lines[1:]
-    if has_left:
+    if has_left_labels:
         table = table[:, 1:]
     numbers = [_parse_row(line, cells, mark) for line, cells in zip(lines, table, strict=True)]
     return Grid(np.array(numbers), tuple(warnings))
@@ -175,6 +193,7 @@ def _ends_in_title(cells: Array) -> bool:
 
 
 def _parse_row(line: int, cells: Array, mark: str | None) -> list[float]:
+    """Return the real parts of the numbers in the cells. An error names the line."""
     try:
         return [float(c) if c.isdigit() else parse_number(with_point(c, mark)).real for c in cells]
     except InputError as error:

@@ -1,4 +1,8 @@
-"""Tell a table's header from other lines, and say what a file without one lacks."""
+"""Tell a table's header from other lines, and say what a file without one lacks.
+
+A "title" is what a file calls a column, and a "name" is what we call it. A "layout" is a set of
+columns that says what was measured, such as `ket_a, ket_b`.
+"""
 
 import difflib
 import re
@@ -50,16 +54,21 @@ class Wanted(NamedTuple):
 
 
 class NoHeader(InputError):
-    """No line names the columns of a table."""
+    """No line names the columns of a table. The file may still hold matrices of counts."""
 
 
 def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
-    """Return an error that lists the columns of the likeliest header, and says what it lacks."""
+    """Return an error that lists the columns of the likeliest header, and says what it lacks.
+
+    It is a `NoHeader` only if the line has no column of any layout. If the only counts are
+    corrected ones, that error is raised here and not returned.
+    """
     line, cells = max(rows, key=lambda row: _likeness(row[1], wanted), default=(0, []))
     columns = wanted.found_in(cells)
     if not columns and _likeness(cells, wanted).words < 2:
         return NoHeader(f"no header was found. {_NEEDED} For matrices of counts, give --bases.")
     where = f"line {line}: " if line else ""
+    # "processed" is our name for counts whose title says that they were corrected.
     if "processed" in columns and "counts" not in columns:
         require_raw(columns["processed"][0].title, where)
     listed = _list_titles(cells)
@@ -67,6 +76,7 @@ def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
         return InputError(
             f"{where}no column has the title that --column gives for {absent[0]}. {listed}"
         )
+    # If no layout is complete, the one with the most columns present was probably meant.
     layout = layout_of(columns) or max(LAYOUTS, key=lambda names: len(set(names) & set(columns)))
     if not set(layout) & set(columns):
         return NoHeader(
@@ -84,7 +94,7 @@ def no_header(rows: Iterable[Row], wanted: Wanted) -> InputError:
 
 
 class _Likeness(NamedTuple):
-    """How much a line looks like a header. Earlier fields weigh more."""
+    """How much a line looks like a header. It compares as a tuple, field by field."""
 
     known_columns: int
     is_uncommented: bool
@@ -93,6 +103,7 @@ class _Likeness(NamedTuple):
 
 def _likeness(cells: list[str], wanted: Wanted) -> _Likeness:
     known_columns = len(wanted.found_in(cells))
+    # A word begins with a letter or an underscore, and holds no separator but spaces.
     words = [cell for cell in cells[:MAX_COLUMNS] if re.fullmatch(r"[^\W\d][^,;\t|]*", cell)]
     is_uncommented = known_columns > 0 and not cells[0].startswith("#")
     return _Likeness(known_columns, is_uncommented, len(words))
@@ -107,7 +118,10 @@ def _list_titles(cells: list[str]) -> str:
 
 
 def _hint(name: str, titles: list[str]) -> str:
-    """Suggest the `--column` that would help, but never one arm's counts as coincidences."""
+    """Suggest the `--column` that would help, but never one arm's counts as coincidences.
+
+    `name` is the column that is missing, and `titles` are those that were not recognized.
+    """
     if name == "counts":
         titles = [title for title in titles if not _SINGLES.search(title)]
     by_case = {title.lower(): title for title in titles}

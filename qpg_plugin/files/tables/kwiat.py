@@ -1,8 +1,11 @@
 """Read the text and JSON formats of the Kwiat group's Quantum-Tomography.
 
-The files are parsed, never evaluated. A row holds the time, the singles, the coincidences, and the
-kets of each photon's first detector. That is 8 numbers with one detector per photon and 13 with
-two.
+The text files are Python assignments, which are parsed and never evaluated. The counts are in the
+matrix `tomo_input`. Each of its rows holds the time, the singles of each detector, the coincidences
+of each pair of detectors, and the kets of both photons' first detectors, as two amplitudes each.
+That is 1 + 2 + 1 + 4 = 8 numbers with one detector per photon, and 1 + 4 + 4 + 4 = 13 with two.
+
+A "bare" file is that matrix alone, as CSV without a header.
 """
 
 import ast
@@ -28,6 +31,7 @@ from qpg_plugin.records.limits import MAX_COUNT
 
 _MAX_CHARACTERS = 4 * 2**20
 _DETECTORS = {8: 1, 13: 2}  # per photon, by the length of a row
+_KET_COLUMNS = 4  # at the end of a row: A's two amplitudes, and then B's
 _LARGEST_AMPLITUDE = 2  # of a ket in a file without a header; larger numbers are counts
 _LEAST_SHARE_OF_KETS = 0.9  # that are not zero, in such a file
 _HEADER_WORD = re.compile(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6")
@@ -44,7 +48,10 @@ def recognizes(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Counts:
-    """Return the counts, with the settings from the same file or from a `_conf` file beside it."""
+    """Return the counts, with the settings from the same file or from a `_conf` file beside it.
+
+    A JSON file uses its own settings only.
+    """
     if len(text) > _MAX_CHARACTERS:
         raise InputError(f"it is past the limit of {_MAX_CHARACTERS // 2**20} MB for this format.")
     beside = next((conf for conf in _conf_paths(path) if conf.is_file()), None)
@@ -75,32 +82,37 @@ def read(text: str, path: Path) -> Counts:
 def _counts(matrix: Array, values: dict[str, Any], detectors: int) -> Counts:
     """Turn each row of `tomo_input` into one row of counts for each pair of detectors.
 
-    The relative intensities and efficiencies among the `values` scale the counting times.
+    The relative intensities and efficiencies among the `values` scale the counting times, so that
+    the counts stay raw. A row's time is shared among its pairs, because each pair becomes a window
+    of its own and the windows' times have to add up.
     """
     pairs = detectors**2
     seconds = matrix[:, 0].real
-    clicks = matrix[:, -4 - pairs : -4]
-    a, b = matrix[:, -4:-2], matrix[:, -2:]
+    clicks = matrix[:, -_KET_COLUMNS - pairs : -_KET_COLUMNS]  # [row, pair]
+    a, b = np.split(matrix[:, -_KET_COLUMNS:], 2, axis=1)  # [row, amplitude]
     are_counts = (clicks.imag == 0) & (clicks.real >= 0) & (clicks.real <= MAX_COUNT)
     usable = (seconds > 0) & are_counts.all(axis=1)
     usable &= (abs(a).max(axis=1) > 1e-9) & (abs(b).max(axis=1) > 1e-9)
     if not usable.all():
         raise InputError(f"row {np.argmin(usable) + 1} has an impossible time, count or ket.")
     efficiency = _factors(values, "efficiency", pairs) if detectors == 2 else np.ones(1)
-    exposure = np.outer(seconds * _factors(values, "intensity", len(matrix)), efficiency)
+    scaled_seconds = np.outer(seconds * _factors(values, "intensity", len(matrix)), efficiency)
 
-    # A photon's second detector sees the ket orthogonal to the first one's.
+    # A photon's second detector sees the ket orthogonal to the first one's: (y*, -x*) for (x, y).
+    # All rows' first kets are listed, and then all their second ones.
     kets_a, kets_b = (np.concatenate([k, k[:, ::-1].conj() * [1, -1]]) for k in (a, b))
     row, pair = np.divmod(np.arange(len(matrix) * pairs), pairs)
+    detector_a, detector_b = np.divmod(pair, 2)  # 0 for a photon's first, 1 for its second
     projectors, which = Projectors.from_kets(
-        kets_a, kets_b, row + len(matrix) * (pair // 2), row + len(matrix) * (pair % 2)
+        kets_a, kets_b, row + len(matrix) * detector_a, row + len(matrix) * detector_b
     )
     return Counts(
         projectors,
         which,
-        seconds=exposure.ravel() / pairs,
+        seconds=scaled_seconds.ravel() / pairs,
         clicks=clicks.real.reshape(-1, 1),
-        group=row if detectors == 2 else np.zeros_like(row),  # four pairs are a complete basis
+        # A row's four pairs are a complete basis, so it may have a brightness of its own.
+        group=row if detectors == 2 else np.zeros_like(row),
         sweep=np.zeros_like(row),
         window=np.arange(len(row)),
         rounding=kets_rounding(a, b),
@@ -123,13 +135,14 @@ def _is_json(text: str) -> bool:
 def _from_json(text: str) -> dict[str, Any]:
     """Return the values of a JSON file, under the names that the text formats use.
 
-    Each entry of its data is one pair of detectors.
+    Each entry of its data is one pair of detectors, and becomes a row of 8 numbers. That pair's
+    efficiency is multiplied into the row's relative intensity.
     """
     try:
         content = json.loads(text)
-        states: dict[str, Any] = dict(LETTER_KETS)
+        kets: dict[str, Any] = dict(LETTER_KETS)
         for name, ket in content.get("measurement_states", {}).items():
-            states[name] = [parse_number(str(x)) for x in ket]
+            kets[name] = [parse_number(str(x)) for x in ket]
         rows, factors = [], []
         efficiency = np.array(content.get("relative_efficiency", 1), float)
         for entry in content["data"]:
@@ -138,14 +151,16 @@ def _from_json(text: str) -> dict[str, Any]:
                     "only two-qubit data can be read, with two singles and the coincidences in "
                     "each entry."
                 )
-            a, b = (states[name] for name in entry["basis"])
+            a, b = (kets[name] for name in entry["basis"])
             rows.append([entry.get("integration_time", 1), *entry["counts"], *a, *b])
             factors.append(entry.get("relative_intensity") or 1.0)
             if efficiency.size > 1:
                 i, j = entry["detectors_used"]
                 if efficiency.ndim == 1:
+                    # One value for each of the four pairs. Detectors 0 and 1 count as their
+                    # photons' first, and 2 and 3 as their second.
                     factors[-1] *= efficiency[i // 2 * 2 + j // 2]
-                else:
+                else:  # a matrix over the detectors, of which one triangle is enough
                     factors[-1] *= max(efficiency[i, j], efficiency[j, i])
     except InputError:
         raise
@@ -165,6 +180,7 @@ def _bare_delimiter(text: str) -> str | None:
     Such a row ends in two kets. That tells it from a row of a matrix of counts.
     """
     head = text[:20_000].split("\n")[:20]
+    # The search ends at a line that may be a header, since a bare file has none.
     lines = takewhile(lambda line: line.startswith("#") or not _HEADER_WORD.search(line), head)
     found = find_line(list(lines), _is_bare_row)
     if found and _ends_in_kets(text, found.separator, _bare_row(found.cells)):
@@ -173,6 +189,7 @@ def _bare_delimiter(text: str) -> str | None:
 
 
 def _bare_row(cells: list[str]) -> list[complex]:
+    """Return the numbers in the cells that are not empty. A comma is a decimal mark."""
     return [parse_number(cell.replace(",", ".")) for cell in cells if cell]
 
 
@@ -184,12 +201,17 @@ def _is_bare_row(cells: list[str]) -> bool:
 
 
 def _ends_in_kets(text: str, delimiter: str, first: list[complex]) -> bool:
-    """Say whether the last four numbers of the first rows look like two kets."""
+    """Say whether the last four numbers of the first rows look like two kets.
+
+    They do if no amplitude is large and nearly no ket is zero. `first` is a row that was found
+    already; rows of another length are ignored.
+    """
     rows = [first]
     for _, cells in islice(text_rows(text[:200_000], delimiter), 200):
         with suppress(InputError):
             rows.append(_bare_row(cells))
-    kets = abs(np.array([row[-4:] for row in rows if len(row) == len(first)])).reshape(-1, 2)
+    amplitudes = [row[-_KET_COLUMNS:] for row in rows if len(row) == len(first)]
+    kets = abs(np.array(amplitudes)).reshape(-1, 2)
     share_of_kets = np.mean(kets.max(axis=1) > 0)
     return bool(kets.max() <= _LARGEST_AMPLITUDE and share_of_kets > _LEAST_SHARE_OF_KETS)
 
@@ -212,7 +234,8 @@ def _assignments(text: str, name: str) -> dict[str, Any]:
 
     The names are put in lower case. Imports are skipped, and any other statement is refused.
     """
-    text = re.sub(r"(?m)^[ \t]+", "", re.sub(r"(?<=[\d.])i\b", "j", text))
+    text = re.sub(r"(?<=[\d.])i\b", "j", text)  # Python writes 0.5i as 0.5j
+    text = re.sub(r"(?m)^[ \t]+", "", text)  # and would refuse indented lines
     values = {}
     try:
         for statement in syntax_tree(text).body:
@@ -251,7 +274,7 @@ def _literal(node: ast.AST) -> Any:
 
 
 def _array(values: dict[str, Any], name: str, default: float | None) -> Array:
-    """Return the named value as an array of finite complex numbers."""
+    """Return the named value as an array of finite complex numbers, or `default` if absent."""
     try:
         array = np.array(values.get(name, default), complex)
     except (ValueError, TypeError):
@@ -274,6 +297,7 @@ def _factors(values: dict[str, Any], name: str, size: int) -> Array:
 def _corrections_left_out(values: dict[str, Any]) -> tuple[str, ...]:
     """Return a warning for each correction that the file asks for, since we apply none."""
     crosstalk = _array(values, "crosstalk", 1)
+    # The keys are the words in the warnings. A coincidence window asks to subtract accidentals.
     asked = {
         "crosstalk": crosstalk.ndim == 2 and not np.allclose(crosstalk, np.eye(*crosstalk.shape)),
         "accidentals": bool(_array(values, "window", 0).any()),

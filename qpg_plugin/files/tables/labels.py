@@ -1,7 +1,12 @@
 """Decide whether the numbers around the matrices are counts, or labels and totals.
 
-Numbers are left out only where the shapes demand it, or where counts would hardly look like that.
-The user is told whenever they are, and asked where the evidence does not settle it.
+Labels in a first row or column, and totals in a last one, are "margins". The "corner" is the cell
+where a row and a column of labels meet. A `Reading` is one way to split an array into counts and
+margins, and it is "whole" if it has no margins.
+
+Margins are judged by the chance that Poisson counts would take exactly their values: the smaller
+it is, the more surely they are no counts. Numbers are left out only where the shapes demand it, or
+where that chance is small. The user is told whenever they are, and asked where it is unclear.
 """
 
 import math
@@ -14,10 +19,10 @@ from qpg_plugin.files.tables.margins import Reading, log_chance, readings
 from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.physics.arrays import Array
 
-# These limit the log of the chance that counts would look like the margins. Below the first, they
-# are taken for margins, unless the corner between them looks like a count.
+# A choice wins if its log chance is lower by this than the next one's. A whole choice has 0.
 _CONVINCING = math.log(1e-3)
-# With such a corner they are taken for counts; but below these limits, the user is asked.
+# Margins whose corner looks like a count are taken for counts, unless the shapes forbid that or
+# their log chance is below these limits. Then the user is asked.
 _ODD_WITH_EQUAL_CORNERS = math.log(1e-4)  # if every matrix has the same corner
 _ODD = math.log(1e-9)
 
@@ -35,7 +40,8 @@ def only_counts(
     """Return the counts as `[basis, A, B]`, and a warning if any number was left out.
 
     Args:
-        modes: How many modes the options lead one to expect.
+        modes: How many modes the options lead one to expect. Readings with that number are
+            preferred, if there are any.
     """
     choices = _choices([readings(array, options) for array in arrays], options.labels)
     if not choices:
@@ -56,7 +62,8 @@ def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
     """List the ways to read all arrays with one number of modes.
 
     For each number there are at most two: every array as it is, and every array without its most
-    convincing margins. `possible` holds the readings of each array.
+    convincing margins. `possible` holds the readings of each array, and `labels` is the user's
+    answer to whether there are margins: "yes", "no" or None.
     """
     choices: list[Choice] = []
     for modes in sorted({reading.modes for of_array in possible for reading in of_array}):
@@ -65,6 +72,7 @@ def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
         ]
         if not all(fitting):
             continue
+        # If an array has no whole reading, another stands in and makes the test below fail.
         whole = [
             next((reading for reading in of_array if reading.is_whole), of_array[0])
             for of_array in fitting
@@ -73,7 +81,7 @@ def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
             choices.append(whole)
         if labels == "no":
             continue
-        # Most counts are distinct, so labels that are no more than that come last.
+        # Labels that are merely distinct come last, since most counts are distinct too.
         cut = [
             min(of_array, key=lambda reading: (not reading.counts_up, _log_chance([reading])))
             for of_array in fitting
@@ -84,7 +92,10 @@ def _choices(possible: list[list[Reading]], labels: str | None) -> list[Choice]:
 
 
 def _has_credible_labels(choice: Choice) -> bool:
-    """Say whether the labels count up, have a blank corner, or repeat in every matrix."""
+    """Say whether the labels count up, have a blank corner, or repeat in every matrix.
+
+    Repeating is a sign of labels only if the matrices' counts differ.
+    """
     unproven = [
         reading for reading in choice if not (reading.counts_up or _has_blank_corners(reading))
     ]
@@ -98,11 +109,15 @@ def _has_credible_labels(choice: Choice) -> bool:
 
 
 def _has_blank_corners(reading: Reading) -> bool:
+    """Say whether there are corners and all are NaN, which is how an array leaves a cell blank."""
     return bool(reading.corners.size and np.isnan(reading.corners).all())
 
 
 def _choose(choices: list[Choice], labels: str | None) -> Choice:
-    """Return the choice whose margins look least like counts, or ask if that is unclear."""
+    """Return the choice whose margins look least like counts, or ask if that is unclear.
+
+    Asking means raising `UnclearMargins`. It never happens if the user has given `labels`.
+    """
     ranked = sorted(choices, key=lambda choice: (_log_chance(choice), _is_whole(choice)))
     if labels:
         return ranked[0]
@@ -125,18 +140,25 @@ def _is_whole(choice: Choice) -> bool:
 
 
 def _log_chance(choice: Choice) -> float:
-    """Return the log of the largest chance that counts would look like these margins."""
+    """Return the log of the largest chance that counts would look like these margins.
+
+    It is 0 for a choice without margins. A blank corner counts as the very small chance `_ODD`.
+    """
     chance = sum(log_chance(reading.totals) for reading in choice)
     if any(map(_has_blank_corners, choice)):
         chance += _ODD
     rows = [row for reading in choice for row in reading.labels]
     if not all(reading.counts_up for reading in choice) and np.isfinite(log_chance(rows[0])):
-        rows = rows[1:]  # the first matrix only sets the pattern
+        # Labels that do not count up could be any counts. Only their repeats are unlikely.
+        rows = rows[1:]
     return chance + sum(map(log_chance, rows))
 
 
 def _has_count_in_corner(choice: Choice) -> bool:
-    """Say whether a corner is larger than any label beside it, as a matched pair's count is."""
+    """Say whether a corner exceeds every label beside it by more than 1.
+
+    That suggests counts: the corner is then on the bright diagonal, and the "labels" are dim.
+    """
     return any(
         (reading.corners.real > reading.labels.real.max(axis=1) + 1).any()
         for reading in choice
@@ -145,7 +167,11 @@ def _has_count_in_corner(choice: Choice) -> bool:
 
 
 def _resembles_labels_by_chance(choice: Choice) -> bool:
-    """Say whether these are counts that happen to look like labels, as with little noise."""
+    """Say whether these are counts that happen to look like labels, as with little noise.
+
+    Two kinds of margins are under that suspicion: labels along one edge that do not count up, and
+    labels with a count in their corner. They are taken for counts unless their chance is very low.
+    """
     corners = np.concatenate([reading.corners for reading in choice])
     if not corners.size and not all(reading.counts_up for reading in choice):
         return _log_chance(choice) > _ODD

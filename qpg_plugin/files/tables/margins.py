@@ -1,7 +1,11 @@
 """The ways in which an array can be square matrices of counts, with or without numeric margins.
 
 A margin is a first row or column of labels, or a last one of totals. Counts can look like either,
-so each reading carries the chance that counts would. `labels.py` chooses among the readings.
+so this module lists every possible "reading" of an array, and `log_chance` says how likely counts
+are to look like its margins. `labels.py` chooses among the readings.
+
+A "block" is a part of the array that may have margins of its own. It holds one basis, or it is the
+whole array, with one set of margins around several bases. Its "core" is what the margins leave.
 """
 
 from collections.abc import Iterator
@@ -33,8 +37,9 @@ class Reading:
     """The counts as `[basis, A, B]`, and the numbers that were left out to get them.
 
     `labels` has a row for each block of the array that had labels of its own, and `corners` the
-    cell between them if they ran along both edges. `counts_up` says that they are mode numbers
-    such as 0, 1, 2; otherwise they are merely distinct, as wavelengths are, and most counts too.
+    cell between them if they ran along both edges. `totals` is a flat list. Each of the three is
+    empty if there are none. `counts_up` says that any labels are mode numbers such as 0, 1, 2;
+    otherwise they are merely distinct, as wavelengths are, and most counts too.
     """
 
     counts: Array
@@ -55,7 +60,10 @@ class Reading:
 
 
 def readings(array: Array, options: TableOptions) -> list[Reading]:
-    """List every way to read the array."""
+    """List every way to read the array: each cut into blocks, with each set of the four margins.
+
+    In a stack of matrices, the last may also be the total of the others.
+    """
     array, axis = np.squeeze(array), options.basis_axis
     if array.ndim == 3 and len(set(array.shape)) == 1 and not axis:
         raise InputError(
@@ -76,7 +84,11 @@ def readings(array: Array, options: TableOptions) -> list[Reading]:
 
 
 def log_chance(numbers: Array) -> float:
-    """Return the largest log probability, over all means, that Poisson counts are these."""
+    """Return the log of the largest probability that Poisson counts take exactly these values.
+
+    The probability of a count is largest if its mean is that count. Numbers that are negative or
+    not finite cannot be counts, and give minus infinity.
+    """
     if not (np.isfinite(numbers) & (numbers.real >= 0)).all():
         return -np.inf
     values = numbers.real
@@ -104,7 +116,8 @@ def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
     if array.ndim == 2:
         yield array[None], True
         height, width = array.shape
-        # Blocks above each other, then beside each other. Margins can keep them from being square.
+        # Blocks above each other, each `side` rows high, and then beside each other, each `side`
+        # columns wide. Margins can keep them from being square; square ones come last.
         for side in range(max(2, width - _MOST_MARGINS), width + _MOST_MARGINS + 1):
             if side != width and side < height and height % side == 0:
                 yield array.reshape(-1, side, width), False
@@ -118,23 +131,29 @@ def _as_blocks(array: Array, axis: str | None) -> Iterator[tuple[Array, bool]]:
 def _without_margins(
     blocks: Array, margins: _Margins, may_be_long: bool, dimension: int | None
 ) -> Reading | None:
-    """Return the reading that leaves out these margins, or None if the numbers forbid it."""
+    """Return the reading that leaves out these margins, or None if the numbers forbid it.
+
+    The core has to be square, or several squares in a row if `may_be_long`. Totals have to be the
+    sums, and labels have to count up or at least be distinct.
+    """
     top, left, bottom, right = margins
     _, height, width = blocks.shape
     core = blocks[:, top : height - bottom, left : width - right]
     side, length = sorted(core.shape[1:])
-    if side < (2 if any(margins) else 1) or length % side or (length > side and not may_be_long):
+    least_side = 2 if any(margins) else 1
+    if side < least_side or length % side or (length > side and not may_be_long):
         return None
 
     totals = _totals(blocks, margins)
     if totals is None:
         return None
 
-    edges = []
+    edges = []  # the labels of the top and of the left margin, each as [block, label]
     if top:
         edges.append(blocks[:, 0, left : width - right])
     if left:
         edges.append(blocks[:, top : height - bottom, 0])
+    # Mode numbers may start over with each square, run through, or start over every `dimension`.
     periods = (side, length, dimension or side)
     are_numbered = all(any(counts_up(edge, period) for period in periods) for edge in edges)
     are_distinct = all(len(np.unique(row[:side])) == side for edge in edges for row in edge)
@@ -150,7 +169,10 @@ def _without_margins(
 
 
 def _totals(blocks: Array, margins: _Margins) -> Array | None:
-    """Return the numbers in the bottom and right margins, or None if they are not the sums."""
+    """Return the numbers in the bottom and right margins, or None if they are not the sums.
+
+    With both margins, the cell where they meet has to be the grand total, or blank (NaN).
+    """
     top, left, bottom, right = margins
     _, height, width = blocks.shape
     rows, columns = slice(top, height - bottom), slice(left, width - right)
@@ -171,7 +193,11 @@ def _totals(blocks: Array, margins: _Margins) -> Array | None:
 
 
 def _bases(core: Array, dimension: int | None) -> Array:
-    """Split one block into its bases. A large square holds every basis against every other."""
+    """Split one block into its bases. They are returned as `[basis, A, B]`.
+
+    A square whose side is a multiple of `dimension` holds every basis of A against every basis of
+    B. Only the matrices on its diagonal, where both measured the same basis, are kept.
+    """
     [block] = core
     side = len(block)
     if dimension and dimension < side == block.shape[1] and side % dimension == 0:
@@ -189,7 +215,10 @@ def _squares(block: Array) -> Array:
 
 
 def _ends_in_sum(array: Array) -> bool:
-    """Say whether the last entry along the first axis adds up the others, and is not all zero."""
+    """Say whether the last entry along the first axis adds up the others, and is not all zero.
+
+    It takes at least two others, since two equal entries are no sign of a total.
+    """
     if len(array) < 3 or not array[-1].any():
         return False
     return bool(np.allclose(array[:-1].sum(axis=0), array[-1], rtol=1e-9, atol=0))

@@ -1,4 +1,9 @@
-"""Read counts that are kept as one d x d matrix for each basis, with A along the rows."""
+"""Read counts that are kept as one d x d matrix for each basis, with A along the rows.
+
+Entry `[i, j]` of a matrix counts photon A in ket i of that basis, and photon B in the partner of
+ket j: the same ket, or its complex conjugate. A `Grid` is an array as it was found, which may still
+have numeric labels or totals around its counts.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -26,7 +31,7 @@ _HOW = "--bases mub, fourier or FILE, and --partner conjugate or same"
 def is_array(source: Any) -> bool:
     """Say whether this is numbers, several files or a file of arrays, and so no table of rows."""
     if not isinstance(source, str | Path):
-        return not hasattr(source, "items")
+        return not hasattr(source, "items")  # a mapping of columns or a DataFrame has items
     signatures = (b"\x93NUMPY", b"MATLAB")
     is_named = Path(source).suffix.lower() in (".npy", ".npz", ".mat")
     return is_named or any(starts_with(source, signature) for signature in signatures)
@@ -40,6 +45,7 @@ def has_matrices(path: str | Path, options: TableOptions) -> bool:
             return False
         _stack(grids, options)
     except InputError as error:
+        # Matrices whose labels are in doubt are still matrices; `read` then asks the user.
         return isinstance(error, UnclearMargins)
     return True
 
@@ -63,7 +69,8 @@ def read(source: Any, options: TableOptions) -> Counts:
         )
     _refuse_copies(clicks)
     bases, rounding, warnings = named_bases(options.bases, count, d, along=options.kets)
-    kets = bases.reshape(-1, d)
+    kets = bases.reshape(-1, d)  # ket i of a basis is number basis * d + i
+    # Each entry of each matrix becomes one row of counts.
     basis, i, j = np.indices(clicks.shape).reshape(3, -1)
     partners = kets if options.partner == "same" else kets.conj()
     return Counts(
@@ -80,7 +87,10 @@ def read(source: Any, options: TableOptions) -> Counts:
 
 
 def _refuse_copies(matrices: Array) -> None:
-    """Refuse two equal matrices, unless they are so faint or so plain that chance could do it."""
+    """Refuse two equal matrices, unless they are so faint or so plain that chance could do it.
+
+    Faint means at most `_MANY` counts in all, and plain means at most two distinct values.
+    """
     noisy = [
         matrix.tobytes()
         for matrix in matrices
@@ -110,7 +120,8 @@ def _grids_of_one(path: str | Path, options: TableOptions) -> list[Grid]:
             return grids
         raise InputError("there is no matrix of counts.")
     except InputError as error:
-        raise InputError(f"{error}" if str(path) in str(error) else f"in {path}, {error}") from None
+        message = str(error) if str(path) in str(error) else f"in {path}, {error}"
+        raise InputError(message) from None
 
 
 def _stack(grids: list[Grid], options: TableOptions) -> tuple[Array, tuple[str, ...]]:
@@ -123,7 +134,8 @@ def _stack(grids: list[Grid], options: TableOptions) -> tuple[Array, tuple[str, 
         for grid in grids
         for line in grid.stray_lines
     ]
-    return counts, (*list(dict.fromkeys(left_out))[:_MOST_WARNINGS], *warnings)
+    distinct = list(dict.fromkeys(left_out))  # in their order
+    return counts, (*distinct[:_MOST_WARNINGS], *warnings)
 
 
 def _numeric(values: Any) -> Array:
@@ -136,7 +148,11 @@ def _numeric(values: Any) -> Array:
 
 
 def _variables(path: str | Path, options: TableOptions) -> list[Array]:
-    """Return the arrays that `--variable` names, or else the file's only real matrix or stack."""
+    """Return the arrays that `--variable` names, or else the file's only real matrix or stack.
+
+    A file's only array is returned whatever it is. A name that suggests corrected counts is
+    refused.
+    """
     arrays = read_arrays(path)
     listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
     if options.variable:
@@ -144,7 +160,11 @@ def _variables(path: str | Path, options: TableOptions) -> list[Array]:
         if lacking := [name for name in names if name not in arrays]:
             raise InputError(f"it has no array {lacking[0]!r}. It holds {listed}.")
     else:
-        names = [n for n, x in arrays.items() if np.squeeze(x).ndim > 1 and not np.iscomplexobj(x)]
+        names = [
+            name
+            for name, array in arrays.items()
+            if np.squeeze(array).ndim > 1 and not np.iscomplexobj(array)
+        ]
         if len(names) != 1 and len(arrays) != 1:
             raise InputError(
                 f"it holds {listed}. Name the counts with --variable NAME, or with --variable "

@@ -1,4 +1,8 @@
-"""Build or read the kets that `--bases` names."""
+"""Build or read the kets that `--bases` names, for counts that come as one matrix for each basis.
+
+Throughout, `named` is the value of that option: None, "fourier", "mub" (mutually unbiased bases),
+a file's name or an array. There are `count` bases of `d` modes.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -18,6 +22,9 @@ def named_bases(
     named: Any, count: int, d: int, along: str | None
 ) -> tuple[Array, float, tuple[str, ...]]:
     """Return `count` bases as `[basis, ket, mode]`, their rounding error, and what was guessed.
+
+    The error is the angle by which a ket may differ from its listed numbers. The guesses are
+    warnings for the user. None means the standard basis alone.
 
     "fourier" and "mub" begin with the standard basis. In the g-th basis after it, counted from 0,
     ket k has the amplitude exp(2 pi i (j k + g j^2) / d) / sqrt(d) in mode j. Anything else is the
@@ -59,7 +66,7 @@ def _users_bases(
     """Return the same as `named_bases` for an array or a file.
 
     If `along` is None, the kets are the rows or the columns, whichever makes the bases unbiased.
-    The counts have no say in that.
+    The counts have no say in that. If both do, the rows are taken.
     """
     if isinstance(named, str) and not Path(named).suffix:
         raise InputError(f"--bases takes mub, fourier or a .npy, .npz or .mat file; not {named!r}.")
@@ -77,7 +84,7 @@ def _users_bases(
 
     readings = {"rows": kets, "columns": kets.mT}
     guess: tuple[str, ...] = ()
-    if along is None and np.allclose(kets, kets.mT):
+    if along is None and np.allclose(kets, kets.mT):  # both readings are the same
         along = "rows"
     if along is None:
         along = next((name for name, bases in readings.items() if _are_unbiased(bases)), None)
@@ -96,18 +103,21 @@ def _as_array(values: Any) -> Array:
 
 
 def _are_unbiased(bases: Array) -> bool:
-    """Say whether all kets of different bases overlap by about 1/d."""
+    """Say whether all kets of different bases have `|<u|v>|^2` close to 1/d."""
     count, d, _ = bases.shape
-    flat = (bases / np.linalg.norm(bases, axis=2, keepdims=True)).reshape(-1, d)
-    between = ~np.kron(np.eye(count, dtype=bool), np.ones((d, d), bool))
-    overlaps = abs(flat.conj() @ flat.T)[between] ** 2
+    kets = (bases / np.linalg.norm(bases, axis=2, keepdims=True)).reshape(-1, d)
+    in_different_bases = ~np.kron(np.eye(count, dtype=bool), np.ones((d, d), bool))
+    overlaps = abs(kets.conj() @ kets.T)[in_different_bases] ** 2
     return bool((abs(d * overlaps - 1) < _UNBIASED_WITHIN).all())
 
 
 def _by_basis(array: Array, count: int) -> Array:
-    """Return the array with the bases along its first axis, whether they were first or last."""
-    first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
-    return np.asarray(array if first else np.moveaxis(array, 2, 0), complex)
+    """Return the array with the bases along its first axis, whether they were first or last.
+
+    They are taken to be first if that gives `count` square matrices with orthogonal rows.
+    """
+    are_first = array.shape == (count, len(array[0]), len(array[0])) and _are_unitary(array)
+    return np.asarray(array if are_first else np.moveaxis(array, 2, 0), complex)
 
 
 def _are_bases(array: Array, count: int) -> bool:
@@ -115,7 +125,10 @@ def _are_bases(array: Array, count: int) -> bool:
 
 
 def _are_unitary(matrices: Array) -> bool:
-    """Say whether each matrix is square and has orthogonal rows, of any length but zero."""
+    """Say whether each matrix is square and has orthogonal rows, of any length but zero.
+
+    The rows may overlap as much as rounded numbers explain.
+    """
     norms = np.linalg.norm(matrices, axis=2, keepdims=True)
     if matrices.shape[1] != matrices.shape[2] or not (norms > 1e-100).all():
         return False

@@ -85,7 +85,7 @@ def parse_number(text: str) -> complex:
             value = _expression(text)
     except (ValueError, ArithmeticError):
         value = cmath.nan
-    if not cmath.isfinite(value) or "_" in text:
+    if not cmath.isfinite(value) or "_" in text:  # Python's float would read 1_0 as 10
         raise InputError(f"{text[:40]!r} is not a number")
     return value
 
@@ -93,9 +93,12 @@ def parse_number(text: str) -> complex:
 def _expression(text: str) -> complex:
     """Rewrite a formula in Python's spelling and return its value, or raise ValueError."""
     text = text.lower().translate(_SPELLING).replace("pi()", "pi").removeprefix("=").strip()
+    # A root sign or a sqrt before a bare number gets its parentheses.
     text = re.sub(r"(?:\u221a|sqrt)\s*([\d.]+)", r"sqrt(\1)", text).replace("\u221a", "sqrt")
-    if len(text) > _MAX_EXPRESSION or _TOKEN.sub("", text):
+    has_unknown_characters = bool(_TOKEN.sub("", text))
+    if len(text) > _MAX_EXPRESSION or has_unknown_characters:
         raise ValueError("not arithmetic")
+    # Join the tokens again, with a * wherever a product was only implied.
     source = ""
     after_constant = after_value = False
     for token in _TOKEN.findall(text):
@@ -113,13 +116,16 @@ def _expression(text: str) -> complex:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """Return the mark that the unambiguous cells show: "." or ",", "" for both, None for none."""
+    """Return the decimal mark that the cells use, "." or ",". Cells like `1,234` have no say.
+
+    The result is None if no cell shows a mark, and "" if the cells show both.
+    """
     marks = set()
     for cell in set(cells):
         if cell.isdigit() or _AMBIGUOUS.fullmatch(cell):
             continue
         if grouping := next((mark for mark in ".," if _GROUPED[mark].fullmatch(cell)), None):
-            marks.add("," if grouping == "." else ".")
+            marks.add("," if grouping == "." else ".")  # the mark that does not group thousands
         elif re.search(r"\d\.\d", cell):
             marks.add(".")
         elif re.search(r"\d,\d", cell):
@@ -132,18 +138,19 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 def with_point(cell: str, mark: str | None) -> str:
     """Rewrite one number with a decimal point and no separators between thousands.
 
-    `mark` decides cells like `1,234`; without it they are an error.
+    `mark` is the table's decimal mark. It decides cells like `1,234`; without it they are an error.
     """
     if _SPACED.fullmatch(cell):
         return re.sub(r"[\s'\u2019]", "", cell).replace(",", ".")
     if match := _AMBIGUOUS.fullmatch(cell):
+        used_mark = match[1]
         if not mark:
             raise InputError(
-                f"{cell!r} could be {cell.replace(match[1], '')} or a number near "
-                f"{cell.split(match[1])[0]}; "
+                f"{cell!r} could be {cell.replace(used_mark, '')} or a number near "
+                f"{cell.split(used_mark)[0]}; "
                 "say which mark is the decimal one with --decimal point or --decimal comma"
             )
-        return cell.replace(match[1], "." if match[1] == mark else "")
+        return cell.replace(used_mark, "." if used_mark == mark else "")
     for grouping in ".,":
         if _GROUPED[grouping].fullmatch(cell):
             return cell.replace(grouping, "").replace(",", ".")
@@ -153,7 +160,8 @@ def with_point(cell: str, mark: str | None) -> str:
 def parse_ket(cell: str, mark: str | None) -> list[complex]:
     """Return the amplitudes in a cell, which spaces or semicolons separate.
 
-    Commas separate them too, unless they are the decimal mark.
+    Commas separate them too, unless they are the decimal mark. They are that if `mark` says so, or
+    if the cell has other separators and no point. A comma before a space always separates.
     """
     text = cell.strip()
     if text[:1] + text[-1:] in ("[]", "{}") or re.fullmatch(r"\([^()]*\)", text):
@@ -161,5 +169,5 @@ def parse_ket(cell: str, mark: str | None) -> list[complex]:
     text = re.sub(r",\s|;", " ", text)
     has_decimal_commas = mark == "," or (" " in text and "." not in text)
     text = text.replace(",", "." if has_decimal_commas else " ")
-    text = re.sub(r"\s+([-+*/])\s+", r"\1", text)
+    text = re.sub(r"\s+([-+*/])\s+", r"\1", text)  # "1 + 2j" is one amplitude
     return [parse_number(part) for part in text.split()]

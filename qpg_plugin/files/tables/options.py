@@ -14,8 +14,8 @@ class TableOptions:
 
     Args:
         dimension: Modes per photon.
-        decimal: "point" or "comma".
-        angles: "radians", "degrees" or "pi".
+        decimal: The decimal mark, "point" or "comma".
+        angles: The unit of phases and polarizer angles: "radians", "degrees" or "pi".
         first_mode: 0 or 1, the number of the lowest mode.
         right_circular: What the letter R stands for, "H+iV" or "H-iV".
         sheet: The sheet of a workbook.

@@ -1,4 +1,13 @@
-"""Read a counts table, or a list of settings."""
+"""Read a counts table, or a list of settings.
+
+A table of rows first becomes a `Sheet`, which holds its cells as text under our column names, and
+`Fields` then reads those cells as values. Matrices of counts and the files of the program
+Quantum-Tomography have readers of their own.
+
+The columns `m, n, c_a, phi_a` give photon A's ket `c|m> + sqrt(1 - c^2) exp(i phi)|n>`, and
+`p, q, c_b, phi_b` give B's. `counts` holds the coincidences of the gates' converted ports, and
+`ct, tc, tt` those of the other port pairs: c is converted and t transmitted, with A's first.
+"""
 
 import re
 from collections.abc import Iterator
@@ -34,6 +43,8 @@ _LETTERS = LETTER_KETS | {"P": LETTER_KETS["D"], "M": LETTER_KETS["A"]}  # plus 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # the first bytes of an .xls file
 _XLSX = b"PK\x03\x04"
 _MOST_IMPOSSIBLE_SINGLES = 0.2  # the share of rows with fewer singles than coincidences
+_OTHER_PORTS = PORTS[1:]  # ct, tc and tt
+_CALIBRATION_VALUES = CALIBRATION_FIELDS[:4]  # the other fields are their optional errors
 
 
 def read_table(
@@ -41,7 +52,8 @@ def read_table(
 ) -> Counts:
     """Return the counts in one or more files, an array, a mapping of columns or a DataFrame.
 
-    With `of_gate`, the table has to be one that probes a single gate.
+    With `of_gate`, a table of rows has to be one that probes a single gate: its two kets are the
+    probe that was sent in and the gate's setting, under the titles probe and gate.
     """
     with _naming(source):
         counts = _any_form(source, options, of_gate=of_gate)
@@ -64,7 +76,7 @@ def _any_form(source: Any, options: TableOptions, *, of_gate: bool) -> Counts:
     """Tell matrices, Quantum-Tomography's files and tables of rows apart, and read the counts."""
     if options.bases is not None or matrices.is_array(source):
         return matrices.read(source, options)
-    if hasattr(source, "items"):
+    if hasattr(source, "items"):  # a mapping of columns, or a DataFrame
         sheet = read_columns(source, _wanted(options, _COUNTED))
     else:
         content, text = _load(source)
@@ -76,6 +88,7 @@ def _any_form(source: Any, options: TableOptions, *, of_gate: bool) -> Counts:
             if not matrices.has_matrices(source, options):
                 raise
             return matrices.read(source, options)
+    # The titles probe and gate are read as ket_a and ket_b, so only the title tells such a table.
     has_probes = "ket_a" in sheet.cells and "probe" in sheet.columns["ket_a"].title.lower()
     if of_gate and not has_probes:
         raise InputError("a gate's table needs the columns probe, gate and counts.")
@@ -100,12 +113,12 @@ def _naming(source: Any) -> Iterator[None]:
         name = str(source) if isinstance(source, str | Path) else "The counts"
         if str(error).startswith((name, f"Cannot read {name}")):
             raise
-        raise InputError(
-            f"{name}{', ' if str(error).startswith('line') else ': '}{error}"
-        ) from None
+        separator = ", " if str(error).startswith("line") else ": "
+        raise InputError(f"{name}{separator}{error}") from None
 
 
 def _wanted(options: TableOptions, needs: tuple[str, ...]) -> Wanted:
+    """Return what the header has to hold: one of the columns `needs`, and any that were named."""
     return Wanted(needs, names_by_title(options.columns), is_timed=bool(options.seconds))
 
 
@@ -123,9 +136,11 @@ def _sheet(
 def _counts(fields: Fields) -> Counts:
     """Turn a table of rows into counts, with everything that its further columns say."""
     projectors, which, rounding = _projectors(fields)
-    clicks = [fields.counts()]
-    other_ports = [port for port in PORTS[1:] if _was_counted(fields, port)]
-    if len(other_ports) == 3:
+    coincidences = fields.counts()
+    clicks = [coincidences]
+    other_ports = [port for port in _OTHER_PORTS if _was_counted(fields, port)]
+    has_all_ports = len(other_ports) == len(_OTHER_PORTS)
+    if has_all_ports:
         clicks += [fields.numbers(port, 0, MAX_COUNT, counted=True) for port in other_ports]
     timed = "seconds" in fields or bool(fields.options.seconds)
     counts = Counts(
@@ -136,16 +151,16 @@ def _counts(fields: Fields) -> Counts:
         group=fields.labels("group"),
         sweep=fields.labels("sweep"),
         window=np.arange(len(which)),
-        readout=Readout(transmitted=len(other_ports) == 3),
+        readout=Readout(transmitted=has_all_ports),
         timed=timed,
         rounding=rounding,
-        singles=_singles(fields, clicks[0]),
+        singles=_singles(fields, coincidences),
         warnings=(*fields.sheet.warnings, *fields.guesses, *_warnings_about_units(fields)),
     )
-    if "output_a" in fields:
+    if "output_a" in fields:  # gates with several outputs count several rows in one window
         outputs = np.stack([fields.modes(name) for name in ("output_a", "output_b")], axis=1)
         counts = replace(counts, window=fields.labels("window"), outputs=outputs)
-    if 0 < len(other_ports) < 3:
+    if other_ports and not has_all_ports:
         counts = counts.warn(
             f"{' and '.join(other_ports)} cannot be used without all of ct, tc and tt."
         )
@@ -160,7 +175,9 @@ def _was_counted(fields: Fields, name: str) -> bool:
 def _singles(fields: Fields, coincidences: Array) -> Array | None:
     """Return both arms' singles as `[row, arm]`, or None.
 
-    They serve only to find dead rows, so columns that are not plain counts are passed over.
+    They serve only to find rows in which the counter was dead, so bad singles are no error. The
+    result is None if an arm's are missing, are not whole numbers, or are too often fewer than the
+    row's coincidences, which true singles never are.
     """
     try:
         names = [name for name in ("singles_a", "singles_b") if _was_counted(fields, name)]
@@ -181,15 +198,17 @@ def _warnings_about_units(fields: Fields) -> list[str]:
     """
     if "phi_a" not in fields:
         return []
+    # `_settings` has checked the range of c already, so this one is merely wide enough.
     c = np.concatenate([fields.numbers(name, 0, 2) for name in ("c_a", "c_b")])
-    mixed = (c > 0) & (c < 1)
-    phases = np.concatenate(fields.angles())[mixed]
+    is_superposition = (c > 0) & (c < 1)
+    phases = np.concatenate(fields.angles())[is_superposition]
     has_unit = fields.options.angles or fields.sheet.columns["phi_a"].unit
     warnings = []
+    # In units of pi, the usual phases are multiples of 1/4, and a whole turn is 2.
     are_quarters = not (4 * phases % 1).any()
     if phases.any() and not has_unit and are_quarters and abs(phases).max() <= 2:
         warnings.append("The phases were read as radians. If they are in units of pi: --angles pi.")
-    if set(c[mixed].tolist()) == {0.5}:
+    if set(c[is_superposition].tolist()) == {0.5}:
         warnings.append("c = 0.5 was read as an amplitude. An equal superposition has c = 0.7071.")
     return warnings
 
@@ -198,7 +217,7 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
     """Add the calibration, the tolerances and the flags that `qpg export` writes in each row."""
     calibration = {name: fields.constant(name) for name in CALIBRATION_FIELDS if name in fields}
     if calibration:
-        if lacking := [name for name in CALIBRATION_FIELDS[:4] if name not in calibration]:
+        if lacking := [name for name in _CALIBRATION_VALUES if name not in calibration]:
             raise InputError(f"the columns of the calibration lack {', '.join(lacking)}.")
         if "calibration_dimension" in fields:
             calibration["dimension"] = fields.constant("calibration_dimension")
@@ -211,9 +230,10 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
         for name in Tolerances.model_fields
         if f"{name}_tolerance" in fields
     }
+    # `tailored` marks the table of a run that chose its counting times from its earlier counts.
     if "tailored" in fields and set(fields.sheet.cells["tailored"]) - {"0", "0.0"}:
         counts = replace(counts, adaptive_times=True)
-    simulated = None
+    simulated = None  # not known
     if "simulated" in fields:
         denials = ("0", "0.0", "false", "no", "falsch", "faux")
         simulated = any(cell.lower() not in denials for cell in fields.sheet.cells["simulated"])
@@ -223,7 +243,11 @@ def _with_metadata(counts: Counts, fields: Fields) -> Counts:
 
 
 def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
-    """Return the distinct projectors, which of them each row is, and their rounding error."""
+    """Return the distinct projectors, which of them each row is, and their rounding error.
+
+    That error is the angle by which a ket may differ from its listed numbers. Polarizer angles and
+    letters are taken as exact.
+    """
     if "phi_a" in fields:
         settings, dimension = _settings(fields)
         return *Projectors.from_settings(settings, dimension), settings_rounding(settings)
@@ -231,6 +255,7 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
         (kets_a, a), (kets_b, b) = fields.kets("ket_a"), fields.kets("ket_b")
         return *Projectors.from_kets(kets_a, kets_b, a, b), kets_rounding(kets_a, kets_b)
     if "angle_a" in fields:
+        # A linear polarizer at the angle x selects cos(x) |H> + sin(x) |V>.
         a, b = (np.c_[np.cos(x), np.sin(x)] for x in fields.angles(("angle_a", "angle_b")))
         return *Projectors.from_kets(a, b, np.arange(len(a)), np.arange(len(b))), 0.0
     if "setting" in fields:
@@ -244,7 +269,10 @@ def _projectors(fields: Fields) -> tuple[Projectors, Array, float]:
 
 
 def _letters(fields: Fields, name: str, *, per_cell: int) -> Array:
-    """Read a column of polarizations such as HV, and return their places in `_LETTERS`."""
+    """Read a column of polarizations such as HV, and return their places in `_LETTERS`.
+
+    The result is `[row, letter]`. Spaces and punctuation, as in `|H,V>`, are ignored.
+    """
 
     def read(cell: str) -> list[int]:
         letters = re.sub(r"[\s,;/_|<>()\-\u27e9\u2297]", "", cell.upper())
@@ -259,6 +287,7 @@ def _letters(fields: Fields, name: str, *, per_cell: int) -> Array:
 def _settings(fields: Fields) -> tuple[list[Setting], int]:
     """Return each row's two-mode setting, with modes counted from 0, and the number of modes."""
     modes = np.array([fields.modes(name) for name in "mnpq"])
+    # A computed c may exceed 1 in its last digits.
     c = np.array([fields.numbers(name, 0, 1 + 1e-9).clip(0, 1) for name in ("c_a", "c_b")])
     first = fields.options.first_mode
     if first is None and modes.min() > 0:
@@ -271,8 +300,10 @@ def _settings(fields: Fields) -> tuple[list[Setting], int]:
         fields.require(
             name, (column >= 0) & (column < dimension), f"is not one of {dimension} modes"
         )
-    for arm, name in enumerate("nq"):
-        distinct = (modes[2 * arm] != modes[2 * arm + 1]) | (c[arm] == 0) | (c[arm] == 1)
-        fields.require(name, distinct, "repeats the first mode, but a superposition needs two")
+    m, n, p, q = modes
+    c_a, c_b = c
+    for name, modes_differ, amplitude in (("n", m != n, c_a), ("q", p != q, c_b)):
+        is_valid = modes_differ | (amplitude == 0) | (amplitude == 1)
+        fields.require(name, is_valid, "repeats the first mode, but a superposition needs two")
     columns = [*modes.tolist(), *c.tolist(), *(angles.tolist() for angles in fields.angles())]
     return [Setting(*row) for row in zip(*columns, strict=True)], dimension

@@ -26,6 +26,7 @@ from qpg_plugin.files.tables.header import MAX_COLUMNS, Wanted, no_header
 from qpg_plugin.physics.kets import Ket
 from qpg_plugin.records.limits import MAX_CELL_CHARACTERS, MAX_FILE_BYTES, MAX_WINDOWS
 
+_MAX_LINES = 2 * MAX_WINDOWS  # more than the limit on rows, since some lines are blank or comments
 _HEADER_WITHIN = 500  # lines from the top
 _HEADER_WITHIN_CHARACTERS = 2**21
 _MOST_FOOTER_WARNINGS = 5
@@ -48,7 +49,12 @@ _FOOTERS = (
 
 @dataclass(frozen=True)
 class Sheet:
-    """The cells of the known columns. `mark` is the decimal mark, where the format implies one."""
+    """The cells of a table's known columns, as text.
+
+    `columns` and `cells` are keyed by our names for the columns. `lines` has each row's line number
+    in the file. `mark` is the decimal mark, where the format implies one. `warnings` tell of lines
+    and columns that were left out.
+    """
 
     columns: dict[str, Column]
     cells: dict[str, list[str]]
@@ -59,7 +65,7 @@ class Sheet:
 
 def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
     """Return the table in CSV or similar text, cut by whichever delimiter reveals a header."""
-    if text.count("\n") > 2 * MAX_WINDOWS:
+    if text.count("\n") > _MAX_LINES:
         raise _too_many_rows()
     head = text[:_HEADER_WITHIN_CHARACTERS].split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
     header = find_line(head, wanted.is_header)
@@ -67,7 +73,8 @@ def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
         seen = [(cut.lines_above + 1, cut.cells) for cut in every_cut(head[:_LINES_TO_QUOTE])]
         raise no_header(seen, wanted)
     above = header.lines_above
-    body = "\n" * above + text.split("\n", above)[above]  # the lines keep their numbers
+    # The lines above the header are blanked and not removed, so that the others keep their numbers.
+    body = "\n" * above + text.split("\n", above)[above]
     _refuse_if_long(body, above)
     mark = "." if header.separator == "," else None
     return _gather(text_rows(body, header.separator), mark, wanted)
@@ -76,7 +83,7 @@ def read_text_sheet(text: str, wanted: Wanted) -> Sheet:
 def read_columns(columns: Any, wanted: Wanted) -> Sheet:
     """Return the table in a mapping from titles to columns, or in a DataFrame.
 
-    A single value stands for a column that repeats it.
+    A single value stands for a column that repeats it. In messages, the rows count from line 1.
     """
     header, values = [], []
     for title, column in columns.items():
@@ -97,11 +104,15 @@ def read_columns(columns: Any, wanted: Wanted) -> Sheet:
     return _gather(chain([(0, header)], enumerate(rows, start=1)), mark=None, wanted=wanted)
 
 
-def _refuse_if_long(body: str, header: int) -> None:
-    """Refuse too many rows by counting the lines with a digit, which is quicker than parsing."""
+def _refuse_if_long(body: str, header_start: int) -> None:
+    """Refuse too many rows by counting the lines with a digit, which is quicker than parsing.
+
+    `header_start` is the index of the header's first character in `body`.
+    """
     if body.count("\n") > MAX_WINDOWS:
-        lines = re.compile(r"\n[^#%\n\d]*\d").finditer(body, header)
-        if next(islice(lines, MAX_WINDOWS, None), None):
+        lines = re.compile(r"\n[^#%\n\d]*\d").finditer(body, header_start)
+        first_beyond_limit = next(islice(lines, MAX_WINDOWS, None), None)
+        if first_beyond_limit:
             raise _too_many_rows()
 
 
@@ -136,7 +147,7 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Wanted) -> Sheet:
     """Return the table in an xlsx workbook, from the one sheet that has a header."""
     with workbook_pages(content, sheet) as pages:
         heads = {title: list(islice(rows(), _HEADER_WITHIN)) for title, rows in pages.items()}
-        starts = {}
+        starts = {}  # for each sheet that has a header, its place among the rows that hold anything
         for title, head in heads.items():
             for place, (_, cells) in enumerate(head):
                 if wanted.is_header(cells):
@@ -156,7 +167,7 @@ def _page_rows(page: Any) -> Iterator[Row]:
     """Yield the rows of an openpyxl worksheet that hold anything, as text."""
     page.reset_dimensions()  # some programs store a wrong size
     for number, values in enumerate(page.iter_rows(values_only=True), start=1):
-        if number > 2 * MAX_WINDOWS:
+        if number > _MAX_LINES:
             raise _too_many_rows()
         cells = [cell_text(value) for value in values[:MAX_COLUMNS]]
         if any(cells):
@@ -164,7 +175,10 @@ def _page_rows(page: Any) -> Iterator[Row]:
 
 
 def cell_text(value: Any) -> str:
-    """Return a value of a workbook or of Python as it would stand in a text file."""
+    """Return a value of a workbook or of Python as it would stand in a text file.
+
+    None and NaN give an empty cell, and a ket gives its amplitudes with spaces between them.
+    """
     if isinstance(value, Ket):
         value = value.amplitudes
     if isinstance(value, list | tuple | np.ndarray):
@@ -174,7 +188,8 @@ def cell_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
-        # The exponent form cannot be mistaken for grouped thousands.
+        # The exponent form cannot be mistaken for grouped thousands. The "=" tells the readers
+        # that this point is ours, and says nothing about the decimal mark in cells of text.
         return str(int(value)) if value.is_integer() else f"={value:.17e}"
     return "" if value is None else str(value).strip()
 
@@ -182,7 +197,7 @@ def cell_text(value: Any) -> str:
 def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
     """Collect the cells of the known columns from rows that begin with the header.
 
-    Comments, repeated headers and footers such as totals are left out.
+    Comments and repeated headers are left out silently, and footers such as totals with a warning.
     """
     line, header = next(rows)
     columns = settle(wanted.found_in(header), line, wanted.named)
@@ -208,10 +223,12 @@ def _gather(rows: Iterator[Row], mark: str | None, wanted: Wanted) -> Sheet:
         if not any(wanted_cells) or row == header or _is_decoration(row):
             continue
         first = next(cell for cell in row if cell)
+        # A word such as "total" marks a footer, unless it is only a remark beside a complete row.
         if first.lower().startswith(_FOOTERS) and (first in wanted_cells or not all(wanted_cells)):
             footers.append(f"Line {line} ({first[:30]!r}) is not a measurement and was left out.")
             continue
-        if any(row[len(header) :]) and not row[len(header)].startswith("#"):
+        extra_cells = row[len(header) :]
+        if any(extra_cells) and not extra_cells[0].startswith("#"):
             raise InputError(
                 f"line {line}: it has more cells than the header. If numbers hold commas, "
                 "quote them or separate the cells with semicolons."

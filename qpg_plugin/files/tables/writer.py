@@ -1,4 +1,8 @@
-"""Write plans and counts tables. They hold numbers only, so no cell can become a formula."""
+"""Write plans and counts tables. They hold numbers only, so no cell can become a formula.
+
+A window is one interval of counting at one setting, and a sweep is one pass over a plan's settings.
+A gate with several outputs selects a ket on each, so one window then gives several rows.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -24,7 +28,8 @@ Cell = float | Ket | None
 def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> str:
     """Return the table of a plan's settings and their seconds.
 
-    With `sweeps`, the time is shared among so many passes, each in a new random order.
+    With `sweeps`, the time is shared among so many passes, each in a new random order. A setting
+    with several outputs is listed by the first output of each gate.
     """
     names = _setting_names(plan.settings[0])
     cells = [_output_pairs(setting)[0].cells for setting in plan.settings]
@@ -34,8 +39,9 @@ def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> 
     if sweeps * len(plan.settings) > MAX_WINDOWS:
         raise InputError(f"A table holds at most {MAX_WINDOWS} rows; use fewer sweeps.")
     generator, seconds = np.random.default_rng(seed), (plan.seconds / sweeps).tolist()
+    shuffled = 1
     passes = (
-        (*cells[row], seconds[row], sweep, 1)
+        (*cells[row], seconds[row], sweep, shuffled)
         for sweep in range(sweeps)
         for row in generator.permutation(len(seconds))
     )
@@ -45,8 +51,9 @@ def plan_csv(plan: Plan, sweeps: int | None = None, seed: int | None = None) -> 
 def probes_csv(dimension: int, seed: int | None) -> str:
     """Return the table of probes and settings that characterizes a gate, with empty counts.
 
-    Each probe meets all probes and as many random kets as settings, in a random order. That is many
-    more than a linear map has parameters, so that a gate which is not linear shows.
+    A probe is a ket that is sent into the gate. For each probe, the gate is set to every probe's
+    ket and to equally many random kets, in a random order. That gives many more rows than a linear
+    map has parameters, so the counts can reveal a gate that is not linear.
     """
     generator = np.random.default_rng(seed)
     probes = complete_bases(dimension).reshape(-1, dimension)
@@ -62,7 +69,12 @@ def probes_csv(dimension: int, seed: int | None) -> str:
 
 
 def caveats(header: Header) -> dict[str, float]:
-    """Return what a table of a run's windows has to repeat in each row, to be analyzed fairly."""
+    """Return what a table of a run's windows has to repeat in each row, to be analyzed fairly.
+
+    `shuffled` says that each sweep had a random order of its own, as in every run. `tailored` says
+    that the run chose its times from its earlier counts. The tolerances are the errors of the
+    apparatus that the bound has to survive.
+    """
     return {
         "simulated": int(header.instrument.simulated),
         "shuffled": 1,
@@ -79,7 +91,8 @@ def counts_csv(run: Run) -> str:
     header = run.header
     constants, is_counted = _constants(header), _counted_columns(run)
     names = list(("ket_a", "ket_b") if header.has_kets else Setting._fields)
-    names += ["seconds", *compress(is_counted, is_counted.values()), "sweep", "clock_s"]
+    counted_names = [name for name in is_counted if is_counted[name]]
+    names += ["seconds", *counted_names, "sweep", "clock_s"]
     if header.has_outputs:
         names += ["window", "output_a", "output_b"]
     outputs_a, outputs_b = header.outputs
@@ -88,9 +101,12 @@ def counts_csv(run: Run) -> str:
     def rows() -> Iterator[list[Cell]]:
         for number, window in enumerate(run.windows):
             for a, b, cells in _output_pairs(run.setting_of(window)):
+                # With several outputs, `window.clicks` is the flattened table [a, b], and a row
+                # takes one entry. Otherwise a = b = 0, and the row takes all four port pairs.
                 start = a * outputs_b + b
                 coincidences = window.clicks[start : start + port_pairs]
-                clicks = (*coincidences, window.singles[a], window.singles[outputs_a + b])
+                singles_a, singles_b = window.singles[a], window.singles[outputs_a + b]
+                clicks = (*coincidences, singles_a, singles_b)
                 row = [*cells, window.seconds, *compress(clicks, is_counted.values())]
                 row += [window.sweep, window.clock_s]
                 if header.has_outputs:
@@ -116,7 +132,8 @@ def _counted_columns(run: Run) -> dict[str, bool]:
     """Say for each column of clicks whether every window has it. A missing detector gives -1."""
     if run.header.has_outputs:
         return dict.fromkeys(("counts", "singles_a", "singles_b"), True)
-    least = run.table()[:, len(STAMPS) :].min(axis=0, initial=0)
+    clicks = run.table()[:, len(STAMPS) :]  # [window, column]; the stamps say where and when
+    least = clicks.min(axis=0, initial=0)
     return dict(zip(COUNTED, least >= 0, strict=False))
 
 
@@ -129,6 +146,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
 @lru_cache(4096)
 def spelled(ket: Ket) -> str:
     """Return a ket's amplitudes in brackets, so that no spreadsheet takes them for a formula."""
+    # Adding 0 turns -0.0 into 0.0.
     parts = (f"{x.real + 0:.15g}{x.imag + 0:+.15g}j" for x in ket.amplitudes.round(15).tolist())
     return f"[{' '.join(parts)}]"
 
@@ -136,7 +154,7 @@ def spelled(ket: Ket) -> str:
 def _text(cell: Cell) -> str:
     if isinstance(cell, Ket):
         return spelled(cell)
-    return "" if cell is None else repr(cell + 0)
+    return "" if cell is None else repr(cell + 0)  # adding 0 turns -0.0 into 0.0
 
 
 def _setting_names(setting: AnySetting) -> tuple[str, ...]:
@@ -152,7 +170,7 @@ class _OutputPair(NamedTuple):
 
 
 def _output_pairs(setting: AnySetting) -> list[_OutputPair]:
-    """Return each pair of outputs that a setting uses."""
+    """Return each pair of outputs that a setting uses. A two-mode `Setting` uses one."""
     if isinstance(setting, Setting):
         return [_OutputPair(0, 0, setting)]
     return [
