@@ -10,7 +10,10 @@ from qpg_plugin.records.record import Efficiency
 
 
 class CalibrationFile(Calibration):
-    """A calibration with its origin. `run` names the run file that holds its counts."""
+    """A calibration with its origin. `run` names the run file that holds its counts.
+
+    The two conversion efficiencies are declared again without defaults, so a file must state them.
+    """
 
     format_version: Literal[1]
     conversion_a: Efficiency

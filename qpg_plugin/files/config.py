@@ -1,4 +1,4 @@
-"""TOML and JSON files that people edit by hand, checked against a model."""
+"""TOML and JSON files that people edit by hand, checked against a pydantic model."""
 
 import difflib
 import json
@@ -62,6 +62,7 @@ def validated(model: type[Model], content: object, source: object, section: str 
     except ValidationError as failure:
         errors = failure.errors()
     # A wrong version, and then a misspelled key, tends to be the cause of the other errors.
+    # In pydantic's errors, "loc" is the path of keys, and "extra_forbidden" means an unknown key.
     error = min(
         errors, key=lambda e: (e["loc"] != ("format_version",), e["type"] != "extra_forbidden")
     )
@@ -80,7 +81,11 @@ def validated(model: type[Model], content: object, source: object, section: str 
 
 
 def _suggestion(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
-    """Return a sentence that names the key most like the unknown one, or lists the valid keys."""
+    """Return a sentence that names the key most like the unknown one, or lists the valid keys.
+
+    `location` is the path to the unknown key: its sections, any positions in lists, and last the
+    key itself. The paths from `_keys` have the same form, without positions.
+    """
     section = tuple(part for part in location[:-1] if isinstance(part, str))
     key_paths = sorted(_keys(model), key=lambda path: path[:-1] != section)  # this section first
     unknown = str(location[-1]).lower()

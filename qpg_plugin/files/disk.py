@@ -79,6 +79,7 @@ def decode(content: bytes, path: str | Path) -> str:
     head = content[:_ENCODING_SAMPLE_BYTES]
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
+        # In UTF-16, an ASCII character has a zero byte: second if little-endian, else first.
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding)
@@ -134,10 +135,11 @@ def sync(descriptor: int) -> None:
 def check_output(
     path: str | Path, *sources: str | Path | None, suffix: str = "", content: bytes = b""
 ) -> Path:
-    """Return `path`, unless a result cannot go there or would overwrite measurements.
+    """Return `path`, or refuse it if a result cannot go there or would overwrite measurements.
 
     `sources` are the command's input files, and `suffix` is the result's format. A counts table or
-    a calibration may be replaced only by `content` that begins with all of it.
+    a calibration may be replaced only if the new `content` begins with the whole old file, so that
+    nothing is lost.
     """
     path = Path(path)
     if not os.path.isdir(path.parent) or os.path.isdir(path):
@@ -171,6 +173,7 @@ def _may_hold_counts(path: Path) -> bool:
     with suppress(OSError), open(path, "rb") as file:
         head = file.read(_COUNTS_SAMPLE_BYTES).replace(b"\0", b"")  # UTF-16 then reads as ASCII
         is_zip = head.startswith(b"PK")  # as .xlsx and .npz files are
+        # A calibration is a JSON object with this among its first keys.
         is_calibration = b'"conversion_a":' in head[:200] and b"{" in head[:9]
         if is_zip or is_calibration:
             return True

@@ -18,6 +18,7 @@ def read_elements(path: str | Path) -> list[list[int]]:
     """Return the mode numbers `[i, j, k, l]` of each matrix element that a file lists.
 
     The file has four numbers on each line, or is a JSON list of such lists, or a witness file.
+    They stand for `<ij|rho|kl>`. Titles i, j, k and l above the columns may give another order.
     """
     if read_text(path).lstrip().startswith(("[", "{")):
         return _elements_in_json(path)
@@ -31,6 +32,7 @@ def read_elements(path: str | Path) -> list[list[int]]:
 
 
 def _elements_in_json(path: str | Path) -> list[list[int]]:
+    """Return the lists of mode numbers in a JSON file, without checking what they hold."""
     content = read_json(path)
     if isinstance(content, dict):  # a witness file
         content = content.get("elements")

@@ -1,4 +1,12 @@
-"""The HDF5 run file. docs/files.md describes its layout."""
+"""The HDF5 run file. docs/files.md describes its layout.
+
+A run is a series of sweeps. Each sweep follows a plan, which lists settings and their times, and a
+window is one interval of counting at one row of that plan. A plan's "design" is the witness that
+it tests. Windows and plans are stored as tables, and the rest as JSON texts in the group `record`.
+
+With `header.has_kets`, settings are numbers of kets in a list; otherwise they are two-mode
+`Setting`s. With `header.has_outputs`, a gate selects several kets at once, one on each output.
+"""
 
 import io
 import json
@@ -25,6 +33,7 @@ from qpg_plugin.records.windows import COUNTED, STAMPS, Window
 
 FORMAT_VERSION = 3
 
+# The two columns of a `SweepWitness`'s `weights`, and then the two of its `product_weights`.
 _WEIGHTS = ("weight", "trace_weight", "product_weight", "product_trace_weight")
 _ELEMENT_PARTS = ("re", "im", "re_error", "im_error")
 _DOCUMENTS = {
@@ -155,14 +164,18 @@ def _attribute(text: str) -> str:
 
 
 def _setting_columns(run: Run) -> tuple[dict[str, Array], Array]:
-    """Return the settings of all plans as named columns, and each sweep's first line in them."""
+    """Return the settings of all plans as named columns, and each sweep's first line in them.
+
+    The plans stand one below the other, so a window's setting is at line `starts[sweep] + row`.
+    """
     if run.header.has_kets:
         table, starts = run.ket_table()
         if run.header.has_outputs:
             return {"ket_a": table.a, "ket_b": table.b}, starts
-        return {"ket_a": table.a[:, 0], "ket_b": table.b[:, 0]}, starts
+        return {"ket_a": table.a[:, 0], "ket_b": table.b[:, 0]}, starts  # the only output
     settings = [setting for plan in run.plans for setting in plan.settings]
     numbers = np.array(settings).reshape(-1, len(Setting._fields)).T
+    # The types of `Setting`'s fields say which columns are mode numbers.
     columns = {
         name: column.astype(np.int64 if kind is int else float)
         for column, (name, kind) in zip(numbers, Setting.__annotations__.items(), strict=True)
@@ -172,13 +185,18 @@ def _setting_columns(run: Run) -> tuple[dict[str, Array], Array]:
 
 
 def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
-    """Return the shape of each quantity that one window holds, in the order of its `numbers`."""
+    """Return the shape of each quantity that one window holds, in the order of its `numbers`.
+
+    The `STAMPS` come first: the window's sweep, its row of the plan, and its times. With several
+    outputs, the counts are a table `[output of A, output of B]`, and each arm's singles a list.
+    """
     if not header.has_outputs:
         return dict.fromkeys(STAMPS + COUNTED, ())
+    outputs_a, outputs_b = header.outputs
     tables = {
-        "counts": header.outputs,
-        "singles_a": header.outputs[:1],
-        "singles_b": header.outputs[1:],
+        "counts": (outputs_a, outputs_b),
+        "singles_a": (outputs_a,),
+        "singles_b": (outputs_b,),
     }
     return dict.fromkeys(STAMPS, ()) | tables
 
@@ -189,12 +207,13 @@ def _window_columns(run: Run, settings: dict[str, Array], starts: Array) -> dict
     `settings` and `starts` come from `_setting_columns`.
     """
     table, shapes = run.table(), _shapes(run.header)
-    sweeps, rows = table[:, :2].astype(int).T
+    sweeps, rows = (table[:, STAMPS.index(name)].astype(int) for name in ("sweep", "row"))
     lines = starts[sweeps] + rows
     columns = {name: column[lines] for name, column in settings.items()}
     widths = [np.prod(shape, dtype=int) for shape in shapes.values()]
-    parts = np.split(table, np.cumsum(widths), axis=1)
+    parts = np.split(table, np.cumsum(widths), axis=1)  # with an empty one at the end
     for (name, shape), part in zip(shapes.items(), parts, strict=False):
+        # Only the times have units. Everything else is a whole number.
         columns[name] = part.reshape(-1, *shape).astype(float if name in UNITS else np.int64)
     return columns
 
@@ -203,6 +222,7 @@ def _read_windows(group: h5py.Group, header: Header, read: Reader) -> list[Windo
     """Return the windows in a group that holds the columns of `_window_columns`."""
     shapes = _shapes(header)
     stamps = (read(group[name]).tolist() for name in STAMPS)
+    # Each is [window, entry]. The coincidences are four port pairs, or one table of outputs.
     *coincidences, singles_a, singles_b = (
         read(group[name]).reshape(-1, np.prod(shape, dtype=int))
         for name, shape in shapes.items()
@@ -225,6 +245,7 @@ def _write_plans(file: h5py.File, run: Run, settings: dict[str, Array]) -> None:
     no_rows = np.zeros((0, 1 + len(_WEIGHTS)))  # a run may have no plan yet
     numbers = np.concatenate([no_rows, *map(_times_and_weights, run.plans)])
     sizes = np.array([len(plan.settings) for plan in run.plans], int)
+    # Plans of kets have no weights, so the `zip` below leaves those columns out.
     names = ("seconds",) if run.header.has_kets else ("seconds", *_WEIGHTS)
     columns = {
         "plan": np.repeat(np.arange(len(run.plans)), sizes),
@@ -248,21 +269,24 @@ def _read_plans(
     settings: list[Any] = []
     seconds = read(group["seconds"])
     if header.has_kets:
-        kets = np.stack([read(file[f"kets/{part}"]) for part in ("re", "im")], axis=-1)
+        parts = np.stack([read(file[f"kets/{part}"]) for part in ("re", "im")], axis=-1)
+        kets = parts.view(complex)[..., 0]  # joins each pair of parts, bit for bit
         a, b = (
             read(group[name]).reshape(-1, size)
             for name, size in zip(("ket_a", "ket_b"), header.outputs, strict=True)
         )
-        settings += KetTable(kets.view(complex)[..., 0], a, b).settings()
+        settings += KetTable(kets, a, b).settings()
     else:
         columns = (read(group[name]).tolist() for name in Setting._fields)
         settings += (Setting(*row) for row in zip(*columns, strict=True))
-        weights = np.stack([read(group[name]) for name in _WEIGHTS], axis=1)
+        all_weights = np.stack([read(group[name]) for name in _WEIGHTS], axis=1)
+        weights, product_weights = np.split(all_weights, 2, axis=1)
     plans, designs = [], record["designs"]
     notes = record.get("notes") or [{} for _ in designs]
-    for rows, design, plan_notes in zip(members(read(group["plan"])), designs, notes, strict=True):
+    rows_of_plans = members(read(group["plan"]))
+    for rows, design, plan_notes in zip(rows_of_plans, designs, notes, strict=True):
         if design and not header.has_kets:
-            design.update(weights=weights[rows, :2], product_weights=weights[rows, 2:])
+            design.update(weights=weights[rows], product_weights=product_weights[rows])
         planned = tuple(settings[row] for row in rows)
         plans.append(Plan(planned, seconds[rows], design_from_dict(design), plan_notes))
     return plans

@@ -1,4 +1,8 @@
-"""Tables in an HDF5 file, labeled for xarray and guarded by checksums."""
+"""Tables in an HDF5 file, labeled for xarray and guarded by checksums.
+
+A table is a group with one dataset for each column. `_LONG_NAMES` says what each column and each
+axis means, and is stored with it.
+"""
 
 import re
 import struct
@@ -80,6 +84,7 @@ def write_table(group: h5py.Group, axis: str, columns: dict[str, Array]) -> None
     number for each output or mode has further dimensions.
     """
     for name, values in columns.items():
+        # With one output on each gate, columns such as `counts` lack their further axes.
         axes = (axis, *_FURTHER_AXES.get(name, ()))[: values.ndim]
         for label, size in zip(axes, values.shape, strict=True):
             if label not in group:
@@ -120,13 +125,16 @@ class Reader:
 def check_heaps(content: bytes) -> None:
     """Refuse a file in which a heap of strings has an entry of an impossible length.
 
-    On an entry of no length, the HDF5 library would loop for ever.
+    HDF5 keeps strings in "global heaps", which begin with the letters GCOL. On an entry of no
+    length, the HDF5 library would loop for ever. So this walks through each heap's entries in the
+    raw bytes first, and raises ValueError.
     """
     for heap in _HEAP_HEADER.finditer(content):
-        place, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        heap_size = int.from_bytes(heap[1], "little")
+        place, end = heap.end(), heap.start() + heap_size
         while place + _HEAP_ENTRY.size <= end <= len(content):
             index, size = _HEAP_ENTRY.unpack_from(content, place)
-            padded_size = (size + 7) // 8 * 8
+            padded_size = (size + 7) // 8 * 8  # rounded up to a multiple of 8 bytes
             # Entry 0 is the free space, and its size includes its own header.
             step = size if index == 0 else _HEAP_ENTRY.size + padded_size
             if not 0 < step <= end - place:

@@ -2,6 +2,11 @@
 
 HDF5 cannot be appended to safely when a process may be killed. So a running run lives in its
 journal, and the HDF5 file is written aside and renamed. A journal always holds the whole run.
+
+The first line holds the run's header. After it, a list of numbers is a window, which is one
+interval of counting. Any other record is a dictionary whose keys tell its kind: the start of a
+sweep over a plan's settings, a rejection of windows, an event, an extension of the run's time, or
+the run's status.
 """
 
 import json
@@ -26,7 +31,9 @@ from qpg_plugin.records.windows import Window
 FORMAT_VERSION = 3
 
 _MAX_BYTES = 2**30
-_SYNC_EVERY_S = 0.25  # a kill loses nothing; a power cut at most this much
+# A record is pushed to the disk if the last push is this long ago. A killed process loses nothing;
+# a power cut can lose the records since that push.
+_SYNC_EVERY_S = 0.25
 
 
 def journal_path(run_path: Path) -> Path:
@@ -44,7 +51,7 @@ class Journal:
         replace_file(path, b"".join(map(_line, _records(run))))
         self._file = open(path, "ab", buffering=0)  # noqa: SIM115
         self._synced = time.monotonic()
-        self._torn = False
+        self._torn = False  # whether a failed write may have left part of a line
 
     def append(self, record: object) -> None:
         """Hand one record to the operating system. After a failed write, nothing more is added."""
@@ -52,7 +59,7 @@ class Journal:
             raise OSError("an earlier write failed")
         unwritten = memoryview(_line(record))
         self._torn = True  # it stays so if anything below raises
-        while unwritten:
+        while unwritten:  # an unbuffered write may take only a part
             written = self._file.write(unwritten)
             unwritten = unwritten[written:]
         if time.monotonic() - self._synced > _SYNC_EVERY_S:
@@ -85,7 +92,8 @@ def read_journal(path: Path, checkpoint: Run | None = None) -> Run:
     """
     run, number = None, 0
     try:
-        for number, line in enumerate(read_bytes(path, _MAX_BYTES).split(b"\n")[:-1], start=1):
+        *whole_lines, _unfinished = read_bytes(path, _MAX_BYTES).split(b"\n")
+        for number, line in enumerate(whole_lines, start=1):
             if number == 1 and checkpoint and not _holds_header(line):
                 run = Run(checkpoint.header, checkpoint.witness)
             else:
@@ -123,6 +131,7 @@ def _records(run: Run) -> Iterator[object]:
     }
     yield from ({"extension": extension.model_dump()} for extension in run.extensions)
     yield from (sweep_record(run, sweep) for sweep in range(len(run.sweeps)))
+    # A rejection takes back the last window before it, so each follows its own window.
     for window, reason in run.rejected:
         yield window.numbers
         yield {"reject": 1, "reason": reason}

@@ -1,4 +1,9 @@
-"""A joint spectral amplitude with its two axes, in a .npz or .mat file."""
+"""A joint spectral amplitude with its two axes, in a .npz or .mat file.
+
+The file holds one matrix and two axes, under any names. An axis is a list, or the grid that
+`meshgrid` makes of one. Their names and shapes have to tell which axis is photon A's, and which
+runs down the matrix's rows.
+"""
 
 import re
 from itertools import zip_longest
@@ -48,7 +53,8 @@ def read_jsa(path: str | Path, unit: str | None) -> Jsa:
     arrays = {name: _unmeshed(array) for name, array in saved.arrays.items()}
     amplitude, names = _amplitude_and_axis_names(path, arrays)
     names, row_axis = _arms(path, saved, names, amplitude.shape)
-    if row_axis != names[0]:
+    name_a, _ = names
+    if row_axis != name_a:
         amplitude = amplitude.T
     if not 1e-100 < abs(amplitude).max() < 1e100:
         raise InputError(f"{path}: the amplitude must be finite (no NaN), and not all zero.")
@@ -59,14 +65,18 @@ def read_jsa(path: str | Path, unit: str | None) -> Jsa:
     for arm, axis in enumerate(axes):
         if axis.min() > 0:
             spectrum = (abs(amplitude) ** 2).sum(axis=1 - arm)
-            axes[arm] = axis - spectrum @ axis
+            mean_frequency = spectrum @ axis  # this photon's spectrum adds up to 1
+            axes[arm] = axis - mean_frequency
     return Jsa(amplitude, axis_a=axes[0], axis_b=axes[1])
 
 
 def _amplitude_and_axis_names(
     path: str | Path, arrays: dict[str, Array]
 ) -> tuple[Array, list[str]]:
-    """Pick the matrix and its two axes from a file's arrays. Of several matrices, `jsa` wins."""
+    """Return a file's matrix, and the names of its two axes in the file's order.
+
+    Of several matrices, the one called `jsa` is taken, also as a struct's field `name.jsa`.
+    """
     listed = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
     matrices = [name for name, array in arrays.items() if array.ndim == 2]
     matrices = [name for name in matrices if name.lower().split(".")[-1] == "jsa"] or matrices
@@ -99,6 +109,8 @@ def _arms(
     """
     row_axis, name_b = _down_the_rows(saved, names, shape), _named_b(names)
     if name_b is None and saved.unordered.intersection(names):
+        # The order of saving is lost. The first name is still accepted as A's if it runs down the
+        # rows, or if the axes are equal and nothing says which runs down the rows.
         first, second = (_unmeshed(saved.arrays[name]) for name in names)
         are_interchangeable = row_axis is None and np.array_equal(first, second)
         if row_axis != names[0] and not are_interchangeable:
@@ -108,18 +120,23 @@ def _arms(
             )
     if name_b == names[0]:
         names = names[::-1]
+    name_a, name_b = names
     is_vector = [np.squeeze(saved.arrays[name]).ndim == 1 for name in names]
-    if saved.is_matlab and all(is_vector) and shape[0] == shape[1] and row_axis == names[1]:
-        # In MATLAB every list is a row or a column, so that may be chance.
+    if saved.is_matlab and all(is_vector) and shape[0] == shape[1] and row_axis == name_b:
+        # B's axis is a column and A's a row, as if the matrix were transposed. But in MATLAB every
+        # list is a row or a column, so that may be chance.
         raise InputError(
-            f"{path}: does photon A run down the matrix's rows, or across as its axis {names[0]} "
-            f"does? Save the matrix with A down the rows, and both axes as columns: {names[0]}(:)."
+            f"{path}: does photon A run down the matrix's rows, or across as its axis {name_a} "
+            f"does? Save the matrix with A down the rows, and both axes as columns: {name_a}(:)."
         )
-    return names, row_axis or names[0]
+    return names, row_axis or name_a
 
 
 def _down_the_rows(saved: Variables, names: list[str], shape: tuple[int, ...]) -> str | None:
-    """Name the axis that runs down the rows, if lengths or the grids of `meshgrid` tell."""
+    """Name the axis that runs down the rows, if lengths or the grids of `meshgrid` tell.
+
+    `shape` is the matrix's. The result is None if nothing tells, or if the two grids disagree.
+    """
     axes = [saved.arrays[name] for name in names]
     if shape[0] != shape[1]:
         return names[0] if len(_unmeshed(axes[0])) == shape[0] else names[1]
@@ -128,6 +145,7 @@ def _down_the_rows(saved: Variables, names: list[str], shape: tuple[int, ...]) -
         shapes = [axis.shape for axis in axes]
         is_mesh = set(shapes) == {(shape[0], 1), (1, shape[0])}
         return names[shapes.index((shape[0], 1))] if is_mesh else None
+    # A grid that changes more down its first column than along its first row runs down the rows.
     votes = set()
     for name, other, grid in zip(names, names[::-1], grids, strict=True):
         if grid is not None:
@@ -136,8 +154,12 @@ def _down_the_rows(saved: Variables, names: list[str], shape: tuple[int, ...]) -
 
 
 def _named_b(names: list[str]) -> str | None:
-    """Name the axis that is called B's: by a word such as idler, or as in `lambdaS, lambdaI`."""
-    fields = [name.lower().split(".")[-1] for name in names]
+    """Name the axis that is called B's: by a word such as idler, or as in `lambdaS, lambdaI`.
+
+    The result is None if the names do not single out one of the two.
+    """
+    fields = [name.lower().split(".")[-1] for name in names]  # without the names of any structs
+    # The pairs of letters at which the two names differ, such as ("s", "i").
     differing = [pair for pair in zip_longest(*fields) if pair[0] != pair[1]]
     if len(differing) == 1 and differing[0] in _ARM_LETTERS:
         return names[1]
@@ -160,6 +182,7 @@ def _unmeshed(array: Array) -> Array:
     if array.ndim != 2 or not np.isrealobj(array):
         return array
     for grid in (array, array.T):
+        # In a grid, every row repeats the first.
         if abs(grid - grid[0]).max() < _ROUNDING * np.ptp(grid[0]):
             return np.asarray(grid[0])
     return array

@@ -22,8 +22,8 @@ class WriterLock:
     """The right to write a run: the system's lock on `RUN.lock`, or else a claim in `RUN.writer`.
 
     The system frees a lock when its process is killed. A claim is a file that names its computer
-    and its process, so that computer can tell when it is void. Any other computer cannot, and asks
-    the user.
+    and its process, and it is "void" once that process has ended. Only that computer can tell so.
+    Any other computer treats the claim as valid, and tells the user which file to delete.
     """
 
     def __init__(self, run_path: Path) -> None:
@@ -36,7 +36,8 @@ class WriterLock:
         """Take the run, or raise `Held`."""
         try:
             is_locked = self._try_lock()
-            was_void = self._remove_void_claim()  # other computers may see no locks on this drive
+            # Even with the lock, look for a claim: another computer may see no locks on this drive.
+            was_void = self._remove_void_claim()
             if not is_locked:
                 self._claim(is_contested=was_void)
         except BaseException:
@@ -64,7 +65,8 @@ class WriterLock:
         except Timeout:
             raise Held("Let it end first.") from None
         except (OSError, NotImplementedError):
-            # Drives refuse locks with many codes. One that takes no file fails at the claim too.
+            # Drives refuse locks with many different error codes, so any is taken for that. If the
+            # drive cannot be written at all, making the claim will raise the error again.
             return False
         return True
 
@@ -93,7 +95,7 @@ class WriterLock:
         """
         if not os.path.lexists(self._claim_path):
             return False
-        if self._claimant() is None:
+        if self._claimant() is None:  # its writer may not have finished it yet
             time.sleep(_SETTLE_S)
         if claimant := self._claimant():
             computer, process = claimant
@@ -115,7 +117,10 @@ class WriterLock:
 
 
 def _probe_locks(folder: Path) -> None:
-    """Raise an OSError if the drive has no locks, which some versions of filelock call busy."""
+    """Raise an OSError if the drive has no locks, by locking a temporary file there.
+
+    Some versions of filelock would report such a drive as a lock that somebody else holds.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -138,7 +143,7 @@ def _is_running(process: int) -> bool:
         finally:
             _winapi.CloseHandle(handle)
     try:
-        os.kill(process, 0)
+        os.kill(process, 0)  # signal 0 only tests whether the process exists
     except (OSError, OverflowError) as error:
         return isinstance(error, PermissionError)
     return True

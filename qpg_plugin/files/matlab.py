@@ -14,7 +14,8 @@ from qpg_plugin.files.disk import HDF5_SIGNATURE
 from qpg_plugin.physics.arrays import Array
 
 _HEADER_BYTES = 512  # MATLAB's own header, before the HDF5 content of a version 7.3 file
-_BYTES_PER_OBJECT = 4096  # charged for each cell, so that references to references stay bounded
+# Added to the unpacked size for each variable or cell, so that endless references reach the limit.
+_BYTES_PER_OBJECT = 4096
 _NUMERIC_CLASSES = ("", "double", "single", "logical")
 
 
@@ -28,18 +29,20 @@ def read_matlab(
     """Return the arrays by name, and the names of those whose order of saving is lost.
 
     Fields of a struct get dotted names, and a cell array of equal matrices is stacked. Text and
-    objects are left out. `check_size` is given the number of bytes before they are unpacked.
+    objects are left out. `check_size` is given the number of bytes before they are unpacked, and
+    raises an error if they are too many.
     """
     if content[_HEADER_BYTES:].startswith(HDF5_SIGNATURE):
         with h5py.File(io.BytesIO(content), "r") as file:
             variables = _Version73(file, check_size).fields(file)
     else:
+        # An estimate from the variables' shapes alone, at 8 bytes for each entry.
         check_size(sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
         loaded = loadmat(io.BytesIO(content))
         variables = {
             name: _from_version_7(value)
             for name, value in loaded.items()
-            if not name.startswith("__")
+            if not name.startswith("__")  # SciPy's own entries, such as __header__
         }
     return _flattened(variables)
 
@@ -63,17 +66,20 @@ def _from_version_7(value: Any) -> Any:
     """Return an array of numbers, a struct as a dictionary, or None for anything else."""
     if type(value) is not np.ndarray or not value.size:
         return None
-    if value.dtype.names:
+    if value.dtype.names:  # a struct
         if value.size > 1:
             return None
         return {name: _from_version_7(value[name].item()) for name in value.dtype.names}
-    if value.dtype.kind == "O":
+    if value.dtype.kind == "O":  # a cell array
         return _stacked([_from_version_7(cell) for cell in value.flat], value.shape)
     return value if value.dtype.kind in "iufc" else None
 
 
 def _stacked(cells: list[Any], shape: tuple[int, ...]) -> Any:
-    """Return a cell array as one array, or None unless its cells are numbers of one shape."""
+    """Return a cell array as one array, or None unless its cells are numbers of one shape.
+
+    The cell array's own axes, of the given `shape`, come first. A single cell is returned as it is.
+    """
     if len(cells) == 1:
         return cells[0]
     if all(isinstance(cell, np.ndarray) for cell in cells):
@@ -90,7 +96,11 @@ class _Version73:
         self._file, self._check_size, self._size = file, check_size, 0
 
     def fields(self, group: h5py.Group) -> dict[str, Any]:
-        """Return the variables of the file, or the fields of a struct."""
+        """Return the variables of the file, or the fields of a struct.
+
+        They come in the order of saving if the group lists it, and as `_Alphabetical` otherwise.
+        """
+        # Names with # are MATLAB's own storage. Links to other places or files are not followed.
         names = [
             name
             for name in group
@@ -116,6 +126,6 @@ class _Version73:
             return _stacked([self._value(self._file[cell]) for cell in values.flat], values.shape)
         if kind not in _NUMERIC_CLASSES and not kind.startswith(("int", "uint")):
             return None
-        if values.dtype.names:
+        if values.dtype.names:  # complex numbers are stored as records of two parts
             return values["real"] + 1j * values["imag"]
         return values if values.dtype.kind in "iufc" else None

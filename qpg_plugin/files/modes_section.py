@@ -20,6 +20,8 @@ _NEEDED_KEYS = {
 class ModesSection(Record):
     """The family of modes, and how they are labeled.
 
+    `fwhm_thz` is the width of the modes, `spacing_thz` the distance between frequency bins, and
+    `file` holds sampled modes. Each `kind` takes only its own of these; 0 or "" means not given.
     `reverse` counts the modes from the last, and `alternate_signs` negates every second one.
     """
 

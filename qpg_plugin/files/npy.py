@@ -53,7 +53,7 @@ def read_variables(path: str | Path) -> Variables:
     content = read_bytes(path)
     if content.startswith(b"\x93NUMPY"):
         return Variables({Path(path).stem: read_array(path)}, set(), is_matlab=False)
-    is_matlab = not content.startswith(b"PK")
+    is_matlab = not content.startswith(b"PK")  # a .npz file is a zip archive
     try:
         if is_matlab:
             from qpg_plugin.files.matlab import read_matlab  # h5py and SciPy are slow to import
@@ -85,6 +85,7 @@ def _unzipped(content: bytes) -> dict[str, Array]:
 
 
 def _check_size(size: int) -> None:
+    """Refuse a compressed file that would unpack to too many bytes."""
     if size > MAX_FILE_BYTES:
         raise InputError(f"it unpacks to more than {MAX_FILE_BYTES // 2**20} MB.")
 
@@ -96,10 +97,11 @@ def read_state(path: str | Path, dimension: int | None = None) -> State:
     """
     array = read_array(path)
     try:
-        # In a file, a 4 x 4 matrix is always a density matrix, whatever dimension was asked for.
-        side = len(array) if array.ndim == 2 and array.shape[0] == array.shape[1] else 1
-        holds_amplitudes = math.isqrt(side) ** 2 != side  # a d x d matrix, where d is no square
-        state = State.from_array(array, side if holds_amplitudes else None)
+        # A d x d matrix holds the amplitudes <ij|psi>, unless d is a square number. So a 4 x 4
+        # matrix is always a density matrix here, whatever dimension was asked for.
+        is_square = array.ndim == 2 and array.shape[0] == array.shape[1]
+        holds_amplitudes = is_square and math.isqrt(len(array)) ** 2 != len(array)
+        state = State.from_array(array, len(array) if holds_amplitudes else None)
         if dimension not in (None, state.dimension):
             raise InputError(f"The state has {state.dimension} modes per photon, not {dimension}.")
         return state

@@ -30,12 +30,15 @@ def number_rows(path: str | Path) -> tuple[list[str], list[list[complex]]]:
         cells = loose_cells(line)
         row = list(map(parse_number, takewhile(_is_number, cells)))
         numeric_cells = sum(map(_is_number, cells))
+        # At least two cells are numbers, and at most one is not.
         is_mostly_numbers = numeric_cells > max(1, len(cells) - 2)
-        if len(row) > 1 and (not rows or len(row) == len(rows[0])):
+        is_whole_row = len(row) > 1 and (not rows or len(row) == len(rows[0]))
+        if is_whole_row:
             if not rows and _is_damaged(titles, width=len(cells)):
                 raise InputError(f"{path}, line {title_line}: this row's numbers are incomplete.")
             rows.append(row)
         elif numeric_cells and (rows or is_mostly_numbers):
+            # A title may hold some numbers. Once the rows have begun, no other line may hold any.
             raise InputError(f"{path}, line {line_number}: this row's numbers are incomplete.")
         elif cells and not rows:
             titles, title_line = cells, line_number
@@ -45,7 +48,9 @@ def number_rows(path: str | Path) -> tuple[list[str], list[list[complex]]]:
 def _is_damaged(cells: list[str], width: int) -> bool:
     """Return whether the line just above the numbers is a damaged row rather than a title.
 
-    `width` is the number of cells in the first whole row.
+    `width` is the number of cells in the first whole row. A line without digits, or with at least
+    two cells more, is a title. Any other is damaged if all its cells look like numbers, or if it is
+    as wide as a row and either begins with a number or has mostly cells that look like numbers.
     """
     mangled = [bool(_MANGLED.fullmatch(cell)) for cell in cells]
     if not any(char.isdigit() for cell in cells for char in cell) or len(cells) > width + 1:

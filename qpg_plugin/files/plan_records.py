@@ -1,4 +1,9 @@
-"""Plans as JSON values, for the journal and the run file."""
+"""Plans as JSON values, for the journal and the run file.
+
+A plan lists the settings of a sweep and their times. Its "design" is the witness that the sweep
+tests, if the run chooses one for each sweep: a `SweepWitness` gives each setting weights, and a
+`BasesWitness` describes unbiased bases behind a filter on each photon.
+"""
 
 from base64 import b64decode, b64encode
 from typing import Any
@@ -16,7 +21,8 @@ from qpg_plugin.records.plans import BasesWitness, Plan, SweepWitness
 def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
     """Return a plan's settings, times, witness and notes as JSON values.
 
-    Kets are stored exactly, as the Base64 text of their little-endian complex numbers.
+    Kets are stored exactly, as the Base64 text of their little-endian complex numbers. Then `a` and
+    `b` give, for each setting, the number of the ket on each output of that gate, or -1 for none.
     """
     record: dict[str, Any] = {"settings": plan.settings, "seconds": plan.seconds.tolist()}
     if header.has_kets:
@@ -39,7 +45,7 @@ def plan_to_dict(plan: Plan, header: Header) -> dict[str, Any]:
 def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
     """Return the plan that `plan_to_dict` stored."""
     stored, design = record["settings"], record.get("design")
-    if isinstance(stored, dict):
+    if isinstance(stored, dict):  # a table of kets, in place of a list of two-mode settings
         kets = np.frombuffer(b64decode(stored["kets"]), "<c16").reshape(-1, dimension)
         table = KetTable(kets, np.array(stored["a"]), np.array(stored["b"]))
         settings: tuple[AnySetting, ...] = table.settings()
@@ -50,13 +56,17 @@ def plan_from_dict(record: dict[str, Any], dimension: int) -> Plan:
 
 
 def design_to_dict(design: SweepWitness | BasesWitness) -> dict[str, Any]:
-    """Return a sweep's witness as JSON values, without any weights of single settings."""
+    """Return a sweep's witness as JSON values, without any weights of single settings.
+
+    The journal adds those to this record, and the HDF5 file keeps them in its table of plans.
+    """
     if isinstance(design, SweepWitness):
         return {"rank": design.rank, "certificate": certificate_to_dict(design.certificate)}
     filters = {
         "filter_a": _to_real_rows(design.filter_a),
         "filter_b": _to_real_rows(design.filter_b),
     }
+    # Every field is stored under its own name, and the arrays among them are replaced by lists.
     return vars(design) | filters | {"spectrum": design.spectrum.tolist()}
 
 

@@ -10,7 +10,8 @@ from qpg_plugin.files.number_rows import number_rows
 from qpg_plugin.physics.arrays import Array
 
 LIGHT_NM_THZ = 299_792.458  # the speed of light: a wavelength in nm times its frequency in THz
-_LEAST_PEAK_TO_DIP = 5  # noise may dip below zero, but a spectrum that dips further is in dB
+# Noise may dip below zero. A spectrum that dips by a fifth of its peak is taken to be in dB.
+_LEAST_PEAK_TO_DIP = 5
 
 
 def read_columns(path: str | Path) -> Array:
@@ -28,13 +29,15 @@ def read_columns(path: str | Path) -> Array:
 def read_laser_spectrum(path: str | Path, unit: str) -> tuple[Array, Array]:
     """Return rising frequencies in THz, and the power per THz up to a constant factor.
 
-    `unit` is that of the file's first column, "nm" or "thz".
+    `unit` is that of the file's first column, "nm" or "thz". The second column is the power, and
+    its negative values are set to zero.
     """
     axis, power = read_columns(path).real[:, :2].T
     if axis.min() <= 0 or power.max() <= -_LEAST_PEAK_TO_DIP * power.min():
         raise InputError(f"{path} needs positive wavelengths or frequencies, and linear power.")
     if unit == "nm":
-        axis, power = LIGHT_NM_THZ / axis, power * axis**2  # from per nm to per THz
+        # Power per nm becomes power per THz by |d lambda / d nu|, which goes as lambda^2.
+        axis, power = LIGHT_NM_THZ / axis, power * axis**2
     order = np.argsort(axis)
     return axis[order], power[order].clip(0)
 

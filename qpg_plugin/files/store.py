@@ -1,4 +1,9 @@
-"""Keep a run on disk while it is measured, and open whatever is left of one."""
+"""Keep a run on disk while it is measured, and open whatever is left of one.
+
+A run in progress has two files. Its journal gets a line for each window, which is one interval of
+counting. Its HDF5 file is rewritten from time to time, as a "checkpoint". Sealing the run writes
+the final HDF5 file and deletes the journal. An "extension" gives a run more counting time.
+"""
 
 import os
 import time
@@ -36,7 +41,7 @@ JOURNAL_MISSING = (
     "held further windows; put the two side by side."
 )
 _CHECKPOINT_S = 60.0  # the least time between two HDF5 files of a run in progress
-_CHECKPOINT_SHARE = 0.02  # of the wall time at most, so that long runs stay linear
+_CHECKPOINT_SHARE = 0.02  # of the wall time at most goes to checkpoints, which grow with the run
 _SEAL_WAITS_S = (0, 0.2, 0.8)  # before each attempt to write the final file
 
 
@@ -55,7 +60,11 @@ def is_run_file(path: str | Path) -> bool:
 
 
 def load_run(path: str | Path) -> Run:
-    """Open a run file. A journal beside it that holds more of the same run takes its place."""
+    """Open a run file. A journal beside it that holds more of the same run takes its place.
+
+    The journal is also used if the HDF5 file is missing or unreadable. If an unfinished run's
+    journal is nowhere in the folder, the run's `outcome` says that windows may be missing.
+    """
     path = _run_path(path)
     if not os.path.exists(path) and not os.path.exists(journal_path(path)):
         raise InputError(f"Cannot read {path}: No such file or directory.")
@@ -121,7 +130,7 @@ def _stray_journal(path: Path, run: Run) -> Run | None:
     """
     for candidate in sorted(path.parent.glob("*.journal")):
         with suppress(OSError, QpgError), open(candidate, "rb") as file:
-            if run.header.run_id.encode() in file.readline():
+            if run.header.run_id.encode() in file.readline():  # the first line holds the header
                 journal = read_journal(candidate)
                 return journal if journal.counted >= run.counted else run
     return None
@@ -181,6 +190,7 @@ class RunStore:
         An `extension` reaches the disk in one step with the whole run, or not at all.
         """
         journal = journal_path(self.path)
+        # The journal is about to be rewritten, so one that is there has to be this run's.
         earlier = _journal_of(self.run, journal) or self.run
         if self.run.damaged:
             raise InputError(
@@ -208,7 +218,7 @@ class RunStore:
             self._checkpoint()
 
     def reject(self, count: int, reason: str) -> None:
-        """Record that the last windows cannot be right."""
+        """Record that the last `count` windows cannot be right, and set them aside."""
         self.run.reject(count, reason)
         self._append({"reject": count, "reason": reason})
 
@@ -218,7 +228,10 @@ class RunStore:
         self._append({"event": self.run.events[-1]})
 
     def end(self, status: str, outcome: str, more_seconds: float | None = None) -> None:
-        """Record how the run ended. A failure to do so loses no count, so it is passed over."""
+        """Record how the run ended. A failure to do so loses no count, so it is passed over.
+
+        `more_seconds` is the further counting time that should certify the next Schmidt number.
+        """
         self.run.status, self.run.outcome, self.run.more_seconds = status, outcome, more_seconds
         with suppress(QpgError):
             self._append(status_record(self.run))

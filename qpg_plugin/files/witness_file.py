@@ -1,4 +1,9 @@
-"""The witness file: an operator, its thresholds and their certificates, as JSON."""
+"""The witness file: an operator, its thresholds and their certificates, as JSON.
+
+A threshold says that `Tr(W rho) >= proven` for every state of Schmidt number at most `rank`. Its
+certificate is the proof: three positive operators, each stored as factors L of `sum L L^dagger`.
+`certify/certificate.py` checks it. The private classes below are the file's layout.
+"""
 
 import json
 from pathlib import Path
@@ -23,12 +28,16 @@ _Number = Annotated[int, Field(ge=0, le=MAX_DIMENSION**2)]
 
 
 class _Element(Record):
+    """The matrix element `<ij|W|kl>`, with `index = (i, j, k, l)`."""
+
     index: tuple[_Number, _Number, _Number, _Number]
     re: float
     im: float = 0.0
 
 
 class _Factor(Record):
+    """A factor L. Its rows belong to the basis states `|ij>` whose numbers `i d + j` are listed."""
+
     states: list[_Number]
     re: list[list[float]]
     im: list[list[float]] | None = None
@@ -41,6 +50,8 @@ class _Certificate(Record):
 
 
 class _Threshold(Record):
+    """One threshold. `noise_tolerance` is written for people, and ignored on reading."""
+
     rank: Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
     proven: float
     attained: float | None = None
@@ -170,6 +181,7 @@ def _operator(elements: list[_Element], d: int) -> Operator:
     indices = np.array([element.index for element in elements], int).reshape(-1, 4)
     if indices.max(initial=0) >= d:
         raise InputError(f"An element names mode {indices.max()}, but modes end at {d - 1}.")
+    # Each (i, j, k, l) becomes one number, its place in the flattened matrix.
     keys = np.ravel_multi_index(tuple(indices.T), (d,) * 4)
     if len(np.unique(keys)) < len(keys):
         raise InputError("An element is listed twice.")
@@ -184,6 +196,7 @@ def _threshold(stored: _Threshold) -> Threshold:
 
 def certificate_to_dict(certificate: Certificate) -> dict[str, Any]:
     """Return the factors in each part of a certificate as JSON values."""
+    # The keys are the names of the certificate's fields: side_a, side_b and transposed.
     return {name: list(map(_factor_to_dict, part)) for name, part in vars(certificate).items()}
 
 
@@ -195,7 +208,7 @@ def _factor_to_dict(factor: Factor) -> dict[str, Any]:
 
 
 def _factor(stored: _Factor) -> Factor:
-    matrix = np.array(stored.re) + 1j * np.array(stored.im or 0.0)
+    matrix = np.array(stored.re) + 1j * np.array(stored.im or 0.0)  # a real factor has no `im`
     return Factor(np.array(stored.states, int), matrix)
 
 
