@@ -95,7 +95,7 @@ class Offsets(Summarized):
                 (f"Center of {name}", f"{photon.detuning_thz} THz"),
                 (f"Mode width of {name}", width),
             ]
-        rows.append(("Delay of A a_less_b B", f"{self.relative_delay_ps} ps"))
+        rows.append(("Delay of A less B", f"{self.relative_delay_ps} ps"))
         changes = [
             f"{change.key} = {json.dumps(change.new)}  (was {json.dumps(change.old)})"
             for change in self.changes

@@ -1,6 +1,7 @@
 """What `qpg tune` reads from a run, against offsets that are known."""
 
 import json
+import re
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -146,6 +147,14 @@ def test_the_advised_bench_converts_the_photons_own_mode(monkeypatch):
 def test_a_run_that_cannot_locate_the_photons_says_why(apparatus, options, message):
     with pytest.raises(InputError, match=message):
         offsets_of(survey(apparatus, **options))
+
+
+def test_the_printed_offsets_are_labeled_in_words():
+    found = offsets_of(survey(off_center()))
+    rows = [re.split(r"\s{2,}", line.strip()) for line in str(found).splitlines()]
+    assert ["Delay of A", f"{found.a.delay_ps} ps"] in rows
+    assert ["Center of B", f"{found.b.detuning_thz} THz"] in rows
+    assert ["Delay of A less B", f"{found.relative_delay_ps} ps"] in rows
 
 
 def test_frequency_bins_are_refused():
