@@ -1,4 +1,9 @@
-"""Two pump shapers and a counter, as one backend."""
+"""Two pump shapers and a counter, as one backend.
+
+A device's `place` is 0 for the shaper of arm A, 1 for that of B, and 2 for the counter. A gate
+converts one ket into each of its outputs. With one output each, the coincidences are cc, ct, tc and
+tt, where c is the converted and t the transmitted port, A's first. A count of -1 means not counted.
+"""
 
 import hashlib
 import json
@@ -26,7 +31,8 @@ _benches: "WeakSet[Bench]" = WeakSet()
 _SHAPERS = (0, 1)  # the places of A's and B's shaper among a bench's devices
 _COUNTER = 2  # the counter's place
 _BLOCK_ATTEMPTS = 2  # the second is on a fresh connection
-_WIRING = ("host", "http_port", "resource", "timeout_s")  # may change without changing a count
+# The keys of a bench file that only say how to reach a device, and so cannot change a count.
+_WIRING = ("host", "http_port", "resource", "timeout_s")
 
 
 def block_every_bench() -> None:
@@ -40,9 +46,11 @@ def block_every_bench() -> None:
 
 def _check_counts(clicks: Array, singles: Array, *, outputs: tuple[int, int], ports: int) -> None:
     """Refuse a counter's reading unless it has raw counts for all of its outputs or ports."""
-    size = counted = outputs[0] * outputs[1]
-    if size == 1:  # then there are cc, ct, tc and tt, of which the first `ports` are counted
+    output_pairs = outputs[0] * outputs[1]
+    if output_pairs == 1:  # there are cc, ct, tc and tt, of which the first `ports` are counted
         size, counted = 4, ports
+    else:
+        size, counted = output_pairs, output_pairs
     if (len(clicks), len(singles)) != (size, sum(outputs)):
         raise InstrumentError(
             f"it gave {len(clicks)} coincidences and {len(singles)} singles, not {size} and "
@@ -78,12 +86,16 @@ class _Device:
 
     def close(self) -> None:
         handle, self.handle = self.handle, None
-        with suppress(Exception):
+        with suppress(Exception):  # it may be broken, or not be open at all
             handle.close()
 
 
 class Bench:
-    """A `Backend` of real devices. `configure` opens them."""
+    """A `Backend` of real devices. `configure` opens them.
+
+    `may_be_lit` holds the places of the shapers that were sent a mask, and that are not known to
+    block their pump now.
+    """
 
     def __init__(self, file: BenchFile) -> None:
         self._file = file
@@ -92,11 +104,13 @@ class Bench:
         # What each shaper shows: None if it is blocked, and no entry if that is not known.
         self._shown: dict[int, Selection | None] = {}
         self._began = time.monotonic()
+        # This profile is a placeholder, until `configure` has asked the devices.
         self._profile = self._describe([], ports=1, switch_s=0.0, resolution_s=1e-9)
-        self.simulated = self._is_locked_out = False
+        self.simulated = False
+        self._is_locked_out = False  # once it is set, no pump can be opened again
         self._dimension = 0
         self._in_use = (1, 1)  # how many outputs of A and of B the present setting uses
-        self._showing = threading.RLock()
+        self._showing = threading.RLock()  # another thread may block the pumps at any time
         self.may_be_lit: set[int] = set()
         _benches.add(self)
 
@@ -135,7 +149,9 @@ class Bench:
     ) -> str:
         """Open A's shaper (0), B's (1) or the counter (2), and return its identity.
 
-        With an `output`, the shaper pumps only that one, as if the gate had no other.
+        For a shaper, also work out the pumps of `dimension` modes. They leave room for
+        superpositions of two modes or, with `any_ket`, of all. With an `output`, the shaper pumps
+        only that one, as if the gate had no other.
         """
         with self._devices[place].used() as device:
             if place in _SHAPERS:
@@ -155,7 +171,10 @@ class Bench:
             return str(device.identity)
 
     def select(self, a: Selection | None, b: Selection | None) -> None:
-        """Change the arms that differ, and wait once for both. A failure spares the other arm."""
+        """Set both gates, where None blocks a pump, and wait once for both to settle.
+
+        If one shaper fails, the other is still set before the error is raised.
+        """
         waits, failures = [0.0], []
         self._in_use = len(kets_of(a)) if a else 1, len(kets_of(b)) if b else 1
         for place, gate in enumerate((a, b)):
@@ -168,29 +187,35 @@ class Bench:
         time.sleep(max(waits))
 
     def show(self, place: int, gate: Selection | None) -> float:
-        """Send one arm its pump, or None to block it, and return its settling time in seconds."""
+        """Send one arm its pump, or None to block it, and return its settling time in seconds.
+
+        Nothing is sent, and the time is 0, if the shaper is not prepared or shows this already.
+        """
         with self._showing:
             if gate and self._is_locked_out:
                 raise InstrumentError("The pumps are blocked, because the program is being ended.")
-            if place not in self._shapes or self._shown.get(place, ()) == gate:
+            is_shown = place in self._shown and self._shown[place] == gate
+            if place not in self._shapes or is_shown:
                 return 0.0
+            # Until the shaper has taken the mask, assume the worst: it shows anything, and is lit.
             self._shown.pop(place, None)
             self.may_be_lit.add(place)
             transmission = self._shapes[place].transmission(gate)
-            flipped = self._file.arms[place].settings.pump.phase_sign < 0
+            negates_phase = self._file.arms[place].settings.pump.phase_sign < 0
             with self._devices[place].used() as shaper:
-                shaper.show(transmission.conj() if flipped else transmission)
+                shaper.show(transmission.conj() if negates_phase else transmission)
                 self._shown[place] = gate
                 if not gate:
                     self.may_be_lit.discard(place)
                 return float(shaper.settle_s)
 
     def count(self, seconds: float) -> Reading:
-        """Count for the nearest time that the counter can do."""
+        """Count for the nearest time that the counter can do, on the outputs that are in use."""
         with self._devices[_COUNTER].used() as counter:
             outputs_a, outputs_b = getattr(counter, "outputs", (1, 1))
             ticks = max(round(seconds / counter.resolution_s), 1)
-            counted_s, clicks, singles = counter.count(round(ticks * counter.resolution_s, 12))
+            asked_s = round(ticks * counter.resolution_s, 12)  # drops the product's rounding error
+            counted_s, clicks, singles = counter.count(asked_s)
             clicks, singles = np.ravel(clicks), np.ravel(singles)
             if not (singles >= 0).any():  # the counter has no singles
                 singles = np.full(outputs_a + outputs_b, -1)
@@ -214,7 +239,11 @@ class Bench:
         return time.monotonic() - self._began
 
     def block(self, *, for_good: bool = False) -> None:
-        """Block both pumps, on a fresh connection if need be, and raise the alarm if that fails."""
+        """Block both pumps, on a fresh connection if need be. `for_good` keeps them blocked.
+
+        A failure is logged as an error and not raised, and that arm stays in `may_be_lit`. A shaper
+        that is closed and was not left lit is not opened for this.
+        """
         self._is_locked_out |= for_good
         for place in _SHAPERS:
             failure = None
@@ -225,7 +254,7 @@ class Bench:
                     break
                 except InstrumentError as error:
                     failure = error
-            else:
+            else:  # every attempt failed
                 log.error(
                     "THE PUMP OF ARM %s MAY STILL BE ON. Block it by hand. %s", "AB"[place], failure
                 )
@@ -239,10 +268,10 @@ class Bench:
     def _describe(
         self, identities: list[str], ports: int, switch_s: float, resolution_s: float
     ) -> Profile:
-        """Return the profile, given the `identities` of the devices, or none if still unopened.
+        """Return the bench's profile. `identities` is empty while the devices are not yet open.
 
-        Its `configuration` records what can change a count: the bench file's keys without the
-        addresses, the devices, and a hash of the data files that it names.
+        The profile's `configuration` records what can change a count: the bench file's keys except
+        for `_WIRING`, the devices' identities, and a hash of the data files that the arms name.
         """
         content = self._file.content.model_dump(
             exclude={"format_version", "calibration", "tolerances", "name"}, exclude_defaults=True
@@ -256,6 +285,7 @@ class Bench:
             "files": hashlib.sha256(data).hexdigest()[:16] if data else None,
         }
         return Profile(
+            # As for *IDN?, commas separate four fields: maker, model, serial and version.
             identity=f"qpg-plugin,Bench,{self._file.content.name.replace(',', ' ')},1",
             simulated=bool(identities) and self.simulated,
             ports=ports,

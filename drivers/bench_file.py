@@ -31,13 +31,13 @@ _SHAPERS = {
     "slm": ("shapers.slm", "SlmShaper", "SlmOptions"),
     "waveshaper": ("shapers.waveshaper", "WaveShaper", "WaveShaperOptions"),
 }
-_PANEL_KEYS = {  # the option that tells two panels apart, and its default
+_PANEL_KEYS = {  # for each model of SLM, the option that tells two panels apart, and its default
     "Santec": ("slm_number", 1),
     "Meadowlark": ("slm_number", 1),
     "Holoeye": ("preselect", None),
     "ScreenMirrored": ("display_number", None),
 }
-_SLM_FILES = ("flatness", "gray_levels")
+_SLM_FILES = ("flatness", "gray_levels")  # the keys of an SLM that name files
 _COUNTERS = {
     "swabian": ("counters.swabian", "SwabianCounter", "SwabianOptions"),
     "keysight": ("counters.keysight", "KeysightCounter", "KeysightOptions"),
@@ -46,6 +46,14 @@ _COUNTERS = {
 
 
 class _Pump(Record):
+    """The section `[a.pump]` or `[b.pump]`: the laser at the gate, behind an open shaper.
+
+    Its power is a Gaussian of `fwhm_thz`, or the file `spectrum`. Its phase has the derivatives
+    `delay_ps`, `gdd_ps2` and `tod_ps3` by angular frequency, and the file `phase` adds to that.
+    `phase_sign` is -1 for a shaper that applies the opposite phase. For a gate with several
+    outputs, `bands_thz` has the center of each one's pump.
+    """
+
     center_thz: Positive
     fwhm_thz: Positive | None = None
     spectrum: str | None = None
@@ -65,12 +73,16 @@ class _Pump(Record):
 
 
 class _Arm(Record):
+    """The section `[a]` or `[b]`. The keys of `shaper` depend on its driver, which checks them."""
+
     modes: ModesSection
     pump: _Pump
     shaper: dict[str, Any]
 
 
 class _Content(Record):
+    """All the keys of a bench file."""
+
     format_version: Literal[1, 2, 3] = 3
     name: Annotated[str, Field(max_length=100)] = "bench"
     calibration: str | None = None
@@ -82,7 +94,12 @@ class _Content(Record):
 
 @dataclass(frozen=True, eq=False)
 class ArmDescription:
-    """One arm's modes and laser. `data` holds whatever was read from further files."""
+    """One arm's modes and laser.
+
+    `data` holds what was read from further files, if the arm names them. "modes" is the table of
+    sampled modes. "laser" and "phase" have two rows: frequencies in THz, and the power or the
+    phase. An SLM's files are there as bytes.
+    """
 
     settings: _Arm
     data: dict[str, Array]
@@ -97,14 +114,18 @@ class ArmDescription:
         return self.settings.pump.bands_thz or (self.settings.pump.center_thz,)
 
     def laser(self, frequencies_thz: Array) -> Array:
-        """Return the complex field that an open shaper would deliver to the gate, on any scale."""
+        """Return the complex field that an open shaper would deliver to the gate, on any scale.
+
+        At the angular detuning w, its phase is `delay w + gdd w^2 / 2 + tod w^3 / 6`, plus any
+        measured phase. A measured spectrum is dark outside its range.
+        """
         pump = self.settings.pump
         detunings = frequencies_thz - pump.center_thz
         if pump.fwhm_thz is None:
             grid, measured = self.data["laser"]
             power = np.interp(frequencies_thz, grid, measured, left=0, right=0)
-        else:
-            power = 0.5 ** (2 * detunings / pump.fwhm_thz) ** 2
+        else:  # a Gaussian that has fallen to 1/2 at half its FWHM
+            power = 0.5 ** ((2 * detunings / pump.fwhm_thz) ** 2)
         taylor_coefficients = [pump.tod_ps3 / 6, pump.gdd_ps2 / 2, pump.delay_ps, 0.0]
         phase = np.polyval(taylor_coefficients, 2 * np.pi * detunings)
         if "phase" in self.data:
@@ -114,7 +135,11 @@ class ArmDescription:
 
 @dataclass(frozen=True, eq=False)
 class BenchFile:
-    """A checked bench file. Loading one touches no device and imports none of a lab's code."""
+    """A checked bench file. Loading one touches no device and imports none of a lab's code.
+
+    `openers` has a function that opens each device: A's shaper, B's, and the counter, in that
+    order.
+    """
 
     content: _Content
     arms: tuple[ArmDescription, ArmDescription]
@@ -140,6 +165,8 @@ class BenchFile:
     @property
     def names_code(self) -> bool:
         """Whether opening the devices loads code from a place that the file chooses."""
+        # A colon marks a lab's class, as in "file.py:Class". `sdk_path` leads to a vendor's
+        # library.
         sections = self.content.a.shaper, self.content.b.shaper, self.content.counter
         return any(
             ":" in keys["driver"] or "sdk_path" in keys.get("options", ()) for keys in sections
@@ -155,6 +182,8 @@ def _check_shared(a: dict[str, Any], b: dict[str, Any], path: str | Path) -> Non
             f"{path}: both arms name one WaveShaper, and each upload would erase the other arm's "
             "pump."
         )
+    # Arms share an SLM only if their options are equal. With different options the SLM is opened
+    # twice, so the options then have to name two different panels.
     if a["driver"] == "slm" and a["model"] == b["model"] and a.get("options") != b.get("options"):
         if a["model"] == "Hamamatsu":
             raise InputError(
@@ -197,6 +226,8 @@ def _opener(
 ) -> Callable[[], Any]:
     """Return a function that opens the device that a section's `keys` describe.
 
+    `built_in` is `_SHAPERS` or `_COUNTERS`, and `path` is that of the bench file.
+
     The keys of a built-in driver are checked now. A lab's class is loaded only when the function is
     called.
     """
@@ -228,16 +259,17 @@ def _load_lab_class(driver: str, path: str | Path) -> Any:
         if not location.endswith(".py"):
             return getattr(import_module(location), name)
         file = beside(path, location)
-        key = f"qpg_lab_{abs(hash((file, file.stat().st_mtime_ns)))}"
-        if key not in sys.modules:
-            spec = importlib.util.spec_from_file_location(key, file)
+        # The module's name depends on the file's time of change, so an edited file is a new module.
+        module_name = f"qpg_lab_{abs(hash((file, file.stat().st_mtime_ns)))}"
+        if module_name not in sys.modules:
+            spec = importlib.util.spec_from_file_location(module_name, file)
             assert spec and spec.loader
-            sys.modules[key] = importlib.util.module_from_spec(spec)
+            sys.modules[module_name] = importlib.util.module_from_spec(spec)
             try:
-                spec.loader.exec_module(sys.modules[key])
+                spec.loader.exec_module(sys.modules[module_name])
             except BaseException:
-                del sys.modules[key]
+                del sys.modules[module_name]
                 raise
-        return getattr(sys.modules[key], name)
+        return getattr(sys.modules[module_name], name)
     except Exception as error:  # a lab's code may raise anything
         raise InputError(f"Cannot load {driver}: {reason(error)}.") from None

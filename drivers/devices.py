@@ -36,10 +36,14 @@ class Shaper(Protocol):
 
 
 class Counter(Protocol):
-    """A coincidence counter with 1 or 4 `ports`, whose gate is a multiple of `resolution_s`.
+    """A coincidence counter, whose counting time is a multiple of `resolution_s`.
+
+    With `ports = 4`, it counts the converted and the transmitted port of A's gate against those of
+    B's. With `ports = 1`, it counts only the two converted ports, and gives -1 for the other three.
 
     An optional `simulated = True` marks every result as simulated. For gates with several outputs,
-    an optional `outputs = (A's, B's)` says that each `Reading` holds the table between them.
+    an optional `outputs = (A's number, B's number)` says that each `Reading` holds the coincidences
+    of every output of A with every one of B.
 
     >>> class MyCounter(Counter):
     ...     identity, ports, resolution_s = "My counter", 1, 0.001

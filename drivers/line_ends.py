@@ -7,7 +7,7 @@ from pyvisa.errors import VisaIOError
 from qpg_plugin.errors import InstrumentError
 
 _LONGEST_REPLY = 2**20  # bytes
-_LF_WAIT_MS = 200
+_LF_WAIT_MS = 200  # how long to wait for an LF after a CR
 
 
 def read_first_line(connection: Any) -> str:
@@ -17,12 +17,12 @@ def read_first_line(connection: Any) -> str:
         try:
             byte = connection.read_bytes(1)
         except VisaIOError:
-            if not line:
+            if not line:  # there was no answer at all
                 raise
             break
         if byte not in (b"\r", b"\n"):
             line += byte
-        elif line:  # an earlier connection may have left half a line end
+        elif line:  # a CR or LF before any text is skipped: an earlier connection may have left it
             ends_in_lf = byte == b"\n" or _lf_follows(connection)
             connection.read_termination = "\n" if ends_in_lf else "\r"
             return line.decode(connection.encoding)
@@ -35,7 +35,7 @@ def read_first_line(connection: Any) -> str:
 def _lf_follows(connection: Any) -> bool:
     """Return whether an LF follows the CR that was just read.
 
-    One that comes too late does no harm, since every reply is stripped.
+    An LF that comes too late does no harm, since white space is stripped from every reply.
     """
     timeout_ms, connection.timeout = connection.timeout, _LF_WAIT_MS
     try:

@@ -1,4 +1,9 @@
-"""The PyMeasure driver of a two-arm quantum pulse gate. docs/scpi.md lists the commands."""
+"""The PyMeasure driver of a two-arm quantum pulse gate. docs/scpi.md lists the commands.
+
+A setting of two modes is sent as the numbers of its gates. Any other ket is first stored in a
+numbered slot of the instrument's memory, and a setting then names the slots. The driver remembers
+which ket is in which slot, so that a ket need not be sent again.
+"""
 
 import re
 from collections import OrderedDict
@@ -17,13 +22,14 @@ from qpg_plugin.records.instrument import MAX_WINDOW_S, Profile
 from qpg_plugin.records.limits import check_dimension, within
 from qpg_plugin.records.tolerances import Tolerances
 
-_DATA_OUT_OF_RANGE = -222
+_DATA_OUT_OF_RANGE = -222  # an error code of SCPI
 _LONGEST_LINE = 4000  # characters, with room for the look at the error queue
 _TIMEOUT_MS = 65_000  # more than the longest window
 # For these commands, data out of range are the fault of the request and not of the instrument.
 _REQUESTS = ("CONF:", "KET:", "GATE1:KETS")
-# Commands after which the instrument takes no kets, and those that change the kets it holds.
+# After `CONF:DIM n` or `*RST`, the instrument takes no kets until they are allowed again.
 _ENDS_KETS = re.compile(r"(?i)\bDIM(ENSION)?\s+[^\s;]|\*RST")
+# `CONF:KETS` empties the memory, and `KET:DATA ...` overwrites a slot.
 _CHANGES_MEMORY = re.compile(r"(?i)\bKETS\s*(;|$)|\bDATA\s+[^\s;]")
 
 
@@ -93,23 +99,27 @@ class QuantumPulseGate(SCPIMixin, Instrument):
             "encoding": "latin-1",
         }
         super().__init__(adapter, name, **defaults | kwargs)
-        self._answer: str | None = None
+        self._answer: str | None = None  # the reply to the last `write`, until `read` fetches it
         address = str(getattr(self.adapter.connection, "resource_name", ""))
-        is_stream = address.endswith("SOCKET") or address.startswith("ASRL")
+        is_stream = address.endswith("SOCKET") or address.startswith("ASRL")  # TCP or serial
         line_end = self.adapter.connection.write_termination if is_stream else None
         self._knows_reply_end = not is_stream
         self._dialogue = Dialogue(super().write, self._read_line, line_end)
-        self._has_checksums = False
+        self._has_checksums = False  # once one count has come with a checksum, all have to
         self._slots: OrderedDict[Ket, int] = OrderedDict()  # the least recently used comes first
-        self._slot_count = 0
+        self._slot_count = 0  # the size of the memory; 0 until `allow_kets`
 
     def negotiate(self) -> None:
-        """Find out whether the controller takes several commands on a line. It changes nothing."""
+        """Find out whether the controller takes several commands on a line. No setting changes."""
         self._dialogue.negotiate()
         self.ask("SYST:SIM?")  # any other kind of instrument fails here
 
     def write(self, command: str, **kwargs: Any) -> None:
-        """Send a line and wait for its outcome. That also spares a write the wait for TCP's ACK."""
+        """Send a line, wait for its outcome, and raise if the instrument refuses it.
+
+        PyMeasure's properties and `ask` all come through here. If the line changes the memory of
+        kets, the driver forgets what the slots held.
+        """
         if _ENDS_KETS.search(command):
             self._slots.clear()
             self._slot_count = 0
@@ -121,6 +131,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         """Send a line, keep its reply for `read`, and raise if the instrument refuses it."""
         self._answer = None
         if command.upper().lstrip(":").startswith(("SYST:ERR", "SYSTEM:ERR")):
+            # The caller reads the error queue itself, so the entry is the answer and is not raised.
             self._answer = self._dialogue.exchange(command)
             return
         try:
@@ -138,14 +149,17 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         return answer
 
     def profile(self) -> Profile:
-        """Return what the instrument says about itself, for the present number of modes."""
+        """Return what the instrument says about itself, for the present number of modes.
+
+        The text after each `or` stands in for the reply of a controller that lacks that query.
+        """
         try:
             efficiency, crosstalk = _numbers(self._dialogue.optional("SYST:TOL?") or "0,0")
             outputs_a, outputs_b = map(
                 int, _numbers(self._dialogue.optional("SYST:OUTP?") or "1,1")
             )
             any_ket = bool(float(self._dialogue.optional("KET:COUN?") or 0))
-            mode = float(self._dialogue.optional("SYST:TOL:MODE?") or 0)
+            mode_tolerance = float(self._dialogue.optional("SYST:TOL:MODE?") or 0)
             configuration = unquoted(self._dialogue.optional("SYST:CONF?") or "")
             return Profile(
                 identity=decoded(self.ask("*IDN?")),
@@ -154,7 +168,9 @@ class QuantumPulseGate(SCPIMixin, Instrument):
                 switch_s=float(self._dialogue.optional("SYST:SWIT?") or 0),
                 resolution_s=float(self.ask("COUN:RES?")),
                 calibration=_calibration(_numbers(self._dialogue.optional("CAL:DATA?") or "0")),
-                tolerances=Tolerances(efficiency=efficiency, crosstalk=crosstalk, mode=mode),
+                tolerances=Tolerances(
+                    efficiency=efficiency, crosstalk=crosstalk, mode=mode_tolerance
+                ),
                 configuration=configuration,
                 outputs=(outputs_a, outputs_b) if any_ket else (1, 1),
                 any_ket=any_ket,
@@ -178,7 +194,11 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         self.write(f"SIM:SEED {seed},{stream},{clock_s}")
 
     def count(self, setting: AnySetting, seconds: float, tag: int = 0) -> CountReply:
-        """Set both gates, open the pumps and count. A `KetSetting` needs `allow_kets` first."""
+        """Set both gates, open the pumps and count. A `KetSetting` needs `allow_kets` first.
+
+        The reply has to repeat the `tag`, and to echo the numbers that set the gates. So the count
+        of another window cannot be taken for this one.
+        """
         echo: tuple[float, ...]
         if isinstance(setting, Setting):
             keyword, query = "MODE", "COUN"
@@ -186,6 +206,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
         else:
             keyword, query = "KETS", "TABL"
             echo = self._load_kets(setting.a + setting.b)
+        # A's numbers come first: its (m, n, c, phi), or one slot for each of its kets.
         gate_a, gate_b = number_list(echo[: len(setting.a)]), number_list(echo[len(setting.a) :])
         answer = self.ask(
             f"GATE1:{keyword} {gate_a};:GATE2:{keyword} {gate_b};"
@@ -219,7 +240,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
                 f"The instrument holds {self._slot_count} kets, not {len(kets)}. Any ket needs "
                 "allow_kets() first."
             )
-        for ket in kets:
+        for ket in kets:  # mark these as just used, so that none of them has to make room below
             if ket in self._slots:
                 self._slots.move_to_end(ket)
         commands = []
@@ -231,7 +252,7 @@ class QuantumPulseGate(SCPIMixin, Instrument):
             for line in _packed_lines(commands):
                 self._send(line)
         except BaseException:
-            self._slots.clear()  # nobody knows what they hold now
+            self._slots.clear()  # it is not known which of the kets arrived
             raise
         return tuple(self._slots[ket] for ket in kets)
 
@@ -257,6 +278,7 @@ def _packed_lines(commands: list[str]) -> list[str]:
         if not lines or len(lines[-1]) + len(command) > _LONGEST_LINE:
             lines.append("")
         lines[-1] += f";{command}"
+    # Every command was added with ";:" in front, which the first of a line does not need.
     return [line.removeprefix(";:") for line in lines]
 
 
@@ -265,7 +287,10 @@ def _numbers(reply: str) -> list[float]:
 
 
 def _calibration(numbers: list[float]) -> Calibration | None:
-    """Return the calibration in a reply to `CAL:DATA?`, where a single 0 means none."""
+    """Return the calibration in a reply to `CAL:DATA?`, or None if that is a single 0.
+
+    The last number says how many modes the calibration holds for, where 0 means any.
+    """
     if numbers == [0]:
         return None
     *values, dimension = numbers

@@ -1,4 +1,9 @@
-"""The replies to `MEASure`, as the server writes them and the driver checks them."""
+"""The replies to `MEASure`, as the server writes them and the driver checks them.
+
+A reply repeats the query's tag, a number that the client chose for the counting window. It also has
+an echo of the setting: the (m, n, c, phi) of both gates, each of which selects the mode
+`c|m> + sqrt(1 - c^2) exp(i phi)|n>`, or else the numbers of the memory slots that hold their kets.
+"""
 
 import math
 import zlib
@@ -17,7 +22,7 @@ from qpg_plugin.records.limits import MAX_COUNT
 _ECHO_ROUNDING = 2e-5
 _LEAST_ECHO_SCALE = 5
 _PHASES = slice(3, None, 4)  # their places in the (m, n, c, phi) of two gates
-_PORT_PAIRS = 4  # the coincidences cc, ct, tc and tt of gates with one output each
+_PORT_PAIRS = 4  # with one output each: A's converted or transmitted port with either of B's
 
 
 class CountReply(NamedTuple):
@@ -63,7 +68,8 @@ class CountReply(NamedTuple):
             expected = Expected(int(float(tag)), Setting.of(a, b), echo)
         except (ValueError, OverflowError):
             raise InstrumentError(f"The reply {text[:60]!a} is garbled or overflowed.") from None
-        return expected.decode(text, needs_checksum=True)[0]
+        reply, _has_checksum = expected.decode(text, needs_checksum=True)
+        return reply
 
 
 class Expected(NamedTuple):
@@ -80,9 +86,9 @@ class Expected(NamedTuple):
         """
         outputs_a, outputs_b = (1, 1) if isinstance(self.setting, Setting) else self.setting.shape
         output_pairs = outputs_a * outputs_b
-        cells = output_pairs if output_pairs > 1 else _PORT_PAIRS
+        coincidences = output_pairs if output_pairs > 1 else _PORT_PAIRS
         first_count = len(self.echo) + 3  # after the tag, the echo, the seconds and the clock
-        size = first_count + cells + outputs_a + outputs_b  # without the checksum
+        size = first_count + coincidences + outputs_a + outputs_b  # without the checksum
         words = text.split(",")
         has_checksum = len(words) == size + 1
         if not has_checksum and (needs_checksum or len(words) != size):
@@ -94,15 +100,16 @@ class Expected(NamedTuple):
             numbers = list(map(float, words))
             if has_checksum and not _is_checksum(words[size], text.rpartition(",")[0]):
                 raise ValueError("the checksum is wrong")
-            _, *echo, seconds, clock_s = numbers[:first_count]
+            _tag, *echo, seconds, clock_s = numbers[:first_count]
             if not (0 < seconds < math.inf and math.isfinite(clock_s)):
                 raise ValueError("a time is impossible")
             counts = _whole_counts(numbers[first_count:size], required=output_pairs)
         except (ValueError, OverflowError):
             raise InstrumentError(f"The reply {text[:60]!a} is garbled or overflowed.") from None
-        if not _is_written(self.tag, words[0]) or not self._is_echo(echo):
+        if not _spells(self.tag, words[0]) or not self._is_echo(echo):
             raise InstrumentError("The reply belongs to another counting window.")
-        reading = Reading(seconds, clicks=tuple(counts[:cells]), singles=tuple(counts[cells:]))
+        clicks, singles = tuple(counts[:coincidences]), tuple(counts[coincidences:])
+        reading = Reading(seconds, clicks, singles)
         return CountReply(self.tag, self.setting, clock_s, reading), has_checksum
 
     def _is_echo(self, echo: list[float]) -> bool:
@@ -116,7 +123,7 @@ class Expected(NamedTuple):
         if not isinstance(self.setting, Setting):
             return False
         errors = np.subtract(echo, self.echo)
-        errors[_PHASES] = (errors[_PHASES] + math.pi) % math.tau - math.pi
+        errors[_PHASES] = (errors[_PHASES] + math.pi) % math.tau - math.pi  # into -pi to pi
         scale = max(*map(abs, self.echo[_PHASES]), _LEAST_ECHO_SCALE)
         return bool((abs(errors) <= _ECHO_ROUNDING * scale).all())
 
@@ -142,17 +149,17 @@ def number_list(numbers: tuple[float, ...] | list[float]) -> str:
 def _is_checksum(word: str, body: str) -> bool:
     """Return whether `word` is the CRC-32 of `body`, as an unsigned or a signed number."""
     crc = zlib.crc32(body.encode("latin-1", "replace"))
-    return _is_written(crc, word) or _is_written(crc - 2**32, word)
+    return _spells(crc, word) or _spells(crc - 2**32, word)
 
 
-def _is_written(number: int, word: str) -> bool:
+def _spells(number: int, word: str) -> bool:
     """Return whether `word` is this whole number.
 
     A word with an exponent may be rounded to the digits that it shows, but to no fewer than six.
     """
     mantissa, _, exponent = word.lower().strip().partition("e")
-    step = 0.0
+    step = 0.0  # the value of the last digit, if the word may be rounded
     if exponent:
-        decimals = max(len(mantissa.partition(".")[2]), 5)
+        decimals = max(len(mantissa.partition(".")[2]), 5)  # six digits are one and five decimals
         step = 10.0 ** (int(exponent) - decimals)
     return abs(float(word) - number) <= step / 2

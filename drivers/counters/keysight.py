@@ -1,4 +1,8 @@
-"""A Keysight 53220A or 53230A, totalizing the output of an external AND gate."""
+"""A Keysight 53220A or 53230A, totalizing the output of an external AND gate.
+
+Everywhere else in this file, a gate is the counter's counting time. The counter gives up a reading
+after a timeout of its own, so that timeout has to be raised for a long gate, and put back later.
+"""
 
 import math
 from typing import Annotated, Any, Literal
@@ -11,11 +15,14 @@ from qpg_plugin.records.instrument import MAX_WINDOW_S, Reading
 from qpg_plugin.records.limits import MAX_COUNT
 from qpg_plugin.records.record import Record
 
-_SPARE_S = 2.0  # by which a raised timeout exceeds the longest gate
+_SPARE_S = 2.0  # a raised timeout exceeds the longest gate by this much
 _LEAST_SPARE_S = 0.2  # a timeout that exceeds the gate by less than this is raised
 
 _original_timeouts_s: dict[str | None, float] = {}
-"""Each counter's timeout before it was changed. It outlives a connection that fails."""
+"""Each counter's timeout before it was changed, by VISA address.
+
+It is kept outside the driver, so that a new connection can put it back if the first one fails.
+"""
 
 
 class Keysight53220A(SCPIMixin, Instrument):
@@ -36,7 +43,7 @@ class Keysight53220A(SCPIMixin, Instrument):
         defaults = {"read_termination": "\n", "write_termination": "\n"}
         super().__init__(adapter, name, **defaults | kwargs)
         self._address = getattr(self.adapter.connection, "resource_name", None)
-        self._timeout_s: float | None = None
+        self._timeout_s: float | None = None  # the counter's present timeout, once it has been read
 
     measurement_timeout_s = Instrument.control(
         "SYST:TIM?",
@@ -52,9 +59,11 @@ class Keysight53220A(SCPIMixin, Instrument):
         A long gate raises `measurement_timeout_s`, and `shutdown` puts that back.
         """
         self._timeout_s = self._timeout_s or float(self.measurement_timeout_s)
-        if seconds + _LEAST_SPARE_S > self._timeout_s:  # seldom, to spare its non-volatile memory
+        if seconds + _LEAST_SPARE_S > self._timeout_s:
+            # Raise it far enough for any gate, since each change wears the non-volatile memory.
             _original_timeouts_s.setdefault(self._address, self._timeout_s)
             self._timeout_s = self.measurement_timeout_s = max(seconds, MAX_WINDOW_S) + _SPARE_S
+        # Totalize for this time, with DC coupling, the 5 V range, and a trigger on rising edges.
         outcome = self.ask(
             f"CONF:TOT:TIM {seconds:.6f},(@{channel});:INP{channel}:IMP {impedance_ohm};COUP DC;"
             f"RANG 5;SLOP POS;LEV {level_v:g};:SYST:ERR?"
@@ -69,7 +78,7 @@ class Keysight53220A(SCPIMixin, Instrument):
         return int(total)
 
     def shutdown(self) -> None:
-        """Put the counter's own timeout back."""
+        """Put the counter's original timeout back, and forget it once the counter confirms that."""
         if (before := _original_timeouts_s.get(self._address)) is not None:
             self.measurement_timeout_s, self._timeout_s = before, None
             if math.isclose(self.measurement_timeout_s, before, rel_tol=1e-4):
@@ -88,7 +97,11 @@ class KeysightOptions(Record):
 
 
 class KeysightCounter:
-    """The Keysight as a bench's counter. It has one port pair, so normalization is `diagonal`."""
+    """The Keysight as a bench's counter.
+
+    It counts only the coincidences of the two converted ports. So a run has to use the
+    normalization `diagonal`, which takes the trace from the sum of the populations.
+    """
 
     ports = 1
     resolution_s = 1e-4
@@ -105,7 +118,7 @@ class KeysightCounter:
             raise
 
     def count(self, seconds: float) -> Reading:
-        """Count the coincidences of the converted ports."""
+        """Count the coincidences of the converted ports. The other port pairs are given as -1."""
         options, seconds = self._options, round(seconds, 4)
         self._device.adapter.connection.timeout = 1000 * (seconds + options.timeout_s)
         self._device.configure_totalize(

@@ -1,8 +1,14 @@
 """A Swabian Instruments Time Tagger, through the vendor's package. Its times are picoseconds.
 
-A fast laser's clock has more ticks than a tagger can transfer. The conditional filter passes only
-the tick after each photon, and the driver moves that tick back by whole periods to open the gates.
-All delays are made on the computer, behind the filter, so every model passes the same tick.
+A tag is the time of one click. Several outputs of a pulse gate may share a detector, and be told
+apart by when they arrive after a tick of the laser's clock. In this file, a gate is such an
+interval of arrival times. Gates, delays and coincidences are virtual channels, which the vendor's
+software computes from the tags.
+
+A fast laser's clock has more ticks than a tagger can transfer. The tagger's conditional filter then
+passes only the tick after each photon. That tick comes too late to open the photon's gate, so the
+driver gives the clock a negative delay. All delays are made on the computer, behind the filter, so
+they do not change which tick is passed, on any model of tagger.
 """
 
 import math
@@ -21,14 +27,14 @@ from qpg_plugin.records.instrument import Reading
 __all__ = ["SwabianCounter", "SwabianOptions"]
 
 _SPARE_MS = 5000  # tags can reach the computer seconds late
-_MOST_CHANNELS = 64  # different ones that one `Coincidences` takes
-_MOST_TAGS = 2_000_000  # that one recording keeps
-_LEVEL_STEP_V = 0.01  # more than a trigger level is rounded by
+_MOST_CHANNELS = 64  # one `Coincidences` object takes no more different channels than this
+_MOST_TAGS = 2_000_000  # one recording keeps no more tags than this
+_LEVEL_STEP_V = 0.01  # the tagger rounds a trigger level by less than this
 _DURATION_TOLERANCE = 0.01  # the share by which a window may differ from what was asked for
-_CLOCK_DIVIDERS = (100, 1)  # for timing a fast clock, and then a slow one
-_CLOCK_WINDOW_S = 0.1  # for which the clock is timed
+_CLOCK_DIVIDERS = (100, 1)  # keep every 100th tick to time a fast clock, or all for a slow one
+_CLOCK_WINDOW_S = 0.1  # the clock is timed for this long
 _FILTER_BELOW_PS = 1e6  # a clock with a longer period is transferred whole
-_FEWEST_TICKS = 50  # that a window must expect before their lack means anything
+_FEWEST_TICKS = 50  # a window that expects no more ticks cannot show that the clock dropped out
 
 
 class SwabianCounter:
@@ -45,17 +51,21 @@ class SwabianCounter:
         self.options, self.identity = options, f"Swabian Time Tagger {options.serial}"
         self.ports = 4 if len(options.channels) == 4 else 1
         self.outputs = (1, 1) if options.channels else tuple(map(len, options.arms))
-        self.period_ps, self._clock_lead_ps = math.inf, 0
+        self.period_ps = math.inf
+        self._clock_lead_ps = 0  # the clock's tags are moved this much earlier
         self._virtual: list[Any] = []  # a virtual channel exists only as long as its object
+        # The clock's channel, and then those of the gated detectors. It is empty if none is gated.
         self._clock_and_triggers: list[int] = []
         try:
             self._set_inputs()
             if options.gated and options.clock_channel is not None:
                 self._set_clock(options.clock_channel)
             a, b = ([self._aligned(detector) for detector in arm] for arm in options.arms)
-            singles = a[: self.outputs[0]] + b[: self.outputs[1]]
+            outputs_a, outputs_b = self.outputs
+            singles = a[:outputs_a] + b[:outputs_b]  # this leaves out any transmitted port
             pairs = self._coincidences([[of_a, of_b] for of_a in a for of_b in b])
-            self._sections = np.cumsum([len(singles), len(pairs)])
+            # One measurement counts all three lists. `count` splits its totals here.
+            self._split_at = np.cumsum([len(singles), len(pairs)])
             self._rates = self._api.Countrate(
                 self._tagger, [*singles, *pairs, *self._clock_and_triggers]
             )
@@ -64,16 +74,19 @@ class SwabianCounter:
             raise
 
     def count(self, seconds: float) -> Reading:
-        """Count once. A window during which tags were lost is an error."""
+        """Count once. It is an error if tags were lost, or if the clock dropped out."""
         counted_s = self._measure(self._rates, seconds)
-        totals = np.split(np.asarray(self._rates.getCountsTotal()), self._sections)
+        totals = np.split(np.asarray(self._rates.getCountsTotal()), self._split_at)
         singles, pairs, clock_and_triggers = (tuple(part.tolist()) for part in totals)
         if clock_and_triggers:
             ticks, *photons = clock_and_triggers
+            # The filter passes about one tick for each photon, but no more than the clock makes.
             expected = min(sum(photons), counted_s * 1e12 / self.period_ps)
             if expected > _FEWEST_TICKS and ticks < expected / 2:
                 raise InstrumentError("the laser's clock dropped out; check the mode locking")
-        return Reading(counted_s, pairs if len(pairs) > 1 else (*pairs, -1, -1, -1), singles)
+        if len(pairs) == 1:  # -1 marks the three pairs with a transmitted port as not counted
+            pairs = (*pairs, -1, -1, -1)
+        return Reading(counted_s, pairs, singles)
 
     def record(self, seconds: float) -> dict[int, Array]:
         """Record for `seconds`, and return the times of each input's tags, by channel.
@@ -84,7 +97,8 @@ class SwabianCounter:
         detectors = [detector.channel for arm in self.options.arms for detector in arm]
         tags = self._tags(sorted({*detectors, *self._clock_and_triggers}), seconds)
         if self._clock_and_triggers:
-            tags[self._clock_and_triggers[0]] += self._clock_lead_ps
+            clock = self._clock_and_triggers[0]
+            tags[clock] += self._clock_lead_ps  # undo the lead that `_set_clock` gave it
         return tags
 
     def close(self) -> None:
@@ -138,7 +152,11 @@ class SwabianCounter:
             )
 
     def _set_clock(self, clock: int) -> None:
-        """Filter a fast clock, and make it so early that every gate opens after its tick."""
+        """Measure the clock's period, filter the clock if it is fast, and move its tags earlier.
+
+        A gate's edges are delayed copies of a tick. So the tags are moved until the earliest photon
+        is due a whole gate width after its tick, which makes all those delays positive.
+        """
         gated, width_ps = self.options.gated, self.options.arrival_width_ps
         self.period_ps = self._clock_period_ps(clock)
         _check_gates_fit(gated, width_ps, self.period_ps)
@@ -146,7 +164,8 @@ class SwabianCounter:
         if self.period_ps < _FILTER_BELOW_PS:
             self._tagger.setConditionalFilter(trigger=triggers, filtered=[clock])
         self._clock_and_triggers = [clock, *triggers]
-        self._clock_lead_ps = width_ps - min(min(self._after_tick_ps(output)) for output in gated)
+        earliest_ps = min(min(self._after_tick_ps(output)) for output in gated)
+        self._clock_lead_ps = width_ps - earliest_ps
         self._set_delay(clock, self.options.delays[clock] - self._clock_lead_ps)
 
     def _clock_period_ps(self, clock: int) -> float:
@@ -155,7 +174,7 @@ class SwabianCounter:
             self._tagger.setEventDivider(clock, divider)
             gaps = np.diff(self._tags([clock], _CLOCK_WINDOW_S)[clock])
             self._tagger.setEventDivider(clock, 1)
-            if len(gaps) > 1:
+            if len(gaps) > 1:  # with fewer, the clock is too slow for this divider
                 period_ps = float(gaps.mean() / divider)
                 if np.ptp(gaps) < period_ps / 2:  # no tick is missing, and none is extra
                     return period_ps
@@ -165,13 +184,16 @@ class SwabianCounter:
         )
 
     def _after_tick_ps(self, detector: Detector) -> list[int]:
-        """Return when an output's photons arrive, from the clock tag that reaches the computer.
+        """Return the time from the transferred tick to an output's photons, which may be negative.
 
-        The filter passes the tick that follows the photon at the sockets. Where a gate lies across
-        a tick, its early and its late photons pass different ones, so there are two answers.
+        `arrival_ps` counts from tick 0, that of the pulse that made the photon. The filter passes
+        the first tick after the photon at the tagger's sockets, that is, without the delays. For a
+        photon at the time t there, this is tick n = floor(t / period) + 1, and the answer is
+        `arrival_ps - n * period`. If a tick lies within a gate width of t, early and late photons
+        may pass different ticks, so there is an answer for each.
         """
         assert detector.arrival_ps is not None and self.options.clock_channel is not None
-        if self.period_ps >= _FILTER_BELOW_PS:
+        if self.period_ps >= _FILTER_BELOW_PS:  # there is no filter, so tick 0 itself arrives
             return [detector.arrival_ps]
         delays, width_ps = self.options.delays, self.options.arrival_width_ps
         at_sockets_ps = (
@@ -193,8 +215,9 @@ class SwabianCounter:
 
     def _gate_edge(self, detector: Detector, edge_ps: int) -> int:
         """Return a channel that clicks `edge_ps` after this output's photons are due."""
+        clock = self._clock_and_triggers[0]
         ticks = [
-            self._delayed(self._clock_and_triggers[0], self._clock_lead_ps + time_ps + edge_ps)
+            self._delayed(clock, self._clock_lead_ps + time_ps + edge_ps)
             for time_ps in self._after_tick_ps(detector)
         ]
         return self._kept(self._api.Combiner(self._tagger, ticks)) if len(ticks) > 1 else ticks[0]
@@ -222,7 +245,10 @@ class SwabianCounter:
 
 
 def _check_gates_fit(gated: list[Detector], width_ps: int, period_ps: float) -> None:
-    """Refuse gates that would take in the photons of another output's other pulse."""
+    """Refuse gates that overlap once they repeat with every pulse of the laser.
+
+    On a shared channel, a gate would then take in another output's photons from another pulse.
+    """
     if width_ps >= period_ps:
         raise InputError(f"arrival_width_ps must be below the laser's period, {period_ps:.0f} ps.")
     for one, other in combinations(gated, 2):

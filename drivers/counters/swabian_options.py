@@ -26,13 +26,19 @@ class Detector(NamedTuple):
 class SwabianOptions(Record):
     """The keys of a Time Tagger in a bench file.
 
-    `channels` are the converted ports of A and B and then, if there are any, the transmitted.
+    `channels` lists A's converted port and B's, and then A's transmitted port and B's if those are
+    counted. `window_ps` is the largest time between two clicks that coincide.
 
-    For gates with several outputs, `channels_a` and `channels_b` take their place. An arm has a
-    channel for each output, or one channel and, in `arrivals_ps_a` or `arrivals_ps_b`, the time
-    after the `clock_channel` at which each output's photons arrive. An arm with a channel for each
-    output may give those times too. All outputs that have a time are delayed to the latest one, at
-    which those without are taken to arrive. Arrival times include `delays_ps`.
+    For gates with several outputs, `channels_a` and `channels_b` take the place of `channels`.
+    `arrivals_ps_a` and `arrivals_ps_b` say how long after a tick on the `clock_channel` each
+    output's photons arrive, including `delays_ps`. An arm is wired in one of two ways:
+
+    - Each output has its own channel. The arrival times are then optional.
+    - All outputs share one channel. A click then belongs to the output whose arrival time is within
+      half of `arrival_width_ps` of it.
+
+    Every output with an arrival time is delayed to the latest of those times, so that the photons
+    of a pair coincide. An output without one is taken to arrive at that latest time.
 
     The serial number is required, because an empty one would take any tagger that is attached.
     """
@@ -58,6 +64,7 @@ class SwabianOptions(Record):
     @property
     def arms(self) -> tuple[tuple[Detector, ...], tuple[Detector, ...]]:
         """The outputs of A and of B, or else each arm's converted port and its transmitted one."""
+        # In `channels`, the ports of A and of B take turns.
         return (
             _detectors(self.channels_a or self.channels[0::2], self.arrivals_ps_a),
             _detectors(self.channels_b or self.channels[1::2], self.arrivals_ps_b),
@@ -91,7 +98,8 @@ class SwabianOptions(Record):
         return dict.fromkeys(self.inputs, values)
 
     @model_validator(mode="after")
-    def _one_for_each_channel(self) -> Self:
+    def _check_wiring(self) -> Self:
+        """Refuse channels, levels, delays and arrival times that do not fit together."""
         size, arms = len(self.inputs), (self.channels_a, self.channels_b)
         names_outputs = all(arms) and not self.channels
         names_ports = not any(arms) and len(self.channels) in (2, 4)
@@ -105,7 +113,8 @@ class SwabianOptions(Record):
         for channels, times in zip(arms, (self.arrivals_ps_a, self.arrivals_ps_b), strict=True):
             if times and len(channels) not in (1, len(times)):
                 raise ValueError("Arrival times need one channel, or one for each time")
-            if not times or len(channels) > 1:
+            is_gated = bool(times) and len(channels) == 1
+            if not is_gated:
                 continue
             if self.clock_channel is None or not self.arrival_width_ps:
                 raise ValueError(

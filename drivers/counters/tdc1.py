@@ -54,7 +54,7 @@ class TDC1(Instrument):
 
     threshold_v = Instrument.setting(
         "%s",
-        """Set the voltage that a pulse has to pass, in place of `level`. Below 0, it falls.""",
+        """Set the trigger voltage, in place of `level`. It is below 0 for negative pulses.""",
         validator=strict_range,
         values=(-_MAX_THRESHOLD_V, _MAX_THRESHOLD_V),
         set_process=lambda volts: f"{'NEG' if volts < 0 else 'POS'} {volts:g}",
@@ -91,7 +91,8 @@ class Tdc1Options(Record):
 class Tdc1Counter:
     """The TDC1 as a bench's counter.
 
-    The counting time is read back before every count, which also exposes a late reply.
+    The counting time is read back before every count. That also exposes a late reply to an earlier
+    count, which would arrive in its place.
     """
 
     resolution_s = 1e-3
@@ -114,13 +115,17 @@ class Tdc1Counter:
             raise
 
     def count(self, seconds: float) -> Reading:
-        """Count all four port pairs at once."""
+        """Count the port pairs cc, ct, tc and tt at once; c is converted, t transmitted, A first.
+
+        With `ports = 1`, the last three are given as -1, which means not counted.
+        """
         gate_ms = round(seconds * 1000)
         self._device.adapter.connection.timeout = gate_ms + 1000 * self._timeout_s
         self._device.gate_ms = gate_ms
         if self._device.gate_ms != gate_ms:
             raise InstrumentError(f"it did not accept a counting time of {gate_ms} ms")
         singles_a, _, singles_b, _, cc, ct, tc, tt = self._device.count_pairs()
+        # Each coincidence needs a click on both inputs. The factor 2 is a wide margin on that.
         if max(cc, ct) > 2 * singles_a or max(cc, tc) > 2 * singles_b:
             raise InstrumentError("it counted far more pairs than singles")
         clicks = (cc, ct, tc, tt) if self.ports == 4 else (cc, -1, -1, -1)

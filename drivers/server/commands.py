@@ -1,4 +1,9 @@
-"""The pulse-gate command set of docs/scpi.md, carried out on a simulator or a bench."""
+"""The pulse-gate command set of docs/scpi.md, carried out on a simulator or a bench.
+
+A gate is set in one of two ways. `GATE:MODE m,n,c,phi` selects a superposition of two modes.
+`GATE:KETS` gives each of its outputs any ket, from the numbered slots of a memory. "The output" in
+the singular is SCPI's `OUTPut`: the switch that lets the pumps reach the gates.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +29,9 @@ from qpg_plugin.records.instrument import MAX_WINDOW_S, Backend, Profile
 from qpg_plugin.records.limits import MAX_SEED, check_dimension, whole, within
 from qpg_plugin.simulation.simulator import Simulator
 
-_UNKNOWN = (-1, -1, -1, -1)  # equal to no pair of gates, so the next ones are surely sent
+# The value of `_applied` while the backend's state is not known. It equals no pair of gates, so the
+# next pair is sure to be sent.
+_UNKNOWN = (-1, -1, -1, -1)
 _KET_SLOTS = 8192  # the kets that the memory holds
 _MAX_TAG = 2**53  # a float holds every whole number up to here
 _MAX_CLOCK_S = 1e12
@@ -39,7 +46,8 @@ class CommandSet:
 
     def __init__(self, backend: Backend, log: Callable[[CountReply], None] | None = None) -> None:
         self._backend, self._log = backend, log
-        self._dimension = 0
+        self._dimension = 0  # until the backend has been configured
+        # The gates that the backend has now, where None is a blocked pump.
         self._applied: tuple[object, ...] = (None, None)
         self._reset()
         self._profile: Profile = backend.profile()
@@ -59,6 +67,7 @@ class CommandSet:
 
     def _add_commands(self) -> None:
         add = self.interpreter.add
+        # The identity is one line of ASCII, without its quotes or a ";", which separates replies.
         add("*IDN?", lambda: quoted(self._profile.identity)[1:-1].replace(";", " "))
         add("*RST", self._reset)
         add("*WAI", self._settle)
@@ -92,6 +101,7 @@ class CommandSet:
         add("SYSTem:OUTPuts?", lambda: number_list(self._profile.outputs))
         add("KET:COUNt?", lambda: _KET_SLOTS)
         add("CONFigure:KETS", self._allow_kets)
+        # A final `...` gives all the remaining values to the parser before it.
         add("KET:DATA", self._store_ket, integer, reals, ...)
         for arm in (0, 1):
             add(f"GATE{arm + 1}:KETS", partial(self._set_kets, arm), integers, ...)
@@ -100,8 +110,8 @@ class CommandSet:
 
     def _reset(self) -> None:
         self._gates: list[Selection] = [Gate.mode(0), Gate.mode(0)]
-        self._slots: list[tuple[int, ...]] = [(), ()]
-        self._kets: dict[int, Ket] | None = None
+        self._slots: list[tuple[int, ...]] = [(), ()]  # where each gate's kets came from
+        self._kets: dict[int, Ket] | None = None  # the memory; None until kets are allowed
         self._output, self._seconds = False, 1.0
 
     def _configure(self, dimension: int) -> None:
@@ -150,9 +160,10 @@ class CommandSet:
         if len(parts) != 2 * self._dimension:
             raise InputError(f"A ket needs {2 * self._dimension} numbers, not {len(parts)}.")
         memory[whole("The slot", slot, 0, _KET_SLOTS - 1)] = Ket(np.array(parts).view(complex))
+        # A reply names only the slots, so a gate that uses this slot has to take the new ket.
         for arm, gate in enumerate(self._gates):
             if not isinstance(gate, Gate) and slot in self._slots[arm]:
-                self._set_kets(arm, self._slots[arm])  # a count is filed under its slots
+                self._set_kets(arm, self._slots[arm])
 
     def _set_kets(self, arm: int, slots: tuple[int, ...]) -> None:
         """Give a gate the kets in these slots, one for each output that is to be used."""
@@ -183,11 +194,14 @@ class CommandSet:
         self._output = on
 
     def _set_time(self, seconds: float) -> None:
-        shortest = self._profile.resolution_s * (1 - 1e-9)
+        shortest = self._profile.resolution_s * (1 - 1e-9)  # with a margin for rounding
         self._seconds = within("The counting time", seconds, shortest, MAX_WINDOW_S)
 
     def _count(self, tag: int, kind: type = Gate) -> str:
-        """Count one window, log it, and return the reply. `kind` is as in `_echo`."""
+        """Count one window, log it, and return the reply.
+
+        The reply repeats the client's `tag` and the setting. `kind` is as in `_echo`.
+        """
         if self.interpreter.failed:
             raise ScpiError(SETTINGS_CONFLICT, "an earlier command on this line failed")
         if not self._output:
@@ -204,6 +218,7 @@ class CommandSet:
         return reply.encode(echo)
 
     def _reseed(self, seed: int, stream: int, clock_s: float) -> None:
+        """Restart a simulator's random numbers and set its clock. A bench ignores this."""
         seed, stream = (whole("A seed", number, 0, MAX_SEED) for number in (seed, stream))
         if isinstance(self._backend, Simulator):
             self._backend.reseed(seed, stream, within("The clock", clock_s, 0, _MAX_CLOCK_S))

@@ -67,9 +67,11 @@ def serve_backend(
 
 
 def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
-    """Create or take up a counts table, and return a function that adds a window to it.
+    """Create a counts table, or continue an existing one, and return a function that adds to it.
 
-    Windows with any ket go to a second table, NAME.kets.csv, with a row for each pair of outputs.
+    The function adds a row for each counting window, with the coincidences of the converted ports.
+    Windows whose setting is not of two modes, but of any kets, go to a second table, NAME.kets.csv.
+    That has a row for each pair of outputs.
     """
 
     def append(table: Path, line: str) -> None:
@@ -79,12 +81,15 @@ def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
     def log(reply: CountReply) -> None:
         reading, simulated = reply.reading, int(backend.simulated)
         if isinstance(reply.setting, Setting):
-            numbers = (*reply.setting, reading.seconds, reading.clicks[0], reply.tag, simulated)
+            both_converted = reading.clicks[0]
+            numbers = (*reply.setting, reading.seconds, both_converted, reply.tag, simulated)
             append(path, ",".join(map(str, numbers)) + "\n")
             return
+        # A single pair of outputs also has the counts of transmitted ports, which zip drops.
+        ket_pairs = product(reply.setting.a, reply.setting.b)
         rows = (
-            (*kets, reading.seconds, clicks, reply.tag, simulated)
-            for kets, clicks in zip(product(*reply.setting), reading.clicks, strict=False)
+            (ket_a, ket_b, reading.seconds, clicks, reply.tag, simulated)
+            for (ket_a, ket_b), clicks in zip(ket_pairs, reading.clicks, strict=False)
         )
         ket_table = path.with_suffix(".kets.csv")
         header, _, lines = csv_text(_KET_LOG_COLUMNS, rows).partition("\n")
@@ -92,7 +97,7 @@ def _table_log(path: Path, backend: Backend) -> Callable[[CountReply], None]:
 
     if path.exists() and not starts_with(path, _LOG_HEADER.encode()):
         raise InputError(f"{path} exists and is not a log of qpg serve. Choose another name.")
-    try:
+    try:  # appending nothing to an existing file shows whether it can be written
         append(path, "" if path.exists() else _LOG_HEADER)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {reason(error)}.") from None

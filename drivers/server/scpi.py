@@ -27,6 +27,7 @@ INPUT_BUFFER_OVERRUN = -363
 
 _QUEUE_DEPTH = 20
 _MAX_MESSAGE_CHARACTERS = 255
+_MAX_EXACT_DIGITS = 19  # enough for any signed 64-bit integer
 _MESSAGES = {
     INVALID_CHARACTER: "Invalid character",
     SYNTAX_ERROR: "Syntax error",
@@ -49,13 +50,14 @@ _EVENT_BITS = {1: 32, 2: 16, 3: 8}  # a command, execution or device error, by t
 _ERROR_QUEUED = 4
 _EVENT_SUMMARY = 32
 _SERVICE_REQUEST = 64
-# One keyword of a header: an opening bracket, its short form, the rest of it, and a number.
+# A header is the name of a command, such as OUTPut[:STATe] or GATE1:MODE. This matches one of its
+# keywords. The groups are a "[" if it is optional, its short form, the rest of it, and its number.
 _KEYWORD = re.compile(r"(\[?):?(\*?[A-Z]+)([a-z]*)(\d*)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
 
 class ScpiError(Exception):
-    """An entry of the error queue."""
+    """An entry of the error queue. `str(error)` is its text on the wire: code,"message;detail"."""
 
     def __init__(self, code: int, detail: str = "") -> None:
         message = f"{_MESSAGES[code]};{detail}" if detail else _MESSAGES[code]
@@ -84,7 +86,7 @@ def reals(text: str) -> list[float]:
         values = list(map(float, text.split(",")))
     except ValueError:
         raise ScpiError(DATA_TYPE_ERROR, "expected numbers") from None
-    if not math.isfinite(sum(values)):
+    if not math.isfinite(sum(values)):  # any NaN or infinity carries over into the sum
         raise ScpiError(DATA_OUT_OF_RANGE)
     return values
 
@@ -96,7 +98,7 @@ def integers(text: str) -> tuple[int, ...]:
 
 def integer(text: str) -> int:
     """Parse a whole number. Plain digits do not pass through a float, which would round them."""
-    if text.isdigit() and len(text) < 20:
+    if text.isdigit() and len(text) <= _MAX_EXACT_DIGITS:
         return int(text)
     if not (value := real(text)).is_integer():
         raise ScpiError(DATA_TYPE_ERROR, "expected a whole number")
@@ -111,8 +113,12 @@ def boolean(text: str) -> bool:
 
 
 def _spellings(header: str) -> list[str]:
-    """Return every way to send a header, in capitals. A keyword's number may be left out if 1."""
-    choices = []
+    """Return every way to send a header, in capitals.
+
+    Each keyword may be short or long, an optional one may be left out, and so may a number 1. So
+    `OUTPut[:STATe]` gives OUTP, OUTPUT, OUTP:STAT, OUTP:STATE, OUTPUT:STAT and OUTPUT:STATE.
+    """
+    choices = []  # for each keyword, the set of its forms
     for optional, short, rest, suffix in _KEYWORD.findall(header):
         suffixes = {suffix, ""} if suffix == "1" else {suffix}
         forms = {form + end for form in (short, short + rest.upper()) for end in suffixes}
@@ -130,8 +136,8 @@ class Interpreter:
         self.failed = False
         self._commands: dict[str, tuple[Handler, tuple[Any, ...]]] = {}
         self._errors: deque[str] = deque()
-        self._events = _POWER_ON
-        self._masks = {"*ESE": 0, "*SRE": 0}
+        self._events = _POWER_ON  # the event status register
+        self._masks = {"*ESE": 0, "*SRE": 0}  # which events, and which status bits, are enabled
         self.add("SYSTem:ERRor[:NEXT]?", self._next_error)
         self.add("SYSTem:VERSion?", lambda: "1999.0")
         self.add("*CLS", self._clear)
@@ -162,11 +168,12 @@ class Interpreter:
             self.report(ScpiError(INVALID_CHARACTER))
             return None
         replies, path = [], ""
-        for unit in line.decode().split(";"):
-            if not (words := unit.split(None, 1)):
+        for command in line.decode().split(";"):
+            words = command.split(maxsplit=1)  # the header, and then its parameters if it has any
+            if not words:
                 continue
             header = words[0].upper()
-            if not header.startswith("*"):
+            if not header.startswith("*"):  # a common command neither uses nor changes the path
                 header = header[1:] if header.startswith(":") else path + header
                 path = header[: header.rfind(":") + 1]
             texts = words[1].split(",") if len(words) > 1 else []
@@ -190,7 +197,7 @@ class Interpreter:
         return None
 
     def report(self, error: ScpiError) -> None:
-        """Queue an error."""
+        """Queue an error. In a full queue, the last entry becomes "Queue overflow" instead."""
         self.failed = True
         self._raise_event(_EVENT_BITS[-error.code // 100])
         if len(self._errors) < _QUEUE_DEPTH:
@@ -236,6 +243,7 @@ class Interpreter:
         self._masks[name] = mask
 
     def _status_byte(self) -> int:
+        """Return the reply to `*STB?`. Two of its bits say whether any enabled bit is set."""
         status = 0
         if self._errors:
             status |= _ERROR_QUEUED

@@ -1,4 +1,4 @@
-"""A raw socket with one controlling client at a time."""
+"""The TCP server that carries SCPI lines, with one controlling client at a time."""
 
 import socket
 import threading
@@ -16,15 +16,21 @@ from qpg_plugin.records.instrument import Backend
 MAX_LINE_BYTES = 4096
 _POLL_S = 0.25  # how often the listener looks whether the server is closing
 _CLIENT_TIMEOUT_S = 1.0  # of each read from or write to a client
-_GRACE_S = 1.0  # for the last client's goodbye to arrive
+# A new client waits this long for the one in control to leave. If that one stays, the new client's
+# lines are answered with `_BUSY` for as long again.
+_GRACE_S = 1.0
 _MAX_CLIENTS = 8  # connected at once; any further one is dropped
 # After 3 s of silence, probe the client every second, and give up after 4 probes.
 _KEEPALIVE = {"TCP_KEEPIDLE": 3, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
+# An entry of the error queue, as `ScpiError` prints it.
 _BUSY = f"{ScpiError(SETTINGS_CONFLICT, 'another client controls this instrument')}\n".encode()
 
 
 class Server:
-    """Listens from the start, until `close`. The pumps are blocked whenever a client leaves."""
+    """A server that listens in the background from its creation until `close`.
+
+    The pumps are blocked whenever the controlling client leaves.
+    """
 
     def __init__(self, backend: Backend, commands: CommandSet, host: str, port: int) -> None:
         try:
@@ -36,9 +42,9 @@ class Server:
         self._listener.settimeout(_POLL_S)
         self.backend, self._commands = backend, commands
         self._address = self._listener.getsockname()
-        self._control = threading.Lock()
-        self._seats = threading.BoundedSemaphore(_MAX_CLIENTS)
-        self._client: socket.socket | None = None
+        self._control = threading.Lock()  # held by the thread of the controlling client
+        self._free_connections = threading.BoundedSemaphore(_MAX_CLIENTS)
+        self._client: socket.socket | None = None  # the one in control
         self._closing = threading.Event()
         self._acceptor = threading.Thread(target=self._accept, name="qpg-server", daemon=True)
         self._acceptor.start()
@@ -71,9 +77,9 @@ class Server:
         while not self._closing.is_set():
             try:
                 client, _ = self._listener.accept()
-            except OSError:
+            except OSError:  # mostly the timeout after `_POLL_S`
                 continue
-            if self._seats.acquire(blocking=False):
+            if self._free_connections.acquire(blocking=False):
                 threading.Thread(target=self._attend, args=(client,), daemon=True).start()
             else:
                 client.close()
@@ -89,12 +95,12 @@ class Server:
                     for _ in self._lines(client, patience_s=_GRACE_S):
                         client.sendall(_BUSY)
             finally:
-                self._seats.release()
+                self._free_connections.release()
 
     def _wait_for_control(self) -> bool:
         """Take control of the instrument, or return False if a connected client has it.
 
-        A client that has gone while its last window is still being counted is waited for.
+        If the controlling client has left while its last count is still running, wait for that.
         """
         while not self._control.acquire(timeout=_GRACE_S):
             if (holder := self._client) and not _has_left(holder):
@@ -139,7 +145,7 @@ def _set_socket_options(client: socket.socket) -> None:
     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _KEEPALIVE.items():
-        with suppress(AttributeError, OSError):
+        with suppress(AttributeError, OSError):  # not every system has these options
             client.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 

@@ -17,8 +17,8 @@ from qpg_plugin.physics.arrays import Array
 FlatnessUnit = Literal["radians", "levels"]
 
 _IMAGES = (".bmp", ".png", ".tif", ".tiff")
-_IMAGE_LEVELS = 256
-_SANTEC_LEVELS = 1024
+_IMAGE_LEVELS = 256  # the gray levels in 2 pi, in an image of 8 bits
+_SANTEC_LEVELS = 1024  # and on Santec's panels of 10 bits
 _MOST_RADIANS = 100.0  # 16 waves: no panel is so warped
 
 
@@ -28,7 +28,8 @@ def read_flatness(
     """Return the phase to add at each pixel, in radians.
 
     `shape` is the panel's rows and columns, and `levels` the number of gray levels in 2 pi. A row
-    or a column of indices is dropped. Without a `unit`, the numbers have to make it evident.
+    or a column of indices is dropped. Without a `unit`, the numbers have to make it evident. An
+    image of 8 bits is in levels by default, and in it 256 is 2 pi whatever the panel has.
     """
     suffix = Path(path).suffix.lower()
     if suffix in _IMAGES:
@@ -38,8 +39,8 @@ def read_flatness(
     else:
         values = read_array(path).real if suffix == ".npy" else _table(path, shape[1])
     if values.shape == (shape[0] + 1, shape[1] + 1) and _are_indices(values[0, 1:]):
-        values = values[1:]
-    if values.ndim == 2 and _are_indices(values[:, 0]):
+        values = values[1:]  # the top row numbers the columns
+    if values.ndim == 2 and _are_indices(values[:, 0]):  # the first column numbers the rows
         values = values[:, 1:]
     if values.shape != shape or not np.isfinite(values).all():
         size = "{} rows and {} columns".format(*values.shape) if values.ndim == 2 else "no table"
@@ -59,7 +60,9 @@ def read_flatness(
 def _evident_unit(path: str, values: Array, levels: int) -> FlatnessUnit:
     """Return the unit that the numbers must be in, or refuse them if it could be either.
 
-    Levels that 8 bits could hold are not evident, since 256 may have been meant as 2 pi.
+    They are levels only on a panel of 10 bits, and only if some exceed 256. Smaller ones may come
+    from a file in which 256 was meant as 2 pi. They are radians if they are not all whole and none
+    is too large, or if all are equal, since a constant phase does no harm in either unit.
     """
     if levels == _SANTEC_LEVELS and _are_levels(values, levels) and values.max() > _IMAGE_LEVELS:
         return "levels"
@@ -101,22 +104,25 @@ def _table(path: str, width: int) -> Array:
     """
     lines = enumerate(read_text(path).split("\n"), start=1)
     rows = {line: _numbers(loose_cells(text)) for line, text in lines}
+    # `rows` and `sizes` are by line number. A size counts the cells that are numbers.
     sizes = {line: np.isfinite(row).sum() for line, row in rows.items()}
     longest = max(sizes.values())
     rows = {line: row for line, row in rows.items() if sizes[line] > longest / 2}
     if not rows:
         raise InputError(f"{path} holds no numbers.")
     top = rows[min(rows)]
+    # The top row may number the columns, perhaps after a corner cell with a label or a number.
     if len(rows) > 1 and (_are_indices(top[np.isfinite(top)]) or _are_indices(top[1:])):
         del rows[min(rows)]
-    [(usual, _)] = Counter(sizes[line] for line in rows).most_common(1)
+    [(usual_size, _)] = Counter(sizes[line] for line in rows).most_common(1)
     for line, row in rows.items():
-        if sizes[line] != usual or not np.isfinite(row[:usual]).all():
+        if sizes[line] != usual_size or not np.isfinite(row[:usual_size]).all():
             raise InputError(
-                f"{path}, line {line}: this row is not {usual} plain numbers, as most are. Give "
-                f"one for each of the panel's {width} columns, with no mark between thousands."
+                f"{path}, line {line}: this row is not {usual_size} plain numbers, as most are. "
+                f"Give one for each of the panel's {width} columns, with no mark between "
+                "thousands."
             )
-    return np.array([row[:usual] for row in rows.values()])
+    return np.array([row[:usual_size] for row in rows.values()])
 
 
 def _numbers(cells: list[str]) -> Array:

@@ -23,16 +23,18 @@ from qpg_plugin.records.record import Record
 _Pixel = Annotated[int, Field(ge=0, le=100_000)]
 
 _DEPTH_SAMPLES = 2001  # of the table that gives a grating's depth for an amplitude
-_LEAST_TURNS = 0.9  # of 2 pi, that measured gray levels have to span
+_LEAST_TURNS = 0.9  # measured gray levels have to span more than this share of 2 pi
 _MOST_TURNS = 4  # a larger span is not in radians
 
 
 class SlmOptions(Record):
     """The keys of an SLM in a bench file.
 
-    `options` go to slmsuite's class. `columns` and `wavelengths_nm` are calibration points. The
-    files `flatness` and `gray_levels` hold a phase to add at each pixel, and the phase that each
-    gray level gives. `flatness_unit` is needed where the numbers could be in either unit.
+    `options` go to slmsuite's class. Each of the pixel `columns` is lit by the wavelength at the
+    same position in `wavelengths_nm`. `rows` are the first and the last that this arm uses.
+
+    The file `flatness` holds a phase to add at each pixel. `flatness_unit` is needed if its numbers
+    could be either radians or gray levels. The file `gray_levels` holds the phase of each level.
     """
 
     model: Literal["Hamamatsu", "Holoeye", "Meadowlark", "Santec", "ScreenMirrored", "SimulatedSLM"]
@@ -51,23 +53,29 @@ class SlmOptions(Record):
         if not len(set(self.columns)) == len(self.columns) == len(self.wavelengths_nm):
             raise ValueError("Give one wavelength for each of several different columns")
         if self.model != "SimulatedSLM":
-            low, high = min(self.wavelengths_nm) / 1000, max(self.wavelengths_nm) / 1000
+            low_um, high_um = min(self.wavelengths_nm) / 1000, max(self.wavelengths_nm) / 1000
             given = self.options.get("wav_um")
-            if not (isinstance(given, int | float) and 0.9 * low <= given <= 1.1 * high):
+            if not (isinstance(given, int | float) and 0.9 * low_um <= given <= 1.1 * high_um):
                 raise ValueError(
-                    f"Set options.wav_um to the pump's wavelength, about {(low + high) / 2:.3f}. "
+                    "Set options.wav_um to the pump's wavelength, about "
+                    f"{(low_um + high_um) / 2:.3f}. "
                     "slmsuite would take 1 um, and a Santec would store a phase table for that"
                 )
         return self
 
 
 class _Panel:
-    """One device. Arms that name the same model and options share it."""
+    """One SLM. Arms that name the same model and options share it.
+
+    `phase` is the whole frame in radians, and `regions` has the (rows, columns) of each arm that
+    uses it. `lookup_failures` are slmsuite's warnings that it could not load the lookup table from
+    gray levels to voltages.
+    """
 
     _open: ClassVar[dict[str, "_Panel"]] = {}
 
     def __init__(self, key: str, options: SlmOptions) -> None:
-        module = options.model.lower().removesuffix("slm")
+        module = options.model.lower().removesuffix("slm")  # SimulatedSLM is in `simulated`
         needed = ["slmsuite"]
         if options.model == "ScreenMirrored":
             needed.append("pyglet")
@@ -75,9 +83,9 @@ class _Panel:
             raise InstrumentError(f'{missing[0]} is missing; install it with pip install ".[slm]"')
         if "slmsuite" not in sys.modules:  # it would log to standard output
             import_module("slmsuite").configure_logging("WARNING", stream=sys.stderr)
-        kind = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
-        with logged_warnings(kind) as remarks:  # most are harmless, and they are printed anyway
-            self.device, self._key = kind(**options.options), key
+        slm_class = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
+        with logged_warnings(slm_class) as remarks:  # most are harmless, and are printed anyway
+            self.device, self._key = slm_class(**options.options), key
         self.lookup_failures = [remark for remark in remarks if "Failed to load LUT" in remark]
         self.phase = np.zeros(self.device.shape, np.float32)
         self.regions: list[tuple[slice, slice]] = []
@@ -115,6 +123,7 @@ class SlmShaper:
     def __init__(self, options: SlmOptions) -> None:
         self._period = period = options.grating_period_px
         columns = np.arange(min(options.columns), max(options.columns) + 1)
+        # The wavelength of each column: a line through two given points, or a parabola fit to more.
         degree = min(len(options.columns) - 1, 2)
         fit = np.polynomial.Polynomial.fit(options.columns, options.wavelengths_nm, degree)
         self.frequencies_thz = LIGHT_NM_THZ / fit(columns)
@@ -154,7 +163,8 @@ class SlmShaper:
         area = self._panel.phase[self._region]
         area[:] = np.tile(grating(transmission, self._period), (len(area) // self._period, 1))
         area += self._flatness
-        show_frame(self._panel.device, self._panel.phase)  # the bench waits, once
+        # This does not wait for the panel to settle. The bench does that, once for both arms.
+        show_frame(self._panel.device, self._panel.phase)
 
     def close(self) -> None:
         """Release the panel, once the other arm has too."""
@@ -164,12 +174,14 @@ class SlmShaper:
     def _obstacle(self, height: int, width: int) -> str | None:
         """Return why this arm's region of the panel cannot be used, or None if it can."""
         rows, columns = self._panel.phase.shape
+        # A slice that runs off the panel comes out smaller than it was asked for.
         if height <= 0 or self._panel.phase[self._region].shape != (height, width):
             return (
                 f"rows and columns must lie on the panel of {rows} rows and {columns} columns, "
                 "and hold a whole grating period"
             )
         for other in self._panel.regions:
+            # Two rectangles overlap if their rows overlap and their columns do too.
             pairs = zip(self._region, other, strict=True)
             if all(one.start < two.stop and two.start < one.stop for one, two in pairs):
                 return "both arms use the same pixels of one panel; give each its own rows"
@@ -198,15 +210,20 @@ def grating(transmission: Array, period: int) -> Array:
 
     The result is in radians, with `period` rows and a column for each value of `transmission`.
 
-    A staircase of N steps and depth M sends `sinc(1 - M) / sinc((1 - M) / N)` into that order.
-    It is shifted by whole pixels, and a piston makes up the rest of the phase. It is centered on
-    pi: at the panel's wrap from 2 pi to 0, a stroke that is a little off would change the
-    efficiency from one setting to the next.
+    Each column is a staircase of N = `period` steps, whose depth is M times 2 pi. It sends the
+    amplitude `sinc(1 - M) / sinc((1 - M) / N)` into the first order, and a table of that formula
+    gives M. Shifting the staircase by one pixel adds 2 pi / N to that order's phase. So it is
+    shifted by whole pixels, and the rest of the phase is added to all its pixels alike.
+
+    The staircase is centered on pi, to keep it away from the panel's wrap from 2 pi to 0. If the
+    panel's range is not exactly 2 pi, a wrap would change the efficiency from setting to setting.
     """
     depths = np.linspace(0, 1, _DEPTH_SAMPLES)
     amplitudes = np.sinc(1 - depths) / np.sinc((1 - depths) / period)
     depth = np.interp(abs(transmission), amplitudes, depths)
-    step, phase = 2 * np.pi / period, np.angle(-transmission)
+    step = 2 * np.pi / period
+    phase = np.angle(-transmission)  # the minus sign undoes the factor exp(i pi) from the centering
     shift = np.rint(phase / step)
+    # The staircase of full depth, between -pi and pi, taken at the middle of each pixel.
     ramp = ((np.arange(period)[:, None] + shift) % period + 0.5) * step - np.pi
     return np.asarray(np.pi + depth * ramp + (phase - shift * step))

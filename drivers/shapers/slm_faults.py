@@ -1,8 +1,9 @@
 """Failures of an SLM that slmsuite does not raise, turned into errors.
 
 In slmsuite 0.5, Hamamatsu, Holoeye, ScreenMirrored and Meadowlark over PCIe raise when a frame
-fails. Santec only logs it, and keeps the loss of its video signal in an error word. Meadowlark
-only logs a lookup table that it could not load, and over HDMI drops the result of a frame.
+fails. Santec only logs the failure, and reports a lost video signal only when asked by `get_error`.
+Meadowlark only logs that it could not load a lookup table, and over HDMI it ignores the value with
+which the vendor's library says whether a frame was written.
 """
 
 import logging
@@ -38,6 +39,7 @@ def logged_warnings(kind: type) -> Iterator[list[str]]:
     """
     package, listener = logging.getLogger("slmsuite"), _Listener()
     with _listening, ExitStack() as undo:
+        # Warnings may be muted for the whole program, or on the loggers of this module and class.
         if logging.root.manager.disable >= logging.WARNING:
             undo.callback(logging.disable, logging.root.manager.disable)
             logging.disable(logging.INFO)
@@ -57,7 +59,7 @@ def show_frame(device: Any, phase: Array) -> None:
     try:
         with logged_warnings(type(device)) as complaints, _checked_result(device):
             device.set_phase(phase, settle=False)
-            if hasattr(device, "get_error"):
+            if hasattr(device, "get_error"):  # as a Santec has
                 device.get_error(raise_error=True)
     except RuntimeError as error:
         complaints.append(str(error))
@@ -69,7 +71,11 @@ def show_frame(device: Any, phase: Array) -> None:
 
 @contextmanager
 def _checked_result(device: Any) -> Iterator[None]:
-    """Make the `Write_image` of Meadowlark's HDMI library raise when it returns false."""
+    """Make the `Write_image` of Meadowlark's HDMI library raise when it returns false.
+
+    The function is replaced only inside the `with` block. Any other SLM is left as it is, and so is
+    a version of the library in which the function returns nothing.
+    """
     mode = getattr(device, "sdk_mode", None)
     if mode is None or mode.name != "HDMI" or _returns_nothing(device._sdk_path.get(mode)):
         yield

@@ -11,7 +11,9 @@ from qpg_plugin.errors import InstrumentError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Record
 
-_BLOCKED_DB = 60.0  # on the same port, since a band of port 0 must be 10 GHz wide
+# A frequency is blocked by this attenuation. Sending it to port 0 would block it too, but a band of
+# that port must be 10 GHz wide.
+_BLOCKED_DB = 60.0
 _WITHOUT_PHASE = ("100A", "500A")  # the models that only attenuate
 _MAX_REPLY_BYTES = 2**16
 
@@ -33,7 +35,9 @@ class WaveShaperOptions(Record):
 class WaveShaper:
     """A WaveShaper as a bench's pump shaper, on a grid of 1 GHz.
 
-    Every profile covers the whole band, because rows that are left out keep their values.
+    A profile is the table that it is sent, with a row for each frequency: THz, attenuation in dB,
+    phase in radians, and port. Every profile covers the whole band, because rows that are left out
+    keep their values.
     """
 
     least_amplitude = 0.01  # beyond 40 dB it blocks
@@ -53,7 +57,10 @@ class WaveShaper:
         self.identity = f"WaveShaper {info['model']} {info['sno']}"
 
     def show(self, transmission: Array) -> None:
-        """Upload attenuation and phase. Attenuation refers to power."""
+        """Upload the attenuation of the power, `-20 log10 |transmission|`, and the phase.
+
+        The attenuation is limited to the range from 0 to `_BLOCKED_DB`.
+        """
         profile = {"type": "blockall"}
         if transmission.any():
             amplitudes = abs(transmission).clip(10 ** (-_BLOCKED_DB / 20), 1)
@@ -63,7 +70,7 @@ class WaveShaper:
             text = "".join(f"{thz:.3f}\t{db:.3f}\t{rad:.4f}\t{port}\n" for thz, db, rad in rows)
             profile = {"type": "wsp", "wsp": text}
         reply = self._request("POST", "loadprofile", json.dumps(profile).encode())
-        if reply.get("rc") != 0:
+        if reply.get("rc") != 0:  # the result code
             raise InstrumentError(
                 f"it refused the profile: {reply.get('msg') or reply.get('rctext')}"
             )
