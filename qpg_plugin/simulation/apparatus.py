@@ -1,4 +1,4 @@
-"""The apparatus file. Whatever it leaves out is ideal."""
+"""The apparatus file, which describes a simulated lab. Whatever it leaves out is ideal."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -15,6 +15,7 @@ _Seconds = Annotated[float, Field(ge=0, le=60)]
 _Width = Annotated[float, Field(ge=0, le=1e3)]
 _Signed = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Outputs = Annotated[int, Field(ge=1, le=MAX_OUTPUTS)]
+# The keys that may name a file, each as (section, key).
 FILE_KEYS = (("source", "state"), ("source", "jsa"), ("gates", "response"), ("modes", "file"))
 
 
@@ -28,9 +29,17 @@ def _maximal_or_file(state: str) -> str:
 class Source(Record):
     """The section `[source]`: the state of the pairs, its noise, and how many come.
 
-    `state` is "maximal" or a .npy file. The four keys after it reshape the maximal state. In their
-    place, a joint spectral amplitude comes from the file `jsa`, or from the two widths.
-    `repetition_rate_hz` is that of a pulsed laser; with 0, pairs come at any time.
+    `state` is "maximal" (maximally entangled) or a .npy file. The four keys after it reshape the
+    maximal state: mode i gets the amplitude `schmidt_decay**i` and the phase
+    `i * phase_step_rad + phases_rad[i]`, and `anticorrelated` pairs it with B's mode d - 1 - i.
+
+    Instead of a state, the source may be given by its joint spectral amplitude: as the file `jsa`,
+    or by the widths of the pump and of the phase matching. Only then do `chirp_ps2`, `delay_ps` and
+    `detuning_thz` apply. The last two are one number for photon A, or one for each photon.
+
+    `dephasing` is the share of the state that has lost all coherence, and `outside_fraction` the
+    share of the pairs outside the d modes. `repetition_rate_hz` is that of a pulsed laser; with 0,
+    pairs come at any time. `drift` is the relative amplitude of a sine in the brightness.
     """
 
     state: Annotated[str, AfterValidator(_maximal_or_file)] = "maximal"
@@ -71,9 +80,16 @@ class Modes(ModesSection):
 class Gates(Record):
     """The section `[gates]`: how well both gates select and convert.
 
-    Mode i is converted with the probability `conversion * conversion_decay**i`. Each ket that a
-    gate is asked for has errors of its own, the same in every run: the infidelity `mode_error`, and
-    an efficiency that leaves each setting's within `efficiency_spread`.
+    Mode i is converted with the probability `conversion * conversion_decay**i`. With the
+    probability `crosstalk`, a gate acts on a neighboring mode instead. `response` names a file with
+    a gate's measured linear map.
+
+    Each ket that a gate is asked for has random errors, which are the same in every run. It is
+    selected with the infidelity `mode_error`. Its efficiency is off too, so that the efficiency of
+    both gates together is off by at most the fraction `efficiency_spread`.
+
+    A gate converts one ket into each of its `outputs`. Their relative `output_efficiencies` repeat
+    if the list is too short. With `shared_pump`, the outputs in use divide the conversion evenly.
     """
 
     conversion: Efficiency = 1.0
@@ -101,7 +117,8 @@ class Gates(Record):
 class Detectors(Record):
     """The section `[detectors]`: one for the converted and the transmitted port of each gate.
 
-    With `ports = 1`, only the coincidences of the converted ones are counted.
+    With `ports = 1`, only the coincidences of the converted ones are counted. `calibrated` lets an
+    instrument with four ports report its efficiencies, as if they had been measured.
     """
 
     converted_efficiency: Efficiency = 1.0
@@ -132,7 +149,11 @@ class Apparatus(Record):
 
     @classmethod
     def load(cls, path: str | Path | None) -> "Apparatus":
-        """Read an apparatus file. With None, the built-in lab: good, but not perfect."""
+        """Read an apparatus file, or return the built-in lab if `path` is None.
+
+        The built-in lab is good, but not perfect. The names of further files are taken as relative
+        to the apparatus file, and come back as absolute paths.
+        """
         if path is None:
             return _BUILT_IN
         apparatus = validated(cls, read_toml(path), path)
@@ -149,7 +170,10 @@ class Apparatus(Record):
         return cls.model_validate(content)
 
     def check_pulses(self, origin: object) -> None:
-        """Refuse more than one pair in each pulse, where the model of accidentals fails."""
+        """Refuse a mean of more than one pair in each pulse, where the model of accidentals fails.
+
+        The message begins with `origin`, such as the path of the file.
+        """
         source = self.source
         if 0 < source.repetition_rate_hz < source.pair_rate_hz:
             raise InputError(
@@ -174,7 +198,8 @@ class Apparatus(Record):
         if not section and len(owners) > 1:
             spellings = " or ".join(f"{part}.{name}" for part in owners)
             raise InputError(f"More than one section has the key {name}. Write {spellings}.")
-        section = section or next(iter(owners), "source")
+        if not section:  # an unknown key is put under [source], where the validation refuses it
+            section = owners[0] if owners else "source"
         keys = content.get(section)
         content[section] = {**(keys if isinstance(keys, dict) else {}), name: value}
         return validated(Apparatus, content, "The apparatus")

@@ -1,4 +1,9 @@
-"""Turn the file that `--expect` names into a model of the source, and into a plan for it."""
+"""Turn the file that `--expect` names into a model of the source, and into a plan for it.
+
+The `kind` of a run decides which model it needs. A "tailored" run measures superpositions of two
+modes, and a run in "bases" measures unbiased bases. A `goal` is the Schmidt number to certify, so
+its plan has to rule out the rank `goal - 1`.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +42,7 @@ from qpg_plugin.simulation.seen import seen_source
 from qpg_plugin.simulation.simulator import fixed_dimension
 
 _USUAL_BASIS_COUNT = 3
+_FIT_TRIES = 3  # fresh starting points for the fit to an earlier run
 
 
 def expected_dimension(path: str | Path) -> int | None:
@@ -62,10 +68,10 @@ def expected_model(
         check_dimension(dimension, MAX_BASES_DIMENSION, "a run in bases")
     if path and _is_state(path):
         return model_of(Apparatus(), read_state(path, dimension), kind)
-    if not (path and is_run_file(path)):
-        apparatus = Apparatus.load(path)
-        return model_of(apparatus, source_state(apparatus, dimension), kind)
-    return _model_from_run(path, dimension, kind)
+    if path and is_run_file(path):
+        return _model_from_run(path, dimension, kind)
+    apparatus = Apparatus.load(path)
+    return model_of(apparatus, source_state(apparatus, dimension), kind)
 
 
 def _model_from_run(path: str | Path, dimension: int, kind: str) -> dict[str, Any]:
@@ -75,27 +81,30 @@ def _model_from_run(path: str | Path, dimension: int, kind: str) -> dict[str, An
         raise InputError(f"{path} has {run.header.dimension} modes, not {dimension}.")
     if not any(window.counts for window in run.windows):
         raise InputError(f"{path} holds too few counts to say anything about the source.")
-    if kind == "tailored" and not run.header.has_kets:
-        return learn(SettingTotals(run))[0].to_dict()
+    if kind == "tailored" and not run.header.has_kets:  # the run had only two-mode settings
+        fitted, _best_allowed = learn(SettingTotals(run))
+        return fitted.to_dict()
     counts = run.counts()
-    fit = fit_source(counts, planned_model(run), tries=3)
+    fit = fit_source(counts, planned_model(run), tries=_FIT_TRIES)
     if kind == "bases":  # the errors of the fit act like noise
         variances = amplitude_variances(fit, counts)
         return replace(fit, noise=fit.noise + variances).to_dict()
+    # A tailored model is wanted: simulate the fitted kets, with all their noise taken as white.
     noisy = Apparatus().with_value("white_noise", float(fit.noise.sum()))
     return model_of(noisy, State(fit.kets / np.linalg.norm(fit.kets)))
 
 
 def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict[str, Any]:
-    """Return the model of the source that is right for this simulated lab."""
+    """Return the model of the source as this simulated lab would measure it, without shot noise."""
     if kind == "bases":
         return seen_source(apparatus, state).model.to_dict()
     optics, source = Optics(apparatus, state), apparatus.source
-    further_pairs = 0.0
+    further_pairs = 0.0  # the mean number of other pairs in the pulses that the window takes in
     if source.repetition_rate_hz:
         further_pairs = source.pair_rate_hz * photon_window_s(apparatus)
 
     def coincidence(setting: Setting) -> float:
+        """Return the coincidences per pair: of its two photons, plus those with other pairs."""
         both, on_a, on_b = optics.probabilities(setting.a, setting.b)
         return both + further_pairs * on_a * on_b
 
@@ -105,14 +114,20 @@ def model_of(apparatus: Apparatus, state: State, kind: str = "tailored") -> dict
 def expected_bases(
     path: str | Path | None, dimension: int, goal: int | None, count: int, time_s: float
 ) -> Plan:
-    """Plan unbiased bases for an expected source, under the default tolerances."""
+    """Plan `count` unbiased bases for an expected source, under the default tolerances.
+
+    A `count` of 0 stands for the usual number, and a `goal` of None for the dimension. The plan
+    holds only the settings and their times, which add up to `time_s`.
+    """
     model = SchmidtModel.from_dict(expected_model(path, dimension, "bases"))
     goal = whole("The goal", dimension if goal is None else goal, 2, dimension)
     count = whole("The number of bases", count or _USUAL_BASIS_COUNT, 2, most_bases(dimension))
+    # The plan is scaled to `time_s` in the end, so it is designed for a nominal evidence of 1.
     budget = ErrorBudget(
         efficiency=DEFAULTS.efficiency, crosstalk=0.0, responses=Readout().responses(), needed=1.0
     )
-    design = quickest(model, goal - 1, bases.Conditions(budget, DEFAULTS.mode, count=count), 1.0)
+    conditions = bases.Conditions(budget, mode_tolerance=DEFAULTS.mode, count=count)
+    design = quickest(model, rank=goal - 1, conditions=conditions, evidence=1.0)
     if design is None:
         raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")
     return replace(design.plan(np.random.default_rng(0)).stretched(time_s), design=None)
@@ -121,7 +136,11 @@ def expected_bases(
 def expected_plan(
     path: str | Path | None, dimension: int, goal: int | None, normalization: str, time_s: float
 ) -> Plan:
-    """Plan a tailored witness for an expected source, under the default tolerances."""
+    """Plan a tailored witness for an expected source, under the default tolerances.
+
+    A `goal` of None stands for the dimension. With the `normalization` "ports", the plan assumes
+    that the transmitted ports are counted too, and that all efficiencies are ideal.
+    """
     from qpg_plugin.planning.tailored.design import Conditions, tailor  # loads CVXPY
 
     model = SourceModel.from_dict(expected_model(path, dimension))
@@ -129,10 +148,12 @@ def expected_plan(
     readout = Readout()
     if normalization == "ports":
         readout = Readout(transmitted=True, calibration=Calibration())
-    design = tailor(model, goal - 1, "all", Conditions(readout, DEFAULTS))
+    design = tailor(
+        model, rank=goal - 1, mode_pairs="all", conditions=Conditions(readout, DEFAULTS)
+    )
     if design is None:
         raise NoWitnessError(f"The expected source is too noisy to certify {goal}; lower --goal.")
-    return Plan(design.plan.settings, design.plan.seconds * time_s)
+    return Plan(design.plan.settings, design.plan.seconds * time_s)  # the design lasts one second
 
 
 def _is_state(path: str | Path) -> bool:

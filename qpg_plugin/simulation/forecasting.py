@@ -1,4 +1,8 @@
-"""Predict the bound and the lab time from seeded simulated runs."""
+"""Predict the bound on the Schmidt number, and the lab time, from seeded simulated runs.
+
+Lab time is counting plus switching. A flaw is a key of the apparatus that is not at its ideal
+value.
+"""
 
 import math
 import multiprocessing
@@ -32,10 +36,10 @@ from qpg_plugin.tuning.reach import Reach, reach
 
 WITNESSES = ("tailored", "bases", "sparse", "standard")
 DIMENSION_KEYS = ("dim", "dimension")
-_MOST_QUICK_MODES = 32  # up to which `reach` is worked out before the runs
+_MOST_QUICK_MODES = 32  # up to this dimension, `reach` is quick enough to precede the runs
 _MAX_RUNS = 100_000
 _TIME_PRECISION = 1.2  # the factor to which a fixed witness's shortest time is found
-_SHORTEST_TIME_S = 1e-3  # that is tried for a fixed witness
+_SHORTEST_TIME_S = 1e-3  # no shorter time is tried for a fixed witness
 _FLAWS_OF_OUTPUTS = ("gates.shared_pump", "gates.output_efficiencies")
 # These keys say what the lab is, so that there is no ideal value to set them to.
 _NOT_FLAWS = (
@@ -57,8 +61,9 @@ _NOT_FLAWS = (
 class Prediction:
     """Medians over the runs of one witness. `value` is that of the key that was changed.
 
-    `schmidt_number` is reached by the share `success` of the runs. `lab_s` adds the switching to
-    `counting_s`, and half of the runs take between `lab_s_low` and `lab_s_high`.
+    The share `success` of the runs reach at least `schmidt_number`. The times are those of the runs
+    with exactly that bound. `lab_s` adds the switching to `counting_s`, and `lab_s_low` and
+    `lab_s_high` are its quartiles.
     """
 
     witness: str
@@ -94,9 +99,9 @@ class Forecast(Summarized):
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         """Return a headline, and a labeled line for each prediction."""
-        most = "up to " if any(p.key in DIMENSION_KEYS for p in self.predictions) else ""
+        up_to = "up to " if any(p.key in DIMENSION_KEYS for p in self.predictions) else ""
         return (
-            f"Simulated forecast for {most}{self.dimension} modes, medians of {self.runs} runs:",
+            f"Simulated forecast for {up_to}{self.dimension} modes, medians of {self.runs} runs:",
             [
                 (
                     f"{p.witness}, {p.key} = {p.value}" if p.key else p.witness,
@@ -189,7 +194,7 @@ def forecast(
 
     @cache
     def request_for(name: str | Path, d: int) -> Request:
-        is_adaptive = name in ADAPTIVE
+        is_adaptive = name in ADAPTIVE  # such a run designs its witness as it goes
         return Request(
             dimension=d,
             bases=name == "bases",
@@ -208,10 +213,10 @@ def forecast(
         for name in witnesses
         for variant in variants
     ]
-    mended = [] if vary else _mended([case.request for case in cases], lab)
-    if len(cases + mended) * runs > _MAX_RUNS:
+    improved = [] if vary else _without_each_flaw([case.request for case in cases], lab)
+    if len(cases + improved) * runs > _MAX_RUNS:
         raise InputError(f"A forecast is limited to {_MAX_RUNS} simulated runs.")
-    states = [source_state(case.apparatus, case.request.dimension) for case in cases + mended]
+    states = [source_state(case.apparatus, case.request.dimension) for case in cases + improved]
     for variant in variants:
         if on_reach and variant.dimension <= _MOST_QUICK_MODES:
             progress("Working out what is within reach")
@@ -220,7 +225,7 @@ def forecast(
                 reach(variant.apparatus, variant.dimension, time_s, confidence, tolerances),
             )
     predictions = _predict(
-        cases + mended, states, range(seed, seed + runs), executor, progress, on_prediction
+        cases + improved, states, range(seed, seed + runs), executor, progress, on_prediction
     )
     ranked = sorted(predictions[len(cases) :], key=lambda p: (-p.schmidt_number, p.lab_s))
     largest = max(variant.dimension for variant in variants)
@@ -245,10 +250,11 @@ def _variants(
     return variants
 
 
-def _mended(requests: list[Request], lab: Apparatus) -> list[_Case]:
+def _without_each_flaw(requests: list[Request], lab: Apparatus) -> list[_Case]:
     """Return a case for the first witness without each of the lab's flaws in turn.
 
-    A flaw of the further outputs is tried on a run in bases, since only that uses them.
+    Only a run in bases uses several outputs. If there is one among the `requests`, the flaws of the
+    outputs are tried on it instead.
     """
     in_bases = next((request for request in requests if request.bases), requests[0])
     cases = []
@@ -283,11 +289,12 @@ def _predict(
         pool = executor or stack.enter_context(
             ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
         )
-        futures = [
+        futures = [  # all the seeds of the first case, then all those of the second, and so on
             pool.submit(_outcome, replace(case.request, seed=seed), case.apparatus, state)
             for case, state in zip(cases, states, strict=True)
             for seed in seeds
         ]
+        # After an error or an interruption, drop the runs that have not begun.
         stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
         predictions: list[Prediction] = []
         outcomes = []
@@ -295,7 +302,8 @@ def _predict(
             progress(f"Simulating run {number} of {len(futures)}")
             outcomes.append(future.result())
             if len(outcomes) == len(seeds):
-                predictions.append(_summary(cases[len(predictions)], outcomes))
+                finished_case = cases[len(predictions)]
+                predictions.append(_summary(finished_case, outcomes))
                 on_prediction(predictions[-1])
                 outcomes = []
     return predictions
@@ -304,8 +312,9 @@ def _predict(
 def _outcome(request: Request, apparatus: Apparatus, state: State) -> _Outcome:
     """Simulate one run, and return its bound and its times.
 
-    A fixed witness cannot stop early, so its time is the shortest that gives the same bound, found
-    by bisection on a logarithmic scale.
+    A run with a fixed witness cannot stop early. So the shortest time that still gives its bound,
+    or the goal if that is lower, is found by bisection on a logarithmic scale. That is left out if
+    the bound is 1, which certifies nothing.
     """
 
     def attempt(time_s: float) -> _Outcome:
@@ -314,13 +323,14 @@ def _outcome(request: Request, apparatus: Apparatus, state: State) -> _Outcome:
         lab_s = run.windows[-1].clock_s if run.windows else 0.0
         return _Outcome(bound, counting_s=run.seconds, lab_s=lab_s)
 
-    with one_thread():  # the same rounding on every executor, and no crowding
+    with one_thread():  # rounds alike on every executor, and leaves other cores to other runs
         best = attempt(request.time_s)
         if request.witness is None or best.bound == 1:
             return best
         bound = min(best.bound, request.goal or request.dimension)
         enough_s = request.time_s
-        too_short_s = min(max(1 / apparatus.source.pair_rate_hz, _SHORTEST_TIME_S), enough_s)
+        one_pair_s = 1 / apparatus.source.pair_rate_hz
+        too_short_s = min(max(one_pair_s, _SHORTEST_TIME_S), enough_s)
         while enough_s > _TIME_PRECISION * too_short_s:
             middle_s = math.sqrt(too_short_s * enough_s)
             shorter = attempt(middle_s)
@@ -333,10 +343,9 @@ def _outcome(request: Request, apparatus: Apparatus, state: State) -> _Outcome:
 
 def _summary(case: _Case, outcomes: list[_Outcome]) -> Prediction:
     """Return the lower median of the bounds, and the times of the runs that gave that bound."""
-    table = np.array(outcomes)
-    bounds = table[:, 0]
+    bounds, counting_s, lab_s = np.array(outcomes).T
     bound = int(np.sort(bounds)[(len(bounds) - 1) // 2])
-    _, counting_s, lab_s = table[bounds == bound].T
+    counting_s, lab_s = counting_s[bounds == bound], lab_s[bounds == bound]
     low, middle, high = np.quantile(lab_s, [0.25, 0.5, 0.75]).tolist()
     return Prediction(
         witness=case.request.witness.name if case.request.witness else case.request.kind,

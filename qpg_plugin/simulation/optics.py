@@ -1,4 +1,9 @@
-"""The source and the gates: the Born rule, on only the modes that a setting touches."""
+"""The source and the gates: the Born rule, on only the modes that a setting touches.
+
+Each output of a gate converts one ket. Its effect E is the positive operator for which Tr(E rho) is
+the chance of that conversion, so a coincidence has the chance Tr((E_A x E_B) rho). An `arm` is 0
+for photon A and 1 for B. A `width` is that of an output's phase matching, which blurs the ket.
+"""
 
 import math
 import zlib
@@ -19,15 +24,17 @@ from qpg_plugin.records.limits import MAX_BASES_DIMENSION, check_dimension
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.spectral import Spectral, fewest_kraus, spectral
 
-_FEW_MODES = 6  # two, with their neighbors
+_FEW_MODES = 6  # a two-mode setting touches no more: its modes, and two neighbors of each
 _CACHE_BYTES = 2**26  # for each cache of matrices
 _CACHE_ENTRIES = 2**16  # for each cache of small things
+_COMPLEX_BYTES = 16
+_LEAST_REFERENCE_AMPLITUDE = 1e-3  # a smaller amplitude is not used to fix a ket's global phase
 
 
 class _Effect(NamedTuple):
-    """The operator that one output clicks for, on the few `modes` that it touches.
+    """One output's effect, as a `matrix` on only those `modes` (their numbers) that it touches.
 
-    `alone` is the chance of that click, whatever the other photon does.
+    `alone` is the chance that the output clicks, whatever the other photon does.
     """
 
     modes: Array
@@ -66,9 +73,15 @@ def source_state(apparatus: Apparatus, dimension: int) -> State:
 class Optics:
     """Gives the probabilities per emitted pair that photons are converted.
 
-    They hold to first order in the pump. The state is a mixture of coherent kets, each a matrix of
-    amplitudes `[mode of A, mode of B]`, and of an incoherent table of populations from dephasing
-    and white noise. With spectra, the photons' space has more modes than the gates' d.
+    They hold to first order in the pump. The source's state is
+
+        rho = coherent * sum_r |K_r><K_r| + sum_ij incoherent[i, j] |i, j><i, j|
+
+    Each ket K_r is a matrix of amplitudes `[mode of A, mode of B]`. The incoherent populations come
+    from dephasing and white noise. The trace is below 1 if some pairs lie outside the modes.
+
+    If the source is given by its spectrum, each photon's space may have more modes than the gates'
+    d, which come first. Their number is called `size` here.
     """
 
     def __init__(self, apparatus: Apparatus, state: State) -> None:
@@ -76,10 +89,11 @@ class Optics:
         self.state, self._gates = state, apparatus.gates
         spectra = spectral(apparatus, d)
         self._kets = state.kets if spectra is None or spectra.ket is None else spectra.ket[None]
-        self._maps = _linear_maps(apparatus, spectra, d)
+        self._kraus_by_width = _linear_maps(apparatus, spectra, d)
         kets, inside, size = self._kets, 1 - source.outside_fraction, self._kets.shape[1]
         self._coherent = inside * (1 - source.white_noise) * (1 - source.dephasing)
         dephased = (1 - source.white_noise) * source.dephasing * (abs(kets) ** 2).sum(axis=0)
+        # White noise spreads its share of the light in the gates' modes over their d^2 pairs.
         white = source.white_noise * np.linalg.norm(kets[:, :d, :d]) ** 2 / d**2
         self._incoherent = inside * (dephased + np.pad(np.full((d, d), white), (0, size - d)))
         if spectra and spectra.reduced:
@@ -89,23 +103,33 @@ class Optics:
                 np.einsum(path, kets, kets.conj(), optimize=True)
                 for path in ("rij,rkj->ik", "rij,ril->jl")
             ]
-        self._reduced = [
+        self._reduced = [  # each photon's density matrix, with the noise
             self._coherent * partial_traces[arm] + np.diag(self._incoherent.sum(axis=1 - arm))
             for arm in (0, 1)
         ]
         self._conversion = self._gates.conversion * self._gates.conversion_decay ** np.arange(d)
-        matrices = _CACHE_BYTES // (16 * size**2)
-        effects = _CACHE_ENTRIES if d > MAX_BASES_DIMENSION else matrices
-        self._effect = lru_cache(effects)(self._build_effect)
-        self._flat = lru_cache(matrices)(self._build_flat)
+
+        # Kets recur from sweep to sweep, so these three methods are called through caches. With too
+        # many modes for a run in bases, the settings have two modes and their effects are small.
+        most_matrices = _CACHE_BYTES // (_COMPLEX_BYTES * size**2)
+        most_effects = _CACHE_ENTRIES if d > MAX_BASES_DIMENSION else most_matrices
+        self._effect = lru_cache(most_effects)(self._build_effect)
+        self._flat = lru_cache(most_matrices)(self._build_flat)
         self.probabilities = lru_cache(_CACHE_ENTRIES)(self._probabilities)
 
     def both_converted(self, setting: Setting) -> float:
-        """Return the paper's quantity A, times the conversion of both gates."""
-        return self.probabilities(setting.a, setting.b)[0]
+        """Return the chance that both photons are converted.
+
+        It is the paper's quantity A, times the conversion of both gates.
+        """
+        both, _on_a, _on_b = self.probabilities(setting.a, setting.b)
+        return both
 
     def most_converted(self, arm: int) -> float:
-        """Return an upper limit on the chance that this arm's photon is converted."""
+        """Return an upper limit on the chance that this arm's photon is converted.
+
+        No ket holds more of the photon than the largest eigenvalue of its density matrix.
+        """
         return float(np.linalg.eigvalsh(self._reduced[arm])[-1] * self._gates.conversion)
 
     def table(self, a: Sequence[Gate | Ket], b: Sequence[Gate | Ket]) -> tuple[Array, Array, Array]:
@@ -119,17 +143,25 @@ class Optics:
         return np.maximum(vectors_a @ vectors_b.T, 0) * np.outer(gains_a, gains_b), on_a, on_b
 
     def seen_kets(self) -> Array:
-        """Return the d x d amplitudes of the coherent kets behind the gates' first outputs."""
-        d, kraus = self.state.dimension, self._maps.get(self._gates.phase_matching_of(0))
+        """Return the coherent kets behind the gates' first outputs, as `[ket, mode A, mode B]`.
+
+        They are `L_n K_r L_m^T` for every ket K_r of the source, and every Kraus operator L_n of
+        A's gate and L_m of B's. Each L includes the square root of the gate's efficiency.
+        """
+        d, kraus = self.state.dimension, self._kraus_by_width.get(self._gates.phase_matching_of(0))
         gains = self._conversion * self._gates.output_efficiencies[0] * (1 - self._gates.crosstalk)
         kraus = np.sqrt(gains)[:, None] * (np.eye(d)[None] if kraus is None else kraus)
-        kets = kraus[:, None, None] @ self._kets[:, None] @ kraus.mT
+        kets = kraus[:, None, None] @ self._kets[:, None] @ kraus.mT  # [n, r, m, d, d]
         return np.asarray(math.sqrt(self._coherent) * kets.reshape(-1, d, d))
 
     def gate_fidelities(self) -> Array:
-        """Return, for A's gate set to each mode, that mode's share of the d that it converts."""
+        """Return the fidelity of A's gate for each mode i.
+
+        With the gate set to mode i, it is the chance of converting that mode, divided by the sum of
+        the chances of converting each of the d modes.
+        """
         d, width = self.state.dimension, self._gates.phase_matching_of(0)
-        table = np.zeros((d, self._kets.shape[1]))
+        table = np.zeros((d, self._kets.shape[1]))  # [mode that is set, mode of the photon]
         for row, mode in zip(table, np.eye(d), strict=True):
             effect = self._effect(Ket(mode), 0, width)
             row[effect.modes] = effect.diagonal
@@ -151,34 +183,41 @@ class Optics:
         None stands for a gate whose pump is blocked.
         """
         width, gain = self._gates.phase_matching_of(0), self._gates.output_efficiencies[0]
-        on_a = self._effect(a, 0, width) if a else None
-        on_b = self._effect(b, 1, width) if b else None
-        if not (on_a and on_b):
-            return 0.0, gain * on_a.alone if on_a else 0.0, gain * on_b.alone if on_b else 0.0
-        if max(len(on_a.modes), len(on_b.modes)) > _FEW_MODES:
-            both = self._flat(a, 0, width)[0] @ self._flat(b, 1, width)[0]
-        else:
-            cells = on_a.modes[:, None], on_b.modes
-            block = self._kets[:, *cells]
-            both = self._coherent * np.vdot(block, on_a.matrix @ block @ on_b.matrix.T).real
-            both += on_a.diagonal @ self._incoherent[cells] @ on_b.diagonal
-        return gain**2 * max(float(both), 0.0), gain * on_a.alone, gain * on_b.alone
+        effect_a = self._effect(a, 0, width) if a else None
+        effect_b = self._effect(b, 1, width) if b else None
+        on_a = gain * effect_a.alone if effect_a else 0.0
+        on_b = gain * effect_b.alone if effect_b else 0.0
+        if not (effect_a and effect_b):
+            return 0.0, on_a, on_b
+        if max(len(effect_a.modes), len(effect_b.modes)) > _FEW_MODES:
+            vector_a, _ = self._flat(a, 0, width)
+            vector_b, _ = self._flat(b, 1, width)
+            both = vector_a @ vector_b
+        else:  # <K|E_A x E_B|K> = Tr(K^dagger E_A K E_B^T), on the touched rows and columns of K
+            touched = effect_a.modes[:, None], effect_b.modes
+            kets = self._kets[:, *touched]
+            both = self._coherent * np.vdot(kets, effect_a.matrix @ kets @ effect_b.matrix.T).real
+            both += effect_a.diagonal @ self._incoherent[touched] @ effect_b.diagonal
+        return gain**2 * max(float(both), 0.0), on_a, on_b
 
     def _build_flat(self, asked: Gate | Ket, arm: int, width: float) -> tuple[Array, float]:
         """Return a real vector for this output, and the chance that it clicks.
 
-        The dot product of a vector of A with one of B is the chance of their coincidence. A's is
-        the unnormalized state in which its click leaves B's photon, and B's is its effect. Each
-        Hermitian matrix is flattened as Re + Im, which keeps the trace of a product.
+        The dot product of a vector of A with one of B is the chance of their coincidence,
+        Tr(sigma E_B). A's vector is sigma = Tr_A(E_A rho), the unnormalized state in which its
+        click leaves B's photon. B's vector is its effect E_B. Each matrix is flattened as Re + Im:
+        for Hermitian X and Y, the dot product of those is Tr(XY), since Re is symmetric and Im is
+        antisymmetric.
         """
         gates, size = self._gates, self._kets.shape[1]
-        if not (self._maps or gates.crosstalk):  # the effect is one ket, which saves time
+        if not (self._kraus_by_width or gates.crosstalk):  # a shortcut: the effect is |ket><ket|
             ket, gain = self._as_made(asked.ket(size), arm)
             ket = ket * np.sqrt(np.minimum(gain * self._conversion, 1))
             if arm == 0:
+                # For each ket K_r of the source, B is left in <ket|K_r.
                 partners = math.sqrt(self._coherent) * ket.conj() @ self._kets
                 matrix = partners.T @ partners.conj()
-                matrix.flat[:: size + 1] += abs(ket) ** 2 @ self._incoherent
+                matrix.flat[:: size + 1] += abs(ket) ** 2 @ self._incoherent  # on the diagonal
             else:
                 matrix = ket[:, None] @ ket[None].conj()
             return (matrix.real + matrix.imag).ravel(), np.vdot(ket, self._reduced[arm] @ ket).real
@@ -186,7 +225,7 @@ class Optics:
         if arm == 1:
             matrix = np.zeros((size, size), complex)
             matrix[effect.modes[:, None], effect.modes] = effect.matrix
-        else:  # B's state, given this click
+        else:  # sigma = sum_r K_r^T E_A^T conj(K_r), plus the incoherent part
             kets = self._kets[:, effect.modes]
             matrix = self._coherent * (kets.mT @ effect.matrix.T @ kets.conj()).sum(axis=0)
             matrix += np.diag(effect.diagonal @ self._incoherent[effect.modes])
@@ -195,12 +234,17 @@ class Optics:
     def _as_made(self, ket: Array, arm: int) -> tuple[Array, float]:
         """Return the ket that the gate really selects for this request, and its relative gain.
 
-        The errors are drawn with the ket as the seed, so that they are the same in every run.
+        The ket is turned toward a random orthogonal one, until its infidelity is `mode_error`. The
+        gain is a square root, so that the product of both gates' gains is within
+        `efficiency_spread` of 1. The errors are drawn with the ket as the seed, so that they are
+        the same in every run.
         """
         error, spread = self._gates.mode_error, self._gates.efficiency_spread
         if not (error or spread):
             return ket, 1.0
-        ket = ket / np.exp(1j * np.angle(ket[np.argmax(abs(ket) > 1e-3)]))
+        # The seed must not depend on the global phase or on rounding. Adding 0 turns -0.0 into 0.0.
+        first_mode = np.argmax(abs(ket) > _LEAST_REFERENCE_AMPLITUDE)
+        ket = ket / np.exp(1j * np.angle(ket[first_mode]))
         generator = np.random.default_rng([arm, zlib.crc32((ket.round(6) + 0).tobytes())])
         away = generator.normal(size=2 * len(ket)).view(complex)
         away -= ket * np.vdot(ket, away)
@@ -208,32 +252,35 @@ class Optics:
         return tilted, math.sqrt(1 + spread * generator.uniform(-1, 1))
 
     def _build_effect(self, asked: Gate | Ket, arm: int, width: float) -> _Effect:
-        """Return the operator that an output clicks for when it is asked for this ket.
+        """Return the effect of an output that is asked for this ket.
 
-        It is the projector on the ket, with crosstalk to neighboring modes and each mode's
-        conversion, seen through the gate's linear map for this `width` of the phase matching.
+        It is `E = G ((1 - leak) |ket><ket| + N) G`. The diagonal N is the crosstalk: each mode
+        leaks half to either neighbor, and a mode at the end keeps the half that has no neighbor.
+        The diagonal G has the square root of each mode's conversion, which is capped at 1. If the
+        gate has Kraus operators L_n for this `width`, E then becomes `sum_n L_n^dagger E L_n`.
         """
         d, leak = self.state.dimension, self._gates.crosstalk
         ket, gain = self._as_made(asked.ket(d), arm)
         weights = np.pad(abs(ket) ** 2, 1, mode="edge")
         neighbors = leak * (weights[:-2] + weights[2:]) / 2
-        modes = np.flatnonzero(weights[1:-1] + neighbors)
+        modes = np.flatnonzero(weights[1:-1] + neighbors)  # all other entries of E are 0
         ket = ket[modes] * math.sqrt(1 - leak)
         gains = np.sqrt(np.minimum(gain * self._conversion[modes], 1))
         matrix = (np.outer(ket, ket.conj()) + np.diag(neighbors[modes])) * np.outer(gains, gains)
-        if width in self._maps:
-            kraus = self._maps[width][:, modes]
-            flat = kraus.reshape(-1, kraus.shape[2])
-            matrix = flat.conj().T @ (matrix @ kraus).reshape(flat.shape)
+        if width in self._kraus_by_width:
+            kraus = self._kraus_by_width[width][:, modes]
+            stacked = kraus.reshape(-1, kraus.shape[2])  # so that one product also sums over n
+            matrix = stacked.conj().T @ (matrix @ kraus).reshape(stacked.shape)
             modes = np.arange(len(matrix))
-        alone = np.vdot(matrix, self._reduced[arm][modes[:, None], modes]).real
+        alone = np.vdot(matrix, self._reduced[arm][modes[:, None], modes]).real  # Tr(E rho)
         return _Effect(modes, matrix, matrix.diagonal().real, float(alone))
 
 
 def _linear_maps(apparatus: Apparatus, spectra: Spectral | None, d: int) -> dict[float, Array]:
     """Return the Kraus operators of a gate for each width of its phase matching.
 
-    They hold the blur and any measured response. An ideal gate has none.
+    They have the axes `[operator, mode of the gate, mode of the photon]`. The blur acts first, and
+    then any measured response. The result is empty for a lab with neither spectra nor a response.
     """
     if not apparatus.gates.response:
         return spectra.blur if spectra else {}

@@ -1,4 +1,7 @@
-"""Whole runs in memory, for forecasts and studies: a lab's loop, with no wire and no file."""
+"""Whole runs in memory, for forecasts and studies.
+
+They go through `acquire`, the measuring loop of a real run, but without VISA and without a file.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -60,6 +63,8 @@ def _backend(lab: Apparatus | Backend, state: State | None) -> Backend:
 
 
 class _Reply(NamedTuple):
+    """The counts of one window, and the instrument's clock at its end."""
+
     reading: Reading
     clock_s: float
 
@@ -76,7 +81,8 @@ class LocalInstrument:
             backend.allow_kets()  # type: ignore[attr-defined]
         if isinstance(backend, Simulator):
             clock_s = run.windows[-1].clock_s if run.windows else 0.0
-            backend.reseed(run.header.seed, run.counted, clock_s)
+            # A resumed run gets a new stream of random numbers, so it does not repeat its counts.
+            backend.reseed(run.header.seed, stream=run.counted, clock_s=clock_s)
 
     def count(
         self,
@@ -118,5 +124,5 @@ class MemoryRecorder:
         self.run.reject(count, reason)
 
     def note(self, event: str) -> None:
-        """Keep a fault, without a time of day."""
+        """Keep the description of a fault, without a time of day."""
         self.run.events.append(event)

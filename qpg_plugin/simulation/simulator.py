@@ -1,9 +1,15 @@
-"""The simulated instrument: optics, four detectors, a clock and Poisson counts."""
+"""The simulated instrument: optics, four detectors, a clock and Poisson counts.
+
+Each gate has a converted port c for the selected mode, and a transmitted port t for all other
+light. So there are four kinds of coincidence, cc, ct, tc and tt, with A's port first. A
+`brightness` is a factor on the pair rate, which drifts around 1.
+"""
 
 import hashlib
 import json
 import math
 import time
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,9 +28,10 @@ from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.optics import Optics, source_state
 
 _MOST_MEAN_COUNTS = 1e15  # in one window; NumPy cannot draw from a much larger mean
-_NEGLIGIBLE_BACKGROUND = 1e-5  # below it, the calibration is reported without an error
+_NEGLIGIBLE_BACKGROUND = 1e-5  # below this `_background`, the calibration has no error
 _MOST_BACKGROUND = 0.1  # from here on, no calibration is reported
 _MOST_UNEVENNESS = 0.9  # the largest efficiency tolerance that is reported
+_CONVERTED, _TRANSMITTED = 0, 1  # the order of the values for an arm's two detectors
 _HASHED_FILES = (("source", "jsa"), ("gates", "response"), ("modes", "file"))
 
 
@@ -45,12 +52,17 @@ class Simulator:
     ) -> None:
         self.apparatus, self._state = apparatus, state
         self._gates: tuple[Selection | None, Selection | None] = None, None
-        self._lit: tuple[Selection | None, Selection | None]  # the last setting with a pump on
+        # The last setting with a pump on. To return to it after a block takes no switching time.
+        self._lit: tuple[Selection | None, Selection | None]
         self.reseed(seed, stream=0, clock_s=0.0)
+        # Two modes serve until the caller configures the number that it wants.
         self.configure(state.dimension if state else fixed_dimension(apparatus) or 2)
 
     def reseed(self, seed: int | None, stream: int, clock_s: float) -> None:
-        """Start independent random numbers for each `stream` of a seed, and set the clock."""
+        """Start independent random numbers for each `stream` of a seed, and set the clock.
+
+        The phase of the drift depends on the seed alone, so it carries on from stream to stream.
+        """
         self._generator = np.random.default_rng(None if seed is None else [seed, 0, stream])
         self._drift_phase = np.random.default_rng(seed).uniform(0, math.tau)
         self._clock_s, self._lit = clock_s, (None, None)
@@ -84,35 +96,41 @@ class Simulator:
         """Change the setting, which takes the switching time. Blocking the pumps takes none."""
         if (a or b) and (a, b) != self._lit:
             self._lit = a, b
-            self._pass(self.apparatus.timing.switch_s)
+            self._advance_clock(self.apparatus.timing.switch_s)
         self._gates = a, b
 
     def mean_rates(self, brightness: float = 1.0) -> list[float]:
-        """Return the clicks per second at the present setting, if the source is so bright.
+        """Return the clicks per second at the present setting, for this `brightness`.
 
         They are the coincidences cc, ct, tc and tt, where c is an arm's converted port and t its
-        transmitted one, and then the singles of A's and of B's converted port.
+        transmitted one, and then the singles of A's and of B's converted port. They include dark
+        counts, accidentals and dead time. Of several outputs, only the first is used.
         """
         detectors = self.apparatus.detectors
         pairs = self.apparatus.source.pair_rate_hz * brightness
         first_kets = (kets_of(gate)[0] if gate else None for gate in self._gates)
         both, on_a, on_b = self.optics.probabilities(*first_kets)
-        joint = both, on_a - both, on_b - both, 1 - on_a - on_b + both
+        joint = (  # the chance that the photons leave by [A's port][B's port]
+            (both, on_a - both),
+            (on_b - both, 1 - on_a - on_b + both),
+        )
         efficiencies = detectors.converted_efficiency, detectors.transmitted_efficiency
         singles_a, singles_b = self._singles(on_a, brightness), self._singles(on_b, brightness)
         live_a, live_b = self._live(on_a, brightness), self._live(on_b, brightness)
         rates = []
-        for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            true = pairs * efficiencies[i] * efficiencies[j] * max(joint[2 * i + j], 0)
+        for i, j in product((_CONVERTED, _TRANSMITTED), repeat=2):
+            true = pairs * efficiencies[i] * efficiencies[j] * max(joint[i][j], 0)
             accidental = accidental_rate(self.apparatus, singles_a[i], singles_b[j])
             rates.append((true + accidental) * live_a[i] * live_b[j])
-        return [*rates, singles_a[0] * live_a[0], singles_b[0] * live_b[0]]
+        rates.append(singles_a[_CONVERTED] * live_a[_CONVERTED])
+        rates.append(singles_b[_CONVERTED] * live_b[_CONVERTED])
+        return rates
 
     def count(self, seconds: float) -> Reading:
-        """Draw the counts of one window."""
+        """Draw the counts of one window. In the reading, -1 marks a port that is not counted."""
         brightness = self._mean_brightness(seconds)
         a, b = (kets_of(gate) if gate else () for gate in self._gates)
-        if len(a) * len(b) > 1:
+        if len(a) * len(b) > 1:  # more than one pair of outputs is in use
             return self._count_table(*self.optics.table(a, b), brightness, seconds)
         cc_hz, ct_hz, tc_hz, tt_hz, singles_a_hz, singles_b_hz = self.mean_rates(brightness)
         # The singles include the coincidences, so only the clicks without a partner are drawn anew.
@@ -122,7 +140,7 @@ class Simulator:
             int(self._generator.poisson(min(rate * seconds, _MOST_MEAN_COUNTS)))
             for rate in (cc_hz, ct_hz, tc_hz, tt_hz, lone_a_hz, lone_b_hz)
         )
-        self._pass(seconds)
+        self._advance_clock(seconds)
         clicks = (cc, ct, tc, tt) if self.apparatus.detectors.ports == 4 else (cc, -1, -1, -1)
         return Reading(seconds, clicks, (cc + ct + lone_a, cc + tc + lone_b))
 
@@ -136,13 +154,15 @@ class Simulator:
     def _port_ratios(self) -> tuple[list[float], float]:
         """Return each arm's ratio of converted to transmitted efficiency, and their unevenness.
 
-        Dead time makes a detector's efficiency depend on the setting. The ratios hold for the
-        geometric middle of its range, and the unevenness is the largest factor by which a
-        coincidence's efficiency can differ from that.
+        Dead time makes a detector's efficiency depend on the setting. Its extremes are where the
+        gate converts nothing, and where it converts the most. The ratios use the geometric mean of
+        the extremes, from which an efficiency differs by a factor of at most sqrt(max / min). The
+        unevenness is the product of that factor for the worse detector of each arm.
         """
         detectors = self.apparatus.detectors
         ratios, unevenness = [], 1.0
         for arm in (0, 1):
+            # The live shares at both extremes, as [extreme, detector].
             ends = [self._live(chance, 1.0) for chance in (0.0, self.optics.most_converted(arm))]
             live_converted, live_transmitted = np.sqrt(np.prod(ends, axis=0))
             unevenness *= float(np.sqrt(np.max(ends, axis=0) / np.min(ends, axis=0)).max())
@@ -152,7 +172,12 @@ class Simulator:
         return ratios, unevenness
 
     def _calibration(self, port_ratios: list[float]) -> Calibration | None:
-        """Return the true calibration of four ports, with an error only for the dark counts."""
+        """Return the true calibration of four ports, or None if the instrument reports none.
+
+        Dark counts inflate the populations by the share `_background`, which acts like a higher
+        conversion. So A's conversion gets a standard error of half that share. With too much
+        background, there is no calibration.
+        """
         detectors, conversion = self.apparatus.detectors, self.apparatus.gates.conversion
         background = self._background()
         if not (detectors.calibrated and detectors.ports == 4 and background < _MOST_BACKGROUND):
@@ -170,6 +195,7 @@ class Simulator:
         """Return the apparatus's keys, with a hash of each file's content in place of its name."""
         description = self.apparatus.with_value("timing.real_time", False).description()
         if self.apparatus.source.state != "maximal":
+            # Hash the moduli of all the state's kets, but the phases of only the first.
             kets = self.optics.state.kets
             digest = hashlib.sha256(np.round(abs(kets), 6).tobytes())
             digest.update((np.round(kets[0], 6) + 0).tobytes())  # adding 0 turns -0.0 into 0.0
@@ -181,7 +207,11 @@ class Simulator:
         return description
 
     def _mean_brightness(self, seconds: float) -> float:
-        """Return the sinusoidal drift of the source, averaged over a window that begins now."""
+        """Return the brightness `1 + drift * sin(angle)`, averaged over a window that begins now.
+
+        The mean of the sine over the angles `middle - h` to `middle + h` is
+        `sin(middle) sin(h) / h`.
+        """
         source = self.apparatus.source
         half_angle = math.pi * seconds / source.drift_period_s
         middle = self._drift_phase + math.tau * self._clock_s / source.drift_period_s + half_angle
@@ -192,7 +222,9 @@ class Simulator:
     ) -> Reading:
         """Draw the counts of one window with several converted outputs, each with a detector.
 
-        `both`, `on_a` and `on_b` are the probabilities from `Optics.table`.
+        The probabilities are those from `Optics.table`: `both[A's output, B's output]` of a
+        coincidence, and `on_a` and `on_b` of a photon at each output. Transmitted light is not
+        counted. The detectors are modeled as in `_singles` and `_live`.
         """
         detectors = self.apparatus.detectors
         pairs = self.apparatus.source.pair_rate_hz * brightness
@@ -204,20 +236,27 @@ class Simulator:
         rates = pairs * efficiency**2 * both
         rates += accidental_rate(self.apparatus, singles_a[:, None], singles_b)
         rates *= np.outer(live_a, live_b)
+        # The singles include the coincidences, so only the clicks without a partner are drawn anew.
         lone_rates = np.r_[
             singles_a * live_a - rates.sum(axis=1), singles_b * live_b - rates.sum(axis=0)
         ]
         table = self._generator.poisson((rates * seconds).clip(0, _MOST_MEAN_COUNTS))
         lone = self._generator.poisson((lone_rates * seconds).clip(0, _MOST_MEAN_COUNTS))
-        self._pass(seconds)
+        self._advance_clock(seconds)
         singles = lone + np.r_[table.sum(axis=1), table.sum(axis=0)]
         return Reading(seconds, tuple(table.ravel().tolist()), tuple(singles.tolist()))
 
     def _background(self) -> float:
-        """Return what dark counts add to the sum of all populations, which four ports do not see.
+        """Return the share by which dark counts raise the sum of all d^2 populations above 1.
 
-        Photons of two pairs add nothing, since all four ports count them alike. Those of a pulsed
-        laser can be so many that they dilute the share of the dark counts.
+        Let R be the pair rate, at its lowest. Let D be a converted port's dark rate, summed over
+        the d modes and divided by the port's efficiency, which makes it comparable to R. The
+        accidentals of all populations then add up to `window * (R + D)^2`. The terms with D,
+        divided by R, are `window * D * (2 + D / R)`.
+
+        The term R^2, from photons of two pairs, is left out: it raises the sum of the four ports
+        alike, by which the populations are normalized. With a pulsed laser, that sum can rise
+        enough to dilute the share of the dark counts.
         """
         detectors, source = self.apparatus.detectors, self.apparatus.source
         dark = self.optics.state.dimension * detectors.dark_rate_hz
@@ -231,7 +270,7 @@ class Simulator:
     def _singles(self, converted: float, brightness: float) -> tuple[float, float]:
         """Return the clicks per second on an arm's two detectors, before dead time.
 
-        `converted` is the chance that the arm's photon is converted.
+        The converted port comes first. `converted` is the chance that the arm's photon goes there.
         """
         pairs, detectors = self.apparatus.source.pair_rate_hz * brightness, self.apparatus.detectors
         return (
@@ -241,12 +280,16 @@ class Simulator:
         )
 
     def _live(self, converted: float, brightness: float) -> tuple[float, float]:
-        """Return the share of the time for which each of an arm's two detectors is not dead."""
-        first, second = self._singles(converted, brightness)
-        dead_s = self.apparatus.detectors.dead_time_s
-        return 1 / (1 + first * dead_s), 1 / (1 + second * dead_s)
+        """Return the share of the time for which each of an arm's two detectors is not dead.
 
-    def _pass(self, seconds: float) -> None:
+        It is `1 / (1 + rate * dead time)`, as for a non-paralyzable detector. The arguments and the
+        order are those of `_singles`.
+        """
+        converted_hz, transmitted_hz = self._singles(converted, brightness)
+        dead_s = self.apparatus.detectors.dead_time_s
+        return 1 / (1 + converted_hz * dead_s), 1 / (1 + transmitted_hz * dead_s)
+
+    def _advance_clock(self, seconds: float) -> None:
         """Advance the clock, and in real time wait for as long."""
         self._clock_s += seconds
         if self.apparatus.timing.real_time:
