@@ -41,5 +41,8 @@ def one_thread() -> Iterator[None]:
 
 @lru_cache(maxsize=1)
 def _thread_pools(modules_loaded: int) -> ThreadpoolController:
-    """Find the loaded BLAS libraries. That is slow, so it is repeated only after an import."""
+    """Find the loaded BLAS libraries. That is slow, so it is repeated only after an import.
+
+    `modules_loaded` is only the key of the cache: when it changes, the search runs again.
+    """
     return ThreadpoolController()

@@ -27,6 +27,7 @@ def unbiased_bases(dimension: int, count: int) -> Array:
 
     The first is the standard basis. No more than `most_bases(dimension)` are returned.
     """
+    # Basis g is the tensor product of every prime power's basis g, as far as all of them have one.
     factors = [_of_prime_power(p, n)[:count] for p, n in _prime_powers(dimension)]
     return np.array([reduce(np.kron, parts) for parts in zip(*factors, strict=False)])
 
@@ -42,24 +43,31 @@ def complete_bases(dimension: int) -> Array:
 
 def random_bases(dimension: int, count: int, generator: np.random.Generator) -> Array:
     """Return `count` bases that are drawn uniformly, as `[basis, ket, mode]`."""
+    # Orthonormalizing complex Gaussian vectors gives kets that are uniform up to their phases.
     noise = generator.normal(size=(count, dimension, 2 * dimension)).view(complex)
     return np.asarray(np.linalg.qr(noise)[0].mT)
 
 
 @cache
 def _of_prime_power(p: int, n: int) -> Array:
-    """Return all `d + 1` unbiased bases for `d = p^n`, as the module's description has it."""
-    digits = np.array(list(product(range(p), repeat=n)))
-    # Seek a recurrence for which every Hankel matrix but the first, which is zero, is invertible.
+    """Return all `d + 1` unbiased bases for `d = p^n`, by the formula at the top of this module.
+
+    A linear recurrence modulo p extends each of the d vectors of n digits to a sequence of `2n - 1`
+    terms, which gives the Hankel matrix `S[a, b] = terms[a + b]`. The difference of two of these
+    matrices is another one of them, so it is enough that all but the zero matrix are invertible.
+    """
+    digits = np.array(list(product(range(p), repeat=n)))  # [vector, digit]; the first is zero
+    # Try each vector as the coefficients of the recurrence. An irreducible polynomial always works.
     for recurrence in digits:
         terms = digits
         for _ in range(n - 1):
             terms = np.c_[terms, terms[:, -n:] @ recurrence % p]
         matrices = terms[:, np.add.outer(range(n), range(n))]
-        if (np.rint(np.linalg.det(matrices[1:])) % p).all():
+        determinants = np.rint(np.linalg.det(matrices[1:])) % p
+        if determinants.all():
             break
     quadratic = np.einsum("ja,gab,jb->gj", digits, matrices, digits) / (2 if p == 2 else 1)
-    turns = (digits @ digits.T + quadratic[:, None, :]) % p / p
+    turns = (digits @ digits.T + quadratic[:, None, :]) % p / p  # [basis, ket k, mode j]
     return np.concatenate([np.eye(p**n)[None], np.exp(2j * np.pi * turns) / math.sqrt(p**n)])
 
 

@@ -19,5 +19,6 @@ def last_passing(passes: Callable[[float], bool], low: float, high: float, *, st
     def fails(number: int) -> bool:
         return not passes(low + number * step)
 
+    # The index of the first failure among the points 1, 2, ... is the number of the point before.
     passed = bisect_left(range(1, steps), True, key=fails)
     return low + passed * step

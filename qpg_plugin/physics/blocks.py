@@ -19,23 +19,28 @@ def incompleteness(kets_a: Array, kets_b: Array) -> float:
     """Return how far all products of these kets are from adding up to a multiple of 1.
 
     That is the operator norm of `S - 1`, where S is the sum of their projectors, scaled to the
-    trace of the identity.
+    trace of the identity. The kets are the rows of each array.
     """
-    a, b = (
+    # S is the tensor product of one sum for each photon. So its lowest and highest eigenvalues are
+    # the products of theirs.
+    extremes_a, extremes_b = (
         np.linalg.eigvalsh(kets.conj().T @ kets)[[0, -1]] * kets.shape[1] / len(kets)
         for kets in (kets_a, kets_b)
     )
-    return float(abs(a * b - 1).max())
+    return float(abs(extremes_a * extremes_b - 1).max())
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
     """Projectors that form d x d blocks, each of a basis of A against a basis of B.
 
-    In block g, projector `rows[g, i, j]` pairs `kets_a[g, i]` with `kets_b[g, j]`, up to one filter
-    on each photon. The filters make every block's kets orthonormal, to within `errors[g]`. A
-    projector times `gains[g, i, j]` is that of the filtered kets. Without any filter, all gains are
-    1.
+    In block g, the projector numbered `rows[g, i, j]` pairs `kets_a[g, i]` with `kets_b[g, j]`.
+    Each block's kets are orthonormal, to within the `incompleteness` in `errors[g]`.
+
+    The measured kets may instead be tilted bases, which become orthonormal only when one linear
+    map, a filter, is applied to all of a photon's kets. Then `kets_a` and `kets_b` hold the
+    filtered kets, and a row's probability times `gains[g, i, j]` is that of its filtered kets on a
+    locally filtered state. Without any filter, all gains are 1.
     """
 
     rows: Array
@@ -56,9 +61,11 @@ class Blocks:
         for part in parts:
             if len(part) != d * d or len(set(a[part])) != d or len(set(b[part])) != d:
                 return None
+        # Sort each block by A's ket and then by B's. Its first column then lists all of A's kets,
+        # and its first row all of B's.
         rows = np.array([part[np.lexsort((b[part], a[part]))] for part in parts]).reshape(-1, d, d)
         kets_a, norms_a = _whitened(projectors.kets_a[a[rows[:, :, 0]]])
-        kets_b, norms_b = _whitened(projectors.kets_b[b[rows[:, 0]]])
+        kets_b, norms_b = _whitened(projectors.kets_b[b[rows[:, 0, :]]])
         errors = np.array([incompleteness(*pair) for pair in zip(kets_a, kets_b, strict=True)])
         if not errors.max() <= COMPLETE_WITHIN:
             return None
@@ -71,21 +78,26 @@ class Blocks:
         return bool(abs(self.gains - 1).max() > _GAIN_ROUNDING)
 
     def spread(self, values: Array) -> Array:
-        """Add up `values[block, i, j]` for each projector."""
+        """Turn `values[block, i, j]` into a value for each projector, 0 outside the blocks."""
         return np.bincount(self.rows.ravel(), values.ravel(), self.size)
 
 
 def _whitened(kets: Array) -> tuple[Array, Array]:
-    """Apply the filter that makes the least orthonormal block of `kets[block]` orthonormal.
+    """Apply one filter to all `kets[block, ket, mode]`, in an attempt to make each block a basis.
+
+    The filter is `S^(-1/2)`, where `S = sum |ket><ket|` belongs to the block that is furthest from
+    orthonormal. It makes that block orthonormal; the caller has to check the others.
 
     Return the filtered unit kets, and their squared norms before they were normalized. If no filter
-    is needed, or none exists, the kets stay as they are.
+    is needed, or S has no inverse, the kets stay as they are.
     """
     values, vectors = np.linalg.eigh(kets.mT @ kets.conj())
     worst = abs(values - 1).max(axis=1).argmax()
-    if abs(values[worst] - 1).max() <= COMPLETE_WITHIN or values[worst, 0] < _LEAST_EIGENVALUE:
+    is_orthonormal = abs(values[worst] - 1).max() <= COMPLETE_WITHIN
+    if is_orthonormal or values[worst].min() < _LEAST_EIGENVALUE:
         return kets, np.ones(kets.shape[:2])
-    filtered = kets @ (vectors[worst] / np.sqrt(values[worst]) @ vectors[worst].conj().T).T
+    inverse_root = vectors[worst] / np.sqrt(values[worst]) @ vectors[worst].conj().T
+    filtered = kets @ inverse_root.T
     norms = (abs(filtered) ** 2).sum(axis=2)
     return filtered / np.sqrt(norms)[..., None], norms
 
@@ -95,20 +107,24 @@ def pairs_of_bases(projectors: Projectors) -> Array | None:
 
     Return None if the projectors do not fall into such pairs, or if it is not clear how.
     """
-    size = len(projectors.joint_modes)
-    if len(projectors) % size or max(len(projectors.kets_a), len(projectors.kets_b)) > _MOST_KETS:
+    rows_per_pair = len(projectors.joint_modes)
+    has_too_many_kets = max(len(projectors.kets_a), len(projectors.kets_b)) > _MOST_KETS
+    if len(projectors) % rows_per_pair or has_too_many_kets:
         return None
     basis_a, basis_b = map(_bases, projectors.unpadded_kets)
     if basis_a is None or basis_b is None:
         return None
-    pair = np.unique(
-        basis_a[projectors.a] * len(basis_b) + basis_b[projectors.b], return_inverse=True
-    )[1]
-    return pair if (np.bincount(pair) == size).all() else None
+    both_bases = basis_a[projectors.a] * len(basis_b) + basis_b[projectors.b]  # as one number
+    _, pair = np.unique(both_bases, return_inverse=True)
+    return pair if (np.bincount(pair) == rows_per_pair).all() else None
 
 
 def _bases(kets: Array) -> Array | None:
-    """Label each ket with its basis, if they fall into orthonormal bases in just one way."""
+    """Label each ket with its basis, or return None unless the bases are unambiguous.
+
+    They are unambiguous if the kets fall into sets of d, and each ket is orthogonal to the `d - 1`
+    others of its set and to no further ket.
+    """
     size, d = kets.shape
     left, right = np.nonzero(abs(kets.conj() @ kets.T) < COMPLETE_WITHIN / d)  # orthogonal pairs
     labels = components(size, left, right)

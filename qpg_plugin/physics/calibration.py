@@ -10,7 +10,7 @@ from qpg_plugin.errors import InputError
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.records.record import Efficiency, Record
 
-_LEAST_SHARE = 1e-3  # of a calibrated value, however large its error
+_LEAST_SHARE = 1e-3  # a value is never taken lower than this share of it, whatever its error
 _Ratio = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Error = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -65,7 +65,8 @@ class Calibration(Record):
     @property
     def is_exact(self) -> bool:
         """Whether no value has an error."""
-        return not any(self.numbers()[4:])
+        _, errors = np.reshape(self.numbers(), (2, 4))
+        return not errors.any()
 
     def covers(self, dimension: int) -> bool:
         """Return whether it holds for this many modes.
@@ -80,15 +81,20 @@ class Calibration(Record):
         The letters stand for the converted and the transmitted port, with A's first. There is one
         map for each corner of the box that reaches `sigmas` errors from the values, so the shape is
         `(corners, 2, 4)`.
+
+        With the conversions T and the port ratios r, the probability is `cc / (T_a T_b)`. The trace
+        is `cc + r_b ct + r_a tc + r_a r_b tt`, which brings all ports to the converted ports'
+        efficiency. Both keep the unknown rate of pairs as a common factor.
         """
         values, errors = np.reshape(self.numbers(), (2, 4))
         low = np.maximum(values - sigmas * errors, _LEAST_SHARE * values)
         high = values + sigmas * errors
+        conversion_a, conversion_b, ratio_a, ratio_b = np.c_[low, high]  # each holds both ends
         # Only the product of both conversions matters. The sets merge corners that coincide.
-        conversions = sorted({low[0] * low[1], high[0] * high[1]})
-        ratios_a, ratios_b = sorted({low[2], high[2]}), sorted({low[3], high[3]})
-        corners = product(conversions, ratios_a, ratios_b)
+        ranges = conversion_a * conversion_b, ratio_a, ratio_b
+        corners = product(*(sorted(set(ends)) for ends in ranges))
         return np.array([[[1 / both, 0, 0, 0], [1, b, a, a * b]] for both, a, b in corners])
 
 
 CALIBRATION_FIELDS = tuple(Calibration.model_fields)[:8]
+"""The names of the four calibrated values, and then those of their errors."""

@@ -110,7 +110,7 @@ class KetTable(NamedTuple):
         cls, settings: Sequence[AnySetting], dimension: int, outputs: tuple[int, int] = (1, 1)
     ) -> "KetTable":
         """Tabulate the settings for gates with so many `outputs`, listing each ket once."""
-        numbers: dict[Any, int] = {}
+        numbers: dict[Any, int] = {}  # each distinct ket's row in the table; `listed` adds to it
 
         def listed(selection: Selection, size: int) -> list[int]:
             """Return the numbers of one gate's kets, padded with -1 to `size` outputs."""

@@ -19,7 +19,8 @@ class RowMap(Protocol):
     """The map from an operator to the probabilities of rows, and its adjoint.
 
     Row r has the measurement operator, or effect, `E_r`. An operator is given as the vector of its
-    entries at `keys`, which are those of `Operator`.
+    entries at `keys`. As in `Operator`, the key of an entry is its position in the flattened
+    `d^2 x d^2` matrix. Every effect is zero outside the `keys`.
     """
 
     keys: Array
@@ -32,17 +33,21 @@ class RowMap(Protocol):
 
 
 class SparseMap:
-    """A `RowMap` for kets of few modes. It holds only the entries that some row touches."""
+    """A `RowMap` for kets of few modes. It holds only the entries that some row touches.
+
+    `matrix[r, n]` is the entry of `E_r` at `keys[n]`.
+    """
 
     def __init__(self, projectors: Projectors) -> None:
-        owner, keys, values = projectors.entries
+        row, keys, values = projectors.entries
         self.keys, column = np.unique(keys, return_inverse=True)
         shape = len(projectors), len(self.keys)
-        self.matrix = sparse.csr_array((values, (owner, column)), shape=shape)
+        self.matrix = sparse.csr_array((values, (row, column)), shape=shape)
         self._transposed = self.matrix.T.tocsr()
 
     def probabilities(self, entries: Array) -> Array:
         """Return `Tr(E_r X)` for each row, given the entries of a Hermitian X."""
+        # For a Hermitian X, `Tr(E X)` is the sum over all entries of `E conj(X)`.
         return np.asarray((self.matrix @ entries.conj()).real)
 
     def combine(self, weights: Array) -> Array:
@@ -55,6 +60,9 @@ class ProductMap:
 
     Photon A is contracted first and once per distinct effect, so a call costs about
     `effects * d^4` operations where the plain matrix would cost `rows * d^4`.
+
+    Each row is a cell in the grid of all A's effects against all B's. If the rows fill enough of
+    that grid, the whole grid is computed by one matrix product, and otherwise row by row.
     """
 
     def __init__(self, effects_a: Array, effects_b: Array, a: Array, b: Array) -> None:
@@ -74,27 +82,32 @@ class ProductMap:
 
     def probabilities(self, entries: Array) -> Array:
         """Return `Tr(E_r X)` for each row, given all `d^4` entries of a Hermitian X."""
+        # Contracting photon A leaves an operator on photon B for each of A's effects.
         # Viewing complex numbers as pairs of reals turns Re(x conj(y)) into a real dot product.
-        halves = (self._left_conjugate @ self._realign(entries)).view(float)
+        on_b = (self._left_conjugate @ self._realign(entries)).view(float)
         right = self._right.view(float)
         if self._is_grid:
-            return np.asarray((halves @ right.T).ravel()[self._cells])
+            return np.asarray((on_b @ right.T).ravel()[self._cells])
         parts = np.array_split(np.arange(len(self._a)), len(self._a) // _ROWS_AT_ONCE + 1)
         return np.concatenate(
-            [np.einsum("ij,ij->i", halves[self._a[part]], right[self._b[part]]) for part in parts]
+            [np.einsum("ij,ij->i", on_b[self._a[part]], right[self._b[part]]) for part in parts]
         )
 
     def combine(self, weights: Array) -> Array:
         """Return all `d^4` entries of `sum_r weights[r] E_r`."""
+        # Put the weights in the grid, sum over B's effects, and then over A's.
         if self._is_grid:
             table = np.bincount(self._cells, weights, np.prod(self._shape)).reshape(self._shape)
         else:
             table = sparse.csr_array((weights, (self._a, self._b)), shape=self._shape)
-        halves = np.ascontiguousarray(table @ self._right.view(float)).view(complex)
-        return self._realign(self._left.T @ halves).ravel()
+        on_b = np.ascontiguousarray(table @ self._right.view(float)).view(complex)
+        return self._realign(self._left.T @ on_b).ravel()
 
     def _realign(self, entries: Array) -> Array:
-        """Swap between the index orders (ij, kl) and (ik, jl)."""
+        """Reorder the entries `<ij|X|kl>` from the axes (ij, kl) to (ik, jl), or back.
+
+        In the second order, the first axis belongs to photon A and the second to photon B.
+        """
         d = self._d
         return entries.reshape(d, d, d, d).transpose(0, 2, 1, 3).reshape(d * d, d * d)
 

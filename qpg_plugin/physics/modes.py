@@ -94,6 +94,7 @@ def relabeled(
 class PumpShapes:
     """The transmission that a shaper needs for each setting of a gate.
 
+    `family` holds the modes and the detuning beyond which they vanish, as `hermite_gauss` returns.
     Each output has a band of the pump, around one of the `centers_thz`. The modes are made
     orthonormal on the shaper's grid, `frequencies_thz`, and all share one scale. So the pump is
     linear in the selected ket, and has the same energy for each.
@@ -118,7 +119,9 @@ class PumpShapes:
         if lit.sum() < 2:
             raise InputError("The laser has no light in the shaper's band; check center_thz.")
         centers = np.array(centers_thz)
+        # Each frequency belongs to the output whose center is nearest.
         nearest = abs(frequencies_thz[:, None] - centers).argmin(axis=1)
+        modes, _ = family
         bands = []
         for output, center in enumerate(centers):
             try:
@@ -126,18 +129,20 @@ class PumpShapes:
                 _check_fit(
                     family, detunings, lit, resolution_thz, np.delete(centers, output) - center
                 )
-                bands.append(_pumps(family[0], detunings, lit & (nearest == output)))
+                bands.append(_pumps(modes, detunings, lit & (nearest == output)))
             except InputError as error:
                 where = f"On output {output}, at {center:g} THz: " if len(centers) > 1 else ""
                 raise InputError(f"{where}{error}") from None
         pumps = np.array(bands)  # [output, mode, frequency]
         shapes = pumps / np.where(lit, laser, 1)
-        # No ket of so many modes can ask for more than the root of their summed squares.
+        # The transmission must not exceed 1. By the Cauchy-Schwarz inequality, a unit ket of n
+        # modes asks at each frequency for at most the root of the n largest squared shapes' sum.
         superposed = shapes.shape[1] if any_ket else 2
         strongest = np.sort(abs(shapes) ** 2, axis=1)[:, -superposed:]
         self._shapes = shapes / np.sqrt(strongest.sum(axis=1).max())
+        # Add up the share of each pump's energy that needs less than the lowest transmission.
         is_too_dim = abs(self._shapes) < least_amplitude
-        lost = (abs(pumps) ** 2 * is_too_dim) @ abs(np.gradient(frequencies_thz))
+        lost = (abs(pumps) ** 2 * is_too_dim) @ abs(np.gradient(frequencies_thz))  # [output, mode]
         purpose = " for any ket" if any_ket else ""
         _require(
             lost.max(axis=0) <= _LARGEST_DIM_LOSS,
@@ -163,8 +168,8 @@ def _check_fit(
     """
     modes, reach = family
     survey, order = np.linspace(-reach, reach, _SURVEY_POINTS), np.argsort(detunings)
-    wanted = _normalized(modes(-survey).conj(), 1.0)
-    power = abs(wanted) ** 2
+    wanted = _normalized(modes(-survey).conj(), steps=1.0)  # the ideal pumps, on a fine grid
+    power = abs(wanted) ** 2  # [mode, point]; each mode's adds up to 1
     in_band = np.interp(survey, detunings[order], lit[order], left=0, right=0)
     _require(
         1 - power @ in_band <= _LARGEST_LOSS,
@@ -199,11 +204,14 @@ def _normalized(modes: Array, steps: Array | float) -> Array:
 def _orthonormal(modes: Array, steps: Array) -> Array:
     """Return the orthonormal modes that are nearest to the given ones, by Loewdin's method.
 
-    Modes that this would change noticeably are refused.
+    If the modes are the rows of `U S V^dagger`, the result is `U V^dagger`. The root of the grid's
+    `steps` turns integrals over frequency into plain sums. Modes that this would change noticeably
+    are refused.
     """
     left, sizes, right = np.linalg.svd(modes * np.sqrt(steps), full_matrices=False)
+    overlaps = abs(left) ** 2 @ sizes  # of each mode with its result: the diagonal of U S U^dagger
     _require(
-        (abs(left) ** 2 @ sizes) ** 2 >= _LEAST_OVERLAP,
+        overlaps**2 >= _LEAST_OVERLAP,
         "overlaps the others; the modes must be orthogonal",
     )
     return np.asarray(left @ right / np.sqrt(steps))
@@ -212,7 +220,8 @@ def _orthonormal(modes: Array, steps: Array) -> Array:
 def _blurred_overlap(modes: Array, grid: Array, fwhm: float) -> Array:
     """Return each mode's squared overlap with itself after a Gaussian blur in frequency.
 
-    It is computed in the time domain, where the blur is a soft window.
+    In the time domain, the blur multiplies a mode f by a window g, the Fourier transform of a
+    Gaussian of this `fwhm`. So the result is `(sum |f|^2 g)^2 / (sum |f|^2 * sum |f|^2 g^2)`.
     """
     times = np.fft.fftfreq(len(grid), grid[1] - grid[0])
     window = np.exp(-((np.pi * fwhm * times) ** 2) / (4 * np.log(2)))

@@ -1,7 +1,8 @@
 """Sparse operators on two photons.
 
 The basis state `|ij>` has number `i d + j`, and the entry `<ij|X|kl>` has the key
-`(i d + j) d^2 + (k d + l)`. Nothing here grows as `d^4` unless `dense` is called.
+`(i d + j) d^2 + (k d + l)`, which is its position in the flattened matrix. Arrays that are called
+`states` hold such numbers of basis states. Nothing here grows as `d^4` unless `dense` is called.
 """
 
 from dataclasses import dataclass
@@ -90,6 +91,7 @@ class Operator:
         """Return the entries at `keys`, with zero where there is none."""
         if not len(self.keys):
             return np.zeros(np.shape(keys), complex)
+        # A key that is absent finds a neighbor, or the last entry, and then fails the comparison.
         where = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[where] == keys, self.values[where], 0)
 
@@ -109,7 +111,10 @@ class Operator:
         return float((ket[self.rows].conj() * self.values * ket[self.columns]).sum().real)
 
     def blocks(self) -> list[Array]:
-        """Return the basis states of each diagonal block, with blocks of one size stacked."""
+        """Split the basis states into the smallest sets on which the operator is block diagonal.
+
+        There is one array `[block, basis state]` for each size of block, the smallest first.
+        """
         return stack_by_size(components(self.dimension**2, self.rows, self.columns))
 
     def lowest(self) -> tuple[float, Array]:
@@ -117,9 +122,10 @@ class Operator:
         best, ket = np.inf, np.zeros(self.dimension**2, complex)
         for states in self.blocks():
             values, vectors = np.linalg.eigh(self.block(states))
-            which = np.argmin(values[:, 0])
-            if values[which, 0] < best:
-                best = values[which, 0]
+            lowest_of_block = values[:, 0]
+            which = np.argmin(lowest_of_block)
+            if lowest_of_block[which] < best:
+                best = lowest_of_block[which]
                 ket[:] = 0
                 ket[states[which]] = vectors[which, :, 0]
         return float(best), ket.reshape(self.dimension, -1)
@@ -131,8 +137,10 @@ def components(size: int, left: Array, right: Array) -> Array:
     The graph has `size` nodes, and edge n joins `left[n]` to `right[n]`. SciPy could do this, but a
     certificate has to be checkable with NumPy alone.
     """
-    labels = np.arange(size)
+    labels = np.arange(size)  # as in union-find, each node points to itself or to a lower one
     while (labels[left] != labels[right]).any():
+        # Along each edge, point the higher label to the lower one. Then follow the pointers until
+        # every node points to the end of its chain.
         ends = labels[left], labels[right]
         np.minimum.at(labels, np.maximum(*ends), np.minimum(*ends))
         while (labels[labels] != labels).any():
@@ -141,8 +149,11 @@ def components(size: int, left: Array, right: Array) -> Array:
 
 
 def stack_by_size(labels: Array) -> list[Array]:
-    """Return the positions that share a label, as an array `(labels, size)` for each size."""
+    """Return the sets of positions that share a label, stacked by size, the smallest first.
+
+    Each stack has the axes `[set, member]`.
+    """
     by_size: dict[int, list[Array]] = {}
-    for states in members(labels):
-        by_size.setdefault(len(states), []).append(states)
+    for positions in members(labels):
+        by_size.setdefault(len(positions), []).append(positions)
     return [np.array(by_size[size]) for size in sorted(by_size)]

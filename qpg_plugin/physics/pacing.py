@@ -7,19 +7,26 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 
 class Stopped(Exception):
     """A computation was asked to stop, and did."""
 
 
+class _Pace(NamedTuple):
+    """A function that says whether to stop, and a deadline on the monotonic clock."""
+
+    should_stop: Callable[[], bool]
+    deadline_s: float
+
+
 Result = TypeVar("Result")
 
 _POLL_S = 0.1  # between two checkpoints, while a job runs on another thread
-# A pace is a function that says whether to stop, and a deadline on the monotonic clock.
-_UNPACED = (lambda: False, math.inf)
-_pace: ContextVar[tuple[Callable[[], bool], float]] = ContextVar("pace", default=_UNPACED)
+_UNPACED = _Pace(should_stop=lambda: False, deadline_s=math.inf)
+# `paced` and `watched` set these for their thread, so the code in between need not pass them on.
+_pace: ContextVar[_Pace] = ContextVar("pace", default=_UNPACED)
 _stages: ContextVar[list[str] | None] = ContextVar("stages", default=None)
 
 
@@ -56,7 +63,8 @@ def stage_in_words(stages: list[str], otherwise: str) -> str:
     outermost, *inner = stages.copy() or [otherwise]
     if not inner:
         return outermost
-    return f"{outermost}: {inner[-1][0].lower()}{inner[-1][1:]}"
+    innermost = inner[-1]
+    return f"{outermost}: {innermost[0].lower()}{innermost[1:]}"
 
 
 @contextmanager
@@ -65,7 +73,7 @@ def paced(should_stop: Callable[[], bool], limit_s: float = math.inf) -> Iterato
 
     After `limit_s` seconds, `is_overdue` becomes true.
     """
-    token = _pace.set((should_stop, time.monotonic() + limit_s))
+    token = _pace.set(_Pace(should_stop, time.monotonic() + limit_s))
     try:
         yield
     finally:
@@ -74,7 +82,7 @@ def paced(should_stop: Callable[[], bool], limit_s: float = math.inf) -> Iterato
 
 def checkpoint() -> None:
     """Raise `Stopped` if that is wanted. Slow loops call this at least every few seconds."""
-    if _pace.get()[0]():
+    if _pace.get().should_stop():
         raise Stopped
 
 
@@ -103,4 +111,4 @@ def attended(job: Callable[[], Result]) -> Result:
 
 def is_overdue() -> bool:
     """Return whether the time limit of `paced` has passed."""
-    return time.monotonic() > _pace.get()[1]
+    return time.monotonic() > _pace.get().deadline_s

@@ -27,9 +27,10 @@ def deviances(clicks: Array, expected: Array) -> Array:
 
     That is twice the log-likelihood that m loses against m = n. It is computed as
     `2 n (x - ln(1 + x))` with `x = (m - n) / n`, which stays precise where m is close to n.
+    A count of 0 has the deviance `2 m`.
     """
     is_hit = clicks > 0
-    hits = np.where(is_hit, clicks, 1.0)
+    hits = np.where(is_hit, clicks, 1.0)  # the 1 only avoids a division by zero
     excess = (expected - hits) / hits
     logs = np.where(
         excess > _NEAR,

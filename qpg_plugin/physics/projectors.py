@@ -48,11 +48,12 @@ class Projectors:
     def from_kets(
         cls, kets_a: Array, kets_b: Array, a: Array, b: Array
     ) -> tuple["Projectors", Array]:
-        """Return the distinct projectors, and the number of each pair `kets_a[a], kets_b[b]`."""
+        """Return the distinct projectors, and which one each pair `kets_a[a], kets_b[b]` is."""
         (kets_a, merged_a), (kets_b, merged_b) = _distinct(kets_a), _distinct(kets_b)
+        # Each pair of kets is coded as one number, which `divmod` takes apart again.
         pairs, which = np.unique(merged_a[a] * len(kets_b) + merged_b[b], return_inverse=True)
         every = cls.padded(kets_a, kets_b, *np.divmod(pairs, max(len(kets_b), 1)))
-        return every.take(np.arange(len(pairs))), which
+        return every.take(np.arange(len(pairs))), which  # `take` drops the unused kets
 
     @classmethod
     def from_settings(
@@ -77,7 +78,7 @@ class Projectors:
 
     @property
     def joint_modes(self) -> Array:
-        """The places `i d + j` of the states `|ij>` that the photons have."""
+        """The numbers `i d + j` of the basis states `|ij>`, without those that are only padding."""
         i, j = np.indices(self.modes)
         return np.asarray(i * self.dimension + j).ravel()
 
@@ -88,8 +89,8 @@ class Projectors:
 
     def identity(self) -> Operator:
         """Return the identity on the modes that the photons have."""
-        states = self.joint_modes
-        keys = states * self.dimension**2 + states
+        diagonal = self.joint_modes
+        keys = diagonal * self.dimension**2 + diagonal
         return Operator.from_keys(self.dimension, keys, np.ones(len(keys), complex))
 
     def take(self, which: Array) -> "Projectors":
@@ -111,43 +112,46 @@ class Projectors:
 
     @cached_property
     def populations(self) -> Array:
-        """The number of the projector `|ij><ij|`, as a d x d table with -1 for none."""
+        """A d x d table of indices: where `|ij><ij|` is in this list, or -1 if it is missing."""
         table = np.full((self.dimension, self.dimension), -1)
         which = np.flatnonzero((self.widths == 1).all(axis=1))
-        i, j = (abs(kets).argmax(axis=1) for kets in (self.kets_a, self.kets_b))
-        table[i[self.a[which]], j[self.b[which]]] = which
+        mode_a, mode_b = (abs(kets).argmax(axis=1) for kets in (self.kets_a, self.kets_b))
+        table[mode_a[self.a[which]], mode_b[self.b[which]]] = which
         return table
 
     @cached_property
     def entries(self) -> tuple[Array, Array, Array]:
-        """The nonzero matrix entries of all projectors, as arrays of projector, key and value.
+        """The nonzero matrix entries of all projectors, as three arrays of equal length.
 
-        The keys are those of `Operator`.
+        They hold each entry's projector, its key and its value. As in `Operator`, the key is the
+        entry's position in the flattened `d^2 x d^2` matrix.
         """
         d = self.dimension
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
         # Projectors with the same two widths have equally many entries, and are built together.
-        for which in members(self.widths @ [d + 1, 1]):
-            i, left = _support(self.kets_a, self.a[which])
-            j, right = _support(self.kets_b, self.b[which])
-            states = (i[:, :, None] * d + j[:, None, :]).reshape(len(which), -1)
-            kets = (left[:, :, None] * right[:, None, :]).reshape(len(which), -1)
-            keys = states[:, :, None] * d**2 + states[:, None, :]
+        width_a, width_b = self.widths.T
+        for which in members(width_a * (d + 1) + width_b):
+            i, amplitudes_a = _support(self.kets_a, self.a[which])
+            j, amplitudes_b = _support(self.kets_b, self.b[which])
+            # Each product ket has the amplitudes `kets` on the basis states numbered `indices`.
+            indices = (i[:, :, None] * d + j[:, None, :]).reshape(len(which), -1)
+            kets = (amplitudes_a[:, :, None] * amplitudes_b[:, None, :]).reshape(len(which), -1)
+            keys = indices[:, :, None] * d**2 + indices[:, None, :]
             values = kets[:, :, None] * kets[:, None, :].conj()
             parts.append((np.repeat(which, keys[0].size), keys.ravel(), values.ravel()))
-        owner, keys, values = map(np.concatenate, zip(*parts, strict=True))
-        return owner, keys, values
+        projector, keys, values = map(np.concatenate, zip(*parts, strict=True))
+        return projector, keys, values
 
     def combine(self, weights: Array) -> Operator:
         """Return the operator `sum_s weights[s] |a_s b_s><a_s b_s|`."""
-        owner, keys, values = self.entries
-        return Operator.from_keys(self.dimension, keys, weights[owner] * values)
+        projector, keys, values = self.entries
+        return Operator.from_keys(self.dimension, keys, weights[projector] * values)
 
     def probabilities(self, ket: Array) -> Array:
         """Return `|<a_s b_s|ket>|^2` for each projector s. The ket is a d x d matrix."""
-        halves = self.kets_a.conj() @ ket
+        on_b = self.kets_a.conj() @ ket  # photon B's state, for each of A's kets
         amplitudes = [
-            (halves[self.a[part]] * self.kets_b[self.b[part]].conj()).sum(axis=1)
+            (on_b[self.a[part]] * self.kets_b[self.b[part]].conj()).sum(axis=1)
             for part in np.array_split(np.arange(len(self)), len(self) // _ROWS_AT_ONCE + 1)
         ]
         return np.asarray(abs(np.concatenate(amplitudes)) ** 2)
@@ -160,6 +164,7 @@ def _distinct(kets: Array) -> tuple[Array, Array]:
     """
     kets = kets / np.linalg.norm(kets, axis=1, keepdims=True)
     kets = np.where(abs(kets) < _ZERO_AMPLITUDE, 0, kets).astype(complex, order="C")
+    # Fix the global phase by making the first sizable amplitude real and positive.
     lead = kets[np.arange(len(kets)), (abs(kets) > _LEADING_AMPLITUDE).argmax(axis=1)]
     kets *= (lead.conj() / abs(lead))[:, None]
     # Each ket becomes one string of bytes, which sorts in the same way on every machine.
@@ -170,7 +175,11 @@ def _distinct(kets: Array) -> tuple[Array, Array]:
 
 
 def _support(kets: Array, which: Array) -> tuple[Array, Array]:
-    """Return the occupied modes of `kets[which]` and their amplitudes. All have equally many."""
+    """Return the occupied modes of `kets[which]` and their amplitudes, both as `[ket, n]`.
+
+    All those kets have to occupy equally many modes.
+    """
     used, place = np.unique(which, return_inverse=True)
-    modes = np.nonzero(kets[used])[1].reshape(len(used), -1)[place]
+    _, occupied = np.nonzero(kets[used])
+    modes = occupied.reshape(len(used), -1)[place]
     return modes, kets[which[:, None], modes]

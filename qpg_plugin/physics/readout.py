@@ -20,8 +20,9 @@ from qpg_plugin.physics.calibration import Calibration
 class Readout:
     """What is counted for each pair of converted outputs.
 
-    That is their own coincidences and, with `transmitted`, the three cells that the transmitted
-    light adds. Those need the `calibration` to be of use.
+    One cell always holds the coincidences of the two converted outputs. With `transmitted`, three
+    more cells hold those in which B's photon, A's photon, or both were transmitted. Together the
+    four measure the trace, the rate of all pairs, but only with a `calibration`.
     """
 
     transmitted: bool = False
@@ -43,7 +44,11 @@ class Readout:
         return self.responses()[0]
 
     def responses(self, sigmas: float = 0.0) -> Array:
-        """Return a `response` for each extreme calibration, `sigmas` errors from the values."""
+        """Return a `response` for each extreme calibration, `sigmas` errors from the values.
+
+        Without calibrated transmitted light there is just one response: the rate of the converted
+        outputs stands for the probability, and nothing measures the trace.
+        """
         if not (self.transmitted and self.calibration):
             return np.array([[[1.0], [0.0]]])
         return self.calibration.responses(sigmas)

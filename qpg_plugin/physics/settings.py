@@ -119,8 +119,9 @@ class Setting(NamedTuple):
 def fringe(index: tuple[int, int, int, int], phi_a: float, phi_b: float) -> tuple[Setting, Setting]:
     """Return two settings whose sum holds no coherence of one photon alone.
 
+    The second has both phases advanced by pi, which changes the sign of just those coherences.
     With `index = (i, j, k, l)`, their probabilities add up to half the four populations plus
-    `Re[exp(i(phi_a + phi_b)) C_ijkl + exp(i(phi_a - phi_b)) C_ilkj]`.
+    `Re[exp(i(phi_a + phi_b)) C_ijkl + exp(i(phi_a - phi_b)) C_ilkj]`, where `C_ijkl = <ij|rho|kl>`.
     """
     i, j, k, l = index
     first, second = (
@@ -134,6 +135,7 @@ def bright_and_dark(index: tuple[int, int, int, int], phase: float) -> tuple[Set
     """Return the two settings at the bright end of a fringe, and the two at its dark end.
 
     The probabilities of the first two minus those of the last two are `2 Re[exp(i phase) C_ijkl]`,
-    with `index = (i, j, k, l)`.
+    with `index = (i, j, k, l)`. Advancing both phases of a `fringe` by pi/2 changes the sign of its
+    term `C_ijkl` and keeps the other terms, which therefore cancel.
     """
     return (*fringe(index, phase, 0), *fringe(index, phase + math.pi / 2, math.pi / 2))

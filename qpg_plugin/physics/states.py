@@ -74,8 +74,11 @@ def nearest_maximal(density: Array, start: Array) -> Array:
     """Return the d x d amplitudes of a maximally entangled state of locally highest fidelity.
 
     Such amplitudes are a unitary matrix over `sqrt(d)`. Beginning at `start`, each step applies
-    the density matrix and takes the nearest unitary matrix, by the polar decomposition.
+    the density matrix and takes the nearest unitary matrix, by the polar decomposition. The number
+    of steps is fixed, and convergence is not checked.
     """
+    # An estimated density matrix may have negative eigenvalues. Adding a multiple of the identity
+    # moves no maximum, and with a positive matrix no step can lower the fidelity.
     positive = density - min(np.linalg.eigvalsh(density)[0], 0) * np.eye(len(density))
     unitary = start
     for _ in range(_POLAR_STEPS):
