@@ -51,6 +51,14 @@ class Bound(NamedTuple):
     needed: float
 
 
+class _FidelityLimit(NamedTuple):
+    """The `fidelity` that a test rules out with exact modes, and the budget for its share."""
+
+    fidelity: float
+    test: FidelityTest
+    budget: ErrorBudget
+
+
 def choose_test(measured: Run | Table, witness: Witness | None = None) -> RankTest | None:
     """Return the valid test for these counts, or None if they do not determine the witness."""
     if isinstance(measured, Run):
@@ -62,12 +70,16 @@ def choose_test(measured: Run | Table, witness: Witness | None = None) -> RankTe
 
 
 def certify(test: RankTest, counts: Counts, confidence: float, safeguard: Safeguard) -> Bound:
-    """Return the highest Schmidt number whose lower ranks are all ruled out."""
+    """Return the highest Schmidt number whose lower ranks are all ruled out.
+
+    An `ErrorBudget` lists the errors of the apparatus that the evidence has to survive. Its
+    `padding` is the addition to a witness's weights that covers errors of the modes, or tilts.
+    """
     proven = ErrorBudget.stated(counts, confidence)
     needed = proven.needed
     if safeguard.forbids_any_claim:
         return Bound(1, (0.0,), needed)
-    guarded = safeguard.widen(deepcopy(proven))
+    guarded = safeguard.widen(deepcopy(proven))  # a copy, so that it cannot change `proven`
 
     # Climb the ranks as if the modes were exact. No rank gets more than the theorem gives it.
     exact_modes = replace(guarded, padding=None)
@@ -75,13 +87,14 @@ def certify(test: RankTest, counts: Counts, confidence: float, safeguard: Safegu
     ruled_out = 0
     for rank in range(1, counts.dimension):
         evidence.append(min(test.evidence(rank, proven), test.evidence(rank, exact_modes)))
-        if not evidence[-1] >= needed:
+        if not evidence[-1] >= needed:  # written so that NaN rules nothing out
             break
         ruled_out = rank
 
     # Errors of the modes take a slow search, so only the top ranks are tried with them. A state of
     # a lower rank is also one of the higher rank, so the lower ranks need no search of their own.
     def survives_tilts(rank: int) -> bool:
+        """Lower this rank's entry in `evidence` for tilts, and return whether it is enough."""
         evidence[rank - 1] = min(evidence[rank - 1], test.evidence(rank, guarded))
         return evidence[rank - 1] >= needed
 
@@ -98,7 +111,8 @@ def certify_fidelity(
 ) -> tuple[float, float]:
     """Return the highest fidelity that one of the tests rules out with its share of alpha, or 0.
 
-    The second number is the one that exact modes would give.
+    `tests` holds pairs of a share and a test. The second number that is returned is the limit that
+    exact modes would give. Only the test with the best such limit is tried with mode errors.
     """
     if safeguard.forbids_any_claim or not tests:
         return 0.0, 0.0
@@ -108,17 +122,17 @@ def certify_fidelity(
     for share, test in tests:
         needed = proven.needed - math.log(share)
         limit = highest_ruled_out(test, [proven, replace(guarded, padding=None)], needed)
-        limits.append((limit, test, replace(guarded, needed=needed)))
-    limit, test, budget = max(limits, key=lambda result: result[0])
+        limits.append(_FidelityLimit(limit, test, replace(guarded, needed=needed)))
+    limit, test, budget = max(limits, key=lambda result: result.fidelity)
     return min(limit, safeguard.lower_fidelity(test, budget, limit)), limit
 
 
 def _highest_passing(passes: Callable[[int], bool], *, at_most: int) -> int:
-    """Return a rank that passes while the next does not, or 0 if none was found.
+    """Return a rank that passes while the next fails or exceeds `at_most`, or else 0.
 
-    It steps down from the top, ever faster, and bisects once a rank has passed.
+    It tries `at_most`, and then the ranks 1, 3, 7, ... below that. Once one has passed, it bisects.
     """
-    low, high, step = 0, at_most, 0
+    low, high, step = 0, at_most, 0  # `low` has passed or is 0, and no rank above `high` is left
     while low < high:
         has_passed = low > 0
         rank = (low + high + 1) // 2 if has_passed else max(high - step // 2, 1)

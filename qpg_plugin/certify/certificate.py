@@ -26,7 +26,10 @@ _NEGLIGIBLE = 1e-12  # smaller entries are charged to the threshold and join no 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """The positive operator `matrix matrix^dagger` on the basis states `states`."""
+    """The positive operator `matrix matrix^dagger` on some of the basis states.
+
+    Row n of `matrix` belongs to the basis state `|ij>` with the number `states[n] = i d + j`.
+    """
 
     states: Array
     matrix: Array
@@ -72,6 +75,7 @@ def proven_threshold(operator: Operator, rank: int, certificate: Certificate) ->
     d = operator.dimension
     _check_shape(certificate, d, rank)
     side_a, side_b, positive = (positive_operator(part, d) for part in certificate.parts)
+    # `slack` is the operator in the brackets, with `(1 x R)(S_A) = Tr_B(S_A) x 1 - S_A / k`.
     slack = operator + (side_a + side_b) * (1 / rank) - marginals(side_a, side_b)
     i, j, k, l = positive.indices.T  # transposing B takes |ij><kl| to |il><kj|
     slack -= Operator.from_entries(d, i * d + l, k * d + j, positive.values)
@@ -82,13 +86,17 @@ def proven_threshold(operator: Operator, rank: int, certificate: Certificate) ->
     scale = operator.norm + 2 * d * traces
     if not np.isfinite(scale):
         raise CertificateError("The certificate holds numbers that are not finite.")
+    # Tiny entries would join the diagonal blocks into large ones, so they are left out. That moves
+    # no eigenvalue by more than their norm, which is taken off at the end.
     small = abs(slack.values) < _NEGLIGIBLE * abs(operator.values).max(initial=0)
     kept = slack.only(~small)
-    blocks = kept.blocks()
+    blocks = kept.blocks()  # an array `[block, basis state]` for each size, the largest last
     largest = blocks[-1].shape[1]
     if largest > _MAX_BLOCK:
         raise CertificateError(f"The proof couples {largest} states; the limit is {_MAX_BLOCK}.")
     lowest = min(np.linalg.eigvalsh(kept.block(states)).min() for states in blocks)
+    # The error of floating point grows with the number of terms in a sum: those of diagonalizing,
+    # of the partial traces and of `L L^dagger`. Each is allowed 8 rounding errors of `scale`.
     summands = largest + d + sum(f.matrix.shape[1] for part in certificate.parts for f in part)
     rounding = 8 * summands * np.finfo(float).eps * scale
     return float(lowest - rounding - slack.only(small).norm)
@@ -113,10 +121,12 @@ def _marginal(operator: Operator, *, kept: int) -> Operator:
     """Trace out one photon and put the identity in its place. `kept` is 0 for A and 1 for B."""
     d, traced = operator.dimension, 1 - kept
     index = operator.indices  # the columns i, j, k, l of each entry |ij><kl|
-    in_trace = index[:, traced] == index[:, traced + 2]
-    local = np.zeros((d, d), complex)
-    np.add.at(local, (index[in_trace, kept], index[in_trace, kept + 2]), operator.values[in_trace])
+    left, right = index[:, :2], index[:, 2:]  # each has a column for A and one for B
+    in_trace = left[:, traced] == right[:, traced]
+    local = np.zeros((d, d), complex)  # the partial trace, an operator on the kept photon
+    np.add.at(local, (left[in_trace, kept], right[in_trace, kept]), operator.values[in_trace])
 
+    # Repeat each nonzero entry of `local` for all d modes of the traced photon.
     strides = d, 1  # the state |ij> has the number i d + j
     rows, columns = (
         mode[:, None] * strides[kept] + np.arange(d) * strides[traced] for mode in local.nonzero()

@@ -1,8 +1,9 @@
 """The test on finite counts, and the step from evidence to a bound.
 
 Take weights w on the rows whose operator `W = sum w_r E_r` has `Tr(W rho) >= 0` at Schmidt number
-k. A row with the exposure t has Poisson counts N of mean `R t Tr(E rho)`, for an unknown brightness
-R. The generating function of that distribution gives
+k. A row's exposure t is its counting time, or what `groups.exposures` puts in place of that. The
+row has Poisson counts N of mean `R t Tr(E_r rho)`, for an unknown brightness R. The generating
+function of that distribution gives
 
     E = prod (1 - theta w / t)^N,        mean(E) = exp(-theta R Tr(W rho)) <= 1,
 
@@ -36,10 +37,14 @@ _CALIBRATION_SHARE = 0.1  # of alpha, spent on the calibration lying outside its
 
 @dataclass(frozen=True, eq=False)
 class RowTotals:
-    """The `exposure` and the `clicks` of each projector, with one column for each of its cells.
+    """The `exposure` and the `clicks` of each projector, summed over its repeats.
 
-    `by_window` holds the same clicks apart, with a row for each window and a column for each cell.
-    `by_output` does so for each window and output, once for A's outputs and once for B's.
+    `clicks` has a column for each cell: the coincidences of the converted ports and, if all four
+    port pairs were counted, the three others.
+
+    The allowance for scatter needs the same clicks before they are summed. `by_window` has a row
+    for each counting window, and a column for each entry of `clicks.ravel()`. With several outputs,
+    `by_output` holds two more such arrays, for A and for B, with a row for each window and output.
     """
 
     exposure: Array
@@ -75,7 +80,7 @@ class RowWitness(NamedTuple):
     """Weights whose operator is non-negative at Schmidt number `rank`, and those of the trace.
 
     `weights` stand for the witness and `unit` for the trace. Both have the shape `(projectors, 2)`:
-    a weight on the projector, and one on the window's total.
+    a weight on the projector, and one on the trace that four port pairs measure along with it.
 
     With an `overlap`, the operator is non-negative instead on every state whose fidelity to its
     lowest eigenvector is at most that. `groups` is given if each group of the counts is one pair of
@@ -97,12 +102,14 @@ class ErrorBudget:
     """The errors of the apparatus that a test allows for.
 
     Proofs cover the tolerances `efficiency` and `crosstalk`, and the extreme calibrations in
-    `responses`. `needed` is the evidence that rules out a rank. `conditioned` says that the
-    exposures are the totals of groups.
+    `responses`. Each of those is a matrix from a row's cells to its probability and its trace.
+    `needed` is the evidence that rules out a rank. `conditioned` says that the exposures are the
+    total counts of groups of rows, and not times.
 
-    The rest is for safeguards. `padding` adds to the weights, and `penalty` times `theta^2` is
-    taken off the evidence. A sequential test has to pass without any one of the sets of sweeps in
-    `outages`.
+    The rest is for safeguards. `padding` returns what to add to the weights for errors of the
+    modes. `penalty` times `theta^2` is taken off the evidence, for scatter between repeats.
+    `outages` holds sets of sweeps in which the counter may have been out. A sequential test has to
+    pass without the evidence of each set in turn.
     """
 
     efficiency: float
@@ -116,7 +123,11 @@ class ErrorBudget:
 
     @classmethod
     def stated(cls, counts: Counts, confidence: float) -> "ErrorBudget":
-        """Return the budget for the tolerances and the calibration that come with the counts."""
+        """Return the budget for the tolerances and the calibration that come with the counts.
+
+        If the calibration has errors, a share of alpha pays for the chance that one of its values
+        is more than `sigmas` standard errors off. The test on the counts gets the rest.
+        """
         alpha, sigmas, calibration = 1 - confidence, 0.0, counts.readout.calibration
         if calibration and not calibration.is_exact:
             sigmas = -ndtri(alpha * _CALIBRATION_SHARE / 8)  # four values, two sides each
@@ -132,18 +143,22 @@ class ErrorBudget:
     def bets(self, row_witness: RowWitness, exposure: Array) -> Array:
         """Return `w / t` for each row, raised by as much as the errors could hide.
 
-        A row of relative efficiency e contributes `e w p`. Dividing w by the least e where it is
-        positive, and by the largest where it is negative, keeps that at `w p` or above. Crosstalk c
-        leaves at least `(1 - c)^2` of a probability, and adds at most 2c times the trace to it.
-        What that hides from the negative weights, `leaked`, is paid back in units of the trace. The
-        trace's own negative weights lose `feedback` of that payment, hence the geometric series.
         The result has the shape `(calibrations, projectors, cells)`.
+
+        Efficiency: a row of probability p and relative efficiency e contributes `e w p`. Dividing a
+        positive w by the least e, and a negative w by the largest, keeps that at `w p` or above.
+
+        Crosstalk c leaves at least `(1 - c)^2` of a probability, so positive weights are divided by
+        that. It also adds at most 2c times the trace to a probability. On the rows with negative
+        weights, that lowers the sum by at most `leaked` times the trace, so as much of the trace is
+        added. But the weights for the trace may be negative too, and then lose the share `feedback`
+        of any addition. Making up for that again and again gives `leaked / (1 - feedback)`.
         """
         weights, unit = row_witness.weights, row_witness.unit
         if self.padding:
             weights = weights + self.padding(row_witness)
 
-        if self.crosstalk:
+        if self.crosstalk:  # it affects the probabilities, whose weights are column 0
             leaked, feedback = (
                 2 * self.crosstalk * np.maximum(-w[:, 0], 0).sum() for w in (weights, unit)
             )
@@ -156,15 +171,20 @@ class ErrorBudget:
         if self.conditioned:  # the total that stands in for the exposure is off as well
             dimmest, brightest = dimmest / brightest, brightest / dimmest
         bets = weights @ self.responses / exposure[:, None]
-        # The bet that a whole group shares is not charged for the efficiencies.
-        common, kept = np.zeros((2, len(exposure), 1))
+        # A bet that all rows of a group share needs no allowance for their efficiencies. So it is
+        # taken out before the division, and put back afterwards.
+        common, put_back = np.zeros((2, len(exposure), 1))
         if self.conditioned and row_witness.groups:
-            common, kept = common_bets(bets[0, :, 0], row_witness.groups)
+            # Such groups have only the converted ports, so there is one calibration and one cell.
+            common, put_back = common_bets(bets[0, :, 0], row_witness.groups)
         bets = bets - common
-        return np.asarray(bets / np.where(bets > 0, dimmest, brightest) + kept)
+        return np.asarray(bets / np.where(bets > 0, dimmest, brightest) + put_back)
 
     def log_factors(self, bets: Array, totals: RowTotals, thetas: Array) -> Array:
-        """Return `log E` at each theta, for the least favorable calibration."""
+        """Return `log E = sum N log(1 - theta w / t)` at each theta, less any `penalty`.
+
+        `bets` holds `w / t` for each extreme calibration, and the least favorable one counts.
+        """
         clicked = totals.clicks > 0
         logs = []
         for extreme in bets:
@@ -177,7 +197,8 @@ class ErrorBudget:
     def evidence(self, row_witness: RowWitness, totals: RowTotals) -> float:
         """Return the log of E's average over a grid of theta, which no count has a say in.
 
-        The grid follows from the weights and the exposures.
+        The grid consists of fixed fractions of `1 / max(w / t)`, the theta at which a factor of E
+        would reach zero. The average is weighted by a fixed prior.
         """
         bets = self.bets(row_witness, totals.exposure)
         if bets.max() <= 0:
@@ -192,5 +213,6 @@ class RankTest(Protocol):
     def evidence(self, rank: int, budget: ErrorBudget) -> float:
         """Return the log of an E with `P(E >= 1/alpha) <= alpha` at Schmidt number `rank`.
 
-        Within a mixture it has to be an e-value, which the peak of a sequential test is not.
+        A test that is averaged with others has to meet a stronger condition: the mean of E has to
+        be at most 1. A sequential test, which returns the peak of its evidence, does not meet it.
         """

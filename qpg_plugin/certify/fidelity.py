@@ -1,7 +1,8 @@
 """Lower limits on the fidelity to a maximally entangled state, and on the entanglement.
 
 The hypothesis is that no maximally entangled state has a fidelity above f. It is tested like a
-rank, and the limit is the highest f that is ruled out. Local unitaries are free; filters are not.
+rank, and the limit is the highest f that is ruled out. Local unitaries keep a state maximally
+entangled, so a witness may use any local bases. Filters can raise a fidelity, so it may use none.
 """
 
 import math
@@ -23,6 +24,7 @@ from qpg_plugin.physics.bisection import last_passing
 _STEPS_PER_UNIT = 10_000  # a limit is rounded down to four decimals
 _SEARCH_STEPS = 2**14  # between 0 and 1, enough to resolve those four decimals
 _ROUNDING = 1e-9  # by which a filter may differ from a unitary
+_NO_RANK = 1  # fills in the rank of a `RowWitness` whose hypothesis is an `overlap` instead
 
 
 class FidelityTest(Protocol):
@@ -40,13 +42,19 @@ class StandardFidelity:
 
     def evidence(self, fidelity: float, budget: ErrorBudget) -> float:
         pooled = self.test.pooled
-        witness = pooled.row_witness(self.test.above(-fidelity), 1)._replace(overlap=fidelity)
-        return budget.evidence(witness, pooled.totals)
+        # The hypothesis gives `Tr(W rho) >= -fidelity`, so that is the threshold.
+        witness = pooled.row_witness(self.test.above(-fidelity), _NO_RANK)
+        return budget.evidence(witness._replace(overlap=fidelity), pooled.totals)
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralFidelity:
-    """The test that averages over `folds`: proposals, each with counts that had no say in it."""
+    """The test that averages the e-values of its `folds`.
+
+    A fold is a proposed operator V, with counts that had no say in choosing it. The hypothesis
+    limits the state's overlap with the top eigenvector of V, and thereby `Tr(V rho)`. The witness
+    is that ceiling minus V.
+    """
 
     folds: list[tuple[Spectral | Matched, PooledCounts]]
 
@@ -54,7 +62,7 @@ class SpectralFidelity:
         logs = []
         for proposal, pooled in self.folds:
             overlap = proposal.spectrum(pooled).at_fidelity(fidelity)
-            witness = pooled.row_witness(proposal.below(pooled, overlap), 1)
+            witness = pooled.row_witness(proposal.below(pooled, overlap), _NO_RANK)
             logs.append(budget.evidence(witness._replace(overlap=overlap), pooled.totals))
         return float(np.logaddexp.reduce(logs) - np.log(len(logs)))
 
@@ -88,9 +96,10 @@ def _is_unitary(matrix: Array) -> bool:
 def highest_ruled_out(test: FidelityTest, budgets: list[ErrorBudget], needed: float) -> float:
     """Bisect for the highest fidelity that is ruled out under every budget, to four decimals.
 
-    As with the ranks, a limit that is too high has to rule out the true fidelity too. That takes
-    the evidence to fall as the fidelity rises. Every weight rises with it, so that holds for any
-    fixed theta, and only nearly for the grid of theta, which moves with the largest weight.
+    Trying many fidelities needs no correction if the evidence falls as the fidelity rises, because
+    a limit that is too high then rules out the true fidelity too. At any fixed stake theta the
+    evidence does fall, since every weight rises with the fidelity. For the average over a grid of
+    theta this holds only approximately, because that grid moves with the largest weight.
     """
 
     def is_ruled_out(fidelity: float) -> bool:
@@ -107,7 +116,9 @@ def rounded_down(fidelity: float) -> float:
 def ebits(fidelity: float, dimension: int) -> float:
     """Return the least entanglement of formation at this fidelity: that of the isotropic state.
 
-    Terhal and Vollbrecht, Phys. Rev. Lett. 85, 2625 (2000).
+    It is `H(gamma) + (1 - gamma) log2(d - 1)`, with the binary entropy H, up to the fidelity
+    `4 (d - 1) / d^2`. From there, a straight line leads to `log2(d)` at fidelity 1. See Terhal and
+    Vollbrecht, Phys. Rev. Lett. 85, 2625 (2000).
     """
     d = dimension
     if fidelity <= 1 / d:

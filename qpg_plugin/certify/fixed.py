@@ -11,13 +11,16 @@ class FixedTest:
     """The test of one operator W. Against rank k, it tests `Tr[(W - C_k) rho] >= 0`.
 
     C_k is the threshold, so that is the shifted witness of Wyderka et al., arXiv:2210.05272.
-    `weights` stand for W itself, and `lowest` is its lowest eigenvalue.
+    `weights` stand for W itself, and `lowest` is its lowest eigenvalue. A rank for which the
+    witness has no threshold gets no evidence.
     """
 
     def __init__(self, pooled: PooledCounts, witness: Witness, expansion: Expansion) -> None:
         witness.verify()
         self.pooled, self.witness, self._residual = pooled, witness, expansion.residual
         self.lowest, lowest_state = witness.operator.lowest()
+        # The source is expected to be near the state that the witness detects best. That guess only
+        # makes the weights less sensitive to drift, and does not change their operator.
         expected = pooled.counts.projectors.probabilities(lowest_state)
         self.weights = pooled.centered(expansion.weights, expected)
 

@@ -15,34 +15,49 @@ _ALIKE = 0.9  # a negative bet counts as equal to the lowest one if it exceeds t
 
 
 def exposures(counts: Counts) -> Array:
-    """Return each row's seconds or, in a complete group, its share of the group's total count."""
+    """Return what each row's clicks are divided by to give a rate: its seconds, if ungrouped.
+
+    In a complete group, it is instead the group's total count N. Each projector of a complete basis
+    gets the whole N, which its repeats share by their times. With four ports, each row is a
+    complete measurement by itself, so all the group's rows share one N by their times.
+    """
     if not counts.is_grouped:
         return counts.seconds
     groups = counts.group.max() + 1
     totals = sum_by(counts.group, counts.clicks.sum(axis=1), groups)[counts.group]
     share = counts.seconds / sum_by(counts.group, counts.seconds, groups)[counts.group]
     outcomes = 1 if counts.readout.transmitted else len(counts.projectors.joint_modes)
+    # Screening has made the times equal, so each projector of a basis has the share `1 / outcomes`.
     return np.asarray(totals * share * outcomes)
 
 
-def common_bets(bets: Array, groups: Blocks) -> Array:
-    """Return a bet that all rows of a group share, and what it counts for, as two columns.
+def common_bets(bets: Array, groups: Blocks) -> tuple[Array, Array]:
+    """Return a bet to take out of all rows of each group, and the bet to put back in its place.
 
-    A group's shares add up to 1 whatever the efficiencies, so a common bet needs no charge for
-    them, only for how far the group is from complete. Any common bet is valid. The lowest one is
-    taken where the bright rows share it, since that leaves only the dim rows to be charged.
+    A row's bet is its weight over its exposure. Both results have the shape `(projectors, 1)`.
+
+    The rows' shares of a group's total add up to 1, whatever their efficiencies. So a bet that is
+    common to all rows needs no allowance for errors of efficiency. It only shrinks by the factor
+    `1 - error`, since the group's projectors may add up to that much less than the identity.
+
+    Any common bet is valid. The group's lowest bet is taken if all its negative bets are about that
+    low, and smaller in size than its highest bet; otherwise the common bet is 0. Negative bets are
+    on the rows that should be bright, so the allowance then falls almost only on the dim rows.
     """
-    tables = bets[groups.rows].reshape(len(groups.rows), -1)
+    tables = bets[groups.rows].reshape(len(groups.rows), -1)  # [group, row]
     lowest = np.minimum(tables.min(axis=1), 0)
     is_shared = ((tables >= 0) | (tables < _ALIKE * lowest[:, None])).all(axis=1)
     common = np.where(is_shared & (-lowest < tables.max(axis=1)), lowest, 0)
-    by_row = np.zeros((2, len(bets), 1))
-    by_row[0, groups.rows, 0] = common[:, None, None]
-    by_row[1, groups.rows, 0] = (common * (1 - groups.errors))[:, None, None]
-    return by_row
+    taken_out, put_back = np.zeros((2, len(bets)))
+    taken_out[groups.rows] = common[:, None, None]
+    put_back[groups.rows] = (common * (1 - groups.errors))[:, None, None]
+    return taken_out[:, None], put_back[:, None]
 
 
 def thin(clicks: Array, keep: Array | float, generator: np.random.Generator) -> Array:
-    """Keep each click with probability `keep`. Poisson counts stay Poisson counts."""
+    """Keep each click with probability `keep`. Poisson counts stay Poisson counts.
+
+    If a count is not a whole number, its fractional part is just multiplied by `keep`.
+    """
     whole = np.floor(clicks)
     return np.asarray(generator.binomial(whole.astype(np.int64), keep) + (clicks - whole) * keep)

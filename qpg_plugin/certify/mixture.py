@@ -26,7 +26,10 @@ _ROUNDING = 1e-12  # of the sum of the shares
 
 
 class HeldOutTest:
-    """The mean evidence of proven weights on counts that had no say in choosing them."""
+    """The mean e-value of proven weights on counts that had no say in choosing them.
+
+    `folds` returns the witnesses against a rank, each with its counts. Its results are cached.
+    """
 
     def __init__(self, name: str, folds: Callable[[int], list[Fold]]) -> None:
         self.name, self.folds = name, cache(folds)
@@ -46,7 +49,8 @@ class HeldOutTest:
     ) -> "HeldOutTest":
         """Return the test in which each half of the counts picks a witness for the other half.
 
-        It picks the proposal that has the most evidence on itself, under the budget `guide`.
+        Each half picks the proposal that has the most evidence on that same half, allowing for the
+        errors in `guide`. Without any proposal it picks weights of zero, which give no evidence.
         """
         first, second = halves(pooled)
         from_first, from_second = fit(first), fit(second)
@@ -74,8 +78,10 @@ class HeldOutTest:
 class MixtureTest:
     """The weighted average of `tests`, each with a share that no count had a say in.
 
-    They are built one by one, as needed. Leaving a test out only lowers the average, so that is
-    safe. Once `settled`, a rank gets no more tests than it has had.
+    `tests` yields pairs of a share and a test. Building a test may be slow, so they are drawn one
+    by one, and only until a rank is ruled out. Leaving a test out only lowers the average, so that
+    is safe. Once the bound is found, the caller may set `settled`: a rank that has been tested then
+    gets no more tests than it has had.
     """
 
     def __init__(self, tests: Iterator[tuple[float, RankTest]]) -> None:
@@ -91,11 +97,12 @@ class MixtureTest:
     def terms(self, rank: int, budget: ErrorBudget) -> list[float]:
         """Return the log of each term of the average, as many as it takes to rule out the rank."""
         terms: list[float] = []
-        while np.logaddexp.reduce(terms) < budget.needed and self._build_up_to(
-            rank, len(terms) + 1
-        ):
+        while np.logaddexp.reduce(terms) < budget.needed:
+            if not self._build_up_to(rank, depth=len(terms) + 1):
+                break
             share, test = self.built[len(terms)]
-            # The search behind a padding is slow, and a test that fails without it adds little.
+            # The padding, which allows for errors of the modes, takes a slow search. A test with no
+            # evidence even for exact modes would add little, so it is left out of the average.
             evidence = test.evidence(rank, replace(budget, padding=None))
             if budget.padding:
                 evidence = test.evidence(rank, budget) if evidence > 0 else -np.inf

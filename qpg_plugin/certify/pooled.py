@@ -24,16 +24,20 @@ _LEAST_EXPOSURE = 1e-9  # of the largest one
 class PooledCounts:
     """Screened counts, added up by projector.
 
-    Weights have the shape `(projectors, 2)`: one on each projector, and one on the trace that four
-    ports measure along with it. `rates` holds those two quantities per unit of exposure. A part of
-    the counts shares the work on its projectors with the `whole`.
+    Weights have the shape `(projectors, 2)`. Column 0 weighs each projector's probability. Column 1
+    weighs the trace that is measured along with it, if all four pairs of converted and transmitted
+    ports were counted. `rates` holds those two quantities per unit of exposure, which is the
+    counting time or, for grouped rows, the group's total count.
+
+    If the counts are a part of a `whole` with the same projectors, they reuse its `span` and its
+    `blocks`.
     """
 
     def __init__(self, counts: Counts, whole: "PooledCounts | None" = None) -> None:
         self.counts = counts
         self._exposures = exposures(counts)
         size = len(counts.projectors)
-        # A group without a click has no exposure; a least one makes its rows useless, not infinite.
+        # A group without a click has an exposure of 0. A tiny one avoids dividing by that.
         least = _LEAST_EXPOSURE * (self._exposures.max() or 1.0)
         exposure = np.maximum(self._exposures, least)
         rows = np.arange(len(counts.which))
@@ -50,7 +54,7 @@ class PooledCounts:
 
     @cached_property
     def blocks(self) -> Blocks | None:
-        """The table's structure, if it has one matrix for each basis."""
+        """The rows as one d x d matrix for each pair of bases, or None if they are not that."""
         return self._whole.blocks if self._whole else Blocks.of(self.counts.projectors)
 
     @property
@@ -61,7 +65,11 @@ class PooledCounts:
 
     @cached_property
     def inner_unit(self) -> Expansion | None:
-        """Weights for the identity on the photons' modes, from the converted ports alone."""
+        """Weights for the identity on the photons' modes, from the converted ports alone.
+
+        It is None if the rows do not determine the identity. The weights are divided by
+        `1 - residual`, so that their operator is at least the identity.
+        """
         if self.is_large and self.blocks:
             return self._unit_from_blocks(self.blocks)
         identity = self.span.expand(self.counts.projectors.identity())
@@ -72,10 +80,15 @@ class PooledCounts:
 
     def _unit_from_blocks(self, blocks: Blocks) -> Expansion | None:
         """Return the identity as the mean of the blocks that are complete, or None if none is."""
-        p = self.counts.projectors
+        projectors = self.counts.projectors
+        # `blocks.errors` are those of the filtered kets, but the trace needs the measured ones. A
+        # block's first column has all of A's kets, and its first row all of B's.
         errors = np.array(
             [
-                incompleteness(p.kets_a[p.a[rows[:, 0]]], p.kets_b[p.b[rows[0]]])
+                incompleteness(
+                    projectors.kets_a[projectors.a[rows[:, 0]]],
+                    projectors.kets_b[projectors.b[rows[0, :]]],
+                )
                 for rows in blocks.rows
             ]
         )
@@ -88,13 +101,18 @@ class PooledCounts:
 
     @cached_property
     def unit(self) -> Expansion:
-        """Weights for an operator between `1` and `(1 + r) / (1 - r)`, with r the residual."""
+        """Weights for the trace. Their operator is between 1 and `(1 + r) / (1 - r)`.
+
+        Here r is the residual. With four ports, every row measures the trace, and the weights take
+        the mean by exposure. Otherwise `UndeterminedError` is raised if there is no `inner_unit`.
+        """
         if self.counts.readout.transmitted:
             share = self.totals.exposure / self.totals.exposure.sum()
             return Expansion(np.stack([np.zeros_like(share), share], axis=1), 0.0)
         if self.inner_unit is None:
-            on_a, on_b = self.counts.projectors.modes
-            missing = np.argwhere(self.counts.projectors.populations[:on_a, :on_b] < 0)
+            modes_a, modes_b = self.counts.projectors.modes
+            # `populations[i, j]` is the index of the projector on |ij>, or -1 if there is none.
+            missing = np.argwhere(self.counts.projectors.populations[:modes_a, :modes_b] < 0)
             i, j = missing[0]
             raise UndeterminedError(
                 "The rows do not determine the trace, so the counts cannot be normalized. Measure "
@@ -106,17 +124,19 @@ class PooledCounts:
     @cached_property
     def brightness(self) -> float:
         """The estimated trace, in counts per unit of exposure."""
+        # The last factor undoes the margin by which `unit` errs on the high side.
         return float((self.unit.weights * self.rates).sum() * (1 - self.unit.residual))
 
     def shifted(self, expansion: Expansion, threshold: float) -> Array:
         """Return weights for `W - threshold`, with every residual charged to the threshold.
 
-        The weights miss W by at most the residual in norm, so `floor` is a threshold for them.
-        Adding the trace is safe with the `unit`, which is at least 1. Subtracting it is safe only
-        with weights that are at most 1, which `slack` sees to.
+        The `expansion` misses W by at most its residual, so its own operator V has the threshold
+        `floor = threshold - residual`. The result must stand for at least `V - floor`.
 
-        Four ports also count the light outside the d modes. That is safe only while the trace
-        has a positive weight, so a positive threshold takes the inner trace or counts as zero.
+        A negative floor adds the trace, which is safe with `unit`, whose operator is at least 1.
+        A positive floor subtracts the trace, which needs an operator of at most 1. Four ports do
+        not give one, since they also count the light outside the d modes. So `inner_unit` is used,
+        scaled down by `slack`. If there is no `inner_unit`, nothing is subtracted.
         """
         weights, floor = expansion.weights, threshold - expansion.residual
         if floor <= 0:
@@ -138,19 +158,24 @@ class PooledCounts:
         counts, blocks = self.counts, self.blocks
         if not counts.is_grouped or counts.readout.transmitted or not blocks or blocks.is_tilted:
             return None
-        block = np.argsort(blocks.rows.ravel())[counts.which] // counts.dimension**2
+        place = np.argsort(blocks.rows.ravel())  # of each projector in `[block, i, j]`, flattened
+        block = place[counts.which] // counts.dimension**2
         is_one_block = all(np.ptp(block[rows]) == 0 for rows in members(counts.group))
         return blocks if is_one_block else None
 
     def centered(self, weights: Array, expected: Array) -> Array:
-        """Add trace weights that sum to zero and cancel each row's `expected` contribution.
+        """Return these weights on the projectors, with trace weights that guard against drift.
 
-        With four ports, a change of brightness between rows then matters only in second order.
+        With the `expected` probability p, a row of weight w contributes `w p`. The weight `-w p` on
+        that row's own trace cancels this, so a change of brightness between rows matters only in
+        second order. The sum of all `w p` is put back on the mean trace. The trace weights thus add
+        up to zero, and leave the operator as it is. Without four ports, they are all zero.
         """
         if not self.counts.readout.transmitted:
             return on_projectors(weights)
-        mean = weights * expected
-        return np.stack([weights, mean.sum() * self.unit.weights[:, 1] - mean], axis=1)
+        contributions = weights * expected
+        on_trace = contributions.sum() * self.unit.weights[:, 1] - contributions
+        return np.stack([weights, on_trace], axis=1)
 
 
 def on_projectors(weights: Array) -> Array:

@@ -2,6 +2,9 @@
 
 Whoever searches for a witness can only hand over one of these. Whatever numbers it holds, `prove`
 returns weights whose operator is non-negative at the given Schmidt number.
+
+The weights are on the table's projectors E. Those that `prove` returns have a second column, for
+the trace that four port pairs measure. `pooled.shifted(W, C)` gives the weights for `W - C`.
 """
 
 import math
@@ -28,6 +31,8 @@ class Spectrum(NamedTuple):
 
     `V <= l2 + (l1 - l2) |psi><psi|`. A state of Schmidt number k overlaps psi by at most the sum of
     psi's k largest squared Schmidt coefficients (Fickler et al., arXiv:1402.2423).
+
+    `first` and `second` are l1 and l2. `schmidt` holds psi's Schmidt coefficients, largest first.
     """
 
     first: float
@@ -47,11 +52,14 @@ class Spectrum(NamedTuple):
     def at_fidelity(self, fidelity: float) -> float:
         """Return the largest overlap with psi, given a limit on the fidelity.
 
-        The limit holds for every maximally entangled state, and so for the one nearest to psi. The
-        angle `arccos(sqrt(F))` between states obeys the triangle inequality.
+        The limit holds for every maximally entangled state, and so for the one nearest to psi. Call
+        that one phi; it has `|<phi|psi>| = sum(schmidt) / sqrt(d)`. The angle `arccos(sqrt(F))`
+        between states obeys the triangle inequality. So a state's angle to psi is at least its
+        angle to phi, less the angle between phi and psi.
         """
-        nearest = min(self.schmidt.sum() / math.sqrt(len(self.schmidt)), 1.0)
-        return math.cos(max(math.acos(math.sqrt(fidelity)) - math.acos(nearest), 0)) ** 2
+        psi_to_phi = math.acos(min(self.schmidt.sum() / math.sqrt(len(self.schmidt)), 1.0))
+        state_to_phi = math.acos(math.sqrt(fidelity))
+        return math.cos(max(state_to_phi - psi_to_phi, 0)) ** 2
 
     def ceiling(self, overlap: float) -> float:
         """Return the largest `Tr(V rho)` at this overlap with psi."""
@@ -72,7 +80,7 @@ class Spectral:
         return cls(pooled.span.nearest(Operator.from_dense(np.outer(ket, ket.conj()))).weights)
 
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
-        """Diagonalize V as a dense matrix."""
+        """Diagonalize V as a dense matrix. The result is cached, along with the norm of V."""
         if self._spectrum is None:
             d, operator = pooled.counts.dimension, pooled.span.operator(self.weights)
             values, vectors = np.linalg.eigh(operator.dense())
@@ -83,7 +91,8 @@ class Spectral:
     def below(self, pooled: PooledCounts, overlap: float) -> Array:
         """Return weights for `c - V`, where c is the ceiling of V at this overlap."""
         ceiling = self.spectrum(pooled).ceiling(overlap)
-        minus_v = Expansion(on_projectors(-self.weights), _ROUNDING * self._norm)
+        # -V has the threshold -c. The residual allows for rounding in the eigenvalues.
+        minus_v = Expansion(on_projectors(-self.weights), residual=_ROUNDING * self._norm)
         return pooled.shifted(minus_v, -ceiling)
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
@@ -95,9 +104,12 @@ class Spectral:
 class Matched:
     """For a table of blocks: V is the mean over the blocks of the projector on matched outcomes.
 
-    A's ket i of block g is matched with B's ket `partners[g, i]`. V has the spectrum of those
-    kets' Gram matrix, which has a row for each of them, and not `d^2`. Filters cannot raise the
-    Schmidt number, so for tilted blocks the same holds behind them.
+    A block is the d x d table of one basis of A against one of B. A's ket i of block g is matched
+    with B's ket `partners[g, i]`. V has the same nonzero eigenvalues as the Gram matrix of these
+    product kets, which has only d rows for each block, where V has `d^2`.
+
+    Tilted blocks are bases only behind local filters. V then acts on the filtered state, whose
+    Schmidt number is no higher.
     """
 
     blocks: Blocks
@@ -117,7 +129,8 @@ class Matched:
     def spectrum(self, pooled: PooledCounts) -> Spectrum:
         """Diagonalize the Gram matrix of the matched pairs."""
         if self._spectrum is None:
-            # Of other blocks than the table's, believe only which rows they hold, not their kets.
+            # A proposal could state any kets. So unless its blocks are the table's own, they are
+            # built again from the kets that were measured in their rows.
             if self.blocks is not pooled.blocks:
                 parts = [rows.ravel() for rows in self.blocks.rows]
                 measured = Blocks.of(pooled.counts.projectors, parts)
@@ -125,10 +138,13 @@ class Matched:
                     raise CertificateError("A proposal names rows that form no pair of bases.")
                 self.blocks = measured
             count, d = self.partners.shape
+            # Matched pair n is the product of the kets `a[n]` and `b[n]`.
             a = self.blocks.kets_a.reshape(-1, d)
             b = np.take_along_axis(self.blocks.kets_b, self.partners[..., None], 1).reshape(-1, d)
             values, vectors = np.linalg.eigh((a.conj() @ a.T) * (b.conj() @ b.T) / count)
-            self._spectrum = Spectrum.of(values, a.T * vectors[:, -1] @ b)
+            # The Gram matrix's top eigenvector v gives that of V: `psi = sum_n v[n] a[n] x b[n]`.
+            psi = (a.T * vectors[:, -1]) @ b
+            self._spectrum = Spectrum.of(values, psi)
         return self._spectrum
 
     def below(self, pooled: PooledCounts, overlap: float) -> Array:
@@ -138,7 +154,9 @@ class Matched:
         """
         ceiling = self.spectrum(pooled).ceiling(overlap) + _ROUNDING
         blocks, (count, d) = self.blocks, self.partners.shape
-        weights = ceiling / (1 - blocks.errors[:, None, None]) - np.eye(d)[self.partners]
+        is_matched = np.eye(d)[self.partners]  # [block, ket of A, ket of B], as 1 or 0
+        weights = ceiling / (1 - blocks.errors[:, None, None]) - is_matched
+        # The gains turn weights on the filtered kets into weights on the measured ones.
         return on_projectors(blocks.spread(weights * blocks.gains / count))
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
@@ -181,10 +199,11 @@ class Certified:
 
     def prove(self, pooled: PooledCounts, rank: int) -> Array:
         """Return the weights, shifted by the threshold that their certificate proves."""
+        # Make the weights on the trace add up to zero, so that column 0 alone gives the operator.
         weights = self.weights - self.weights[:, 1].sum() * pooled.unit.weights
         operator = pooled.span.operator(weights[:, 0])
         threshold = proven_threshold(operator, max(rank, self.rank), self.certificate)
-        return pooled.shifted(Expansion(weights, 0.0), threshold)
+        return pooled.shifted(Expansion(weights, residual=0.0), threshold)
 
 
 Proposal = Spectral | Matched | Filtered | Certified
@@ -199,7 +218,9 @@ def proven_witness(proposal: Proposal, pooled: PooledCounts, rank: int) -> RowWi
     if not isinstance(proposal, Matched):
         return witness
     blocks = proposal.blocks
-    if blocks.is_tilted or blocks.rows.size >= blocks.size:
+    uses_all_rows = blocks.rows.size >= blocks.size
+    if blocks.is_tilted or uses_all_rows:
         return witness
+    # The mean of the blocks, each scaled so that it adds up to at least the identity.
     on_rows = blocks.gains / (1 - blocks.errors[:, None, None]) / len(blocks.rows)
     return witness._replace(unit=on_projectors(blocks.spread(on_rows)))

@@ -6,6 +6,9 @@ is a supermartingale under the rank being tested. By Ville's inequality,
     P(M_n >= 1/alpha for any n) <= alpha,
 
 and a run may stop the moment it gets there (Ramdas et al., arXiv:2210.01948).
+
+A sweep is one pass over a plan's settings, and the plan's `design` is the witness that it states.
+`evalue.py` defines a sweep's e-value, its bets, and the stake theta that multiplies them.
 """
 
 from typing import NamedTuple
@@ -27,17 +30,21 @@ from qpg_plugin.records.runs import Run
 _THETAS = np.array([1.0, 0.65, 0.35, 0.15, 0.05, 0.015])
 _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.05, 0.03, 0.02])
 _LARGEST_BET = 0.98  # below 1, so that every factor `1 - bet` stays positive
-_RESERVE = 0.1  # of the average starts at later sweeps, so that a bad start is not carried for ever
+# This share of the average is for products that begin at a later sweep. So the losses of the first
+# sweeps do not count against a run for ever.
+_RESERVE = 0.1
 
 
 class ProvenWeights:
     """A tailored sweep's witness, rebuilt from its settings and checked by its certificate.
 
-    `rows[setting, 0, 0]` is the witness's row that is counted there.
+    The witness has `size` rows, one for each setting. `rows[setting, output of A, output of B]` is
+    the number of the row that is counted there; such a sweep has only output 0 on each gate.
     """
 
     def __init__(self, plan: Plan, design: SweepWitness, dimension: int, readout: Readout) -> None:
-        # Lower ranks are tested with mixtures of these two sets of weights, so both need a proof.
+        # The design has weights against its own rank, and weights against product states. The ranks
+        # in between are tested with mixtures of the two, so both need a proof.
         checks = (
             (design.rank, design.weights, design.certificate),
             (1, design.product_weights, design.certificate.scaled(1 / max(design.rank, 1))),
@@ -56,7 +63,10 @@ class ProvenWeights:
         self._projectors = plan.projectors(dimension)
 
     def against(self, rank: float, totals: RowTotals) -> RowWitness:
-        """Return the sweep's weights against a rank up to the one that it was planned for."""
+        """Return the sweep's weights against a rank up to the one that it was planned for.
+
+        `totals` is only there to match `ProvenBases.against`.
+        """
         return RowWitness(self._projectors, self._design.weights_against(rank), self._unit, rank)
 
 
@@ -71,14 +81,18 @@ def verify_design(
 ) -> Proven:
     """Return the plan's witness, once it is proven for the settings as they were measured."""
     design, conditions = plan.design, (dimension, readout.transmitted, outputs)
-    if plan not in _verified or _verified[plan][0] != conditions:
-        if isinstance(design, SweepWitness) and outputs == (1, 1):
-            _verified[plan] = conditions, ProvenWeights(plan, design, dimension, readout)
-        elif isinstance(design, BasesWitness) and not readout.transmitted:
-            _verified[plan] = conditions, ProvenBases(design, plan.ket_table(dimension, outputs))
-        else:
-            raise CertificateError("A sweep's witness does not suit the outputs that were counted.")
-    return _verified[plan][1]
+    if plan in _verified:
+        checked_for, witness = _verified[plan]
+        if checked_for == conditions:
+            return witness
+    if isinstance(design, SweepWitness) and outputs == (1, 1):
+        witness = ProvenWeights(plan, design, dimension, readout)
+    elif isinstance(design, BasesWitness) and not readout.transmitted:
+        witness = ProvenBases(design, plan.ket_table(dimension, outputs))
+    else:
+        raise CertificateError("A sweep's witness does not suit the outputs that were counted.")
+    _verified[plan] = conditions, witness
+    return witness
 
 
 class Sweep(NamedTuple):
@@ -98,9 +112,10 @@ class SequentialTest:
         counts = counts or run.counts()
         self.counts, self.kind = counts, run.header.kind
         self.sweeps: list[Sweep] = []
+        # For each row of the counts: its setting's number in the plan, and its outputs of A and B.
         setting = np.array([window.row for window in run.windows], int)[counts.window]
         outputs = np.zeros((len(setting), 2), int) if counts.outputs is None else counts.outputs
-        unfinished = len(run.sweeps) - 1 if run.pending() else -1
+        unfinished = len(run.sweeps) - 1 if run.pending() else None
         for rows in members(counts.sweep):
             number = int(counts.sweep[rows[0]])
             plan = run.plan_of(number)
@@ -109,7 +124,7 @@ class SequentialTest:
             witness = verify_design(plan, counts.dimension, counts.readout, run.header.outputs)
             which = witness.rows[setting[rows], *outputs[rows].T]
             totals = RowTotals.of(counts, rows, which, counts.seconds[rows], witness.size)
-            if totals.exposure.all():
+            if totals.exposure.all():  # the proof needs every row of the witness to be measured
                 self.sweeps.append(Sweep(number, plan.design.rank, plan, witness, totals))
 
     def tested(self, rank: float) -> list[tuple[Sweep, RowWitness]]:
@@ -123,10 +138,15 @@ class SequentialTest:
     def history(
         self, tested: list[tuple[Sweep, RowWitness]], budget: ErrorBudget
     ) -> dict[int, float]:
-        """Return the evidence after each of these sweeps, by its number, in the worst outage."""
+        """Return the evidence after each of these sweeps, by its number.
+
+        Each of `budget.outages` is a set of sweeps in which the counter may have been out, and
+        gives a history without their gains. The least favorable history is returned.
+        """
         factors = {}
         for sweep, witness in tested:
             bets = budget.bets(witness, sweep.totals.exposure)
+            # Scale the stakes down if any bet would exceed `_LARGEST_BET`.
             thetas = _THETAS * _LARGEST_BET / max(bets.max(), _LARGEST_BET)
             factors[sweep.number] = budget.log_factors(bets, sweep.totals, thetas)
         histories = (_accumulated(factors, left_out) for left_out in budget.outages)
@@ -143,16 +163,19 @@ class SequentialTest:
 def _accumulated(factors: dict[int, Array], left_out: frozenset[int]) -> dict[int, float]:
     """Multiply the sweeps' factors, and average over theta and over the sweep to start at.
 
-    Each choice of the two gives a supermartingale, and their shares add up to 1. The sweeps that
-    are `left_out` may lose evidence, but gain none.
+    `factors[number]` holds a sweep's `log E` at each theta. The result holds the log of the average
+    after each sweep. Each choice of theta and of the start gives a supermartingale, and their
+    shares add up to 1. The sweeps that are `left_out` may lose evidence, but gain none.
     """
-    products, history = np.full(len(_THETAS), -np.inf), {}
+    # For each theta, the log of the sum over all starts so far of share times product.
+    log_products = np.full(len(_THETAS), -np.inf)
+    history = {}
     for turn, (number, logs) in enumerate(factors.items()):
         # The shares of the later starts add up to `_RESERVE`, since sum 1 / (n (n + 1)) = 1.
         starting = _RESERVE / (turn * (turn + 1)) if turn else 1 - _RESERVE
-        products = np.logaddexp(products, np.log(starting) + _LOG_PRIOR)
-        products += np.minimum(logs, 0) if number in left_out else logs
-        history[number] = float(np.logaddexp.reduce(products))
+        log_products = np.logaddexp(log_products, np.log(starting) + _LOG_PRIOR)
+        log_products += np.minimum(logs, 0) if number in left_out else logs
+        history[number] = float(np.logaddexp.reduce(log_products))
     return history
 
 

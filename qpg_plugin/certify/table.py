@@ -26,8 +26,9 @@ MAXIMAL_SHARE = 0.4  # for the fidelity to `sum_i |ii>`, or the nearest witness 
 SPARSE_SHARE = 0.1  # for the paper's witness
 SPECTRAL_SHARE = 0.25  # for a witness that is fitted without a solver
 SOLVER_SHARE = 0.2  # for one that a solver fits
-# Where no state fits, the witness has to bear larger errors than were stated. How large follows
-# from all the counts, so each size that it could be fitted for has a share of its own.
+# If no state fits the counts, a safeguard widens the efficiency tolerance. A further, "sturdy"
+# witness is then fitted for the nearest of the tolerances below. That choice depends on all the
+# counts, so each of these tolerances has a `STURDY_SHARE` of its own, whether it is used or not.
 STURDY_EFFICIENCIES = (0.1, 0.15, 0.22, 0.33, 0.5)
 STURDY_SHARE = 0.01
 
@@ -38,6 +39,7 @@ _FIT_FIDELITY_UP_TO = 16  # modes, unless the table has one matrix for each basi
 class Fitters(NamedTuple):
     """The searches that propose witnesses. Each is handed one half of the counts, and no more.
 
+    `spectral` and `solver` return a function from a rank to proposed witnesses.
     `solver` also gets the error of the efficiency that its witness should bear. `maximal` proposes
     the maximally entangled state that the half points to.
     """
@@ -71,7 +73,12 @@ class Table:
         return MixtureTest(self._rank_tests())
 
     def fidelity_tests(self) -> list[tuple[float, FidelityTest]]:
-        """Return one test for `sum_i |ii>` and one for a fitted state, each with its share."""
+        """Return one test for `sum_i |ii>` and one for a fitted state, each with its share.
+
+        There is no test if the counts chose their own times. There is at most that of the standard
+        witness if there is no light, if a fit would be slow, or if the bases are behind filters,
+        which could raise a fidelity.
+        """
         pooled, standard = self.pooled, self.built_in.get("standard")
         if pooled.counts.adaptive_times:
             return []
@@ -90,7 +97,10 @@ class Table:
         return [*tests, (1 - _UNFITTED_FIDELITY_SHARE, SpectralFidelity(folds))]
 
     def _rank_tests(self) -> Iterator[tuple[float, RankTest]]:
-        """Yield the tests, cheapest first. Leaving one out can only lower the average."""
+        """Yield each test with its share, cheapest first.
+
+        Tests that do not suit the table are left out, which can only lower the average.
+        """
         pooled, built_in = self.pooled, self.built_in
         if "standard" in built_in:
             yield MAXIMAL_SHARE, built_in["standard"]
@@ -102,6 +112,7 @@ class Table:
         if "standard" not in built_in:
             yield MAXIMAL_SHARE, HeldOutTest.unfitted("spectral", self._unfitted(), pooled)
 
+        # The errors of efficiency to fit for. `as_efficiency` includes the cost of mode errors.
         stated, widened = self.stated.as_efficiency, self.widened.efficiency
         has_solver = self.fitters.suits_the_solver(pooled)
         yield SPECTRAL_SHARE, self._spectral(stated)
@@ -127,6 +138,7 @@ class Table:
         self, name: str, fit: Callable[[PooledCounts], Proposer], efficiency: float
     ) -> HeldOutTest:
         """Let each half pick the proposal that does best on it under this error of efficiency."""
+        # This budget only compares proposals. Its confidence is arbitrary, and enters no claim.
         guide = replace(
             ErrorBudget.stated(self.pooled.counts, confidence=0.5), efficiency=efficiency
         )

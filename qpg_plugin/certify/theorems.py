@@ -17,8 +17,13 @@ class Theorem(NamedTuple):
 
 
 def sparse_theorem(d: int) -> Theorem:
-    """Return the witness of Wyderka et al., arXiv:2210.05272, on d modes, with its thresholds."""
+    """Return the witness of Wyderka et al., arXiv:2210.05272, on d modes, with its thresholds.
+
+    `W = (1 - b) |00><00| - b sum_i (|00><ii| + |ii><00|) - (1 - b) sum_i |ii><ii|`, with `b = 2/d`
+    and sums over i > 0. At d = 3, it also holds four populations of unequal modes.
+    """
     b = 2 / d
+    # The basis state |ij> has the number `i d + j`.
     zero = np.zeros(1, int)  # |00>
     pairs = np.arange(1, d) * (d + 1)  # |11>, |22>, ...
     # Each term holds rows, columns, and the value of the entries there.
@@ -40,7 +45,7 @@ def standard_theorem(d: int) -> Theorem:
 
     See Terhal and Horodecki, PRA 61, 040301.
     """
-    pairs = np.arange(d) * (d + 1)
+    pairs = np.arange(d) * (d + 1)  # the numbers `i d + i` of |00>, |11>, ...
     operator = Operator.from_entries(d, pairs[:, None], pairs, np.array(-1 / d))
     return Theorem(operator, [-k / d for k in range(1, d + 1)])
 

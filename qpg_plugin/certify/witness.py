@@ -64,7 +64,7 @@ class Witness(Summarized):
     def from_matrix(cls, matrix: Array, *, name: str = "custom") -> "Witness":
         """Wrap a Hermitian `d^2 x d^2` matrix. `prove` then gives it thresholds."""
         matrix = np.asarray(matrix, complex)
-        size = round(matrix.size**0.25) ** 2
+        size = round(matrix.size**0.25) ** 2  # d^2, if the matrix has d^4 entries
         if size < 4 or matrix.shape != (size, size):
             raise InputError(f"A witness is a d^2 x d^2 matrix, not one of shape {matrix.shape}.")
         return cls(name, hermitian(Operator.from_dense(matrix)))
@@ -102,9 +102,15 @@ class Witness(Summarized):
         return shifted.dense() / (1 + threshold)
 
     def noise_tolerance(self, rank: int) -> float:
-        """Return the share of white noise up to which the target state still rules out `rank`."""
+        """Return the share of white noise up to which the target state still rules out `rank`.
+
+        That is the p at which `(1 - p) Tr(W rho) + p Tr(W) / d^2` reaches the threshold, or 0 if
+        the target does not rule out the rank. The default target is the lowest eigenvector of W.
+        """
         threshold = self.threshold(rank)
-        best = self.operator.lowest()[0] if self.target_value is None else self.target_value
+        best = self.target_value
+        if best is None:
+            best, _ = self.operator.lowest()
         if threshold is None or threshold <= best:
             return 0.0
         diagonal = self.operator.values[self.operator.rows == self.operator.columns]
