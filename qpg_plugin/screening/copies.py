@@ -4,8 +4,11 @@ Honest repeats of a setting are independent Poisson counts. Whatever its mean, s
 the value n with a chance of at most `poisson.pmf(n, n)`. That limits the chance P that a row lands
 close to a value predicted from an earlier repeat, also under drift. So for any fraction f, the
 product of `1 - f + f * is_close / P` over the rows is an e-value against honest counts, and so is
-an average of such products. (A prediction from the totals of two blocks uses later rows too. For
-it, the claim rests on simulation.)
+an average of such products. An e-value has a mean of at most 1 on honest counts, so a large one
+shows copies. The ratio `is_close / P` is called a row's payoff.
+
+One of the predictions scales a count by the totals of two blocks, which are groups or sweeps. Those
+totals include later rows, so for that prediction the claim rests on simulation.
 """
 
 from collections.abc import Iterator
@@ -31,7 +34,8 @@ _SEED = 20240229  # fixed, so that the same table always gives the same verdict
 class _Series:
     """Every count of a table, with the repeats of each projector and port pair next to each other.
 
-    `place` says how many repeats come before a count, and `length` how many there are in all.
+    All fields have one entry for each count. `block` numbers its group or sweep. `place` says how
+    many repeats come before the count, and `length` how many there are in all.
     """
 
     clicks: Array
@@ -42,10 +46,11 @@ class _Series:
 
     @classmethod
     def of(cls, counts: Counts, order: Array) -> "_Series":
-        """List the rows in this order, once for each port pair."""
+        """List the rows once for each port pair, in an `order` that is sorted by projector."""
         which, cells = counts.which[order], counts.clicks.shape[1]
         lengths = np.bincount(which)
-        place = np.arange(len(which)) - (np.cumsum(lengths) - lengths)[which]
+        starts = np.cumsum(lengths) - lengths  # of each projector's repeats
+        place = np.arange(len(which)) - starts[which]
         block = np.unique(counts.blocks, return_inverse=True)[1][order]
         return cls(
             clicks=np.rint(counts.clicks[order].T.ravel()),
@@ -69,7 +74,8 @@ def without_copies(counts: Counts) -> Counts:
     evidence = _log_mean([_evidence_of_closeness(series), _evidence_of_multiples(series)])
     if evidence < -np.log(_BY_CHANCE):
         return counts
-    kept = np.sort(order[series.place[: len(order)] == 0])
+    is_first_repeat = series.place[: len(order)] == 0  # the first port pair lists every row once
+    kept = np.sort(order[is_first_repeat])
     return counts.take(kept).warn(
         "Repeats of the same settings agree better than shot noise allows, as if rows had been "
         f"copied. Only one row of each setting was used, {len(kept)} of {len(order)}. To use all "
@@ -82,7 +88,8 @@ def _order_of_repeats(counts: Counts) -> Array:
 
     The result does not depend on how the table was sorted.
     """
-    labels = counts.sweep, counts.blocks, counts.which
+    labels = counts.sweep, counts.blocks, counts.which  # `lexsort` sorts by the last one first
+    # Sorting by value erases the table's own order, and shuffling then erases the order by value.
     by_value = np.lexsort((*counts.clicks.T, counts.seconds, *labels))
     rows = np.random.default_rng(_SEED).permutation(by_value)
     return np.asarray(rows[np.lexsort([label[rows] for label in labels])])
@@ -92,7 +99,8 @@ def _evidence_of_closeness(series: _Series) -> float:
     """Return the log of an e-value for counts that lie too close to an earlier repeat.
 
     A count is compared with the one that is `lag` repeats before it. Half of the average is for
-    copies that all have the same lag, and half for copies at any mixture of lags.
+    copies that all have the same lag, and half for copies at any mixture of lags. For the second
+    half, each count's payoffs are averaged over the lags before the counts are multiplied.
     """
     later = np.flatnonzero(series.place > 0)
     if len(later) > _MOST_COMPARED:
@@ -100,44 +108,57 @@ def _evidence_of_closeness(series: _Series) -> float:
     place, length = series.place[later], series.length[later]
     lags = [np.full(len(later), lag) for lag in range(1, min(place.max(), _LONGEST_LAG) + 1)]
     if length.max() > 2 * _LONGEST_LAG:
+        # A series that was pasted several times has its copies at the lag `length / times`.
         lags += [np.maximum(length // times, 1) for times in _TIMES_PASTED]
     totals = np.bincount(series.block, series.clicks)
 
-    at_one_lag, compared = [], np.zeros(len(later))
-    summed: dict[tuple[str, float], Array] = {}
+    at_one_lag = []
+    lags_tried = np.zeros(len(later))  # for each of the later counts
+    summed: dict[tuple[str, float], Array] = {}  # payoffs over all lags, by scaling and jitter
     for lag in lags:
         has_earlier = lag <= place
         rows = later[has_earlier]
-        compared += has_earlier
+        lags_tried += has_earlier
         for scaling, predicted in _predictions(series, totals, rows - lag[has_earlier], rows):
             for jitter in _JITTERS:
                 payoffs = _payoffs(series.clicks[rows], predicted, jitter)
                 at_one_lag.append(_evidence(payoffs))
                 summed.setdefault((scaling, jitter), np.zeros(len(later)))[has_earlier] += payoffs
-    at_any_lag = [_evidence(payoffs / compared) for payoffs in summed.values()]
+    at_any_lag = [_evidence(payoffs / lags_tried) for payoffs in summed.values()]
     return _log_mean([_log_mean(at_one_lag), _log_mean(at_any_lag)])
 
 
 def _predictions(
     series: _Series, totals: Array, earlier: Array, later: Array
 ) -> Iterator[tuple[str, list[Array]]]:
-    """Yield each way to scale a copy, with the values that the `later` counts would then have."""
+    """Yield each way to scale a copy, with the values that the `later` counts would then have.
+
+    `earlier` and `later` index pairs of counts in the series, and `totals` holds each block's
+    clicks. A way comes as its name and a list of alternatives, each with a value for every pair.
+    """
     first, second = series.clicks[earlier], series.clicks[later]
     yield "as it is", [first]
     yield "by the seconds", [first * series.seconds[later] / series.seconds[earlier]]
     if len(totals) > 1:
+        # A whole block may be a scaled copy. The factor comes from the other counts of both blocks.
         in_one_block = series.block[earlier] == series.block[later]
         rest_first = np.maximum(totals[series.block[earlier]] - first, 1)
         rest_second = np.maximum(totals[series.block[later]] - second, 1)
         yield "by the totals", [first * np.where(in_one_block, 1, rest_second / rest_first)]
-    # Without labels, either row may be the scaled one. The pairs before this one give the factor.
+    # If no column tells the rows apart, either one may be the scaled copy. The factor is estimated
+    # from the pairs before this one, as the sum of their larger counts over that of their smaller.
     larger, smaller = np.maximum(first, second), np.minimum(first, second)
     factor = (np.cumsum(larger) - larger + 1) / (np.cumsum(smaller) - smaller + 1)
     yield "up or down", [first * factor, first / factor]
 
 
 def _payoffs(clicks: Array, predicted: list[Array], jitter: float) -> Array:
-    """Return `is_close / P` for each count, or 1 where an honest one could be sure to be close."""
+    """Return `is_close / P` for each count, whose mean is at most 1 if the count is honest.
+
+    A count is close if it is within `jitter` times the shot noise of a predicted value, or within
+    1/2 if that is more. P is the number of whole numbers in those ranges, times the highest chance
+    that any one of them can have. Where P reaches 1, closeness shows nothing, and the payoff is 1.
+    """
     is_close, chance = np.zeros(len(clicks), bool), np.zeros(len(clicks))
     for center in predicted:
         reach = np.maximum(0.5, jitter * np.sqrt(center))
@@ -160,14 +181,14 @@ def _evidence_of_multiples(series: _Series) -> float:
 
     Many repeats at low counts often agree by chance. But in a table that was pasted k times, k
     divides the number of times that a projector has any one value. In honest counts that happens
-    about once in k cases, and not more often than 1.5 / (k + 1).
+    about once in k cases, and not more often than 1.5 / (k + 1). The payoff is the inverse of that.
     """
     is_used = (series.clicks > 0) & (series.length > 1)
     if not is_used.any():
         return 0.0
-    projector = np.cumsum(series.place == 0)[is_used]
-    values, value = np.unique(series.clicks[is_used], return_inverse=True)
-    occurrences = np.unique(projector * len(values) + value, return_counts=True)[1]
+    projector = np.cumsum(series.place == 0)[is_used]  # a new number wherever new repeats begin
+    values, value_index = np.unique(series.clicks[is_used], return_inverse=True)
+    _, occurrences = np.unique(projector * len(values) + value_index, return_counts=True)
     payoffs = [np.where(occurrences % k == 0, (k + 1) / 1.5, 0.0) for k in _TIMES_PASTED]
     return _log_mean([_evidence(payoff) for payoff in payoffs])
 
@@ -175,7 +196,7 @@ def _evidence_of_multiples(series: _Series) -> float:
 def _evidence(payoffs: Array) -> float:
     """Return the log of the product of `1 - f + f * payoff`, averaged over the fractions f."""
     won = payoffs[payoffs > 0]
-    lost = len(payoffs) - len(won)
+    lost = len(payoffs) - len(won)  # how many payoffs are 0; each gives the same factor `1 - f`
     return _log_mean([np.log1p(f * (won - 1)).sum() + lost * np.log1p(-f) for f in _FRACTIONS])
 
 

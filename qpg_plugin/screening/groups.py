@@ -1,7 +1,9 @@
 """Leave the rows in a form whose trace can be measured: one group, or complete groups.
 
-`certify/groups.py` conditions on each group's total, which is right only for a complete
-measurement with equal times. So longer rows are thinned, and incomplete groups are left out.
+A group is a set of rows with a brightness of its own. It is complete if its projectors add up to a
+multiple of the identity. `certify/groups.py` normalizes each group by its total count, which is
+right only for a complete group with equal times. So incomplete groups are left out, and longer rows
+are thinned: each of their clicks is kept only with some probability.
 """
 
 from dataclasses import replace
@@ -31,13 +33,14 @@ def settle_groups(counts: Counts) -> Counts:
     """
     counts = counts.take(np.lexsort((*counts.clicks.T, counts.seconds, counts.which)))
     groups = members(counts.group)
-    single = np.zeros_like(counts.group)
+    one_label = np.zeros_like(counts.group)
     if len(groups) == 1 or repeats_evenly(counts, counts.group):
         # Groups that repeat one another evenly are taken as the sweeps of a single group.
         sweep = counts.sweep if len(groups) == 1 else counts.group
-        sweep = sweep if repeats_evenly(counts, sweep) else single
-        return replace(counts, group=single, sweep=sweep)
-    counts = replace(counts, sweep=single)
+        if not repeats_evenly(counts, sweep):
+            sweep = one_label
+        return replace(counts, group=one_label, sweep=sweep)
+    counts = replace(counts, sweep=one_label)
     if counts.readout.transmitted:
         return _equalize_ports(counts)
     return _complete_groups(counts, groups)
@@ -46,14 +49,16 @@ def settle_groups(counts: Counts) -> Counts:
 def _complete_groups(counts: Counts, groups: list[Array]) -> Counts:
     """Keep the complete groups, or else the largest group alone. `groups` holds each one's rows.
 
-    It takes two or more complete groups, with at least as many rows as the largest one has.
+    The complete groups are kept if there are two or more, and if together they have at least as
+    many rows as the largest group. Their times are then made equal, and the efficiency tolerance
+    grows by twice the largest `_incompleteness` among them.
     """
     errors = np.array([_incompleteness(counts.take(rows)) for rows in groups])
     complete = errors <= COMPLETE_WITHIN
     kept = [rows for rows, is_complete in zip(groups, complete, strict=True) if is_complete]
     largest = max(groups, key=len)
     if len(kept) < 2 or len(largest) > sum(map(len, kept)):
-        kept, errors = [largest], np.zeros(len(groups))
+        kept = [largest]
     if len(kept) < len(groups):
         counts = counts.warn(
             f"{len(groups) - len(kept)} of {len(groups)} groups were left out: a group needs a "
@@ -76,7 +81,10 @@ def groups_are_complete(counts: Counts) -> bool:
 
 
 def repeats_evenly(counts: Counts, labels: Array) -> bool:
-    """Return whether every label measured every projector, with its time shared out alike."""
+    """Return whether the rows of each label are one repeat of the whole measurement.
+
+    Each label has to hold every projector, and to give it the same share of its time as the others.
+    """
     parts, size = members(labels), len(counts.projectors)
     if len(parts) * size > len(labels):
         return False
@@ -88,24 +96,30 @@ def repeats_evenly(counts: Counts, labels: Array) -> bool:
 
 
 def _incompleteness(group: Counts) -> float:
-    """Return how far the group's projectors are from adding up to a multiple of the identity."""
-    p, d, size = group.projectors, group.dimension, len(group.projectors)
-    if size < len(p.joint_modes):
+    """Return how far the group's projectors are from adding up to a multiple of the identity.
+
+    That is the operator norm of `S - 1`, or an upper limit on it, where S is their sum scaled to
+    the trace of the identity. It is infinite if there are too few projectors for a basis.
+    """
+    projectors, d = group.projectors, group.dimension
+    size, joint_modes = len(projectors), len(projectors.joint_modes)
+    if size < joint_modes:
         return np.inf
-    if size == len(p.kets_a) * len(p.kets_b):
-        return incompleteness(*p.unpadded_kets)
-    rows = row_map(p)
-    excess = Operator(d, rows.keys, rows.combine(np.full(size, len(p.joint_modes) / size)))
-    excess -= p.identity()
+    if size == len(projectors.kets_a) * len(projectors.kets_b):  # all pairs of A's and B's kets
+        return incompleteness(*projectors.unpadded_kets)
+    rows = row_map(projectors)
+    excess = Operator(d, rows.keys, rows.combine(np.full(size, joint_modes / size)))
+    excess -= projectors.identity()
     row_sums = sum_by(excess.rows, abs(excess.values), d * d)
-    # Both are upper limits on the largest eigenvalue of the excess.
+    # The Frobenius norm and the largest row sum (Gershgorin) both limit every eigenvalue's size.
     return min(excess.norm, float(row_sums.max()))
 
 
 def _equalize_times(counts: Counts) -> Counts:
     """Thin the longer rows of each group, so that its total count measures the trace."""
-    cell = np.unique(counts.group * len(counts.projectors) + counts.which, return_inverse=True)[1]
-    seconds = sum_by(cell, counts.seconds, cell.max() + 1)[cell]
+    # Find the time that each row's projector had in the row's group, with its repeats added up.
+    _, pair = np.unique(counts.group * len(counts.projectors) + counts.which, return_inverse=True)
+    seconds = sum_by(pair, counts.seconds, pair.max() + 1)[pair]
     shortest = np.full(counts.group.max() + 1, np.inf)
     np.minimum.at(shortest, counts.group, seconds)
     keep = shortest[counts.group] / seconds
@@ -114,10 +128,16 @@ def _equalize_times(counts: Counts) -> Counts:
 
 
 def _equalize_ports(counts: Counts) -> Counts:
-    """Thin the more efficient ports, so that every window is a complete measurement."""
+    """Thin the more efficient ports, so that every window is a complete measurement.
+
+    The port ratios are then 1 by construction. Their errors go into the efficiency tolerance.
+    """
     assert counts.readout.calibration is not None
-    calibration, trace = counts.readout.calibration, counts.readout.response[1]
-    clicks = thin(counts.clicks, trace / trace.max(), np.random.default_rng(_THINNING_SEED))
+    calibration = counts.readout.calibration
+    # A port pair's weight in the trace is inversely proportional to its efficiency.
+    _, trace_weights = counts.readout.response
+    keep = trace_weights / trace_weights.max()
+    clicks = thin(counts.clicks, keep, np.random.default_rng(_THINNING_SEED))
     equal_ports = {
         "port_ratio_a": 1.0,
         "port_ratio_a_error": 0.0,

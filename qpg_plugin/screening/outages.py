@@ -1,4 +1,8 @@
-"""Find the windows of finished counts in which the counter or the light was out."""
+"""Find the windows of finished counts in which the counter or the light was out.
+
+A window is one interval of counting at one setting. It has a row for each pair of the gates'
+outputs, so there is just one row unless the gates have several outputs.
+"""
 
 from typing import Any
 
@@ -16,51 +20,72 @@ _SUSPICIOUS_SILENCE = 12  # clicks that silent windows would hold at the usual r
 _LEAST_REPEATS = 3  # of a projector, to tell which of them is the burst
 _MOST_BURSTS = 2  # in one sweep; with more, the whole sweep was bright
 _LEAST_TIME = 0.1  # of the mean: a rate from less than this is mostly noise
+# A click may, rarely, have two partners. So the coincidences may exceed the singles this far.
+_PAIRS_PER_CLICK = 1.05
+_SPARE_PAIRS = 2
 
 
 def exceeds_singles(coincidences: Any, singles: Any) -> Any:
-    """Return whether there are more pairs than clicks. A click may, rarely, have two partners.
+    """Return whether there are more coincidences than one detector's clicks can explain.
 
     It takes numbers or arrays. Negative singles were not counted.
     """
-    return (singles >= 0) & (coincidences > 1.05 * singles + 2)
+    return (singles >= 0) & (coincidences > _PAIRS_PER_CLICK * singles + _SPARE_PAIRS)
 
 
 def dead_windows(counts: Counts) -> Array:
     """Return for each row whether its window cannot be right.
 
-    A window is judged by the others that saw the same light. The singles follow one arm's ket, and
-    the total of four ports follows no setting. So a dark setting is not taken for a dead window.
+    That is so if the window holds a burst, has more coincidences than singles, or is far too dark
+    in some channel. A channel is the coincidences, one arm's singles, or the total of four ports.
+
+    Each channel is compared only between windows that should give it the same rate. The
+    coincidences depend on both kets, the singles on one arm's ket, and the total of four ports on
+    neither. So a dark setting is not taken for a dead window.
     """
     if not len(counts.which):
         return np.zeros(0, bool)
-    first, window = counts.windows()
-    # A channel is a count for each row, with labels that are equal where its rate should be.
-    channels = [(counts.clicks[:, 0], counts.which)]
+    first, window = counts.windows()  # each window's first row, and each row's window
+    coincidences, times_listed = counts.clicks[:, 0], _times_listed(window)
+    # A channel has clicks for each window, and labels for the rows that say what its rate follows.
+    channels: list[tuple[Array, Array]] = [(np.bincount(window, coincidences), counts.which)]
     faulty = _bursts(counts)
     if counts.readout.transmitted:
-        channels.append((counts.clicks @ counts.readout.response[1], np.zeros_like(counts.which)))
+        _, trace_weights = counts.readout.response
+        traces = np.bincount(window, counts.clicks @ trace_weights) / times_listed
+        channels.append((traces, np.zeros_like(counts.which)))
     for singles, kets in _counted_singles(counts):
-        channels.append((singles, kets))
-        faulty |= exceeds_singles(counts.clicks[:, 0], singles)
+        channels.append((np.bincount(window, singles) / times_listed, kets))
+        faulty |= exceeds_singles(coincidences, singles)
     dead = np.bincount(window, faulty) > 0
     seconds, blocks = counts.seconds[first], counts.blocks[first]
-    for row_clicks, labels in channels:
-        clicks = np.bincount(window, row_clicks)
-        if labels is not counts.which:
-            # A window's rows list each output's singles once for every output of the other gate.
-            clicks = clicks / np.bincount(window) ** 0.5
-        setting = counts.repeats(labels)
+    for clicks, labels in channels:
+        setting = counts.repeats(labels)  # equal for the windows that should have the same rate
+        # Fit a rate to each setting and a brightness to each group or sweep, without dead windows.
         expected = expected_counts(clicks * ~dead, seconds * ~dead, setting, blocks)
+        # `pdtr(n, m)` is the chance of at most n Poisson counts, at the mean m.
         is_low = (clicks < COLLAPSED * expected) & (pdtr(clicks, expected / 2) < _IMPOSSIBLE)
-        # One burst of noise makes every other window look dim, so the majority decides.
-        outvoted = 2 * np.bincount(setting, is_low) < np.bincount(setting)
-        dead |= is_low & ((clicks == 0) | outvoted[setting])
+        # One burst of noise makes every other window of its setting look low. So a low window that
+        # has any clicks is dead only if most of its repeats are not low.
+        are_few_low = 2 * np.bincount(setting, is_low) < np.bincount(setting)
+        dead |= is_low & ((clicks == 0) | are_few_low[setting])
     return np.asarray(dead[window])
 
 
+def _times_listed(window: Array) -> Array:
+    """Return how often each window's rows list the singles of one output, given each row's window.
+
+    They list them once for every output of the other gate. Both gates are taken to use equally many
+    outputs, so that is the root of the number of rows.
+    """
+    return np.bincount(window) ** 0.5
+
+
 def _counted_singles(counts: Counts) -> list[tuple[Array, Array]]:
-    """Return each row's singles and ket, for the arms whose singles were counted throughout."""
+    """Return each row's singles and the number of its ket, as one pair of arrays for each arm.
+
+    An arm is left out unless its singles were counted throughout; -1 stands for not counted.
+    """
     if counts.singles is None:
         return []
     arms = zip(counts.singles.T, (counts.projectors.a, counts.projectors.b), strict=True)
@@ -71,7 +96,8 @@ def _bursts(counts: Counts) -> Array:
     """Mark the rows that are far brighter than their repeats, as after a typing error or a flash.
 
     Given a projector's total, one row's count is binomial. A burst is a count that would be too
-    high even if that row had `1 / COLLAPSED` times the rate of the others.
+    high even if that row had `1 / COLLAPSED` times the rate of the others. Grouped rows, and rows
+    on several outputs, may differ in brightness, and are never marked.
     """
     clicks, which = np.rint(counts.clicks[:, 0]), counts.which
     repeats = np.bincount(which)[which]
@@ -80,10 +106,11 @@ def _bursts(counts: Counts) -> Array:
     boosted = counts.seconds / COLLAPSED
     share = boosted / (counts.total(counts.seconds)[which] - counts.seconds + boosted)
     total = counts.total(clicks)[which]
-    chance = bdtrc(clicks - 1, total.astype(np.int64), share.clip(0, 1))
-    is_burst = (chance < _IMPOSSIBLE) & (clicks < total)
-    is_alone = np.bincount(counts.sweep, is_burst)[counts.sweep] <= _MOST_BURSTS
-    return np.asarray(is_burst & is_alone & (repeats >= _LEAST_REPEATS))
+    chance = bdtrc(clicks - 1, total.astype(np.int64), share.clip(0, 1))  # of so many, or more
+    others_clicked = clicks < total  # if not, the other repeats may be the faulty ones
+    is_burst = (chance < _IMPOSSIBLE) & others_clicked
+    is_rare_in_sweep = np.bincount(counts.sweep, is_burst)[counts.sweep] <= _MOST_BURSTS
+    return np.asarray(is_burst & is_rare_in_sweep & (repeats >= _LEAST_REPEATS))
 
 
 def without(counts: Counts, dead: Array) -> Counts:
@@ -102,27 +129,31 @@ def without(counts: Counts, dead: Array) -> Counts:
 def doubtful_sweeps(counts: Counts, dead: Array) -> tuple[frozenset[int], ...]:
     """Return the sets of sweeps that a sequential test has to do without, one set at a time.
 
-    Each holds the sweeps with a `dead` window, and those of one stretch in which nothing clicked.
-    Unless singles or other ports were counted, such a stretch may be dark settings or an outage.
+    Consecutive windows in which nothing clicked may be dark settings or an outage, and silence in
+    the right rows looks like evidence. So there is one set for each silent stretch that would
+    usually have held many clicks. It has the sweeps of that stretch, and all sweeps with a `dead`
+    row. Without any such stretch, the only set is that of the sweeps with a dead row.
     """
     spoiled = frozenset(counts.sweep[dead].tolist())
-    if not (counts.cautious and len(dead)):
+    if not (counts.cautious and len(dead)):  # runs of release 1.0.0 are not `cautious`
         return (spoiled,)
     first, window = counts.windows()
     light = _light_per_window(counts, window)
     seconds, sweep = counts.seconds[first], counts.sweep[first]
 
-    # Bright settings get little time, so the mean is over the settings and not over the time.
+    # Estimate the clicks that each window would usually hold: at the mean rate, or at that of its
+    # kets' singles if that is lower. Bright settings get little time, so the mean is over the
+    # settings and not over the time.
     setting = counts.repeats(counts.which)
     times = np.bincount(setting, seconds)
     rate = np.mean(np.bincount(setting, light) / (times + _LEAST_TIME * times.mean()))
-    missed = seconds * np.minimum(rate, _singles_rates(counts, window, clicked=light > 0))
+    usual_clicks = seconds * np.minimum(rate, _singles_rates(counts, window, clicked=light > 0))
 
     silent = np.flatnonzero(light == 0)
     outages = set()
     for stretch in members(silent - np.arange(len(silent))):  # equal for consecutive windows
         windows = silent[stretch]
-        if missed[windows].sum() >= _SUSPICIOUS_SILENCE:
+        if usual_clicks[windows].sum() >= _SUSPICIOUS_SILENCE:
             outages.add(spoiled | frozenset(sweep[windows].tolist()))
     return tuple(outages) if outages else (spoiled,)
 
@@ -131,15 +162,16 @@ def _light_per_window(counts: Counts, window: Array) -> Array:
     """Return each window's coincidences plus its singles. `window` is that of each row."""
     light = counts.clicks.sum(axis=1)
     if counts.singles is not None:
-        times_listed = np.bincount(window)[window] ** 0.5
+        times_listed = _times_listed(window)[window]
         light = light + np.maximum(counts.singles, 0).sum(axis=1) / times_listed
     return np.bincount(window, light)
 
 
 def _singles_rates(counts: Counts, window: Array, clicked: Array) -> Array:
-    """Return each window's singles per second, as its kets gave in the windows that `clicked`.
+    """Return the singles per second that each window's kets gave in the windows that `clicked`.
 
-    That errs on the high side, and is infinite where they are unknown.
+    The result errs on the high side: each ket gets one more click, and counts once for each of its
+    rows. It is infinite for a ket that is in no such window, or unless both arms have singles.
     """
     arms = _counted_singles(counts)
     if len(arms) < 2:

@@ -14,7 +14,11 @@ _WHOLE_WITHIN = 1e-3  # of a step
 
 
 def unscaled(counts: Counts) -> Counts:
-    """Divide the counts by their common factor, and warn, if they have one."""
+    """Divide the counts by their common factor, and warn, if chance cannot explain that factor.
+
+    The counts are written as whole numbers of steps of 0.001, and the factor is the greatest common
+    divisor of those. If the counts are divided, their singles are dropped.
+    """
     steps = counts.clicks[counts.clicks > 0] * _PER_COUNT
     if not len(steps) or steps.max() > _LARGEST_INTEGER:
         return counts
@@ -22,11 +26,15 @@ def unscaled(counts: Counts) -> Counts:
         return counts
     values = np.unique(np.rint(steps).astype(np.int64))
     common = int(np.gcd.reduce(values))
-    if len(values) < 3:  # such as 0, 250 and 500: not a few photons, but round numbers
+    if len(values) < 3:
+        # Counts of only 0, 250 and 500 are more likely round numbers than 0, 1 and 2 photons times
+        # 250. So with this few values, only a factor that divides 10 is believed.
         common = math.gcd(common, 10 * _PER_COUNT)
     factor = common / _PER_COUNT
-    # A raw count is a multiple of a whole factor, or of another's steps, once in this many.
-    one_in = common if common % _PER_COUNT else factor
+    # By chance, one whole count in `factor` is a multiple of a whole factor. Any other factor means
+    # counts with decimals, of which one in `common` is a multiple.
+    is_whole = common % _PER_COUNT == 0
+    one_in = factor if is_whole else common
     if factor <= 1 or float(one_in) ** -len(steps) > _BY_CHANCE:
         return counts
     return replace(counts, clicks=np.rint(counts.clicks / factor), singles=None).warn(

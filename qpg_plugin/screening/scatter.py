@@ -1,4 +1,9 @@
-"""Measure how much repeated windows scatter beyond shot noise."""
+"""Measure how much repeated windows scatter beyond shot noise.
+
+A window is one interval of counting at one setting. A block is a set of rows that share a
+brightness, such as a sweep. A count of mean m with the relative variance v has the variance
+`m + v m^2`, and this module gives upper limits on v.
+"""
 
 from typing import NamedTuple
 
@@ -39,17 +44,22 @@ class Scatter(NamedTuple):
 def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> Scatter:
     """Compare the windows of each projector, allowing each block a brightness of its own.
 
-    A run that stops by itself has few and unequal repeats. With `unseen`, it allows for as
-    much scatter of the brightness as they could have missed. Kets change outputs at random, so
-    differences between outputs are scatter too, and always get that allowance.
+    The scatter of the windows' totals gives `brightness`. The scatter of the counts within a
+    window, relative to its total, gives `port`. Each is 0 unless the repeats show scatter, with two
+    exceptions.
+
+    A run that stops by itself has few and unequal repeats, which could miss scatter. With `unseen`,
+    `brightness` is therefore as high as the repeats allow, up to `UNSEEN`. With several outputs,
+    kets change outputs at random, so differences between outputs are scatter too. Then `port` is
+    always as high as the repeats allow, up to `UNSEEN_OUTPUTS`.
     """
     if not len(counts.which):
         return Scatter()
-    first, window = counts.windows()
+    first, window = counts.windows()  # each window's first row, and each row's window
     overall = _excess(
         clicks=np.bincount(window, counts.clicks.sum(axis=1)),
         seconds=counts.seconds[first],
-        rows=counts.repeats(counts.which),
+        rate_labels=counts.repeats(counts.which),
         blocks=blocks[first],
         judged=np.ones(len(first), bool),
     )
@@ -57,12 +67,13 @@ def measure_scatter(counts: Counts, blocks: Array, *, unseen: bool = False) -> S
     if counts.clicks.size > len(first):  # a window has several cells, which share its brightness
         cells = counts.readout.cells
         row, cell = np.divmod(np.arange(counts.clicks.size), cells)
+        # Each window is a block here, so the fit absorbs its brightness and its time.
         within = _excess(
             clicks=counts.clicks.ravel(),
             seconds=np.ones(len(row)),
-            rows=counts.which[row] * cells + cell,
+            rate_labels=counts.which[row] * cells + cell,
             blocks=window[row],
-            judged=cell == 0,
+            judged=cell == 0,  # the coincidences of the converted ports
         )
 
     brightness, port = overall.shown, within.shown
@@ -88,13 +99,15 @@ class _Excess(NamedTuple):
     chance: float
 
 
-def expected_counts(clicks: Array, seconds: Array, rows: Array, blocks: Array) -> Array:
-    """Return the Poisson fit of `seconds * rate[row] * brightness[block]` to the clicks.
+def expected_counts(clicks: Array, seconds: Array, rate_labels: Array, blocks: Array) -> Array:
+    """Return the Poisson fit of `seconds * rate[rate_labels] * brightness[blocks]` to the clicks.
 
-    It rescales the rows and the blocks in turn, until both add up to what was counted.
+    All arguments have one entry for each count. This is iterative proportional fitting: it rescales
+    the rates and the brightnesses in turn, until the total of every label is what was counted. If
+    that has not converged after `_MOST_ROUNDS`, the last fit is returned.
     """
     expected = seconds.astype(float)
-    margins = [(labels, np.bincount(labels, clicks)) for labels in (rows, blocks)]
+    margins = [(labels, np.bincount(labels, clicks)) for labels in (rate_labels, blocks)]
     for _ in range(_MOST_ROUNDS):
         before = expected
         for labels, observed in margins:
@@ -105,11 +118,19 @@ def expected_counts(clicks: Array, seconds: Array, rows: Array, blocks: Array) -
     return expected
 
 
-def _excess(clicks: Array, seconds: Array, rows: Array, blocks: Array, judged: Array) -> _Excess:
-    """Measure how far the `judged` clicks scatter around their `expected_counts`."""
-    expected = expected_counts(clicks, seconds, rows, blocks)
-    free = np.ones(len(clicks))  # the share of each count's variance that the fit does not absorb
-    for labels in (rows, blocks):
+def _excess(
+    clicks: Array, seconds: Array, rate_labels: Array, blocks: Array, judged: Array
+) -> _Excess:
+    """Measure how far the clicks that the mask `judged` selects scatter around `expected_counts`.
+
+    The statistic is the sum of their squared residuals. If no count has a repeat to compare it
+    with, nothing is shown and any variance is possible.
+    """
+    expected = expected_counts(clicks, seconds, rate_labels, blocks)
+    # `free` is the share of each count's variance that the fit does not absorb. A count that makes
+    # up the share s of a label's total pulls the fit along by s, which leaves about `1 - s`.
+    free = np.ones(len(clicks))
+    for labels in (rate_labels, blocks):
         total = sum_by(labels, expected, labels.max() + 1)[labels]
         free *= 1 - expected / np.where(total > 0, total, 1)
     judged = judged & (expected > 0) & (free > 1e-6)
@@ -118,20 +139,27 @@ def _excess(clicks: Array, seconds: Array, rows: Array, blocks: Array, judged: A
     clicks, expected, free = clicks[judged], expected[judged], free[judged]
     observed = ((clicks - expected) ** 2).sum()
     shot = (expected * free).sum()  # what shot noise alone would give
-    # The statistic is matched to a scaled chi-square; two repeats of a row share one degree.
+    # Satterthwaite's approximation: the statistic is taken for a scaled chi-square, whose degrees
+    # of freedom are `2 mean^2 / variance`. Two equal, bright repeats have one degree between them.
     degrees = 2 * shot**2 / (2 * expected**2 * free + expected * free**2).sum()
     chance = float(chdtrc(degrees, degrees * observed / shot))
 
-    # A relative variance v adds `v * leverage`, and the brightest counts dominate that part.
+    # A relative variance v adds `v * leverage` to the statistic, so v is about
+    # `(observed - shot) / leverage`. The brightest counts dominate that addition, so it has its own
+    # degrees of freedom. `possible` takes the upper limit of the whole statistic, and `shown` that
+    # of the addition alone.
     leverage = ((expected * free) ** 2).sum()
     bright_degrees = max(((expected**2 * free).sum()) ** 2 / (expected**4 * free).sum(), 1.0)
     possible = (observed * _inflation(max(degrees, 1.0)) - shot) / leverage
-    shown = (
-        (observed - shot) * _inflation(bright_degrees) / leverage if chance < _WIDEN_BELOW else 0.0
-    )
+    shown = 0.0
+    if chance < _WIDEN_BELOW:
+        shown = (observed - shot) * _inflation(bright_degrees) / leverage
     return _Excess(max(float(shown), 0.0), max(float(possible), 0.0), chance)
 
 
 def _inflation(degrees: float) -> float:
-    """Return the factor from an estimate of a variance to its upper limit."""
+    """Return the factor from an estimate of a variance to its upper limit.
+
+    That is `degrees` over the `_UPPER_LIMIT` quantile of the chi-square distribution.
+    """
     return float(degrees / chdtri(degrees, 1 - _UPPER_LIMIT))

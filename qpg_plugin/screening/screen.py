@@ -14,9 +14,10 @@ from qpg_plugin.screening.subspace import normalizable_part
 
 
 class Screened(NamedTuple):
-    """The counts to test, and the same rows with the labels that they were given.
+    """The counts to test, `pooled` by projector.
 
-    `is_part` says that they cover only some of the modes.
+    `labeled` holds the rows as they were before `settle_groups` merged, thinned or left out any
+    groups. `is_part` says that the rows cover only some of the modes.
     """
 
     pooled: PooledCounts
@@ -25,7 +26,12 @@ class Screened(NamedTuple):
 
 
 def screen(counts: Counts, *, is_fitted: bool) -> Screened:
-    """Return counts whose trace is measured. `is_fitted` says that no witness was named."""
+    """Drop the windows that cannot be right, and group the rest so that the trace is measured.
+
+    `is_fitted` says that no witness was named, so that one will be fitted to the counts. Only then
+    may a table that does not determine the trace be cut down to the modes on which it does.
+    Otherwise, or if there are no such modes, `UndeterminedError` is raised.
+    """
     alive = without(counts, dead_windows(counts))
     labeled = grouped_by_windows(alive, is_fitted=is_fitted)
     settled = settle_groups(labeled)

@@ -21,7 +21,11 @@ _FULL_REGISTERS = frozenset(2**bits - 1 for bits in (16, 24, 31, 32))
 
 
 class Fault(NamedTuple):
-    """The last `windows` cannot be right. A source that is merely `dim` may stay so for good."""
+    """A finding that the last so many `windows` cannot be right.
+
+    `dim` says that the counts are too low, but that there still is light. The source may then just
+    have become weaker for good.
+    """
 
     windows: int
     reason: str
@@ -29,22 +33,29 @@ class Fault(NamedTuple):
 
 
 class _Spell(NamedTuple):
-    """Consecutive windows that were all too dark on one detector."""
+    """Consecutive windows that were all too dark in one channel, with their summed counts."""
 
     windows: int = 0
     clicks: int = 0
     expected: float = 0.0
 
 
-class _Seen(NamedTuple):
-    """What the checks need to know of one window.
+class _Channel(NamedTuple):
+    """One count of a window that has a usual rate, such as the singles of A.
 
-    `channels` are the counts that have a usual rate. Each has a name, a key for whatever that rate
-    depends on, and its clicks.
+    `kets` are those that the rate depends on, or None if it depends on none.
     """
 
+    name: str
+    kets: Hashable
+    clicks: int
+
+
+class _Seen(NamedTuple):
+    """What the checks need to know of one window."""
+
     window: Window
-    channels: list[tuple[str, Hashable, int]]
+    channels: list[_Channel]
     is_lit: bool  # the counter works, and both arms have light
     exceeds_singles: bool
 
@@ -59,19 +70,21 @@ class _Seen(NamedTuple):
         outputs_a, outputs_b = run.header.outputs
         a, b = kets_of(setting.a), kets_of(setting.b)
         kets = frozenset(a), frozenset(b)  # on whichever outputs
+        # The window lists the singles of all A's outputs and then B's. Add up those in use.
         singles = sum(window.singles[: len(a)]), sum(window.singles[outputs_a:][: len(b)])
-        channels: list[tuple[str, Hashable, int]] = [
-            (f"singles of {arm}", arm_kets, clicks)
+        channels = [
+            _Channel(f"singles of {arm}", arm_kets, clicks)
             for arm, arm_kets, clicks in zip("AB", kets, singles, strict=True)
             if clicks >= 0
         ]
         coincidences = window.counts
-        channels.append(("coincidences", kets, coincidences))
+        channels.append(_Channel("coincidences", kets, coincidences))
         converted = coincidences, coincidences  # pairs with A's photon converted, and with B's
         has_four_ports = outputs_a == outputs_b == 1 and min(window.clicks) >= 0
         if has_four_ports:
-            channels.append(("total of all ports", None, sum(window.clicks)))
-            converted = coincidences + window.clicks[1], coincidences + window.clicks[2]
+            channels.append(_Channel("total of all ports", None, sum(window.clicks)))
+            only_a, only_b = window.clicks[1:3]
+            converted = coincidences + only_a, coincidences + only_b
         return cls(
             window,
             channels,
@@ -89,22 +102,27 @@ class Watchdog:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._usual: dict[Hashable, tuple[float, float]] = {}  # each channel's clicks and seconds
-        self._spells: dict[str, _Spell] = {}
+        # The clicks and the seconds that make up each usual rate, by a channel's name and kets.
+        self._usual: dict[Hashable, tuple[float, float]] = {}
+        self._spells: dict[str, _Spell] = {}  # of the channels that are too dark now, by name
         self._last: Window | None = None
         self._repeats = 0  # of the last reading, in a row
         self._repeat_chance = 1.0  # that a working counter gives those
-        self._has_varied = False
+        self._has_varied = False  # whether any two readings have differed
         for window in run.windows:
             self._learn(_Seen.of(run, window), expected_share=_AFTER_A_PAUSE)
 
     def check(self, window: Window) -> Fault | None:
-        """Return what is wrong with the newest window and those just before it, if anything."""
+        """Return what is wrong with the newest window and those just before it, if anything.
+
+        Of several faults, the one that reaches back furthest is returned.
+        """
         seen = _Seen.of(self._run, window)
         faults = self._collapsed(seen), self._stuck(window), _impossible(seen)
         fault = max(filter(None, faults), key=lambda fault: fault.windows, default=None)
         if fault is None:
-            if not self._spells or seen.is_lit:  # what may yet prove dead is no guide
+            # An unlit window in a dark spell may yet prove dead, so it must not lower the rates.
+            if not self._spells or seen.is_lit:
                 self._learn(seen)
         else:
             self._spells.clear()
@@ -123,16 +141,22 @@ class Watchdog:
     def _learn(self, seen: _Seen, expected_share: float = 1.0) -> None:
         """Add a window to the usual rates, so that this share of its rates will be expected."""
         counted_s = seen.window.seconds / expected_share  # a longer time makes a lower rate
-        for name, key, clicks in seen.channels:
-            before, seconds = self._usual.get((name, key), (0.0, 0.0))
+        for name, kets, clicks in seen.channels:
+            before, seconds = self._usual.get((name, kets), (0.0, 0.0))
+            # Older windows fade, so that together they count for at most `_MEMORY` clicks.
             kept = _MEMORY / max(before, _MEMORY)
-            self._usual[name, key] = before * kept + clicks, seconds * kept + counted_s
+            self._usual[name, kets] = before * kept + clicks, seconds * kept + counted_s
 
     def _collapsed(self, seen: _Seen) -> Fault | None:
-        """Return a fault once a channel has been too dark for longer than chance allows."""
+        """Return a fault once a channel has been too dark for longer than chance allows.
+
+        A window with at most `COLLAPSED` times the usual clicks begins or extends the channel's
+        spell, and any other ends it. A spell is a fault once its clicks are too few even for a dim
+        source. Kets with no usual rate yet are expected to give no clicks.
+        """
         fault = None
-        for name, key, clicks in seen.channels:
-            before, seconds = self._usual.get((name, key), (0.0, 1.0))
+        for name, kets, clicks in seen.channels:
+            before, seconds = self._usual.get((name, kets), (0.0, 1.0))
             # The usual rate is taken two standard errors low.
             expected = max(before - 2 * math.sqrt(before), 0) * seen.window.seconds / seconds
             spell = self._spells.pop(name, None)
@@ -141,6 +165,7 @@ class Watchdog:
             spell = spell or _Spell()
             spell = _Spell(spell.windows + 1, spell.clicks + clicks, spell.expected + expected)
             self._spells[name] = spell
+            # `pdtr(n, m)` is the chance of at most n Poisson counts, at the mean m.
             if fault is None and pdtr(spell.clicks, _DIM_SOURCE * spell.expected) < _IMPOSSIBLE:
                 fault = Fault(spell.windows, f"the {name} collapsed", dim=seen.is_lit)
         return fault
@@ -154,7 +179,8 @@ class Watchdog:
             return None
         self._repeats += 1
         for clicks in {*window.clicks, *window.singles}:  # equal numbers may be the same events
-            # By Stirling's formula, this is about the highest chance of any one Poisson count.
+            # By Stirling's formula, a Poisson count equals n with a chance of at most about
+            # `1 / sqrt(1 + 2 pi n)`, whatever its mean. A -1, for not counted, gives the factor 1.
             self._repeat_chance /= math.sqrt(1 + math.tau * max(clicks, 0))
         # A counter that gives one number for everything from the start can certify nothing.
         # That is harmless, so it is not reported.
