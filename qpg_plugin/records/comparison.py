@@ -30,7 +30,8 @@ class Comparison(Summarized):
 
     def summary(self) -> tuple[str, list[tuple[str, str]]]:
         """Return the caution about picking the best run, and a line for each run."""
-        return FRESH_RUN, [(row[0], "; ".join(filter(None, row[1:]))) for row in self._rows()]
+        lines = [(file, "; ".join(filter(None, cells))) for file, *cells in self._rows()]
+        return FRESH_RUN, lines
 
     def text(self) -> str:
         """Return a table with a row for each run, and what to beware of."""

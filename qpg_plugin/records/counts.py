@@ -23,16 +23,22 @@ _MARK_RANGE = 2**36  # random marks below this add up exactly as floats, and har
 class Counts:
     """Rows of counts. Row `r` measured `projectors[which[r]]` for `seconds[r]`.
 
-    A row is one pair of converted outputs in the window `window[r]`, and `clicks[r]` holds its
-    cells of the `readout`. `singles[r]` holds both outputs' own clicks, with -1 for not counted.
-    With several outputs, `outputs[r]` says which of A's and which of B's the row's kets were on.
-    Brightness may differ between the labels of `group`, and between those of `sweep`.
+    A gate sends the ket that it selects to a converted output, and transmits the other light. A row
+    belongs to one converted output of each gate, during the counting interval number `window[r]`.
+    `clicks[r]` holds the coincidences between those two outputs. If the `readout` uses transmitted
+    light, it holds all four columns of `PORTS`. `singles[r]` holds the clicks of each of the two
+    outputs by itself, with -1 for not counted. If the gates have several converted outputs,
+    `outputs[r]` holds the number of A's and of B's.
+
+    `sweep[r]` numbers the passes over the settings, and `group[r]` labels rows that were measured
+    at one brightness. The brightness may differ between groups, and between sweeps.
 
     If `timed` is false, the rows are equally long but nobody said how long. `shuffled` says that
-    each sweep had an order of its own. `rounding` bounds the angle between a ket and its listed
-    form. With `cautious`, the bound also allows for some faults that the counts do not show; runs
-    of release 1.0.0 lack that. `adaptive_times` says that earlier counts chose the later times and
-    the end, so that only the run's own sequential test has its confidence.
+    each sweep had a new order. `rounding` is the largest angle by which a ket may be off because it
+    was listed with few digits. With `cautious`, the bound also allows for some faults that the
+    counts do not show; it is false for runs of release 1.0.0. `adaptive_times` says that the run
+    chose its counting times and its end from earlier counts, so that only its sequential test has
+    the stated confidence.
     """
 
     projectors: Projectors
@@ -60,9 +66,15 @@ class Counts:
         return self.projectors.dimension
 
     @property
+    def coincidences(self) -> Array:
+        """Each row's coincidences between the two converted outputs."""
+        return self.clicks[:, 0]
+
+    @property
     def duration_s(self) -> float:
         """The counting time. Rows of one window were counted at once."""
-        return float(self.seconds[self.windows()[0]].sum())
+        first_rows, _ = self.windows()
+        return float(self.seconds[first_rows].sum())
 
     @property
     def is_grouped(self) -> bool:
@@ -76,7 +88,8 @@ class Counts:
 
     def windows(self) -> tuple[Array, Array]:
         """Return each window's first row, and each row's place among the windows."""
-        return np.unique(self.window, return_index=True, return_inverse=True)[1:]
+        _, first_rows, places = np.unique(self.window, return_index=True, return_inverse=True)
+        return first_rows, places
 
     def repeats(self, labels: Array) -> Array:
         """Return a label for each window, which it shares with the windows that repeat it.
@@ -85,15 +98,18 @@ class Counts:
         labels, in any order.
         """
         first, window = self.windows()
-        if len(first) == len(window):
+        if len(first) == len(window):  # every window has a single row
             return np.asarray(labels[first])
         # The sum of a random mark for each label identifies a window's set of labels.
         marks = np.random.default_rng(0).integers(_MARK_RANGE, size=labels.max() + 1)
         return np.unique(np.bincount(window, marks[labels]), return_inverse=True)[1]
 
     def recent_sweeps(self, clicks: float) -> int:
-        """Return the first of the fewest last sweeps that hold so many coincidences, or 0."""
-        from_the_end = np.cumsum(np.bincount(self.sweep, self.clicks[:, 0])[::-1])
+        """Return the latest sweep from which on at least `clicks` coincidences were counted.
+
+        If all sweeps together hold fewer, return 0.
+        """
+        from_the_end = np.cumsum(np.bincount(self.sweep, self.coincidences)[::-1])
         return max(len(from_the_end) - 1 - int(np.searchsorted(from_the_end, clicks)), 0)
 
     def total(self, values: Array) -> Array:
@@ -117,7 +133,8 @@ class Counts:
     def normalized_by(self, normalization: str, calibration: Calibration | None = None) -> "Counts":
         """Return the counts with the transmitted light for `ports`, or without for `diagonal`.
 
-        A `calibration` takes the place of the one that came with the counts.
+        A `calibration` takes the place of the one that came with the counts. `auto` means `ports`
+        where that is possible, and adds a warning if transmitted light has to be dropped.
         """
         readout = replace(self.readout, calibration=calibration or self.readout.calibration)
         chosen = choose_normalization(
@@ -138,8 +155,9 @@ def choose_normalization(
 ) -> str:
     """Return `ports` or `diagonal`, for counts of so many port pairs.
 
-    `auto` means `ports` wherever that is possible. Asking for `ports` is refused where it would
-    rest on a guess.
+    The normalization says how the trace is measured: from the four port pairs of each window, or
+    from all the populations. `ports` needs four port pairs and a calibration for this dimension.
+    Without those, `auto` gives `diagonal`, and asking for `ports` raises `InputError`.
     """
     one_of("The normalization", asked, NORMALIZATION.choices)
     if ports < len(PORTS):

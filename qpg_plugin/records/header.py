@@ -44,7 +44,8 @@ class Header(Record):
     A run of a fixed plan shares `time_s` among its `sweeps`, and `tomography` names a tomography's
     plan. A run that stops by itself does so at the Schmidt number `goal`, or after `time_s`;
     `expected` is the model of the source that it was given, if any. `connection` says how to reach
-    the instrument again for a resume.
+    the instrument again for a resume. `mode_pairs` and `basis_count` are the options of those names
+    for a tailored run and a run in bases, and a `basis_count` of 0 leaves the choice to the run.
     """
 
     kind: Literal["witness", "tailored", "bases", "tomography", "calibration"]
@@ -60,7 +61,7 @@ class Header(Record):
     goal: int = 0
     mode_pairs: str = "auto"
     basis_count: int = 0
-    outputs: tuple[int, int] = (1, 1)  # of each gate, that the run uses
+    outputs: tuple[int, int] = (1, 1)  # how many converted outputs of A and of B the run uses
     tomography: str | None = None
     expected: dict[str, Any] | None = None
     connection: dict[str, str] = Field(default_factory=dict)
@@ -82,18 +83,24 @@ class Header(Record):
 
     @property
     def has_kets(self) -> bool:
-        """Whether its settings name any ket, and not two modes."""
+        """Whether its settings are arbitrary kets, and not superpositions of just two modes."""
         return self.kind == "bases" or self.has_outputs
 
     @property
     def readout(self) -> Readout:
-        """What the run's normalization uses of each window."""
-        return Readout(True, self.calibration) if self.normalization == "ports" else Readout()
+        """Which counts the analysis uses. Only `ports` normalization uses the transmitted light."""
+        if self.normalization == "ports":
+            return Readout(transmitted=True, calibration=self.calibration)
+        return Readout()
 
     @property
     def table_size(self) -> tuple[int, int]:
         """How many counts of coincidences, and how many of singles, each window holds."""
-        return math.prod(self.outputs) if self.has_outputs else 4, sum(self.outputs)
+        singles = sum(self.outputs)
+        if self.has_outputs:  # one count for each pair of converted outputs
+            return math.prod(self.outputs), singles
+        # The four pairs of converted and transmitted ports are stored even if only one is counted.
+        return 4, singles
 
 
 class Extension(Record):

@@ -34,7 +34,13 @@ class Reading(NamedTuple):
 
 
 class Profile(Record):
-    """What an instrument says about itself. A run file keeps it, and a resume compares it."""
+    """What an instrument says about itself. A run file keeps it, and a resume compares it.
+
+    `ports` is the number of port pairs that it counts, which is 4 with the transmitted light.
+    `switch_s` is the time to change the setting, and counting times are multiples of
+    `resolution_s`. `outputs` holds the numbers of converted outputs of A and of B. `any_ket` says
+    that the gates can select any ket, and not only superpositions of two modes.
+    """
 
     identity: str
     simulated: bool
@@ -68,7 +74,8 @@ def _rounded(value: Any) -> Any:
 class Backend(Protocol):
     """Two gates and a counter: the simulator, or a bench of real devices.
 
-    One whose profile has `any_ket` also has `allow_kets()`, which prepares it for those.
+    If its profile has `any_ket`, it also has a method `allow_kets()`, which prepares the gates for
+    arbitrary kets.
     """
 
     simulated: bool

@@ -34,6 +34,7 @@ def whole(name: str, value: object, low: int, high: int) -> int:
     """Return `value` as an integer in `low..high`. A fraction is refused, never cut off."""
     try:
         number = int(value)  # type: ignore[call-overload]
+        # Text needs no comparison, since `int` already refuses "2.5".
         exact = isinstance(value, str) or number == value
     except (TypeError, ValueError, OverflowError):
         number, exact = 0, False

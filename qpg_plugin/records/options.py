@@ -199,7 +199,9 @@ MONITOR_WINDOW_S = 0.5  # for which the monitor counts at each setting, by defau
 
 # How to construct a witness, and how to fit a state
 
-ELEMENTS = "star"  # the matrix elements that a constructed witness may use, by default
+# The matrix elements that a constructed witness may use, by default. The star is the paper's set
+# of O(d) elements, which pair each mode with mode 0.
+ELEMENTS = "star"
 METHOD = Choice(
     flag="--method",
     label="Method",
@@ -207,7 +209,7 @@ METHOD = Choice(
     choices=("direct", "cuts", "bisection"),
     default="direct",
 )
-LIKELIHOOD_GAP = 0.1  # the log-likelihood that a fit may leave to gain, by default
+LIKELIHOOD_GAP = 0.1  # by default, a fit stops this close to the highest log-likelihood
 
 # How to read a table
 
@@ -291,9 +293,9 @@ CALIBRATION = Option(
 def _tolerance(name: str, meaning: str, *, largest: float) -> Number:
     """Declare the option for one field of `Tolerances`."""
     usual = getattr(tolerances.DEFAULTS, name)
-    by_default = (
-        f"{usual} by default, or 0 for a witness that you name" if usual else "0 by default"
-    )
+    by_default = "0 by default"
+    if usual:
+        by_default = f"{usual} by default, or 0 for a witness that you name"
     return Number(
         flag=f"--{name}-tolerance",
         placeholder="X",

@@ -1,4 +1,9 @@
-"""A plan: which settings to measure, for how long, and which witness they test."""
+"""A plan: which settings to measure, for how long, and which witness they test.
+
+A sweep is one pass over a plan, and a window is one interval of counting at one setting. A rank is
+a Schmidt number that is to be ruled out. A witness gives each setting a weight. That weight divided
+by the setting's counting time is its bet, which sets how much each click changes the evidence.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -28,8 +33,9 @@ class SweepWitness:
     """A tailored witness for one sweep, fixed before that sweep's counts are seen.
 
     `weights[s]` holds setting s's weight on its projector and, with four ports, on the trace.
-    Their operator is non-negative at Schmidt number `rank`, as `certificate` proves. That of
-    `product_weights` is non-negative on product states, by the same certificate divided by `rank`.
+    The weighted sum of those operators is non-negative at Schmidt number `rank`, as `certificate`
+    proves. The sum with `product_weights` is non-negative on product states, as the same
+    certificate proves when it is divided by `rank`.
     """
 
     rank: int
@@ -45,7 +51,8 @@ class SweepWitness:
     def weights_against(self, rank: float) -> Array:
         """Return the weights of a witness against any rank from 1 to `self.rank`.
 
-        The proof is linear in the rank, so they lie between `product_weights` and `weights`.
+        The proof is linear in the rank, so the weights are interpolated linearly between
+        `product_weights` at rank 1 and `weights` at `self.rank`.
         """
         share = (self.rank - rank) / max(self.rank - 1, 1)
         return (1 - share) * self.weights + share * self.product_weights
@@ -92,7 +99,8 @@ _Witness = TypeVar(
 class Plan(Summarized, Generic[_Setting, _Witness]):
     """Distinct settings and the seconds to count at each.
 
-    `notes` are the planner's, as JSON values. They are stored, and no bound uses them.
+    `design` is the witness that the sweep tests, if the plan has one for itself. `notes` hold JSON
+    values that the planner wants to remember. They are stored, and no bound uses them.
     """
 
     settings: tuple[_Setting, ...]
@@ -115,22 +123,27 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
         return headline, [("First", f"{self.settings[0]!r:.200}")]
 
     def stretched(self, factor: float) -> Self:
-        """Return the same bets over a sweep that is `factor` times as long."""
+        """Return a plan that is `factor` times as long.
+
+        The weights grow with the times, so that each bet, a weight over a time, stays the same.
+        """
         design: Any = self.design.with_bets_times(factor) if self.design else None
         return replace(self, seconds=self.seconds * factor, design=design)
 
     def unit(self, readout: Readout = Readout(), *, ports: bool = False) -> Array:
-        """Return the weights that measure the trace, with the shape `(settings, 2)`.
+        """Return the weights of the unit operator, which measure the trace, as `(settings, 2)`.
 
-        The columns weigh a setting's projector and its window's own measure of the trace. The
-        second exists only with the transmitted light, which `readout` or `ports` announces. Without
-        it, the plan must hold every population.
+        Column 0 weighs a setting's projector, and column 1 the trace that four port pairs measure
+        at that setting. If `readout` or `ports` says that those are counted, their traces are
+        averaged over the counting time. Otherwise the populations are added up, and the plan must
+        hold all of them.
         """
         weights = np.zeros((len(self.settings), 2))
+        on_projector, on_trace = weights.T  # views, which write into `weights`
         if ports or readout.transmitted:
-            weights[:, 1] = self.seconds / self.seconds.sum()
+            on_trace[:] = self.seconds / self.seconds.sum()
         else:
-            weights[:, 0] = [isinstance(s, Setting) and s.is_population for s in self.settings]
+            on_projector[:] = [isinstance(s, Setting) and s.is_population for s in self.settings]
         return weights
 
     def ket_table(self, dimension: int, outputs: tuple[int, int]) -> KetTable:
@@ -147,16 +160,17 @@ class Plan(Summarized, Generic[_Setting, _Witness]):
         return self._projectors[dimension]
 
     def operator(self, weights: Array, dimension: int) -> Operator:
-        """Return the operator that weights stand for, given in the form that `unit` has."""
-        # `combine` caches large arrays. On a copy, they do not stay with the plan.
-        measured = replace(self.projectors(dimension)).combine(weights[:, 0])
-        return measured + Operator.identity(dimension) * weights[:, 1].sum()
+        """Return `sum_s (weights[s, 0] P_s + weights[s, 1] 1)`, with P_s setting s's projector."""
+        on_projector, on_trace = weights.T
+        # `combine` caches large arrays. Calling it on a copy keeps them out of the plan.
+        measured = replace(self.projectors(dimension)).combine(on_projector)
+        return measured + Operator.identity(dimension) * on_trace.sum()
 
     def windows(self, resolution_s: float) -> list[tuple[int, float]]:
         """Return the windows of one sweep as (row, seconds), in the order of the settings.
 
-        A long row is cut into equal windows. Each lasts a whole number of ticks of `resolution_s`,
-        and at least one.
+        A row is the number of a setting. A time above `LONGEST_WINDOW_S` is cut into equal windows.
+        Each is rounded down to a whole number of ticks of `resolution_s`, but lasts at least one.
         """
         windows = []
         for row, seconds in enumerate(self.seconds.tolist()):

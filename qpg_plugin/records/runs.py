@@ -1,4 +1,9 @@
-"""The record of a run: everything that its verdict follows from."""
+"""The record of a run: everything that its verdict follows from.
+
+A plan lists settings, one in each row, with their counting times. A sweep is one pass over a plan,
+and a window is one interval of counting at one setting. A gate sends each ket that it selects to a
+converted output. Most gates have one such output, and some have several.
+"""
 
 import math
 from collections import Counter
@@ -25,7 +30,9 @@ if TYPE_CHECKING:
 
 _PAUSE_S = 120.0  # a longer wait between two windows is a pause, and no lab time
 _ORDER_STREAM = 1  # keeps the shuffling apart from other random numbers of the same seed
-_SECONDS_COLUMN = STAMPS.index("seconds")  # in `Run.table`, after the sweep and the row
+# Columns of `Run.table`.
+_SWEEP_AND_ROW_COLUMNS = slice(0, 2)
+_SECONDS_COLUMN = STAMPS.index("seconds")
 _FIXED_TIME = (
     "cannot be extended: its confidence holds only for a time that was fixed before any count was "
     "seen. Start a new run with a longer --time, or use --witness tailored or bases, which may go "
@@ -98,7 +105,7 @@ class Run:
         )
 
     def extended(self, time_s: float, goal: int = 0) -> "Run":
-        """Return a copy that may count for `time_s` more seconds, for `rehearse` to continue."""
+        """Return a copy that may count for `time_s` more seconds, to be continued in memory."""
         run = self.snapshot()
         run.extensions.append(self.extension_by(time_s, goal))
         run.reopen()
@@ -129,15 +136,15 @@ class Run:
     def lab_times(self, first: int = 0) -> Array:
         """Return the lab time that each window took, from number `first` on.
 
-        After a pause, or a restart of the clock, that is its counting time and one switch.
+        That is normally the time on the instrument's clock since the window before. The clock is of
+        no use for the run's first window, or after a pause, a restart of the clock or an extension.
+        Such a window is given its counting time plus the time for one switch.
         """
-        start = max(first - 1, 0)
+        start = max(first - 1, 0)  # the window before `first` is needed for its clock
         stamps = [(window.clock_s, window.seconds) for window in self.windows[start:]]
         clock, seconds = np.reshape(stamps, (-1, 2)).T
-        elapsed, shortest = (
-            np.diff(clock, prepend=np.inf),
-            seconds + self.header.instrument.switch_s,
-        )
+        elapsed = np.diff(clock, prepend=np.inf)  # the first is -inf, and so counts as paused
+        shortest = seconds + self.header.instrument.switch_s
         is_paused = (elapsed <= 0) | (elapsed >= shortest + _PAUSE_S)
         for extension in self.extensions:
             if start <= extension.windows < len(self.windows):
@@ -193,6 +200,7 @@ class Run:
                 break
             done[window.row] += 1
         windows = self.plan_of(sweep).windows(self.header.instrument.resolution_s)
+        # Shuffle all the sweep's windows, and skip as many of each row as were already counted.
         pending = []
         generator = np.random.default_rng([self.header.seed, _ORDER_STREAM, sweep])
         for place in generator.permutation(len(windows)):
@@ -204,27 +212,42 @@ class Run:
         return pending
 
     def table(self) -> Array:
-        """Return the windows' `numbers` as an array, with a row for each window."""
+        """Return an array with a row for each window.
+
+        The columns are the `STAMPS` (sweep, row, seconds and two clocks), then the coincidences,
+        then the singles of A and of B.
+        """
         numbers = chain.from_iterable(window.numbers for window in self.windows)
         return np.fromiter(numbers, float).reshape(-1, len(STAMPS) + sum(self.header.table_size))
 
     def ket_table(self) -> tuple[KetTable, Array]:
-        """Return the settings of all plans in one table, and each sweep's first line in it."""
+        """Return the settings of all plans in one table, and each sweep's first line in it.
+
+        Row r of the plan of sweep s is thus the line `first_lines[s] + r`.
+        """
         d, outputs = self.header.dimension, self.header.outputs
         tables = [KetTable.of([], d, outputs)]  # gives the shapes, also for a run without plans
         tables += [plan.ket_table(d, outputs) for plan in self.plans]
+        # `a` and `b` are indices into a table's kets, which shift as the kets are joined.
+        # The index -1 marks an unused output, and stays.
         all_a, all_b, earlier_kets = [], [], 0
         for table in tables:
             all_a.append(np.where(table.a >= 0, table.a + earlier_kets, -1))
             all_b.append(np.where(table.b >= 0, table.b + earlier_kets, -1))
             earlier_kets += len(table.kets)
         kets = np.concatenate([table.kets for table in tables])
-        first_lines = np.cumsum([len(table.a) for table in tables])[np.array(self.sweeps, int)]
+        # Since the empty table comes first, sum number n is the first line of plan n.
+        plan_starts = np.cumsum([len(table.a) for table in tables])
+        first_lines = plan_starts[np.array(self.sweeps, int)]
         return KetTable(kets, np.concatenate(all_a), np.concatenate(all_b)), first_lines
 
     def _click_columns(self, output_a: Array, output_b: Array) -> Array:
-        """Return the columns of `table` that the readout uses, for each pair of outputs."""
-        first = len(STAMPS) + output_a * self.header.outputs[1] + output_b
+        """Return the columns of `table` with each pair of outputs' coincidences, as `[pair, cell]`.
+
+        A pair has one cell, or four if the analysis uses the transmitted light.
+        """
+        _, outputs_b = self.header.outputs
+        first = len(STAMPS) + output_a * outputs_b + output_b
         return np.asarray(first[:, None] + np.arange(self.header.readout.cells))
 
     def counts(self) -> Counts:
@@ -234,8 +257,9 @@ class Run:
         """
         header, table = self.header, self.table()
         settings, first_lines = self.ket_table()
-        sweep, row = table[:, :2].astype(int).T
+        sweep, row = table[:, _SWEEP_AND_ROW_COLUMNS].astype(int).T
         lines = first_lines[sweep] + row
+        # These three arrays have an entry for each row of the counts.
         window, output_a, output_b = settings.cells(lines)
         projectors, which = Projectors.from_kets(
             kets_a=settings.kets,
@@ -243,9 +267,11 @@ class Run:
             a=settings.a[lines[window], output_a],
             b=settings.b[lines[window], output_b],
         )
-        # The singles are the last columns, A's before B's, so they are indexed from the end.
-        outputs_a, outputs_b = header.outputs
-        singles_columns = np.c_[output_a - outputs_a - outputs_b, output_b - outputs_b]
+        outputs_a, _ = header.outputs
+        coincidence_columns, _ = header.table_size
+        first_of_a = len(STAMPS) + coincidence_columns
+        first_of_b = first_of_a + outputs_a
+        singles_columns = np.c_[first_of_a + output_a, first_of_b + output_b]
         return Counts(
             projectors,
             which,
@@ -284,11 +310,12 @@ class Run:
         """Refuse a window that has no setting, no time, or lacks a count that the run needs."""
         table = self.table()
         sizes = np.array([len(self.plans[number].settings) for number in self.sweeps], int)
-        sweep, row = table[:, :2].astype(int).T
-        if (table[:, :2] < 0).any() or (row >= sizes[sweep]).any():
+        sweep, row = table[:, _SWEEP_AND_ROW_COLUMNS].astype(int).T
+        if (table[:, _SWEEP_AND_ROW_COLUMNS] < 0).any() or (row >= sizes[sweep]).any():
             raise ValueError("a window belongs to no setting")
         settings, first_lines = self.ket_table()
         window, output_a, output_b = settings.cells(first_lines[sweep] + row)
+        # A count of -1 means that this pair of ports was not counted.
         is_counted = (table[window[:, None], self._click_columns(output_a, output_b)] >= 0).all()
         is_timed = (table[:, _SECONDS_COLUMN] > 0).all()
         if not (np.isfinite(table).all() and is_timed and is_counted):

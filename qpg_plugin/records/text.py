@@ -9,7 +9,8 @@ from qpg_plugin.records.verdict import Estimate, Verdict, WitnessValue
 if TYPE_CHECKING:
     from qpg_plugin.physics.calibration import Calibration
 
-_SPARE_TIME = 2.0  # times `more_seconds` is offered, since the evidence grows unevenly
+# The evidence grows unevenly, so we advise this many times the time that should be needed.
+_SPARE_TIME = 2.0
 # Each unit's name, its length in seconds, and the seconds from which on it is used.
 _TIME_UNITS = (("h", 3600, 5400), ("min", 60, 120), ("s", 1, 0.1))
 _LARGEST_THREE_DIGITS = 999  # beyond this, three significant digits would need an exponent
@@ -56,7 +57,9 @@ def sentence(verdict: Verdict) -> str:
 
 def maximal_name(dimension: int) -> str:
     """Return `sum_i |ii>` as text. A fidelity refers to it unless a target is named."""
-    return " + ".join(["|00>", "|11>", "|22>" if dimension == 3 else "..."][:dimension])
+    if dimension > 3:
+        return "|00> + |11> + ..."
+    return " + ".join(f"|{mode}{mode}>" for mode in range(dimension))
 
 
 def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
@@ -78,12 +81,17 @@ def facts(verdict: Verdict, run_file: object = None) -> list[tuple[str, str]]:
 
 
 def _witness(verdict: Verdict) -> str:
-    """Describe the witness's value, and the threshold of the rank that it is compared with."""
+    """Describe the witness's value, and the lowest value that a Schmidt number could give.
+
+    That Schmidt number, the rank, is the highest one that was ruled out, or else 1.
+    """
     witness, rank = verdict.witness, max(verdict.schmidt_number - 1, 1)
     text = f"{witness.name}, {with_error(witness)}"
+    # A threshold that is proven for a higher rank holds for this one too.
     thresholds = [proven for k, proven in witness.thresholds if k >= rank]
     if thresholds and witness.value is not None:
-        # Round down to four decimals, but not for a float's last digits, and never print -0.
+        # Round down to four decimals. The 1e-6 keeps -0.50000000001 from becoming -0.5001, and
+        # adding 0 turns a negative zero into 0.
         threshold = math.floor(max(thresholds) * 1e4 + 1e-6) / 1e4 + 0
         text += f"; Schmidt number {rank} cannot give less than {threshold:g}"
     return text
@@ -146,6 +154,7 @@ def _survived_errors(efficiency_margin: float, mode_error: float) -> str:
 
 
 def _scaled_fidelity(verdict: Verdict) -> str:
+    """State r times the fidelity to a maximally entangled state of r modes, and how to read it."""
     value = f"{with_error(verdict.scaled_fidelity)} on {verdict.scaled_fidelity_modes} modes"
     if verdict.scaled_fidelity_is_limit:
         value += ", as a lower limit"

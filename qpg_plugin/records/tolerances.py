@@ -12,13 +12,15 @@ LARGEST_EFFICIENCY = 0.9
 LARGEST_CROSSTALK = 0.4
 LARGEST_MODE = 0.4
 
-_EFFICIENCY_PER_TILT = 1.5  # about what the search for misleading modes ends up charging
+# A ket with the infidelity `mode` is tilted by an angle of about `sqrt(mode)`. That costs a test
+# roughly as much as an efficiency error of this many times the angle.
+_EFFICIENCY_PER_TILT = 1.5
 
 
 class Tolerances(Record):
     """Errors of the apparatus that a bound has to survive.
 
-    Where the product picks the witness, one that is left out takes its value from `DEFAULTS`.
+    A tolerance that is left out takes its value from `DEFAULTS`, unless the user names the witness.
 
     Args:
         efficiency: Each row's efficiency may be off by this fraction, in either direction.
@@ -39,7 +41,10 @@ class Tolerances(Record):
         return cls.model_validate({name: x for name, x in values.items() if x not in (None, "")})
 
     def filled_from(self, other: "Tolerances") -> "Tolerances":
-        """Return these tolerances, with the values of `other` for those that were left out."""
+        """Return these tolerances, with the values of `other` for those that were left out.
+
+        Pydantic remembers which fields were given, so an explicit 0 is kept.
+        """
         return Tolerances(
             **other.model_dump(exclude_unset=True) | self.model_dump(exclude_unset=True)
         )

@@ -20,7 +20,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class WitnessValue:
-    """A measured witness. `thresholds` pairs ranks with the lowest values that they can reach."""
+    """A measured witness, with its standard error. The value is None if it is undetermined.
+
+    `thresholds` holds pairs (k, C): no state of Schmidt number k gives a value below C.
+    """
 
     name: str
     value: float | None = None
@@ -143,6 +146,7 @@ class Verdict(Summarized):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `--json` prints."""
+        # Every field becomes a key of the same name. Those that JSON cannot hold are then replaced.
         plain = {name: _plain(value) for name, value in vars(self).items()}
         plain["witness"]["thresholds"] = [
             {"rank": rank, "proven": proven} for rank, proven in self.witness.thresholds

@@ -10,8 +10,10 @@ class Window(NamedTuple):
     """One finished counting window, at row `row` of the plan of sweep `sweep`.
 
     It counted for `seconds`. `clock_s` is its time on the instrument's clock, and `unix_time_s` on
-    the computer's. `clicks` is its table of coincidences, row by row, and `singles` holds the
-    clicks of A's converted outputs and then of B's. -1 means not counted.
+    the computer's. `clicks` holds the coincidences cc, ct, tc and tt between the converted and the
+    transmitted ports, A first. If the gates have several converted outputs, it holds the table
+    between A's and B's, row by row. `singles` holds the clicks of A's converted outputs and then of
+    B's. -1 means not counted.
     """
 
     sweep: int
@@ -36,9 +38,9 @@ class Window(NamedTuple):
     @property
     def counts(self) -> int:
         """The number of coincidences between converted outputs."""
-        if len(self.singles) == 2:  # one converted output on each gate; other cells are transmitted
+        if len(self.singles) == 2:  # each gate has one converted output, so only cc counts
             return self.clicks[0]
-        return sum(count for count in self.clicks if count > 0)
+        return sum(count for count in self.clicks if count > 0)  # unused outputs hold -1
 
     @property
     def numbers(self) -> tuple[float, ...]:
