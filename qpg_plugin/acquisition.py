@@ -2,6 +2,9 @@
 
 It reads no clock, and knows no wire and no file. Those belong to the `Instrument`, the `Recorder`
 and the `Observer` that it is given.
+
+A plan lists settings, one in each row, with their counting times. A sweep is one pass over a plan,
+and a window is one interval of counting at one setting. The `Strategy` supplies each sweep's plan.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,7 @@ from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.watchdog import Fault, Watchdog
 
 RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)  # before each new attempt after a fault
-_REPEATS_AT_ONCE = 16  # of a window that cannot be right, before the waiting begins
+_REPEATS_AT_ONCE = 16  # attempts at a faulty window that are made without any wait
 
 
 class Reply(Protocol):
@@ -91,7 +94,10 @@ class Observer:
         return 0.0
 
     def planning(self, pause: Callable[[], None]) -> AbstractContextManager[None]:
-        """Return the context in which a sweep is planned. It may `pause`, or raise `Stopped`."""
+        """Return the context in which a sweep is planned.
+
+        The context may call `pause` to block the pumps, or raise `Stopped` to end the run.
+        """
         return nullcontext()
 
     def counting(self, pending: list[tuple[int, float]]) -> None:
@@ -112,7 +118,7 @@ def acquire(
     guard = _Guard(recorder, instrument, observer)
     while not observer.should_stop():
         pending = run.pending()
-        if not pending:
+        if not pending:  # the last sweep is complete, or there is none yet
             try:
                 with observer.planning(instrument.pause):
                     plan = strategy.next_plan(run)
@@ -134,7 +140,7 @@ def acquire(
             window = run.window_of(row, reply.reading, reply.clock_s, observer.unix_time_s())
             recorder.add(window)
             if not guard.accepts(window):
-                break  # what is pending has changed
+                break  # the rejected windows are pending again, so the list is out of date
             observer.window(setting, window)
     return False
 
@@ -149,7 +155,10 @@ def require_same(run: Run, profile: Profile) -> None:
 
 
 class _Guard:
-    """Sets aside the windows that cannot be right, and waits for the fault to pass."""
+    """Sets aside the windows that cannot be right, and waits for the fault to pass.
+
+    The `Watchdog` decides which windows those are, such as dark ones or those of a stuck counter.
+    """
 
     def __init__(self, recorder: Recorder, instrument: Instrument, observer: Observer) -> None:
         self._recorder, self._instrument, self._observer = recorder, instrument, observer
@@ -162,15 +171,19 @@ class _Guard:
         self._recorder.note(fault)
 
     def accepts(self, window: Window) -> bool:
-        """Return whether the newest window stays. If not, it and any like it are pending again."""
+        """Return whether the newest window is kept.
+
+        A fault may cover the last several windows. Those of the present sweep are rejected, which
+        makes them pending again. This method then waits before the next attempt.
+        """
         fault = self._watchdog.check(window)
         if fault is None:
             if self._watchdog.is_calm:
                 self._faults = 0
             return True
         run = self._recorder.run
-        spell = run.windows[-fault.windows :]
-        in_this_sweep = sum(earlier.sweep == window.sweep for earlier in spell)
+        faulty = run.windows[-fault.windows :]
+        in_this_sweep = sum(earlier.sweep == window.sweep for earlier in faulty)
         self._recorder.reject(in_this_sweep, fault.reason)
         if not self._faults:
             self.report(f"Window {len(run.windows)} is measured again: {fault.reason}.")
@@ -178,7 +191,11 @@ class _Guard:
         return False
 
     def _wait_out(self, fault: Fault) -> None:
-        """Wait longer with each attempt. After the last one, accept dim light, or else give up."""
+        """Wait before the next attempt: not at all at first, and then for the instrument's times.
+
+        When the attempts are used up, light that is merely dim is accepted as the usual brightness.
+        Any other fault raises `InstrumentError`.
+        """
         self._faults += 1
         waits_s = (0.0,) * _REPEATS_AT_ONCE + self._instrument.retry_waits_s
         if self._faults <= len(waits_s):

@@ -1,7 +1,11 @@
-"""The functions behind the commands that analyze, report, reconstruct, plan and export."""
+"""The functions behind the commands that analyze, report, reconstruct, plan and export.
+
+Counts come either from a run file, which this package wrote while it measured, or from a table. A
+verdict is the certified lower bound on the Schmidt number, with its assumptions and warnings.
+Tolerances are the errors of the apparatus that the bound has to survive.
+"""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +22,7 @@ from qpg_plugin.files.tables.options import TableOptions
 from qpg_plugin.files.tables.reader import read_table
 from qpg_plugin.files.tables.writer import counts_csv
 from qpg_plugin.files.witness_file import resolve_witness
-from qpg_plugin.judge import BRIEF, Detail, judge, judge_run
+from qpg_plugin.judge import BRIEF, Detail, FollowUps, judge, judge_run
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.pacing import stage
@@ -112,6 +116,7 @@ def examine(
     """Do what `analyze` does, and return the counts and the run together with the verdict."""
     CONFIDENCE.check(confidence)
     source = Source.of(path, normalization, calibration, table, bases=bases, partner=partner)
+    # "auto", "tailored" and "bases" name no particular witness, and leave the choice to us.
     named = None if witness in ("auto", *ADAPTIVE) else witness
     examine_source = _examine_run if source.is_run else _examine_table
     return examine_source(source, named, confidence, tolerances or Tolerances(), target)
@@ -126,7 +131,8 @@ def _examine_table(
 ) -> Findings:
     """Test a table with the `named` witness, or else with the best test that its rows allow.
 
-    Only the second gets the default tolerances for those that were not stated.
+    A tolerance that the user left out takes its default if no witness is named. For a named witness
+    it is 0, unless the table states it.
     """
     if named is None:
         counts = source.counts(tolerances.filled_from(DEFAULTS))
@@ -135,13 +141,10 @@ def _examine_table(
         counts = source.counts(tolerances)
         witness = resolve_witness(named, counts.dimension)
         counts = counts.warn(*check_independence(witness, counts))
-    scans: list[Callable[[Tolerances], int]] = []
-    allowances: list[Callable[[int], float | None]] = []
-    detail = Detail(
-        target=target_state(target, counts.dimension), scan=scans.append, ladder=allowances.append
-    )
+    follow_ups = FollowUps()  # empty until the judging below fills it in, for the report's figures
+    detail = Detail(target=target_state(target, counts.dimension), follow_ups=follow_ups)
     verdict = judge(counts, witness, confidence, detail)
-    return Findings(source.paths, verdict, counts, scans, witness=witness, allowances=allowances)
+    return Findings(source.paths, verdict, counts, follow_ups, witness=witness)
 
 
 def _examine_run(
@@ -151,29 +154,27 @@ def _examine_run(
     tolerances: Tolerances,
     target: PathLike | Array | None,
 ) -> Findings:
-    """Give a run the test that it was planned for, unless the witness or normalization is another.
+    """Test a run as it was planned, unless the user names a witness or changes the normalization.
 
-    In that case, a run that stopped by itself gets no higher bound than its own test gives, since
-    only that test has the stated confidence.
+    If the user does, the run's counts are tested like a table. A run that stopped by itself then
+    gets at most the bound of its planned test, since only that test has the stated confidence.
     """
     stored, run = source.run(tolerances)
     counts = run.counts()
-    scans: list[Callable[[Tolerances], int]] = []
-    allowances: list[Callable[[int], float | None]] = []
-    detail = Detail(
-        target=target_state(target, counts.dimension), scan=scans.append, ladder=allowances.append
-    )
+    follow_ups = FollowUps()  # empty until the judging below fills it in, for the report's figures
+    detail = Detail(target=target_state(target, counts.dimension), follow_ups=follow_ups)
     witness = run.witness
     if named is not None:
         witness = resolve_witness(named, counts.dimension)
         if run.windows:
             counts = counts.warn(*check_independence(witness, counts, measured_with=run.witness))
     same_normalization = run.header.normalization == stored.header.normalization
+    # A run without counts also goes to `judge_run`, which gives it an empty verdict.
     as_planned = (named is None and same_normalization) or not run.windows
     if as_planned:
         verdict = judge_run(run, confidence, detail)
     else:
-        verdict = judge(counts.warn(*remarks.damage(run)), witness, confidence, detail)
+        verdict = judge(counts.warn(*remarks.checksum_warnings(run)), witness, confidence, detail)
         if run.header.is_adaptive:
             planned_bound = judge_run(stored, confidence, BRIEF).schmidt_number
             verdict = replace(verdict, schmidt_number=min(verdict.schmidt_number, planned_bound))
@@ -182,18 +183,21 @@ def _examine_run(
         paths=source.paths,
         verdict=_compared_with_stored(verdict, stored, is_repeat=is_repeat),
         counts=counts,
-        scans=scans,
+        follow_ups=follow_ups,
         run=run,
         witness=witness,
         sequential=as_planned and run.header.is_adaptive,
-        allowances=allowances,
     )
 
 
 def _compared_with_stored(verdict: Verdict, run: Run, *, is_repeat: bool) -> Verdict:
-    """Return the verdict, with a warning if a repeat of the stored analysis gives another bound.
+    """Return the new verdict, after comparing it with the one in the run file, if there is one.
 
-    A damaged file gets no higher bound than the stored one, and no limit on fidelity or ebits.
+    `is_repeat` says that the new analysis had the same test, calibration and tolerances as the
+    stored one. If it also had the same confidence and gives another bound, a warning is added.
+
+    A file that fails its checksums gets no higher bound than the stored one, and no limit on the
+    fidelity or the ebits.
     """
     stored_bound = (run.verdict or {}).get("schmidt_number", verdict.schmidt_number)
     if (
@@ -203,7 +207,7 @@ def _compared_with_stored(verdict: Verdict, run: Run, *, is_repeat: bool) -> Ver
     ):
         verdict = verdict.warn(remarks.differs_from_stored(stored_bound))
     if not is_repeat or stored_bound != verdict.schmidt_number:
-        # The run estimated this time for the bound that it found itself.
+        # The run estimated `more_seconds` for its stored bound, and it holds for no other analysis.
         verdict = replace(verdict, more_seconds=None)
     if run.damaged:
         return replace(
@@ -235,8 +239,9 @@ def write_report(
     from qpg_plugin.report.document import render  # loads Matplotlib
     from qpg_plugin.report.figures import draw_all
 
-    named = (options.get(name) for name in ("witness", "calibration", "target"))
-    inputs = (*(path if isinstance(path, list) else [path]), *named)
+    # The report must not overwrite any of the files that it is made from.
+    data = path if isinstance(path, list) else [path]
+    inputs = (*data, *(options.get(name) for name in ("witness", "calibration", "target")))
     check_output(out, *(item for item in inputs if isinstance(item, str | Path)), suffix=".html")
     findings = examine(path, **options)
     drawn = draw_all(findings)
@@ -296,6 +301,7 @@ def reconstruct(
     counts = source.counts()
     state = target_state(target, counts.dimension)
     fit = fit_state(counts, target=state, gap=gap, bootstrap=bootstrap, seed=seed)
+    # The misfit says how far the counts are from those of any state, beyond shot noise.
     misfit = Safeguards.about(counts).fitted().misfit
     warnings = list(remarks.data_warnings(counts))
     if misfit.size:
@@ -361,6 +367,7 @@ def plan(
     if witness == "tailored":
         return expected_plan(expect, dimension, goal, normalization, TIME.check(time_s))
     chosen = resolve_witness(witness, check_dimension(dimension))
+    # A fixed witness makes no use of the goal, but an impossible goal is still refused.
     whole("The goal", goal or chosen.dimension, 2, chosen.dimension)
     return Plan.even(witness_settings(chosen, normalization), TIME.check(time_s))
 
@@ -375,7 +382,8 @@ def characterize(path: PathLike, *, table: TableOptions | None = None) -> GateRe
     >>> round(characterize("examples/gate-probes.csv").crosstalk, 2)
     0.04
     """
-    return fit_gate(unscaled(read_table(path, table or TableOptions(), of_gate=True)))
+    counts = read_table(path, table or TableOptions(), of_gate=True)
+    return fit_gate(unscaled(counts))  # `unscaled` divides out a factor common to all counts
 
 
 def export(path: PathLike, out: PathLike) -> int:
@@ -393,7 +401,7 @@ def export(path: PathLike, out: PathLike) -> int:
     run = load_run(path)
     if run.outcome == JOURNAL_MISSING and not run.windows:
         raise InputError(f"{path} holds no window. {JOURNAL_MISSING}")
-    for warning in remarks.damage(run):
+    for warning in remarks.checksum_warnings(run):
         log.warning("%s", warning)
     if run.outcome == JOURNAL_MISSING:
         log.warning("%s", JOURNAL_MISSING)

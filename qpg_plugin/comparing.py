@@ -37,7 +37,7 @@ def compare(
     if not files:
         raise InputError("There is nothing to compare. Name some run files or counts tables.")
     if out:
-        figure_format(out)
+        figure_format(out)  # refuses an unknown suffix before any time is spent
         check_output(out, *files)
     comparison = Comparison(tuple(_compared(file, confidence) for file in files))
     if out:
@@ -46,7 +46,7 @@ def compare(
 
 
 def _compared(file: PathLike, confidence: float) -> ComparedRun:
-    """Analyze one file. Any error names it."""
+    """Analyze one file. An `InputError` gets the file's name added, if it lacks that."""
     try:
         findings = examine(file, confidence=confidence)
     except InputError as error:

@@ -24,7 +24,7 @@ from qpg_plugin.records.plans import BasesWitness
 from qpg_plugin.records.runs import Run
 from qpg_plugin.records.verdict import Estimate, Verdict
 
-_ROWS_PER_POPULATION = 4  # times d^2 is how many different rows it takes to fit the Schmidt modes
+_ROWS_PER_POPULATION = 4  # a fit of the Schmidt modes needs this many times d^2 distinct rows
 
 
 @stage("Estimating the fidelity and the matrix elements")
@@ -35,6 +35,9 @@ def with_estimates(
 
     `fixed` is the test of a named witness, whose elements are then the ones that are listed. The
     fidelity is to `target` or, without one, to the maximally entangled state `sum_i |ii>`.
+
+    An estimate stays None if the rows do not determine it, or if its error is too large. Warnings
+    are added for estimates that are unphysical, or that suggest more than the bound.
     """
     pooled = table.pooled
     values = {name: estimate(pooled, test.weights) for name, test in table.built_in.items()}
@@ -44,11 +47,14 @@ def with_estimates(
     if target:
         fidelity = fidelity_to(pooled, target)
     elif standard := values.get("standard"):
+        # The standard witness is minus the projector on the maximally entangled state.
         fidelity = Estimate(-standard.value, standard.error)
     else:
         fidelity = fidelity_in_all_bases(pooled)
     nearest = nearest_fidelity(pooled)
-    if nearest and fidelity and not target:  # four ports estimate the two a little differently
+    if nearest and fidelity and not target:
+        # The nearest maximally entangled state cannot have a lower fidelity than `sum_i |ii>`. With
+        # four ports the two are estimated a little differently, so their order is enforced here.
         nearest = max(nearest, fidelity, key=lambda candidate: candidate.value)
     verdict = replace(
         verdict,
@@ -63,7 +69,10 @@ def with_estimates(
 
 
 def with_scaled_fidelity(verdict: Verdict, scaled: ScaledFidelity | None) -> Verdict:
-    """Add the scaled fidelity, if there is one and it means something."""
+    """Add the scaled fidelity, unless there is none or its error is too large.
+
+    It is r times the fidelity to a maximally entangled state of r modes.
+    """
     if scaled is None or not is_meaningful_for(scaled.modes, scaled.estimate):
         return verdict
     return replace(
@@ -75,7 +84,11 @@ def with_scaled_fidelity(verdict: Verdict, scaled: ScaledFidelity | None) -> Ver
 
 
 def with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
-    """Add the Schmidt modes that the run last planned with or, failing that, those of a fit."""
+    """Add the Schmidt spectrum and modes of a run in bases, and what leaving modes out assumes.
+
+    They come from the model of the source that the run last planned with, or else from a new fit.
+    If the counts are too few for a fit, the verdict is returned unchanged.
+    """
     d, model = counts.dimension, planned_model(run)
     if (
         model is None
@@ -85,14 +98,21 @@ def with_schmidt_modes(verdict: Verdict, run: Run, counts: Counts) -> Verdict:
         model = fit_source(counts)
     if model is None:
         return verdict
+    # A design is the witness of one sweep. Its filters keep `size` of the d Schmidt modes.
     designs = [plan.design for plan in run.plans if isinstance(plan.design, BasesWitness)]
     kept = designs[-1].size if designs else d
-    spectrum = designs[-1].spectrum if designs and not run.plans[-1].notes else model.spectrum
+    spectrum = model.spectrum
+    if designs and not run.plans[-1].notes:
+        # Files before format 3 have no notes. Their model is rebuilt from the kept modes alone, but
+        # the design holds the spectrum that the sweep was planned for.
+        spectrum = designs[-1].spectrum
+    # `total_rate_hz` limits the light in all modes. If it is 0, those left out are taken as dark.
     assumed = {
         remarks.LIGHT_LEFT_OUT if design.total_rate_hz else remarks.MODES_LEFT_OUT
         for design in designs
         if design.size < d
     }
+    # A survey is a sweep that only measures the state, and tests nothing.
     has_surveyed = any(purpose_of(plan) == SURVEY for plan in run.plans)
     return replace(
         verdict,

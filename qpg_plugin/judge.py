@@ -2,11 +2,18 @@
 
 `judge` does so for counts whose times were fixed in advance, and `judge_run` for any run. The
 numbers that come without a confidence are added by `estimates.py`, and the words by `remarks.py`.
+
+A rank is a Schmidt number that a test tries to rule out, and the bound is the lowest rank that is
+not ruled out. The evidence against a rank is the logarithm of an e-value, in nats. Screening drops
+or regroups counts before the test, and pooling adds them up by projector. Tolerances are the errors
+of the apparatus that the bound has to survive. The safeguards widen the stated tolerances for the
+errors that the counts point to, and a budget holds all the errors that a test allows for.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from qpg_plugin import remarks
@@ -42,25 +49,39 @@ from qpg_plugin.screening.screen import Screened, screen
 from qpg_plugin.search.fitters import FITTERS
 from qpg_plugin.search.matching import brightest_pairs
 
-_GROWING = 1.0  # nats; with more evidence than this, more counts would probably finish the job
-_AMPLE = 10  # times the needed evidence, on an exact apparatus; fewer counts cannot rule that out
-_MOST_ROWS_TO_INVERT = 1300  # of a run in bases, for the matrix elements
+_GROWING = 1.0  # nats; with more evidence against a rank, more counts would probably rule it out
+# The counts are ample once an exact apparatus would give this many times the needed evidence.
+_AMPLE = 10
+_MOST_ROWS_TO_INVERT = 1300  # a run in bases with more distinct rows gets no matrix elements
+
+
+@dataclass
+class FollowUps:
+    """Functions with which a report can put further questions to the test behind a verdict.
+
+    This is an output argument. The caller passes an empty one in `Detail`, and `_verdict` fills it
+    in. It stays empty if no test was run, if the verdict is brief or rests on only some of the
+    modes, or if the safeguards forbid any claim.
+
+    `bound_at(tolerances)` is the bound if exactly these tolerances are applied.
+    `threshold_shift(rank)` is how far the applied tolerances lower the threshold of that rank, or
+    None if that is not known.
+    """
+
+    bound_at: Callable[[Tolerances], int] | None = None
+    threshold_shift: Callable[[int], float | None] | None = None
 
 
 class Detail(NamedTuple):
     """How much a verdict is to hold beside its bound.
 
-    `brief` leaves out all that the bound does not need. The fidelity refers to `target`.
-
-    The two callbacks let a report ask further questions of the same test. `scan` is handed a
-    function from the applied tolerances to the bound. `ladder` is handed a function from a rank to
-    how far the tolerances lower its threshold.
+    `brief` leaves out all that the bound does not need. The fidelity refers to `target`. If
+    `follow_ups` is given, it is filled in while the verdict is reached.
     """
 
     brief: bool = False
     target: State | None = None
-    scan: Callable[[Callable[[Tolerances], int]], None] | None = None
-    ladder: Callable[[Callable[[int], float | None]], None] | None = None
+    follow_ups: FollowUps | None = None
 
 
 BRIEF = Detail(brief=True)
@@ -69,7 +90,10 @@ BRIEF = Detail(brief=True)
 def judge(
     counts: Counts, witness: Witness | None, confidence: float, detail: Detail = Detail()
 ) -> Verdict:
-    """Test a witness that was chosen beforehand or, with None, find the best valid one."""
+    """Test a witness that was chosen beforehand or, with None, find the best valid one.
+
+    Raises `UndeterminedError` if the rows do not determine the trace, or the given witness.
+    """
     CONFIDENCE.check(confidence)
     if witness and witness.dimension != counts.dimension:
         raise InputError(
@@ -82,6 +106,8 @@ def judge(
             f"Above {MAX_DENSE_DIMENSION} modes, a table of bases takes --witness auto."
         )
 
+    # Look for scatter between repeats and for a misfit to every state. Then look for a trend in the
+    # brightness, and for a floor of zeros that shows a subtracted background.
     safeguards = Safeguards.about(pooled.counts).fitted()
     safeguards = replace(
         safeguards, trend=measure_trend(screened.labeled), floor=find_floor(counts)
@@ -98,7 +124,8 @@ def judge(
             return test
         return replace(table, stated=other.counts.tolerances, widened=other.tolerances).mixture()
 
-    detail = BRIEF if screened.is_part else detail
+    if screened.is_part:  # only some of the modes could be normalized, so nothing is estimated
+        detail = BRIEF
     verdict = _verdict(counts, pooled.counts, test, safeguards, confidence, detail, test_under)
     if counts.adaptive_times:
         verdict = verdict.warn(remarks.ADAPTIVE_TIMES)
@@ -143,12 +170,16 @@ def _why_no_ebits(counts: Counts, pooled: PooledCounts) -> str:
     if counts.adaptive_times:
         return remarks.EBITS_ADAPTIVE
     if not pooled.counts.readout.transmitted and pooled.blocks and pooled.blocks.is_tilted:
+        # The table holds pairs of bases that are orthonormal only behind a filter.
         return remarks.EBITS_FILTERED
     return remarks.EBITS_UNDETERMINED
 
 
 def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict:
-    """Give the verdict that the run was planned for, on whatever it has measured so far."""
+    """Give the verdict that the run was planned for, on whatever it has measured so far.
+
+    If that is too little to determine the witness, the bound is 1 and a warning says why.
+    """
     CONFIDENCE.check(confidence)
     verdict = None
     with suppress(UndeterminedError):
@@ -158,6 +189,7 @@ def judge_run(run: Run, confidence: float, detail: Detail = Detail()) -> Verdict
             verdict = judge(run.counts(), run.witness, confidence, detail)
     if verdict is None:
         verdict = _empty_verdict(run, confidence, cause=remarks.TOO_FEW)
+    # The run's estimate of the time for the next Schmidt number holds only at its own confidence.
     is_as_planned = run.status == "finished" and confidence == run.header.confidence
     if is_as_planned and verdict.schmidt_number < run.goal:
         verdict = replace(verdict, more_seconds=run.more_seconds)
@@ -196,7 +228,10 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
     assert isinstance(test, SequentialTest)
     counts = test.counts
     safeguards = Safeguards.sequential(counts).fitted()
-    verdict = _verdict(counts, counts, test, safeguards, confidence, detail, lambda _: test)
+    # Each sweep's witness was fixed during the run, so other tolerances get the same test.
+    verdict = _verdict(
+        counts, counts, test, safeguards, confidence, detail, test_under=lambda _: test
+    )
     is_in_bases = run.header.kind == "bases"
     if is_in_bases:
         verdict = with_schmidt_modes(verdict, run, safeguards.counts)
@@ -206,12 +241,13 @@ def _judge_adaptive(run: Run, confidence: float, detail: Detail) -> Verdict:
     if is_in_bases:
         scaled = in_bases(test.sweeps)
         why_none = remarks.EBITS_FILTERED if test.sweeps else remarks.EBITS_UNDETERMINED
+        # There is one test of the fidelity, so its share of the allowed error probability is 1.
         tests: list[tuple[float, FidelityTest]] = [(1.0, SequentialFidelity(test))]
         verdict = _with_fidelity_bound(verdict, safeguards, tests, why_none=why_none)
     else:
         scaled = in_tailored_sweeps(test.sweeps, counts.readout)
         verdict = replace(verdict, why_no_ebits=remarks.EBITS_TAILORED)
-    with suppress(UndeterminedError):
+    with suppress(UndeterminedError):  # rows that do not determine the trace give no estimates
         if not is_in_bases or len(counts.projectors) <= _MOST_ROWS_TO_INVERT:
             stated = counts.tolerances
             table = Table(PooledCounts(safeguards.counts), FITTERS, stated=stated, widened=stated)
@@ -231,34 +267,35 @@ def _verdict(
 ) -> Verdict:
     """Certify on the `tested` counts, and word the result.
 
-    `counts` are those that were given, and `test_under` gives the test for other tolerances.
+    `counts` are the counts before screening, whose totals the verdict reports. `test_under` gives
+    the test for safeguards with other tolerances. `detail.follow_ups` is filled in here.
     """
     budget = safeguards.budget(confidence)
     certified = certify(test, tested, confidence, safeguards)
     bound, evidence, needed = certified
+    # The verdict shows the witness against the highest rank that is ruled out, or else rank 1.
+    shown_rank = max(bound - 1, 1)
     margin = None
     warnings = [*remarks.data_warnings(safeguards.counts), *remarks.findings(safeguards, bound)]
     if not (detail.brief or safeguards.forbids_any_claim):
         warnings += _fragility(bound, safeguards, confidence, test_under)
         if isinstance(test, MixtureTest):
-            test.settled = True  # the questions below get no more tests than the bound had
+            # A mixture builds its tests as it needs them. From here on, a rank gets no more of them
+            # than it had for the bound, so that the answers below refer to the same test.
+            test.settled = True
         if bound < counts.dimension:
             warnings += _limit_by_tolerances(certified, test, safeguards, budget)
         margin = safeguards.efficiency_margin(test, bound, confidence)
-        if detail.scan:
-            detail.scan(
-                lambda applied: (
-                    _applying(safeguards, applied).bound(test, confidence).schmidt_number
-                )
-            )
-        if detail.ladder:
-            detail.ladder(lambda rank: allowance(test, max(bound - 1, 1), rank, budget))
+        if detail.follow_ups:
+            detail.follow_ups.bound_at = partial(_bound_at, test, safeguards, confidence)
+            detail.follow_ups.threshold_shift = partial(allowance, test, shown_rank, budget=budget)
+    # If nothing is certified, the witness is described without the safeguards' allowances.
     described = budget if bound > 1 else ErrorBudget.stated(safeguards.counts, confidence)
     return Verdict(
         dimension=counts.dimension,
         confidence=confidence,
         schmidt_number=bound,
-        witness=describe(test, max(bound - 1, 1), described),
+        witness=describe(test, shown_rank, described),
         settings=len(counts.projectors),
         seconds=counts.duration_s if counts.timed else None,
         simulated=counts.simulated,
@@ -269,7 +306,7 @@ def _verdict(
         assumptions=remarks.assumptions(safeguards.counts, safeguards.tolerances),
         warnings=tuple(warnings),
         tolerances=safeguards.tolerances,
-        coincidences=round(float(counts.clicks[:, 0].sum())),
+        coincidences=round(float(counts.coincidences.sum())),
     )
 
 
@@ -279,7 +316,7 @@ def _fragility(
     confidence: float,
     test_under: Callable[[Safeguards], RankTest],
 ) -> list[str]:
-    """Return a warning if the bound rests on tolerances that are below the defaults."""
+    """Return a warning if raising the stated tolerances to the defaults would lower the bound."""
     stated = safeguards.counts.tolerances
     at_least_defaults = stated.widest(DEFAULTS)
     if bound == 1 or at_least_defaults.model_dump() == stated.model_dump():
@@ -293,18 +330,28 @@ def _limit_by_tolerances(
 ) -> list[str]:
     """Return a warning if the counts would rule out one more rank on an exact apparatus."""
     bound, evidence, needed = certified
+    # The `padding` of the weights is what allows for the mode tolerance.
     exact = replace(budget, efficiency=0.0, crosstalk=0.0, padding=None)
     if_exact = test.evidence(bound, exact)
     if if_exact >= needed:
-        may_grow = evidence[bound - 1] > _GROWING or if_exact < _AMPLE * needed
+        # More counts may help if they give some evidence despite the tolerances, or if there are
+        # still too few of them to tell.
+        with_tolerances = evidence[bound - 1]  # against the rank `bound`, since ranks start at 1
+        may_grow = with_tolerances > _GROWING or if_exact < _AMPLE * needed
         return [remarks.limited_by_tolerances(bound, safeguards, may_grow=may_grow)]
     return []
 
 
-def _applying(safeguards: Safeguards, tolerances: Tolerances) -> Safeguards:
-    """Return the safeguards with just these tolerances, which nothing widens any further."""
+def _bound_at(
+    test: RankTest, safeguards: Safeguards, confidence: float, tolerances: Tolerances
+) -> int:
+    """Return the bound under exactly these tolerances.
+
+    The rounding of the settings, the misfit and the trend would widen them, and so are set to zero.
+    """
     counts = replace(safeguards.counts, tolerances=tolerances, rounding=0.0)
-    return replace(safeguards, counts=counts, misfit=Misfit(), trend=0.0)
+    without_widening = replace(safeguards, counts=counts, misfit=Misfit(), trend=0.0)
+    return without_widening.bound(test, confidence).schmidt_number
 
 
 @stage("Bounding the fidelity")
@@ -315,23 +362,31 @@ def _with_fidelity_bound(
     *,
     why_none: str,
 ) -> Verdict:
-    """Add the limits on the fidelity and the ebits. If the tests give none, say `why_none`.
+    """Add lower limits on the fidelity to a maximally entangled state, and on the ebits.
 
-    Any state has the fidelity 1/d^2 to some maximally entangled one, so less says nothing.
+    Each of the `tests` comes with its share of the allowed error probability. If they give no
+    limit, the verdict gets the reason `why_none`. Counts that are in doubt get no limit either.
     """
     if safeguards.forbids_any_claim or safeguards.floor:
         return replace(verdict, why_no_ebits=remarks.EBITS_DOUBTFUL)
     if not tests:
         return replace(verdict, why_no_ebits=why_none)
-    limit, suggested = certify_fidelity(tests, safeguards.counts, verdict.confidence, safeguards)
+    limit, with_exact_modes = certify_fidelity(
+        tests, safeguards.counts, verdict.confidence, safeguards
+    )
     d = verdict.dimension
+    # Every state has a fidelity of 1/d^2 to some maximally entangled one, so such a limit says
+    # nothing. It is reported only beside an estimate of the fidelity.
     if limit <= 1 / d**2 and not (verdict.fidelity or verdict.nearest_fidelity):
         return replace(verdict, why_no_ebits=why_none)
-    limit = min(limit, verdict.schmidt_number / d)  # more would be a second bound on the rank
+    # A fidelity above k/d implies a Schmidt number above k, which is more than was certified.
+    limit = min(limit, verdict.schmidt_number / d)
+    # The measured populations put a cap on the fidelity, and a limit above it is a contradiction.
+    # The limit for exact modes is compared, since the mode tolerance could hide that contradiction.
     cap = fidelity_cap(safeguards.counts)
-    if suggested > cap.highest:  # the allowance for tilts must not hide a contradiction
+    if with_exact_modes > cap.highest:
         verdict = replace(verdict, why_no_ebits=remarks.EBITS_DOUBTFUL)
-        return verdict.warn(above_cap_warning(suggested, cap.measured))
+        return verdict.warn(above_cap_warning(with_exact_modes, cap.measured))
     limit = min(limit, cap.measured)
     assumptions = (*verdict.assumptions, remarks.AS_SEEN)
     return replace(verdict, fidelity_bound=limit, ebits=ebits(limit, d), assumptions=assumptions)

@@ -1,4 +1,11 @@
-"""The sentences that go with a bound: what it assumes, and what to beware of."""
+"""The sentences that go with a bound: what it assumes, and what to beware of.
+
+The bound is the certified Schmidt number, and a rank is a Schmidt number that a test tries to rule
+out. Tolerances are the errors of the apparatus that the bound has to survive. The stated ones come
+with the counts. The safeguards look for signs of further errors in the counts, and widen the stated
+tolerances to the applied ones. One such sign is a misfit: no state explains the counts within shot
+noise.
+"""
 
 import numpy as np
 
@@ -146,8 +153,12 @@ def findings(safeguards: Safeguards, bound: int) -> tuple[str, ...]:
 
 
 def _is_single_pass(counts: Counts) -> bool:
-    """Return whether the measurement never came back to a setting that it had left."""
-    visits = 1 + np.count_nonzero(np.diff(counts.which[np.argsort(counts.window)]))
+    """Return whether the measurement never came back to a setting that it had left.
+
+    Counts that were shuffled, or that hold several sweeps, are never taken for a single pass.
+    """
+    settings_in_time_order = counts.which[np.argsort(counts.window)]
+    visits = 1 + np.count_nonzero(np.diff(settings_in_time_order))  # each change begins a visit
     return bool(visits == len(counts.projectors) and not (counts.shuffled or counts.sweep.any()))
 
 
@@ -166,14 +177,17 @@ def some_modes(part: Counts, whole: Counts) -> str:
 
 
 def missing_settings(counts: Counts, witness: Witness) -> str:
-    """Say that the rows do not determine the witness, and name a setting that they lack."""
+    """Say that the rows do not determine the witness, and name a missing setting if one is found.
+
+    A setting is missing if no measured projector gives its product ket a probability of 1.
+    """
     settings = witness_settings(witness, "ports")
     needed, which = Projectors.from_settings(settings, witness.dimension)
     measured = counts.projectors
     advice = "qpg plan lists its settings"
     for setting, row in list(zip(settings, which, strict=True))[:_MOST_SETTINGS_SEARCHED]:
-        pair = np.outer(needed.kets_a[needed.a[row]], needed.kets_b[needed.b[row]])
-        if measured.probabilities(pair).max() < _SAME_KETS:
+        product_ket = np.outer(needed.kets_a[needed.a[row]], needed.kets_b[needed.b[row]])
+        if measured.probabilities(product_ket).max() < _SAME_KETS:
             numbers = ",".join(f"{number:.4g}" for number in setting)
             advice += f", such as m,n,p,q,c_a,c_b,phi_a,phi_b = {numbers}"
             break
@@ -194,7 +208,11 @@ def fragility(bound: int, with_defaults: int) -> list[str]:
 
 
 def limited_by_tolerances(bound: int, safeguards: Safeguards, *, may_grow: bool) -> str:
-    """Explain counts that would rule out one more rank on an exact apparatus."""
+    """Explain counts that would rule out one more rank on an exact apparatus.
+
+    `may_grow` says that more counts could still raise the bound. Otherwise the remedy depends on
+    which is larger: the stated tolerances, or the amount by which the safeguards widened them.
+    """
     stated, applied = safeguards.counts.tolerances, safeguards.tolerances
     if may_grow:
         return (
@@ -247,9 +265,10 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
         warnings.append(
             f"The witness value {value:.4f} is unphysical: no state is below {lowest:.4f}."
         )
+    # Without shot noise, a value below the threshold of rank k would show Schmidt number k + 1.
     passed = [k for k, proven in verdict.witness.thresholds if value is not None and value < proven]
     suggested = min(max(passed, default=0) + 1, verdict.dimension)
-    was_tested = verdict.evidence != (0.0,)
+    was_tested = verdict.evidence != (0.0,)  # the evidence when a safeguard forbids any claim
     if suggested > verdict.schmidt_number and was_tested:
         has_tolerances = verdict.tolerances and any(verdict.tolerances.model_dump().values())
         allowed_for = "its uncertainty and the tolerances" if has_tolerances else "its uncertainty"
@@ -260,8 +279,8 @@ def result_warnings(verdict: Verdict, lowest: float | None) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def damage(run: Run) -> list[str]:
-    """Return a warning if the run's file fails its checksums."""
+def checksum_warnings(run: Run) -> list[str]:
+    """Return one warning if the run's file fails its checksums, and otherwise none."""
     if not run.damaged:
         return []
     return [
@@ -271,9 +290,9 @@ def damage(run: Run) -> list[str]:
 
 
 def run_warnings(run: Run, confidence: float) -> tuple[str, ...]:
-    """Return the warnings about a run's damage, repeated windows, confidence and progress."""
+    """Return the warnings about a run's checksums, repeated windows, confidence and progress."""
     header = run.header
-    warnings = damage(run)
+    warnings = checksum_warnings(run)
     if run.outcome:
         warnings.append(run.outcome)
     if run.rejected:
@@ -309,6 +328,7 @@ def differs_from_stored(stored: int) -> str:
 
 
 def _are_orthogonal(kets: Array) -> bool:
+    """Return whether the kets, one in each row, all belong to one orthonormal basis."""
     size, d = kets.shape
     return size <= d and bool(abs(kets.conj() @ kets.T - np.eye(size)).max() < _ORTHOGONAL_WITHIN)
 
@@ -316,13 +336,13 @@ def _are_orthogonal(kets: Array) -> bool:
 def advice(verdict: Verdict, given: Counts, used: Counts, *, complete: bool) -> str:
     """Say which measurement would help, when nothing was certified.
 
-    `used` are those of the `given` counts that were tested, and `complete` says that they determine
-    the state.
+    `used` is the part of the `given` counts that was tested. `complete` says that this part
+    determines the whole density matrix.
     """
-    p, witness = given.projectors, verdict.witness
-    if len(used.projectors) < len(p) / 2:
+    projectors, witness = given.projectors, verdict.witness
+    if len(used.projectors) < len(projectors) / 2:
         return "Nothing was certified from the rows that could be used; most were left out."
-    if any(_are_orthogonal(kets) for kets in (p.kets_a, p.kets_b)):
+    if any(_are_orthogonal(kets) for kets in (projectors.kets_a, projectors.kets_b)):
         return (
             "One basis on a photon cannot show entanglement. Measure a second, unbiased basis "
             "on both, such as the Fourier basis, or the settings of qpg plan."

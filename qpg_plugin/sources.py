@@ -1,4 +1,11 @@
-"""Turn whatever a user hands in into counts, or into a run."""
+"""Turn whatever a user hands in into counts, or into a run.
+
+A run is read from a run file, which this package wrote while it measured. Any other data are called
+a table. Three options say how either is analyzed. The tolerances are the errors of the apparatus
+that a bound has to survive. The normalization says how the trace of the state is measured: from
+all four pairs of converted and transmitted ports ("ports"), or from the populations ("diagonal").
+The calibration holds the efficiencies that "ports" needs.
+"""
 
 import os
 from collections.abc import Mapping
@@ -47,8 +54,8 @@ class Source:
     ) -> "Source":
         """Make a source from the arguments of a public function.
 
-        `changes` that are not None take the place of those options of the `table`. A list of one
-        file stands for that file.
+        Each keyword in `changes` overrides the option of that name in `table`, unless its value is
+        None. A list that holds a single file is treated as that file.
         """
         if isinstance(data, list) and len(data) == 1 and isinstance(data[0], str | Path):
             data = data[0]
@@ -58,23 +65,29 @@ class Source:
 
     @property
     def paths(self) -> list[Path]:
-        """The files that the counts are in."""
+        """The files that the counts are in. The list is empty for data in memory."""
         parts = self.data if isinstance(self.data, list | tuple) else [self.data]
         return [Path(part) for part in parts if isinstance(part, str | Path)]
 
     @property
     def is_run(self) -> bool:
-        """Whether it is a run file."""
+        """Whether the data are a run file, and not a table."""
         return isinstance(self.data, str | Path) and is_run_file(self.data)
 
     @stage("Reading the counts")
     def counts(self, tolerances: Tolerances = Tolerances()) -> Counts:
-        """Return a table's screened counts, or a run's counts, with at least these tolerances."""
+        """Return the counts of the run or the table, ready to be analyzed.
+
+        The data may state tolerances themselves. For each kind of error, the larger of the data's
+        tolerance and the one in `tolerances` applies. A run without any counts is refused.
+        """
         if self.is_run:
             _, run = self.run(tolerances)
             if not run.windows:
                 raise InputError(f"{self.data} holds no finished window yet.")
-            return run.counts().warn(*remarks.damage(run))
+            return run.counts().warn(*remarks.checksum_warnings(run))
+        # Screening undoes a common factor on the counts, drops rows that are copies, and lets each
+        # pair of bases have its own brightness if they differ. It warns of whatever it changes.
         counts = screen_table(read_table(self.data, self.table))
         counts = replace(counts, tolerances=counts.tolerances.widest(tolerances))
         calibration = self._given_calibration(simulated=counts.simulated)
@@ -84,26 +97,34 @@ class Source:
     def run(self, tolerances: Tolerances) -> tuple[Run, Run]:
         """Return the run twice: as it is stored, and as it is to be analyzed.
 
-        The second has this source's calibration and normalization, and at least these tolerances.
+        The two differ only in their headers. The run to be analyzed has the user's calibration and
+        normalization. If the user gave no calibration, or asked for the normalization "auto", the
+        stored one is used. Each tolerance is the larger of the stored one and that in `tolerances`.
         """
         stored = load_run(self.paths[0])
         header = stored.header
         if self.table.dimension not in (None, header.dimension):
             raise InputError(f"The run has {header.dimension} modes, not {self.table.dimension}.")
-        calibration = (
-            self._given_calibration(simulated=header.instrument.simulated) or header.calibration
-        )
+        given_calibration = self._given_calibration(simulated=header.instrument.simulated)
+        calibration = given_calibration or header.calibration
         asked = header.normalization if self.normalization == "auto" else self.normalization
-        ports = 1 if header.has_outputs else header.instrument.ports
+        port_pairs = header.instrument.ports
+        if header.has_outputs:
+            # A run that uses several converted outputs of a gate records no transmitted light. Each
+            # pair of kets then has one count, even if the instrument can count four port pairs.
+            port_pairs = 1
         changes = {
             "calibration": calibration,
-            "normalization": choose_normalization(asked, ports, calibration, header.dimension),
+            "normalization": choose_normalization(asked, port_pairs, calibration, header.dimension),
             "tolerances": header.tolerances.widest(tolerances),
         }
         return stored, replace(stored, header=header.model_copy(update=changes))
 
     def _given_calibration(self, *, simulated: bool | None) -> Calibration | None:
-        """Return the user's calibration, if there is one, after checking its origin."""
+        """Return the user's calibration, or None if there is none.
+
+        A calibration from a simulator is refused, unless the counts are known to be `simulated`.
+        """
         given = self.calibration
         calibration = load_calibration(given) if isinstance(given, str | Path) else given
         if calibration:

@@ -1,7 +1,11 @@
-"""A verdict together with its counts, and the views of them that the report and the window show."""
+"""A verdict together with its counts, and the views of them that the report and the window show.
+
+A rank is a Schmidt number that a test tries to rule out, and its threshold is the lowest value of
+the witness that it allows. The evidence against a rank is the logarithm of an e-value. Tolerances
+are the errors of the apparatus that the bound has to survive. A sweep is one pass over a plan.
+"""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,13 +17,13 @@ from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.certify.witness import Witness
 from qpg_plugin.errors import UndeterminedError
 from qpg_plugin.estimation.tomography import Reconstruction, fit_state
-from qpg_plugin.judge import BRIEF, judge
+from qpg_plugin.judge import BRIEF, FollowUps, judge
 from qpg_plugin.physics.arrays import Array, sum_by
 from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.span import Span
 from qpg_plugin.records.counts import Counts
 from qpg_plugin.records.runs import Run
-from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY, Tolerances
+from qpg_plugin.records.tolerances import LARGEST_EFFICIENCY
 from qpg_plugin.records.verdict import Verdict
 from qpg_plugin.safeguards.combined import Safeguards
 
@@ -51,30 +55,32 @@ class Findings:
 
     Args:
         paths: The files that held the counts.
-        scans: Holds one function from tolerances to the bound, or none if the analysis gave none.
+        follow_ups: The functions that ask the same test about other tolerances, if there are any.
         run: The run, unless the counts came from a table.
         witness: The witness that was tested, if it was a fixed one.
         sequential: Whether the verdict comes from the test of a run that stopped by itself.
-        allowances: Holds one function from a rank to the amount by which the tolerances lower its
-            threshold, or none.
     """
 
     paths: list[Path]
     verdict: Verdict
     counts: Counts
-    scans: list[Callable[[Tolerances], int]]
+    follow_ups: FollowUps
     run: Run | None = None
     witness: Witness | None = None
     sequential: bool = False
-    allowances: Sequence[Callable[[int], float | None]] = ()
 
     def tolerated_thresholds(self) -> dict[int, float]:
-        """Return the thresholds on both sides of the bound, as the tolerances lower them."""
+        """Return the thresholds of the ranks `bound - 1` and `bound`, lowered by the tolerances.
+
+        A rank is left out if its threshold is not lowered, or if it is not known by how much.
+        """
+        threshold_shift = self.follow_ups.threshold_shift
+        if threshold_shift is None:
+            return {}
         bound, thresholds = self.verdict.schmidt_number, {}
         for rank, proven in self.verdict.witness.thresholds:
-            is_near = rank in (bound - 1, bound)
-            if is_near and self.allowances and (allowance := self.allowances[0](rank)):
-                thresholds[rank] = proven - allowance
+            if rank in (bound - 1, bound) and (shift := threshold_shift(rank)):
+                thresholds[rank] = proven - shift
         return thresholds
 
     @cached_property
@@ -83,9 +89,10 @@ class Findings:
         counts, verdict = self.counts, self.verdict
         if verdict.dimension > _LARGEST_FIT or not counts.clicks.any():
             return None
-        if verdict.nearest_fidelity:
+        if verdict.nearest_fidelity:  # which is only estimated if the rows determine the state
             return fit_state(counts)
-        if self.sequential:  # it has a model of its own, or too few kinds of rows
+        if self.sequential:
+            # A run in bases has its own model of the source, and a tailored one too few settings.
             return None
         span = Span(counts.projectors, counts.total(counts.seconds))
         return fit_state(counts) if span.is_complete else None
@@ -94,12 +101,15 @@ class Findings:
     def tolerance_scans(self) -> dict[str, Array]:
         """Return rows of (tolerance, bound) for the efficiency and for the mode tolerance.
 
-        While one is scanned, the others stay as they were applied.
+        While one is scanned, the others stay as they were applied. The result is empty if no
+        entanglement was certified, or if the test cannot be asked again.
         """
         applied, margin = self.verdict.tolerances, self.verdict.efficiency_margin
-        if applied is None or margin is None or not self.scans or self.verdict.schmidt_number <= 1:
+        bound_at = self.follow_ups.bound_at
+        if applied is None or margin is None or not bound_at or self.verdict.schmidt_number <= 1:
             return {}
-        bound_at = self.scans[0]
+        # The margin is the largest efficiency error that the bound survives. A point on each side
+        # of it shows just where the bound drops.
         before_drop = math.floor(margin * 1e4) / 1e4
         after_drop = min(margin + _PAST_MARGIN, LARGEST_EFFICIENCY)
         scanned = _SCANNED | {"efficiency": (*_SCANNED["efficiency"], before_drop, after_drop)}
@@ -116,18 +126,20 @@ class Findings:
     def history(self) -> dict[int, Array]:
         """Return rows of (counting time, evidence) for each of the highest ranks tested.
 
-        A rank's rows begin with no evidence, at the time when its test began.
+        A rank's rows begin with no evidence, at the time when its test began. A table has no
+        history, and gives an empty result.
         """
         if self.run is None or not self.run.windows:
             return {}
         counts, verdict = self.counts, self.verdict
         ranks = range(1, len(verdict.evidence) + 1)[-_HISTORY_RANKS:]
-        first_rows = counts.windows()[0]
+        first_rows, _ = counts.windows()  # the rows of one window share its seconds
         sweep_ends = np.cumsum(np.bincount(counts.sweep[first_rows], counts.seconds[first_rows]))
         if self.sequential:
             test = SequentialTest(self.run, counts)
             budget = Safeguards.sequential(counts).fitted().budget(verdict.confidence)
             evidence = {rank: test.history(test.tested(rank), budget) for rank in ranks}
+            # The test of a rank begins with the first sweep that was planned against it.
             test_starts = np.r_[0.0, sweep_ends]
         else:
             evidence = self._history_of_fixed_test(ranks, last_sweep=len(sweep_ends) - 1)
@@ -140,9 +152,14 @@ class Findings:
         return history
 
     def drift(self) -> Drift | None:
-        """Return how the brightness changed, or None unless repeated settings had any counts."""
+        """Return how the brightness changed, or None unless repeated settings had any counts.
+
+        Each bin compares its clicks N with the number E that the settings' mean rates predict. The
+        ratio is N / E, with the Poisson error 1 / sqrt(E). Its time is the mean weighted with E.
+        """
         counts = self.counts
-        repeated = np.flatnonzero(np.bincount(counts.which, minlength=1)[counts.which] > 1)
+        rows_per_setting = np.bincount(counts.which, minlength=1)
+        repeated = np.flatnonzero(rows_per_setting[counts.which] > 1)
         clicks = counts.clicks.sum(axis=1)
         if not clicks[repeated].any():
             return None
@@ -161,7 +178,8 @@ class Findings:
         elapsed = np.cumsum(counts.seconds[first_rows])[window]
         columns = np.stack([clicks, expected, expected * elapsed], axis=1)
         totals = sum_by(bins, columns[repeated], bin_count)
-        observed, predicted, weighted_time = totals[totals[:, 1] > 0].T
+        _, expected_in_bin, _ = totals.T
+        observed, predicted, weighted_time = totals[expected_in_bin > 0].T
         return Drift(
             seconds=weighted_time / predicted,
             ratio=observed / predicted,
@@ -169,7 +187,7 @@ class Findings:
         )
 
     def _history_of_fixed_test(self, ranks: range, last_sweep: int) -> dict[int, dict[int, float]]:
-        """Return the evidence against each rank after a few evenly spaced sweeps."""
+        """Return the evidence after a few evenly spaced sweeps, as `[rank][sweep]`."""
         history = {rank: {last_sweep: self.verdict.evidence[rank - 1]} for rank in ranks}
         for sweep in set(np.linspace(0, last_sweep, _HISTORY_POINTS, dtype=int)) - {last_sweep}:
             for rank, evidence in enumerate(self._evidence_after(sweep), start=1):
@@ -178,7 +196,10 @@ class Findings:
         return history
 
     def _evidence_after(self, sweep: int) -> tuple[float, ...]:
-        """Return the evidence against each rank from the counts up to and with this sweep."""
+        """Return the evidence against rank 1, 2, ... from the counts up to and with this sweep.
+
+        It is empty if those counts do not determine the witness.
+        """
         early = self.counts.take(np.flatnonzero(self.counts.sweep <= sweep))
         try:
             return judge(early, self.witness, self.verdict.confidence, BRIEF).evidence
