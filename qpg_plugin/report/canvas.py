@@ -56,7 +56,10 @@ def marked(figure: Figure, simulated: bool | None) -> Figure:
 
 
 def plain(text: str) -> str:
-    """Shorten a user's text for a figure, and keep Matplotlib from reading it as mathematics."""
+    """Shorten a user's text for a figure, and keep Matplotlib from reading it as mathematics.
+
+    Characters that the font may lack become question marks.
+    """
     latin = (c if " " <= c <= _LAST_LATIN_LETTER else "?" for c in text[:_LONGEST_TEXT])
     return "".join(latin).replace("$", r"\$")
 

@@ -13,7 +13,11 @@ _LONGEST_LABEL = 24  # characters
 
 @rc_context(STYLE)
 def draw_comparison(comparison: Comparison) -> Figure:
-    """Draw each run's scaled fidelity and its bound, above its note or else its file's name."""
+    """Draw each run's scaled fidelity and its bound, above its note or else its file's name.
+
+    The scaled fidelity is r times the fidelity to a maximally entangled state of r modes. Schmidt
+    number k gives at most k, so the two share an axis.
+    """
     figure = new_figure(3.0, columns=2)
     axes, runs = figure.subplots(), comparison.runs
     bounds = [run.verdict.schmidt_number for run in runs]

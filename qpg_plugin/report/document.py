@@ -45,7 +45,7 @@ def render(findings: Findings, figures: dict[str, Figure]) -> str:
             for name, figure in figures.items()
         },
         findings=findings,
-        coincidences=f"{counts.clicks[:, 0].sum():,.0f}",
+        coincidences=f"{counts.coincidences.sum():,.0f}",
         counting_time=text.duration(verdict.seconds) if verdict.seconds else None,
         settings=_settings(counts),
         provenance=_provenance(findings),
@@ -63,18 +63,18 @@ def _settings(counts: Counts) -> list[tuple[str, ...]]:
     if any ket spans more than two modes.
     """
     projectors = counts.projectors
-    if (projectors.widths > 2).any():
+    if (projectors.widths > 2).any():  # a width is the number of modes in a ket
         return []
     seconds = counts.total(counts.seconds)
-    clicks = counts.total(counts.clicks[:, 0])
+    clicks = counts.total(counts.coincidences)
 
     def gates(row: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
         ket_a, ket_b = projectors.kets_a[projectors.a[row]], projectors.kets_b[projectors.b[row]]
         return _gate_cells(ket_a), _gate_cells(ket_b)
 
     def populations_first(row: int) -> tuple[int, list[int]]:
-        a, b = gates(row)
-        return projectors.widths[row].sum(), [int(mode) for mode in a[:2] + b[:2]]
+        (m, n, _, _), (p, q, _, _) = gates(row)
+        return projectors.widths[row].sum(), [int(mode) for mode in (m, n, p, q)]
 
     longest = np.argsort(-seconds, kind="stable")[:_MAX_SETTINGS]
     table = []
@@ -86,9 +86,13 @@ def _settings(counts: Counts) -> list[tuple[str, ...]]:
 
 
 def _gate_cells(ket: Array) -> tuple[str, ...]:
-    """Return a ket's two modes, the amplitude of the first and the phase of the second."""
+    """Return a ket's two modes, the amplitude of the first and the phase of the second.
+
+    A ket of one mode names that mode twice.
+    """
     modes = np.flatnonzero(ket)
     m, n = modes[0], modes[-1]
+    # Rounding first keeps a phase of -1e-16 from being shown as 2 pi.
     phase = round(float(np.angle(ket[n] / ket[m])), 9) % math.tau
     return str(m), str(n), f"{abs(ket[m]):.3f}", f"{phase:.3f}"
 

@@ -1,4 +1,9 @@
-"""Which figures a report gets, and those that show how sure the bound is."""
+"""Choose the figures of a report, and draw those that show how sure the bound is.
+
+A rank is a Schmidt number that a test tries to rule out, and its threshold is the lowest value of
+the witness that it allows. The ladder is the figure of the measured value among those thresholds.
+Cells of a matrix that the counts do not determine are NaN, and are drawn hatched.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +21,7 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.pacing import stage
 from qpg_plugin.records.text import percent, with_error
 from qpg_plugin.records.verdict import Verdict, WitnessValue
-from qpg_plugin.report import state_figures as states
+from qpg_plugin.report import state_figures
 from qpg_plugin.report.canvas import BLUE, GRAY, RED, STYLE, marked, new_figure, plain
 from qpg_plugin.report.findings import Drift, Findings
 from qpg_plugin.report.schmidt_views import mode_spectra, schmidt_spectrum
@@ -30,7 +35,8 @@ _LINEAR_EVIDENCE_UP_TO = 8  # times the evidence that is needed; beyond, the axi
 class Figures(dict[str, Figure]):
     """The figures that are worth showing, by name.
 
-    A figure that says little is no member, but is drawn if it is asked for by name.
+    The other figures in `draw` are not among the keys. Looking one up by name still works, because
+    a dict then calls `__missing__`, which draws it.
     """
 
     def __init__(
@@ -70,25 +76,25 @@ def _offers_about_state(findings: Findings) -> Iterator[_Offer]:
     matrices = correlations(counts, findings.run)
     yield _Offer(
         "correlations",
-        partial(states.draw_correlations, matrices),
+        partial(state_figures.draw_correlations, matrices),
         is_worth_showing=_is_mostly_known(matrices),
     )
     if curves := fringes(counts):
-        yield _Offer("fringes", partial(states.draw_fringes, curves, timed=counts.timed))
+        yield _Offer("fringes", partial(state_figures.draw_fringes, curves, timed=counts.timed))
     spectrum = schmidt_spectrum(findings)
     if len(spectrum.shares):
-        yield _Offer("spectrum", partial(states.draw_spectrum, *spectrum))
+        yield _Offer("spectrum", partial(state_figures.draw_spectrum, *spectrum))
     if spectra := mode_spectra(findings):
-        yield _Offer("modes", partial(states.draw_mode_spectra, spectra))
+        yield _Offer("modes", partial(state_figures.draw_mode_spectra, spectra))
     elif verdict.schmidt_modes:
-        yield _Offer("modes", partial(states.draw_modes, verdict.schmidt_modes))
+        yield _Offer("modes", partial(state_figures.draw_modes, verdict.schmidt_modes))
     if fit:
-        yield _Offer("state", partial(states.draw_state, fit.rho, fit.purity))
+        yield _Offer("state", partial(state_figures.draw_state, fit.rho, fit.purity))
     if verdict.elements:
-        panels = states.element_panels(findings)
+        panels = state_figures.element_panels(findings)
         yield _Offer(
             "elements",
-            partial(states.draw_elements, panels, verdict.dimension),
+            partial(state_figures.draw_elements, panels, verdict.dimension),
             is_worth_showing=_is_mostly_known(panels),
         )
 
@@ -138,7 +144,7 @@ def _draw_ladder(
     for axes, witness in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
         if witness is verdict.witness:
             _draw_thresholds(axes, witness, bound=verdict.schmidt_number, tolerated=tolerated)
-        else:
+        else:  # shown only for comparison, so no rank is marked as ruled out
             _draw_thresholds(axes, witness, bound=0, tolerated={})
     return figure
 
@@ -149,14 +155,17 @@ def _draw_tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
     figure = new_figure(1.9)
     panels = figure.subplots(1, len(scans), sharey=True)
     for axes, (name, points) in zip(panels, scans.items(), strict=True):
-        axes.plot(100 * points[:, 0], points[:, 1], "o-", color=BLUE, drawstyle="steps-pre")
+        tolerances, bounds = points.T
+        axes.plot(100 * tolerances, bounds, "o-", color=BLUE, drawstyle="steps-pre")
         axes.axvline(100 * getattr(verdict.tolerances, name), color=RED, linestyle="--")
         axes.set_xlabel(f"{name.capitalize()} tolerance (%)")
     efficiency_axes, mode_axes = panels
 
-    # The axis, in percent, reaches to four times the margin, but hardly past the end of the scan.
+    # The axis, in percent, ends at four times the largest error that the bound survives,
+    # or at 10% if that is more, but at most at 1.04 times the last tolerance of the scan.
     margin = verdict.efficiency_margin or 0.0
-    end_of_scan = 104 * scans["efficiency"][-1, 0]
+    last_efficiency, _ = scans["efficiency"][-1]
+    end_of_scan = 104 * last_efficiency
     efficiency_axes.set_xlim(left=-0.4, right=min(max(400 * margin, 10), end_of_scan))
     efficiency_axes.set_title(f"Survives {math.floor(margin * 1e4) / 1e4:.2%}")
     efficiency_axes.set(ylabel="Certified Schmidt number", ylim=(0.5, verdict.dimension + 0.5))
@@ -164,7 +173,8 @@ def _draw_tolerance(findings: Findings, scans: dict[str, Array]) -> Figure:
 
     mode_axes.set_xscale("symlog", linthresh=0.03, linscale=0.4)
     mode_axes.set_xticks([0, 0.1, 1], ["0", "0.1", "1"])
-    mode_axes.set_xlim(-0.01, 140 * scans["mode"][-1, 0])
+    last_mode, _ = scans["mode"][-1]
+    mode_axes.set_xlim(-0.01, 140 * last_mode)  # 1.4 times the last tolerance, in percent
     return figure
 
 
@@ -190,7 +200,12 @@ def _draw_thresholds(
     low, high = axes.get_xlim()
     # The highest rank that is ruled out gets a label first, and the others where there is room.
     labeled: list[tuple[int, float]] = []
-    for rank, proven in sorted(witness.thresholds, key=lambda t: (t[0] != bound - 1, t[0])):
+
+    def priority(threshold: tuple[int, float]) -> tuple[bool, int]:
+        rank, _ = threshold
+        return rank != bound - 1, rank
+
+    for rank, proven in sorted(witness.thresholds, key=priority):
         if all(abs(proven - other) > (high - low) / _MOST_RANK_LABELS for _, other in labeled):
             labeled.append((rank, proven))
     top = axes.secondary_xaxis("top")
@@ -205,21 +220,23 @@ def _draw_evidence(verdict: Verdict, history: dict[int, Array]) -> Figure:
     panels = figure.subplots(1, 2 if history else 1, squeeze=False, sharey=True)[0]
     ranks = np.arange(1, len(verdict.evidence) + 1)
     colors = [BLUE if rank < verdict.schmidt_number else GRAY for rank in ranks]
-    panels[0].bar(ranks, verdict.evidence, color=colors, width=0.7)
-    panels[0].set(xlabel="Schmidt number", ylabel="Log evidence against it")
-    panels[0].set_xlim(0.3, max(verdict.dimension - 0.3, 2))
-    panels[0].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    bars, growth = panels[0], panels[-1]  # the same panel if there is no history
+    bars.bar(ranks, verdict.evidence, color=colors, width=0.7)
+    bars.set(xlabel="Schmidt number", ylabel="Log evidence against it")
+    bars.set_xlim(0.3, max(verdict.dimension - 0.3, 2))
+    bars.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     if max(map(abs, verdict.evidence)) > _LINEAR_EVIDENCE_UP_TO * needed:
-        panels[0].set_yscale("symlog", linthresh=10)
+        bars.set_yscale("symlog", linthresh=10)
     for rank, points in history.items():
-        panels[1].plot(*points.T, ".-", label=f"against {rank}")
-        panels[1].set_xlabel("Counting time (s)")
+        seconds, evidence = points.T
+        growth.plot(seconds, evidence, ".-", label=f"against {rank}")
+        growth.set_xlabel("Counting time (s)")
     for axes in panels:
         axes.axhline(
             needed, color=RED, linestyle="--", label=f"needed at {percent(verdict.confidence)}"
         )
     figure.legend(
-        *panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+        *growth.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
     return figure
 
@@ -229,7 +246,7 @@ def _draw_drift(drift: Drift) -> Figure:
     figure = new_figure(1.8)
     axes = figure.subplots()
     axes.axhline(1, color=GRAY, linewidth=1)
-    axes.errorbar(*drift, fmt=".", color=BLUE)
+    axes.errorbar(drift.seconds, drift.ratio, drift.error, fmt=".", color=BLUE)
     axes.set(xlabel="Counting time (s)", ylabel="Relative brightness")
     axes.ticklabel_format(useOffset=False)
     return figure

@@ -7,12 +7,15 @@ from matplotlib.ticker import MaxNLocator
 from qpg_plugin.report.canvas import STYLE, marked, new_figure, plain
 from qpg_plugin.simulation.forecasting import Forecast, Prediction
 
-_LINEAR_TIMES_UP_TO = 20  # the ratio of the longest lab time to the shortest
+_LINEAR_TIMES_UP_TO = 20  # longest over shortest lab time; beyond, the axis is logarithmic
 
 
 @rc_context(STYLE)
 def draw_forecast(forecast: Forecast) -> Figure:
-    """Draw the bound and the lab time of each witness, against the varied key if there is one."""
+    """Draw the bound and the lab time that simulated runs gave for each witness.
+
+    If the forecast varied a `key` of the apparatus file, they are drawn against its values.
+    """
     figure = new_figure(2.6, columns=2)
     bounds, times = figure.subplots(1, 2)
     key = forecast.predictions[0].key
@@ -37,6 +40,6 @@ def draw_forecast(forecast: Forecast) -> Figure:
 
 def _place_on_axis(prediction: Prediction) -> float | str:
     """Return the varied number, or a label for any other value, or else the witness's name."""
-    if type(prediction.value) in (int, float):  # which a bool is not
+    if type(prediction.value) in (int, float):  # unlike `isinstance`, this leaves out a bool
         return float(prediction.value)
     return plain(str(prediction.value) if prediction.key else prediction.witness)

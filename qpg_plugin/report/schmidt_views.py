@@ -16,13 +16,13 @@ from qpg_plugin.records.counts import Counts
 from qpg_plugin.report.findings import Findings
 from qpg_plugin.report.views import population_rates
 
-_DEFAULT_KIND = {"kind": "hermite-gauss"}  # a simulator records no defaults
+_DEFAULT_KIND = {"kind": "hermite-gauss"}  # a simulator leaves default values out of its record
 _POINTS = 600  # detunings at which a mode is evaluated
 _FAINT = 1e-3  # of the peak power; the plot ends there
 
 
 class Spectrum(NamedTuple):
-    """Shares of the modes, strongest first. Those that were given have no `errors`."""
+    """Shares of the modes, strongest first. `errors` is None if they were not measured."""
 
     shares: Array
     label: str
@@ -40,14 +40,18 @@ def schmidt_spectrum(findings: Findings) -> Spectrum:
         shares = np.array(verdict.schmidt_spectrum)
         if verdict.schmidt_spectrum_given:
             return Spectrum(shares, label, None)
+        # A plan's notes hold a "model" if the run fitted the source just before that sweep. The
+        # errors have to come from the same counts as the last such fit.
         fitted_at = [n for n in range(len(run.sweeps)) if "model" in run.plan_of(n).notes]
-        if fitted_at:  # the last fit knew only the sweeps before it
+        if fitted_at:
             counts = counts.take(np.flatnonzero(counts.sweep < fitted_at[-1]))
         model = planned_model(run) or fit_source(counts)
         return Spectrum(shares, label, spectrum_errors(model, counts))
     if findings.fit:
-        # The fit gives each sweep a brightness, so here each block of rows stands for a sweep.
-        counts = replace(counts, sweep=np.unique(counts.blocks, return_inverse=True)[1])
+        # `fit_source` gives each sweep its own brightness. So the sets of rows that share a
+        # brightness, the `blocks`, are numbered from 0 and passed as the sweeps.
+        _, block_numbers = np.unique(counts.blocks, return_inverse=True)
+        counts = replace(counts, sweep=block_numbers)
         errors = spectrum_errors(fit_source(counts), counts)
         return Spectrum(np.array(findings.fit.schmidt_spectrum), label, errors)
     return _matched_populations(counts)
@@ -56,14 +60,18 @@ def schmidt_spectrum(findings: Findings) -> Spectrum:
 def _matched_populations(counts: Counts) -> Spectrum:
     """Pair A's modes with B's so that most coincidences are kept, and return each pair's share.
 
-    The errors are those of Poisson counts, propagated through the normalization.
+    The errors are those of Poisson counts. A rate r that was counted for a time t has the variance
+    r / t, and the share `s_i = r_i / sum(r)` has the derivatives `(delta_ij - s_i) / sum(r)`. The
+    spectrum is empty if no population had a count.
     """
     table = np.nan_to_num(population_rates(counts))
     cells = linear_sum_assignment(-table)
     rates, seconds = table[cells], counts.total(counts.seconds)
     if not rates.any():
         return Spectrum(rates[:0], "Matched population", None)
-    shares, variances = rates / rates.sum(), rates / seconds[counts.projectors.populations[cells]]
+    shares = rates / rates.sum()
+    # An unmeasured population has the index -1. Its rate is 0, so any time gives it no variance.
+    variances = rates / seconds[counts.projectors.populations[cells]]
     errors = np.sqrt((np.eye(len(rates)) - shares[:, None]) ** 2 @ variances) / rates.sum()
     order = np.argsort(-shares)
     return Spectrum(shares[order], "Matched population", errors[order])
@@ -72,12 +80,14 @@ def _matched_populations(counts: Counts) -> Spectrum:
 def mode_spectra(findings: Findings) -> list[tuple[Array, Array]]:
     """Return each photon's detunings in THz and its Schmidt modes' power there.
 
-    The list is empty unless the run records the shapes of the gates' modes.
+    The power has the axes `[Schmidt mode, detuning]`. The list is empty unless the run records the
+    shapes of the gates' modes. Shapes that were read from a file are not available here.
     """
     if not (findings.run and findings.verdict.schmidt_modes):
         return []
     try:
         content = json.loads(findings.run.header.instrument.configuration)
+        # A simulator has one section for both arms.
         recorded = [content.get(arm, content)["modes"] for arm in "ab"]
         stated = [{key: value for key, value in keys.items() if value} for keys in recorded]
         sections = [ModesSection.model_validate(_DEFAULT_KIND | keys) for keys in stated]
@@ -89,6 +99,7 @@ def mode_spectra(findings: Findings) -> list[tuple[Array, Array]]:
     for section, modes in zip(sections, findings.verdict.schmidt_modes, strict=True):
         shapes, reach = section.family(findings.verdict.dimension, None)
         detunings = np.linspace(-reach, reach, _POINTS)
+        # Each Schmidt mode is a superposition of the gate's modes, `basis[mode, detuning]`.
         basis = shapes(detunings)
         power = abs(np.array(modes) @ (basis / np.linalg.norm(basis, axis=1, keepdims=True))) ** 2
         lit = np.flatnonzero(power.max(axis=0) > _FAINT * power.max())

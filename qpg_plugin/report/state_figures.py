@@ -25,7 +25,7 @@ _ROW_INCHES = {1: 2.1, 2: 1.2, 3: 0.95}  # the height of a row of so many panels
 def draw_correlations(matrices: dict[str, Array]) -> Figure:
     """Draw a matrix for each basis, with each cell's share of that basis's coincidences."""
     shown = dict([*matrices.items()][:_MOST_BASES])
-    columns = min(len(shown), 2 if len(shown) == 4 else 3)
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)  # four panels make a square
     rows = math.ceil(len(shown) / columns)
     figure = new_figure(0.65 + rows * _ROW_INCHES[columns])
     all_axes = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
@@ -51,6 +51,7 @@ def draw_fringes(fringes: list[Fringe], *, timed: bool) -> Figure:
         drawn = axes.errorbar(
             np.degrees(fringe.angles), fringe.rates, fringe.errors, fmt="o", label=fringe.label
         )
+        # Three points fix a sinusoid. It is also drawn through two that are 180 degrees apart.
         if len(fringe.angles) > 2 or np.isclose(np.ptp(fringe.angles), np.pi):
             axes.plot(np.degrees(angles), fringe.curve(angles), color=drawn[0].get_color(), lw=0.8)
     axes.set(
@@ -89,7 +90,10 @@ def draw_modes(modes: tuple[list[list[complex]], ...]) -> Figure:
 
 
 def draw_mode_spectra(spectra: list[tuple[Array, Array]]) -> Figure:
-    """Draw the power of the strongest Schmidt modes, one above the other, for each photon."""
+    """Draw the power of the strongest Schmidt modes, one above the other, for each photon.
+
+    `spectra` holds each photon's detunings, and the powers as `[Schmidt mode, detuning]`.
+    """
     figure = new_figure(2.4)
     all_axes = figure.subplots(1, 2, sharey=True)
     for axes, arm, (detunings, powers) in zip(all_axes, "AB", spectra, strict=True):
@@ -118,17 +122,19 @@ def element_panels(findings: Findings) -> dict[str, Array]:
     """
     d, elements = findings.verdict.dimension, _informative(findings.verdict.elements)
 
-    def block(states: list[tuple[int, int]]) -> Array:
-        return np.array(
-            [[elements.get((*a, *b), (None, None)) for b in states] for a in states], float
-        )
+    def between(mode_pairs: list[tuple[int, int]]) -> tuple[Array, Array]:
+        """Return the real and the imaginary matrix between these states |ij>. None becomes NaN."""
+        rows = [[elements.get((*ij, *kl), (None, None)) for kl in mode_pairs] for ij in mode_pairs]
+        real, imaginary = np.moveaxis(np.array(rows, float), -1, 0)
+        return real, imaginary
 
     if d <= _WHOLE_MATRIX_UP_TO:
-        parts = block([(i, j) for i in range(d) for j in range(d)])
-        return {r"Re $C_{ijkl}$": parts[..., 0], r"Im $C_{ijkl}$": parts[..., 1]}
-    pairing = linear_sum_assignment(-np.nan_to_num(population_rates(findings.counts)))[1]
-    parts = block(list(enumerate(pairing.tolist())))
-    return {r"Re $C_{ii'kk'}$": parts[..., 0], r"Im $C_{ii'kk'}$": parts[..., 1]}
+        real, imaginary = between([(i, j) for i in range(d) for j in range(d)])
+        return {r"Re $C_{ijkl}$": real, r"Im $C_{ijkl}$": imaginary}
+    # The partners are those that together have the most coincidences.
+    _, pairing = linear_sum_assignment(-np.nan_to_num(population_rates(findings.counts)))
+    real, imaginary = between(list(enumerate(pairing.tolist())))
+    return {r"Re $C_{ii'kk'}$": real, r"Im $C_{ii'kk'}$": imaginary}
 
 
 def draw_elements(panels: dict[str, Array], dimension: int) -> Figure:
@@ -147,11 +153,12 @@ def _draw_matrices(panels: dict[str, Array], d: int) -> Figure:
         if len(values) == d:
             _whole_ticks(axes, 4)
             continue
-        # Two qubits get a tick for every state; otherwise up to four of the states |i, i> do.
-        states = range(d * d) if d == 2 else range(0, d * d, (d + 1) * math.ceil(d / 4))
-        names = [f"{state // d}{state % d}" for state in states]
-        axes.set_xticks(states, names)
-        axes.set_yticks(states, names)
+        # The state |ij> has the index i d + j. Two qubits get a tick for every state. Otherwise up
+        # to four of the states |ii> do, whose indices are d + 1 apart.
+        ticks = range(d * d) if d == 2 else range(0, d * d, (d + 1) * math.ceil(d / 4))
+        names = [f"{index // d}{index % d}" for index in ticks]
+        axes.set_xticks(ticks, names)
+        axes.set_yticks(ticks, names)
     figure.colorbar(image, ax=all_axes, shrink=0.7)
     return figure
 
@@ -177,7 +184,8 @@ def _informative(
     A part is None if its error exceeds a third of the largest population, since it would swamp the
     color scale.
     """
-    limit = max((e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]), default=0.0) / 3
+    populations = [e.re or 0.0 for e in elements if e.index[:2] == e.index[2:]]  # the C_ijij
+    limit = max(populations, default=0.0) / 3
 
     def part(value: float | None, error: float | None) -> float | None:
         return None if limit and (error or 0.0) > limit else value

@@ -1,4 +1,8 @@
-"""The counts arranged as this field plots them: correlation matrices and fringes."""
+"""The counts arranged as this field plots them: correlation matrices and fringes.
+
+Setting s of the `Projectors` pairs the ket `kets_a[a[s]]` with `kets_b[b[s]]`. Its `widths[s]` are
+the numbers of modes that those two kets superpose.
+"""
 
 from typing import NamedTuple
 
@@ -16,13 +20,16 @@ from qpg_plugin.records.runs import Run
 _MOST_FRINGES = 4
 _MOST_CANDIDATES = 2000  # sets of four modes among which the strongest fringes are sought
 _PHASE_BINS = 72  # in one period; settings within a bin are added up
-_LEAST_SWING = 0.3  # of the strongest fringe's
-_SINGULAR_BELOW = 1e-2  # the fit of a sinusoid drops what the angles determine this badly
+_LEAST_SWING = 0.3  # a fringe is shown if it swings by this share of the strongest one's swing
+_SINGULAR_BELOW = 1e-2  # the fit of a sinusoid drops singular values below this share
 _REAL_WITHIN = 1e-9  # the largest imaginary part in the ket of a linear polarizer
 
 
 class Fringe(NamedTuple):
-    """Rates and their errors against an angle in radians. `turns` is 2 for a polarizer."""
+    """Rates and their errors against an angle in radians.
+
+    `turns` is the number of periods in 360 degrees: 1 for a phase, and 2 for a polarizer.
+    """
 
     label: str
     angles: Array
@@ -44,6 +51,7 @@ class Fringe(NamedTuple):
 
 def population_rates(counts: Counts) -> Array:
     """Return the coincidences per second of A's mode i and B's mode j, or NaN if not measured."""
+    # `populations[i, j]` is the number of the setting, or -1 for none, which picks the added NaN.
     return np.asarray(np.append(_rates(counts), np.nan)[counts.projectors.populations])
 
 
@@ -55,19 +63,23 @@ def correlations(counts: Counts, run: Run | None) -> dict[str, Array]:
     if run and (matrices := _in_schmidt_modes(counts, run)):
         return matrices
     projectors, rates, d = counts.projectors, _rates(counts), counts.dimension
-    if run:  # its order was shuffled, so the settings are sorted by their kets
-        keys = (-projectors.b, -projectors.a, projectors.widths.sum(axis=1))
-        position = np.argsort(np.lexsort(keys))
-    else:  # a table keeps its order
-        position = np.unique(counts.which, return_index=True)[1]
+    # `position[s]` is the place of setting s in the order in which bases and kets are shown.
+    if run:
+        # A run was shuffled, so its settings are sorted: by width, then by A's ket, then by B's.
+        sort_keys = (-projectors.b, -projectors.a, projectors.widths.sum(axis=1))
+        position = np.argsort(np.lexsort(sort_keys))
+    else:  # a table keeps the order in which its settings first appear
+        _, position = np.unique(counts.which, return_index=True)
+    # A block holds the settings of one pair of orthonormal bases. If the settings do not fall into
+    # such pairs, a block holds those that are linked by shared kets.
     pairs = pairs_of_bases(projectors)
     blocks = blocks_of(projectors) if pairs is None else members(pairs)
     matrices = {}
     for rows in sorted(blocks, key=lambda block: position[block].min()):
         in_order = rows[np.argsort(position[rows])]
-        kets_a = list(dict.fromkeys(projectors.a[in_order]))
-        kets_b = list(dict.fromkeys(projectors.b[in_order]))
-        if not (len(kets_a) == len(kets_b) == d and len(rows) == d * d):
+        indices_a = list(dict.fromkeys(projectors.a[in_order]))  # of the distinct kets, in order
+        indices_b = list(dict.fromkeys(projectors.b[in_order]))
+        if not (len(indices_a) == len(indices_b) == d and len(rows) == d * d):
             continue
         is_standard = (projectors.widths[rows] == 1).all()
         if is_standard and "Modes" not in matrices:
@@ -75,14 +87,14 @@ def correlations(counts: Counts, run: Run | None) -> dict[str, Array]:
         else:
             table = np.zeros((len(projectors.kets_a), len(projectors.kets_b)))
             table[projectors.a[rows], projectors.b[rows]] = rates[rows]
-            matrices[f"Basis {len(matrices) + 1}"] = table[np.ix_(kets_a, kets_b)]
+            matrices[f"Basis {len(matrices) + 1}"] = table[np.ix_(indices_a, indices_b)]
     return matrices or {"Modes": population_rates(counts)}
 
 
 def fringes(counts: Counts) -> list[Fringe]:
     """Return the fringes of linear polarizers, or else the strongest ones of two-mode kets."""
     projectors = counts.projectors
-    totals = np.stack([counts.total(counts.clicks[:, 0]), counts.total(counts.seconds)], axis=1)
+    totals = np.stack([counts.total(counts.coincidences), counts.total(counts.seconds)], axis=1)
     is_complex = any(
         (abs(kets.imag) > _REAL_WITHIN).any() for kets in (projectors.kets_a, projectors.kets_b)
     )
@@ -92,7 +104,10 @@ def fringes(counts: Counts) -> list[Fringe]:
 
 
 def _polarizer_fringes(projectors: Projectors, totals: Array) -> list[Fringe]:
-    """Return the rate against B's angle for the first few angles of A."""
+    """Return the rate against B's angle, for the first few angles of A with three points or more.
+
+    A ket is `(cos angle, sin angle)`. `totals` holds each setting's coincidences and seconds.
+    """
     angles_a, angles_b = (
         np.arctan2(kets[:, 1].real, kets[:, 0].real) % np.pi
         for kets in (projectors.kets_a, projectors.kets_b)
@@ -131,7 +146,9 @@ def _phase_fringes(projectors: Projectors, totals: Array, populations: Array) ->
 def _binned(label: str, totals: Array, angles: Array, *, turns: int) -> Fringe:
     """Make a fringe from each setting's angle and its `totals`, the coincidences and the seconds.
 
-    Points whose error exceeds half the fringe's height are left out.
+    Settings at nearly the same angle are added up. The error of N counts is taken as `sqrt(N + 1)`,
+    so that a point without counts has a finite weight in the fit. Points whose error exceeds half
+    the fringe's height are left out.
     """
     steps = np.rint(angles * turns / (2 * np.pi) * _PHASE_BINS) % _PHASE_BINS
     distinct, place = np.unique(steps, return_inverse=True)
@@ -151,11 +168,15 @@ def _swing(fringe: Fringe) -> float:
 
 def _rates(counts: Counts) -> Array:
     """Return the converted coincidences per second of each distinct setting."""
-    return np.asarray(counts.total(counts.clicks[:, 0]) / counts.total(counts.seconds))
+    return np.asarray(counts.total(counts.coincidences) / counts.total(counts.seconds))
 
 
 def _two_modes(projectors: Projectors, rows: Array) -> tuple[Array, Array]:
-    """Return each row's modes, two of A and two of B, and the relative phase at each gate."""
+    """Return the modes and the phases of settings in which each gate superposes two modes.
+
+    The modes have the shape `(rows, 4)`, with A's two before B's. The phases have the shape
+    `(rows, 2)`, and are those of each gate's second mode relative to its first.
+    """
     modes, phases = [], []
     for kets in (projectors.kets_a[projectors.a[rows]], projectors.kets_b[projectors.b[rows]]):
         modes.append(np.nonzero(kets)[1].reshape(-1, 2))
@@ -167,7 +188,8 @@ def _two_modes(projectors: Projectors, rows: Array) -> tuple[Array, Array]:
 def _in_schmidt_modes(counts: Counts, run: Run) -> dict[str, Array]:
     """Return the coincidences per second in each basis of a run in bases, or {} for another run.
 
-    All sweeps that had as many modes and bases as the last one are added up.
+    A sweep's design is its witness, which has `count` bases of `size` Schmidt modes. All sweeps
+    that had as many modes and bases as the last one are added up. Unmeasured cells are NaN.
     """
     designs = {}
     for sweep in set(counts.sweep.tolist()):
@@ -177,19 +199,22 @@ def _in_schmidt_modes(counts: Counts, run: Run) -> dict[str, Array]:
     if not designs:
         return {}
     last, header = designs[max(designs)], run.header
+    # For each row of the counts: its setting in its sweep's plan, and its outputs of A and of B.
     setting = np.array([window.row for window in run.windows])[counts.window]
     outputs = np.zeros((len(setting), 2), int) if counts.outputs is None else counts.outputs
     totals = np.zeros((last.count * last.size**2, 2))
     for sweep, design in designs.items():
         if (design.size, design.count) == (last.size, last.count):
             part = np.flatnonzero(counts.sweep == sweep)
-            rows = verify_design(
+            # This maps `[setting, output of A, output of B]` to a flat index into the matrices
+            # `[basis, ket of A, ket of B]`.
+            cell_of = verify_design(
                 run.plan_of(sweep), header.dimension, header.readout, header.outputs
             ).rows
             np.add.at(
                 totals,
-                rows[setting[part], *outputs[part].T],
-                np.c_[counts.clicks[part, 0], counts.seconds[part]],
+                cell_of[setting[part], *outputs[part].T],
+                np.c_[counts.coincidences[part], counts.seconds[part]],
             )
     clicks, seconds = totals.T.reshape(2, last.count, last.size, last.size)
     rates = clicks / np.where(seconds > 0, seconds, np.nan)
