@@ -1,7 +1,11 @@
 """Construct a witness for a target state from what a lab can measure.
 
-All three methods look for the W with `-1 <= W <= 1` that puts the threshold C of the given rank as
-far as possible above the target's value:
+The rank is the Schmidt number to rule out, and its threshold C is the lowest value of `Tr(W rho)`
+that it allows. The gap is C minus the target's value. A cut is the constraint `<ket|W|ket> >= C`
+for one ket of that rank, and a certificate is a proof that all such constraints hold. The paper is
+Wyderka et al., arXiv:2210.05272.
+
+All three methods look for the W with `-1 <= W <= 1` that has the largest gap:
 
 - `bisection` is the paper's algorithm: cuts from a see-saw search, inside a bisection on C;
 - `cuts` makes C the objective and keeps every cut;
@@ -74,6 +78,7 @@ def construct(
         setting.check(d)
     if settings is not None and not settings:
         raise InputError("The list of available settings is empty.")
+    # A ket's Schmidt rank is the rank of its d x d amplitudes, and mixing kets cannot raise it.
     highest = max(np.linalg.matrix_rank(ket, tol=1e-9) for ket in state.kets)
     if highest <= rank:
         raise NoWitnessError(
@@ -87,6 +92,7 @@ def construct(
         if not find(space, pinned, progress):
             continue
         operator = space.operator()
+        # The target's value Tr(W rho), summed over the entries of W.
         value = float(np.vdot(space.target.at(operator.keys), operator.values).real)
         witness = Witness("constructed", operator, settings=space.settings(), target_value=value)
         witness = _leanest(prove(witness, ranks=[rank], progress=progress), space)
@@ -116,9 +122,10 @@ def _pinnings(space: SearchSpace) -> tuple[bool, ...]:
 
 
 def _leanest(witness: Witness, space: SearchSpace) -> Witness:
-    """Drop the elements that the target does not touch, if the threshold is as good without.
+    """Drop W's elements on basis states that the target lacks, if the threshold stays as good.
 
-    A solver gives them arbitrary weights where they do not matter, and each costs a setting.
+    A solver gives such elements arbitrary weights where they do not matter, and each costs a
+    setting. A witness from given settings or constraints is kept whole, since it has to meet them.
     """
     operator, support, problem = witness.operator, space.target.rows, space.problem
     touched = np.isin(operator.rows, support) & np.isin(operator.columns, support)
@@ -133,7 +140,9 @@ def _leanest(witness: Witness, space: SearchSpace) -> Witness:
 def _direct(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
     """Solve for W and its certificate together, and return whether there is a gap.
 
-    Like the other two methods, it leaves W in `space.variable`.
+    It maximizes the gap, on the condition that a certificate shows `W - C` to be non-negative at
+    the rank. `pinned` fixes the target's value at -1. Like the other two methods, it leaves W in
+    `space.variable`.
     """
     relaxation, threshold = space.relaxation(), cp.Variable()
     shifted = space.vector(relaxation.space) - threshold * relaxation.identity
@@ -150,7 +159,8 @@ class _Cuts:
         self._base = space.constraints(pinned=pinned)
         self._kets: list[Array] = []
         self._rounds = 0
-        self._add_cuts(space.target * -1, np.inf)  # the states nearest to the target come first
+        # The first cuts are the kets that overlap the target most, which minimize minus the target.
+        self._add_cuts(space.target * -1, threshold=np.inf)
 
     def propose(self, at_most: float) -> float:
         """Solve for the W that keeps all cuts farthest above the target, and return that gap.
@@ -179,7 +189,11 @@ class _Cuts:
 
 
 def _cutting_planes(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
-    """Add cuts until a search bears out the gap that they allow. Return whether there is one."""
+    """Find W by the cutting-plane method, and return whether there is a gap.
+
+    The cuts so far give an upper limit on the gap, and a W. A search finds the gap that this W
+    seems to reach, and adds the kets that fall short as new cuts. It ends when the two gaps agree.
+    """
     cuts = _Cuts(space, pinned)
     while (ceiling := cuts.propose(_LARGEST_GAP)) > _PRECISION:
         reached = cuts.test(ceiling)
@@ -196,7 +210,9 @@ def _bisection(space: SearchSpace, pinned: bool, progress: Progress) -> bool:
     while high - low > _PRECISION:
         gap = (low + high) / 2
         progress(f"The best gap lies between {low:.5f} and {high:.5f}")
-        # Asking how near the cuts allow W to come is steadier than asking whether they allow it.
+        # Add cuts until they forbid this gap, or a search finds no ket that falls short of it.
+        # The solver maximizes the gap up to this value, which is steadier than a feasibility test.
+        # The search gets more slack than the solver, so that an existing cut cannot fail it again.
         while feasible := cuts.propose(gap) > gap - _PRECISION / 8:
             if cuts.test(gap) > gap - _PRECISION / 4:
                 break

@@ -1,4 +1,9 @@
-"""The searches that fit a witness to one half of a table."""
+"""The searches that fit a witness to one half of a table.
+
+That half is the `training` counts, and the witness is then tested on the other half. A proposer is
+a function from a Schmidt number to candidate witnesses against it. `training.blocks` is set if the
+table consists of one d x d matrix of counts for each pair of bases.
+"""
 
 from qpg_plugin.certify.mixture import Proposer
 from qpg_plugin.certify.pooled import PooledCounts
@@ -18,7 +23,7 @@ def _spectral(training: PooledCounts) -> Proposer:
         matched.append(brightest_pairs(training, training.blocks))
     else:
         matched += most_correlated_bases(training)
-    if training.is_large:
+    if training.is_large:  # too many modes for a d^2 x d^2 matrix; the matchings serve every rank
         return lambda _: matched
     propose = SpectralProposer(training)
     return lambda rank: [*propose(rank), *matched]

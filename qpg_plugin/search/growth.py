@@ -2,6 +2,10 @@
 
 With expected rates p, times t and weights w, the log evidence grows by `sum p t log(1 - w/t)`.
 That is jointly concave in w and t, and having a certificate is a convex constraint on w.
+
+The sum runs over the rows, which are the measured operators. The witness is their sum with the
+weights w, and a certificate proves that it is non-negative at the Schmidt number `rank`. Each click
+multiplies the e-value by `1 - w/t`, and `w/t` is called the row's bet.
 """
 
 from dataclasses import dataclass
@@ -15,19 +19,24 @@ from qpg_plugin.physics.arrays import Array
 from qpg_plugin.search.blocks import solve
 from qpg_plugin.search.relaxation import Relaxation
 
-LARGEST_DESIGNED_BET = 0.95  # one stray count may cost at most three nats
-_TOLERANCE = 1e-7  # of the solver; a growth within it, times the root of the rows, is none
+LARGEST_DESIGNED_BET = 0.95  # one stray count then costs at most -log(1 - 0.95) = 3 nats
+_TOLERANCE = 1e-7  # of the solver; a growth below this times sqrt(rows) is taken to be none
 
 
 @dataclass(frozen=True, eq=False)
 class DesignProblem:
     """The rows that can be measured, and the errors that a test of them has to allow for.
 
-    Row r's operator has the entries `operators[r]` at `keys`. `rates` are the expected clicks per
-    second, as `[row, port pair]`, and `response` maps them to (probability, trace). The certificate
-    is sought on the blocks of `pattern`. Without `seconds`, one second is shared out. `efficiency`
-    and `crosstalk` are tolerances, and `trace_error` is the relative error of the trace's
-    calibration.
+    Row r's operator has the entries `operators[r]` at `keys`, which are places in the flattened
+    `d^2 x d^2` matrix. The certificate is sought among the block-diagonal operators that have room
+    for the keys in `pattern`.
+
+    `rates` are the expected clicks per second, as `[row, port pair]`. The first port pair is that
+    of the two converted outputs, and three more follow if the transmitted light is counted. The two
+    rows of `response` map the port pairs' rates to the row's probability and to the trace.
+
+    Without `seconds`, the solver also shares out one second among the rows. `efficiency` and
+    `crosstalk` are tolerances, and `trace_error` is the relative error of the trace's calibration.
     """
 
     dimension: int
@@ -59,29 +68,38 @@ class Solution:
 def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
     """Return the best proposal against `rank`, or None if the solver finds no evidence to gain."""
     size, ports = problem.rates.shape
+    converted_rates, other_rates = problem.rates[:, 0], problem.rates[:, 1:]
+    to_probability, to_trace = problem.response
     real = abs(problem.operators.imag).max() < 1e-12
     relaxation = Relaxation(problem.dimension, problem.pattern, rank, real=real)
 
     # The solver works in units where the mean time per row and the mean rate are 1.
     time_unit = 1 / size if problem.seconds is None else problem.seconds.mean()
-    rate_unit = problem.rates[:, 0].mean()
+    rate_unit = converted_rates.mean()
     shares = cp.Variable(size, nonneg=True)
     seconds = shares if problem.seconds is None else cp.Constant(problem.seconds / time_unit)
     constraints = [cp.sum(shares) == size] if problem.seconds is None else []
-    gain = 1 / problem.response[0, 0]
-    on_rows = cp.Variable(size)  # weights on the projectors, in units of `gain`
+
+    # `on_rows` weighs each row's converted clicks. Those are `gain` times the row's probability, so
+    # its operator has the weight `gain * on_rows`. Only four port pairs also measure the trace.
+    gain = 1 / to_probability[0]
+    on_rows = cp.Variable(size)
     on_trace = cp.Variable(size) if ports > 1 else cp.Constant(np.zeros(size))
 
-    # Written out as a sum, the trace would tie every row to every diagonal entry of the operator.
+    # The sum of `on_trace` gets a variable of its own, to keep the problem sparse. Written out, it
+    # would tie every row to every diagonal entry of the operator.
     trace = cp.Variable(nonneg=True) if ports > 1 else cp.Constant(0)
-    # Each outcome has its weights, its rates, and the ratio of its largest weight to those.
-    outcomes = [(on_rows + on_trace, problem.rates[:, 0], 1.0)]
+
+    # Each kind of click is listed with its weights, its rates, and the factor from those weights to
+    # the largest weight that a real click gets. A converted click also counts once in the trace.
+    outcomes = [(on_rows + on_trace, converted_rates, 1.0)]
     if ports > 1:
-        # The other three ports act as one row with the same mean and variance.
-        first, second = (problem.rates[:, 1:] @ problem.response[1, 1:] ** n for n in (1, 2))
-        factor = second / first
-        largest = problem.response[1, 1:].max() / factor
-        outcomes.append((cp.multiply(factor, on_trace), first / factor, largest))
+        # The other three port pairs are merged into one kind of click. With the weight `factor` and
+        # the rate `mean / factor`, it adds the same mean and variance to the trace as they do.
+        mean, variance = (other_rates @ to_trace[1:] ** n for n in (1, 2))
+        factor = variance / mean
+        largest = to_trace[1:].max() / factor
+        outcomes.append((cp.multiply(factor, on_trace), mean / factor, largest))
         constraints.append(cp.sum(on_trace) == trace)
     growth: cp.Expression = cp.Constant(0)
     for nominal, rates, largest in outcomes:
@@ -91,6 +109,7 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
             for error in (problem.efficiency, -problem.efficiency):
                 constraints.append(weights >= nominal / (1 + error))
         constraints.append(cp.multiply(largest, weights) <= LARGEST_DESIGNED_BET * seconds)
+        # rel_entr(t, t - w) = -t log(1 - w/t), in a form that CVXPY knows to be convex.
         growth -= (rates / rate_unit) @ cp.rel_entr(seconds, seconds - weights)
     growth -= _charges(problem, on_rows, on_trace) / rate_unit
 
@@ -98,14 +117,17 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
     operator = relaxation.space.coordinates(problem.keys, problem.operators.T) @ on_rows * gain
     operator += trace * relaxation.identity
     stray = sparse.csr_array(problem.operators.T)[~np.isin(problem.keys, relaxation.space.keys)]
-    if stray.nnz:  # entries outside the blocks may stay, at the price of their norm
+    if stray.nnz:
+        # Entries outside the blocks lower no expectation value by more than their Frobenius norm.
+        # They may stay if the rest of the witness is non-negative with that `price` taken off.
         price = cp.Variable()
         stray = sparse.vstack([stray.real, stray.imag])
         constraints.append(cp.SOC(price, stray @ on_rows * gain))
         operator -= price * relaxation.identity
     program = cp.Problem(cp.Maximize(growth), constraints + relaxation.non_negative(operator))
 
-    status = solve(program, tolerance=_TOLERANCE)  # never SCS: it is slow on exponential cones
+    # Giving no block size selects Clarabel. SCS is slow on the exponential cones of `rel_entr`.
+    status = solve(program, tolerance=_TOLERANCE)
     if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return None
     if not program.value > _TOLERANCE * size**0.5:
@@ -121,11 +143,18 @@ def fastest_growth(problem: DesignProblem, rank: int) -> Solution | None:
 def _charges(
     problem: DesignProblem, on_rows: cp.Expression, on_trace: cp.Expression
 ) -> cp.Expression:
-    """Return what the test will take off for crosstalk and calibration errors, to first order."""
+    """Return the growth that the test will lose to crosstalk and calibration, to first order.
+
+    A crosstalk c at both gates may add 2c times the trace to a probability, which matters where the
+    weight is negative. It may also take the share 2c away, which matters where the weight is
+    positive. An error of the calibration rescales all probabilities against the trace.
+    """
     converted = problem.rates[:, 0]
+    to_probability, to_trace = problem.response
+    # `pairs` is the trace, as the converted rate of a row with the probability 1.
     if problem.rates.shape[1] > 1:
-        pairs = (problem.rates @ problem.response[1]).mean() / problem.response[0, 0]
-    else:
+        pairs = (problem.rates @ to_trace).mean() / to_probability[0]
+    else:  # add up the populations, which are the operators with a single entry
         pairs = converted[np.diff(problem.operators.indptr) == 1].sum()
     charge: cp.Expression = cp.Constant(0)
     if problem.crosstalk:

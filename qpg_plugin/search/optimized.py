@@ -1,4 +1,9 @@
-"""Witnesses for a finished table from the solver: the best weights on the rows as they are."""
+"""Witnesses for a finished table from the solver: the best weights on the rows as they are.
+
+The weights are fitted to the `training` half of the counts, and tested on the other half. A rank is
+the Schmidt number to rule out, and a design is the solver's result for one rank. A row's exposure
+is its counting time, or what stands in for that. A complete table determines the whole state.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -19,7 +24,7 @@ _ANY_KETS_UP_TO = 4  # modes; with more, the solver needs the symmetry of two-mo
 _MAX_ROWS = 4000  # distinct pairs of kets
 _PRIOR_CLICKS = 0.5  # added to each count, so that no row is taken to be wholly dark
 _PROMISING_SIGMAS = 2.0  # by which a quick witness has to be negative for the solver to be run
-_PLENTY = 60.0  # nats of evidence on the training counts
+_PLENTY = 60.0  # nats; a rank is easy if its design expects this much from the training counts
 
 
 def suits_the_solver(pooled: PooledCounts) -> bool:
@@ -37,7 +42,10 @@ def suits_the_solver(pooled: PooledCounts) -> bool:
 
 
 class SolverProposer:
-    """Proposes the weights that would gain most if the training rates were the true ones."""
+    """Proposes the weights that would gain most evidence if the training rates were the true ones.
+
+    The weights allow for a relative error `efficiency` in each row.
+    """
 
     def __init__(self, training: PooledCounts, efficiency: float) -> None:
         from qpg_plugin.search.growth import DesignProblem  # loads CVXPY
@@ -46,11 +54,16 @@ class SolverProposer:
         d, rows = projectors.dimension, SparseMap(projectors)
         rates = totals.clicks + _PRIOR_CLICKS
         rates /= totals.exposure[:, None]
+        # The pattern holds the matrix entries that the proof may use. With few modes, those are
+        # all that the rows touch. With more, it is cut down to the brightest pairing of the modes.
         if d <= _ANY_KETS_UP_TO:
             pattern = rows.keys
         else:
-            table = np.where(projectors.populations < 0, 0, rates[projectors.populations, 0])
-            pattern = paired_pattern(linear_sum_assignment(-table)[1])
+            converted_rates = rates[:, 0]
+            is_measured = projectors.populations >= 0  # the row of each |ij>, or -1 for none
+            table = np.where(is_measured, converted_rates[projectors.populations], 0)
+            _, pairing = linear_sum_assignment(-table)
+            pattern = paired_pattern(pairing)
         self._problem = DesignProblem(
             dimension=d,
             keys=rows.keys,
@@ -65,17 +78,25 @@ class SolverProposer:
         self._design = cache(self._solve)
 
     def __call__(self, rank: int) -> list[Proposal]:
-        """Propose weights against this rank. Where a higher rank is easy, its weights serve."""
+        """Propose weights against this rank, or nothing if no evidence can be expected.
+
+        A witness against a higher rank also rules out this one. So if a higher rank is easy, the
+        design for the highest easy rank is used, which saves solving for each rank below it.
+        """
         if self._is_out_of_reach(rank):
             return []
         highest = self._problem.dimension - 1
+        # Going down from the highest rank, count those that come before the first easy one.
         too_hard = bisect_left(range(highest, rank, -1), True, key=self._is_easy)
         _, proposals = self._design(highest - too_hard)
         return proposals
 
     def _is_easy(self, rank: int) -> bool:
         """Tell whether the design against this rank expects plenty of evidence."""
-        return not self._is_out_of_reach(rank) and self._design(rank)[0] >= _PLENTY
+        if self._is_out_of_reach(rank):
+            return False
+        expected_evidence, _ = self._design(rank)
+        return expected_evidence >= _PLENTY
 
     def _is_out_of_reach(self, rank: int) -> bool:
         """Tell in a moment whether a complete table leaves the solver nothing to find.
@@ -86,25 +107,35 @@ class SolverProposer:
         training, d = self._training, self._problem.dimension
         if not training.span.is_complete:
             return False
-        state = training.span.invert(training.rates[:, 0]).hermitian_part().dense()
+        probabilities, _ = training.rates.T  # up to the brightness; the second column is the trace
+        state = training.span.invert(probabilities).hermitian_part().dense()  # linear inversion
+        to_probability, _ = training.counts.readout.response
         maps: list[Callable[[Array], Array]] = [
             partial(_reduced, arm=arm, rank=rank) for arm in (0, 1)
         ]
         if rank == 1:
             maps.append(_transposed)
-        for mapped in maps:  # each is its own adjoint
-            ket = np.linalg.eigh(mapped(state.reshape(d, d, d, d)).reshape(d * d, -1))[1][:, 0]
+        for mapped in maps:
+            # Each map M is its own adjoint, so `<ket|M(rho)|ket> = Tr(M(|ket><ket|) rho)`. With the
+            # lowest eigenvector of M(rho), `M(|ket><ket|)` is thus the most negative such witness.
+            mapped_state = mapped(state.reshape(d, d, d, d)).reshape(d * d, -1)
+            ket = np.linalg.eigh(mapped_state).eigenvectors[:, 0]
             witness = mapped(np.outer(ket, ket.conj()).reshape(d, d, d, d)).reshape(d * d, -1)
             weights = training.span.nearest(Operator.from_dense(witness)).weights
-            rows = np.outer(weights / training.totals.exposure, training.counts.readout.response[0])
+            # Its value is a weighted sum of Poisson counts, each of which is its own variance.
+            per_click = np.outer(weights / training.totals.exposure, to_probability)
             clicks = training.totals.clicks
-            if (rows * clicks).sum() < -_PROMISING_SIGMAS * np.sqrt((rows**2 * clicks).sum()):
+            value, error = (per_click * clicks).sum(), np.sqrt((per_click**2 * clicks).sum())
+            if value < -_PROMISING_SIGMAS * error:
                 return False
         return True
 
     @stage("Fitting a witness")
     def _solve(self, rank: int) -> tuple[float, list[Proposal]]:
-        """Return the evidence that the best weights against this rank should give, and those."""
+        """Return the expected evidence against this rank, and a list with the best proposal.
+
+        If the solver finds nothing, the evidence is 0 and the list is empty.
+        """
         from qpg_plugin.search.growth import fastest_growth
 
         solution = fastest_growth(self._problem, rank)
@@ -114,7 +145,10 @@ class SolverProposer:
 
 
 def _reduced(operator: Array, *, arm: int, rank: int) -> Array:
-    """Apply `X -> Tr(X) 1 - X / rank` to one photon of an operator with the indices `ijkl`."""
+    """Apply the reduction map `X -> Tr(X) 1 - X / rank` to photon A (`arm` 0) or B (`arm` 1).
+
+    `operator[i, j, k, l]` is the entry `<ij|X|kl>`.
+    """
     identity = np.eye(len(operator))
     subscripts = "ijkj,mn->imkn" if arm else "ijil,mn->mjnl"
     return np.asarray(np.einsum(subscripts, operator, identity) - operator / rank)

@@ -1,4 +1,10 @@
-"""Prove thresholds. The solver only proposes a certificate; the checker decides what it proves."""
+"""Prove thresholds. The solver only proposes a certificate; the checker decides what it proves.
+
+The threshold of a rank k is a number that `Tr(W rho)` cannot fall below at Schmidt number k. A
+certificate is a set of positive operators from which `proven_threshold` works out such a number.
+The relaxation replaces the states of Schmidt number k by a larger set, which a semidefinite program
+can search (Wyderka et al., arXiv:2210.05272, called "the paper").
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -18,7 +24,9 @@ from qpg_plugin.search.seesaw import search
 
 Progress = Callable[[str], None]
 
-_PORTABILITY = 1e-11  # another machine's LAPACK may round the recheck differently
+# A threshold is lowered by this share of the operator's norm, so that it still passes the check on
+# a machine whose LAPACK rounds differently.
+_PORTABILITY = 1e-11
 _LARGEST_SLIP = 1e-3  # between the solver's claim and what its certificate proves
 
 
@@ -64,11 +72,12 @@ def find_certificate(operator: Operator, rank: int, *, two_sided: bool = True) -
     """Return a certificate for the highest threshold of this rank that the relaxation can prove.
 
     This is the dual program: it raises y for as long as `W - y` has a certificate. At full rank the
-    lowest eigenvalue is the threshold, and the certificate is empty.
+    lowest eigenvalue is the threshold, and the certificate is empty. Raises `SolverError` if the
+    solver fails, or if its certificate proves clearly less than the y that it reports.
     """
     if rank >= operator.dimension:
         return Certificate()
-    scale = float(abs(operator.values).max())
+    scale = float(abs(operator.values).max())  # the solver gets W with a largest entry of 1
     relaxation, floor = _relaxation(operator, rank, two_sided), cp.Variable()
     shifted = relaxation.space.vector(operator) / scale - floor * relaxation.identity
     problem = cp.Problem(cp.Maximize(floor), relaxation.non_negative(shifted))

@@ -1,4 +1,14 @@
-"""The reduction-map relaxation of "Schmidt number at most k", as CVXPY constraints."""
+"""The reduction-map relaxation of "Schmidt number at most k", as CVXPY constraints.
+
+A state of Schmidt number k stays positive when `R(X) = Tr(X) 1 - X / k` is applied to one photon,
+and for k = 1 also when one photon is transposed. So W is non-negative on all such states if
+
+    W - (1 x R)(S_A) - (R x 1)(S_B) - P^T_B >= 0
+
+for some positive `S_A`, `S_B` and `P`, which are its certificate (Wyderka et al., arXiv:2210.05272,
+"the paper", has `S_A` alone). All operators are block-diagonal, and are held as real coordinates
+of a `BlockSpace`. The key of a matrix entry is its place in the flattened `d^2 x d^2` matrix.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -12,15 +22,20 @@ from qpg_plugin.records.limits import MAX_PROOF_DIMENSION, check_dimension
 from qpg_plugin.search.blocks import BlockSpace
 from qpg_plugin.search.symmetry import block_labels
 
-MAX_BLOCK = 144  # a witness without symmetry at d = 12
+MAX_BLOCK = 144  # basis states in one block, as for a witness without symmetry at d = 12
 
 
 def checked_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple[Array, Array]:
-    """Return the `block_labels`, but refuse at once a problem that no solver would finish."""
+    """Return each basis state's block, and its block after partial transposition.
+
+    These are the `block_labels`. Blocks that are too large for a solver raise `InputError`.
+    """
     check_dimension(dimension, MAX_PROOF_DIMENSION, "a proof")
-    # Without transposition the blocks are no larger, and quicker to find.
-    for mirrored in (False, True) if transposed else (False,):
-        labels = block_labels(dimension, pattern, transposed=mirrored)
+    # Without transposition the blocks are no larger, and quicker to find. So they are tried first,
+    # to refuse a hopeless problem early.
+    attempts = (False, True) if transposed else (False,)
+    for with_transposition in attempts:
+        labels = block_labels(dimension, pattern, transposed=with_transposition)
         largest = max(np.bincount(part).max() for part in labels)
         if largest > MAX_BLOCK:
             raise InputError(
@@ -48,11 +63,13 @@ class Relaxation:
         self.space = BlockSpace.of(dimension, labels, real=real)
         self.identity = self.space.vector(Operator.identity(dimension))
         self._rank = rank
-        # The map is positive on vectors of Schmidt rank k, so blocks of up to k states add nothing.
+        # A ket on k basis states has a Schmidt rank of at most k, so its image under R is positive
+        # and proves nothing new. `S_A` and `S_B` therefore need only the blocks of more states.
         useful = BlockSpace(
             dimension, [s for s in self.space.stacks if s.shape[1] > rank], real=real
         )
         # Each term is the space of a positive operator, and the matrix of the map applied to it.
+        # The order `S_A`, `S_B`, `P` is that of the fields of `Certificate`.
         arms = (0, 1) if two_sided else (0,)
         self._terms = [(useful, self._reduction(useful, arm)) for arm in arms]
         if transposed:
@@ -89,6 +106,8 @@ class Relaxation:
         """
         constraints = [*self.space.positive(state), self.identity @ state == 1]
         for source, image in self._terms:
+            # In coordinates, Tr(X Y) = x^T G y with the diagonal metric G. The adjoint of a map M
+            # is therefore G_source^-1 M^T G_space.
             adjoint = sparse.diags_array(1 / _metric(source)) @ image.T * _metric(self.space)
             constraints += source.positive(sparse.csr_array(adjoint) @ state)
         return constraints
@@ -99,10 +118,13 @@ class Relaxation:
         `arm` is the photon that is kept: 0 for A, and 1 for B.
         """
         d = source.dimension
-        index = np.array(np.unravel_index(source.keys, (d,) * 4))
-        traced = np.flatnonzero(index[1 - arm] == index[3 - arm])
+        index = np.array(np.unravel_index(source.keys, (d,) * 4))  # i, j, k, l of each |ij><kl|
+        other_ket, other_bra = 1 - arm, 3 - arm  # which of those belong to the other photon
+        # The trace takes the entries that are diagonal in the other photon. The identity then
+        # copies each of them to all d modes of that photon.
+        traced = np.flatnonzero(index[other_ket] == index[other_bra])
         spread = np.repeat(index[:, traced], d, axis=1)
-        spread[1 - arm] = spread[3 - arm] = np.tile(np.arange(d), len(traced))
+        spread[other_ket] = spread[other_bra] = np.tile(np.arange(d), len(traced))
         keys = np.r_[np.ravel_multi_index(tuple(spread), (d,) * 4), source.keys]
         entries = sparse.vstack([source.basis[np.repeat(traced, d)], -source.basis / self._rank])
         return self.space.coordinates(keys, entries)

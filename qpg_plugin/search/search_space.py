@@ -1,4 +1,9 @@
-"""The operators that a lab can measure, and the conditions that a witness among them must meet."""
+"""The operators that a lab can measure, and the conditions that a witness among them must meet.
+
+An element `(i, j, k, l)` is the matrix entry `C_ijkl = <ij|rho|kl>`, and its key is its place in
+the flattened `d^2 x d^2` matrix. A `BlockSpace` holds block-diagonal operators as real coordinates.
+The paper is Wyderka et al., arXiv:2210.05272.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -52,20 +57,25 @@ class Problem:
 class SearchSpace:
     """The unknown witness W as a CVXPY vector, with `-1 <= W <= 1` and the user's constraints.
 
-    With a list of elements, the target alone sets the symmetry: averaging a witness over it keeps
-    the witness measurable and no worse. Settings and further constraints need not share it.
+    `variable` holds W's weights on the measurable operators. `_basis` maps those weights to the
+    coordinates of `space`, and `space.basis` maps the coordinates to the entries at `space.keys`.
+
+    With a list of elements, W needs only the blocks of the target: averaging a witness over the
+    target's symmetry keeps it measurable and makes it no worse. Settings and further constraints
+    may break that symmetry, so then the blocks also have to hold every entry that W may have.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, d = problem, problem.target.dimension
         self.target, is_real = _density_operator(problem.target)
-        allowed = _element_keys(problem.elements, d)
+        allowed = _element_keys(problem.elements, d)  # None allows every element
 
         # The entries that W may have decide which blocks it splits into.
         self._pattern, self._real = self.target.keys, is_real
         if problem.settings is not None:
             self.projectors, self.which = Projectors.from_settings(problem.settings, d)
-            self._pattern = np.union1d(self._pattern, self.projectors.entries[1])
+            _, measured_keys, _ = self.projectors.entries
+            self._pattern = np.union1d(self._pattern, measured_keys)
             self._real = False
         elif problem.constraints:
             if d > MAX_DIMENSION_WITH_CONSTRAINTS:
@@ -80,7 +90,7 @@ class SearchSpace:
 
         self._basis = self._measurable_operators(allowed)
         self.is_empty = self._basis.shape[1] == 0
-        self.variable = cp.Variable(max(self._basis.shape[1], 1))
+        self.variable = cp.Variable(max(self._basis.shape[1], 1))  # CVXPY refuses a size of 0
 
     def relaxation(self) -> Relaxation:
         """Return the relaxation whose certificates fit the operators of this space."""
@@ -105,8 +115,9 @@ class SearchSpace:
         """Return the constraints `-1 <= W <= 1`, and those of the user.
 
         `pinned` adds the paper's `<psi|W|psi> = -1`. Together with `W >= -1` that forces
-        `W psi = -psi`, which leaves the program no interior. So the equality is imposed as such,
-        and the bound is lifted on psi.
+        `W psi = -psi`, so no W meets the inequality strictly, which solvers handle badly. Instead,
+        `W psi = -psi` is imposed directly, and the inequality is loosened along psi alone, to
+        `W + 1 + |psi><psi| >= 0`.
         """
         space, vector = self.space, self.vector(self.space)
         one = space.vector(Operator.identity(space.dimension))
@@ -144,13 +155,14 @@ class SearchSpace:
         They are the settings' projectors, or else the `allowed` elements inside the blocks.
         """
         if self.problem.settings is not None:
-            owner, keys, values = self.projectors.entries
-            columns = sparse.csr_array((values, (np.arange(len(keys)), owner)))
+            projector, keys, values = self.projectors.entries  # of each nonzero entry
+            columns = sparse.csr_array((values, (np.arange(len(keys)), projector)))
             return self.space.coordinates(keys, columns)
         if allowed is None:
             inside = np.ones(len(self.space.keys), bool)
         else:
             inside = np.isin(self.space.keys, allowed)
+        # Each coordinate that belongs to an allowed entry is a weight by itself.
         free = np.flatnonzero(inside @ abs(self.space.basis))
         return sparse.eye_array(self.space.size, format="csc")[:, free]
 
@@ -158,17 +170,20 @@ class SearchSpace:
         """Return the constraint `W psi = -psi` for the pure target psi, as real equations."""
         ket = self.problem.target.kets[0].ravel()
         rows, columns = np.divmod(self.space.keys, len(ket))
-        apply = sparse.csr_array(
+        # `on_ket` maps W's entries to W psi, and `image` maps the weights in `variable` to W psi.
+        on_ket = sparse.csr_array(
             (ket[columns], (rows, np.arange(len(rows)))), (len(ket), len(rows))
         )
-        image = apply @ self.space.basis @ self._basis
+        image = on_ket @ self.space.basis @ self._basis
         left, right = sparse.vstack([image.real, image.imag], "csr"), -np.r_[ket.real, ket.imag]
+        # Equations that read 0 = 0 are left out.
         used = np.flatnonzero((abs(left).sum(axis=1) > _ZERO_ENTRY) | (abs(right) > _ZERO_ENTRY))
         return left[used] @ self.variable == right[used]
 
     def _matrix(self) -> cp.Expression:
         """Return W as a complex `d^2 x d^2` expression, for the user's constraints."""
         size, keys = self.space.dimension**2, self.space.keys
+        # This matrix of ones puts each entry at its key in the flattened matrix.
         place = sparse.csr_array(
             (np.ones(len(keys)), (keys, np.arange(len(keys)))), (size**2, len(keys))
         )
@@ -188,6 +203,7 @@ def _density_operator(target: State) -> tuple[Operator, bool]:
             f"The target spreads over {len(support)} basis states; the limit is "
             f"{_MOST_TARGET_STATES}."
         )
+    # rho is the sum of |ket><ket|, since the kets' norms carry their probabilities.
     density = kets[:, support].T @ kets[:, support].conj()
     density[abs(density) < _ZERO_ENTRY] = 0
     is_real = bool(abs(density.imag).max() < _ZERO_ENTRY)
@@ -205,5 +221,5 @@ def _element_keys(elements: Elements, dimension: int) -> Array | None:
         if len(index) != 4 or any(i not in range(dimension) for i in index):
             raise InputError(f"An element is four modes from 0 to {dimension - 1}, not {index}.")
     table = np.array(listed, int).reshape(-1, 4)
-    both = np.concatenate([table, table[:, [2, 3, 0, 1]]])
+    both = np.concatenate([table, table[:, [2, 3, 0, 1]]])  # the adjoint of ijkl is klij
     return np.unique(np.ravel_multi_index(tuple(both.T), (dimension,) * 4))

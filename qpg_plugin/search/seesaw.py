@@ -27,7 +27,8 @@ def search(
     matrix = sparse.csr_array((operator.values, (operator.rows, operator.columns)), shape=shape)
     real, imaginary = generator.normal(size=(2, starts, d, d))
     kets = real + 1j * imaginary
-    kets[0] = operator.lowest()[1] + _NUDGE * kets[0]
+    _, lowest_eigenvector = operator.lowest()
+    kets[0] = lowest_eigenvector + _NUDGE * kets[0]
     minima = []
     for start in kets:
         near = _see_saw(matrix, start, rank) if rank * d <= _EXACT_STEPS_UP_TO else start
@@ -37,17 +38,18 @@ def search(
 
 
 def _see_saw(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
-    """Return a ket of this rank with a lower value, by optimizing the photons in turn.
+    """Return a ket of this rank with a low value, by optimizing the photons in turn.
 
-    Each round fixes the k-dimensional subspace of one photon, and takes the lowest eigenvector
-    within it.
+    Each round confines one photon to the ket's k strongest Schmidt modes, and takes the lowest
+    eigenvector within that subspace. It stops after `_ROUNDS` rounds, converged or not.
     """
     d, previous = len(ket), np.inf
     for turn in range(_ROUNDS):
         left, _, right = np.linalg.svd(ket)
-        if turn % 2:
+        # The columns of `frame` are an orthonormal basis of the subspace.
+        if turn % 2:  # confine A
             frame = np.kron(left[:, :rank], np.eye(d))
-        else:
+        else:  # confine B
             frame = np.kron(np.eye(d), right[:rank].T)
         values, vectors = np.linalg.eigh(frame.conj().T @ (matrix @ frame))
         ket = (frame @ vectors[:, 0]).reshape(d, d)
@@ -60,7 +62,9 @@ def _see_saw(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
 def _descend(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
     """Return the local minimum near this ket, where the see-saw would only crawl.
 
-    The amplitudes are `a b^T` with two d x k factors, which take quasi-Newton steps.
+    The amplitudes are written as `a b^T` with two d x k factors, so that their rank is at most k.
+    L-BFGS minimizes `<psi|W|psi> / <psi|psi>` over the real and imaginary parts of both factors.
+    Its last point is returned even if it has not converged.
     """
     left, schmidt, right = np.linalg.svd(ket / np.linalg.norm(ket))
     roots = np.sqrt(schmidt[:rank] + _LEAST_COEFFICIENT)
@@ -71,6 +75,8 @@ def _descend(matrix: sparse.csr_array, ket: Array, rank: int) -> Array:
         state = (a @ b.T).ravel()
         image, norm = matrix @ state, np.vdot(state, state).real
         value = np.vdot(state, image).real / norm
+        # The gradient in the amplitudes is 2 (W - value) psi / <psi|psi>. The chain rule through
+        # `a b^T` then gives the gradients in a and in b.
         slope = (2 * (image - value * state) / norm).reshape(ket.shape)
         return value, np.array([slope @ b.conj(), slope.T @ a.conj()]).ravel().view(float)
 

@@ -1,4 +1,10 @@
-"""Propose witnesses for arbitrary kets from an eigendecomposition, with no solver."""
+"""Propose witnesses for arbitrary kets from an eigendecomposition, with no solver.
+
+The witnesses are fitted to the `training` half of a table's counts, and tested on the other half. A
+`Spectral` proposal is a measurable operator V that is large on the source; its witness is a
+constant minus V. A `Filtered` proposal is the standard witness behind a linear filter on each
+photon. A rank is the Schmidt number to rule out.
+"""
 
 from functools import cached_property
 
@@ -9,8 +15,9 @@ from qpg_plugin.certify.proposals import Filtered, Proposal, Spectral
 from qpg_plugin.physics.states import nearest_maximal
 
 _FILTER_STRENGTHS = (0.0, 0.5, 1.0)  # from no filter to one that makes all amplitudes equal
-_MODE_CUTOFFS = (0.0, 0.02, 0.2)  # of the largest squared Schmidt coefficient
-_WEAKEST = 1e-3  # Schmidt coefficient that a filter makes up for
+# Modes are dropped if their squared Schmidt coefficient is below these shares of the largest one.
+_MODE_CUTOFFS = (0.0, 0.02, 0.2)
+_WEAKEST = 1e-3  # a filter treats any smaller Schmidt coefficient as if it had this size
 
 
 class SpectralProposer:
@@ -22,9 +29,11 @@ class SpectralProposer:
     def __init__(self, training: PooledCounts) -> None:
         self._pooled = training
         self._modes = min(training.counts.projectors.modes)
-        self._state = training.span.invert(training.rates[:, 0]).dense()
+        self._rates, _ = training.rates.T  # of the projectors; the second column is the trace
+        self._state = training.span.invert(self._rates).dense()
         d = training.counts.dimension
-        top = np.linalg.eigh(self._state)[1][:, -1].reshape(d, d)
+        top = np.linalg.eigh(self._state).eigenvectors[:, -1].reshape(d, d)
+        # Its Schmidt decomposition: A's modes are columns of `_left`, and B's are rows of `_right`.
         self._left, self._schmidt, self._right = np.linalg.svd(top)
 
     def __call__(self, rank: int) -> list[Proposal]:
@@ -41,20 +50,25 @@ class SpectralProposer:
     def _spectral(self) -> list[Spectral]:
         """The proposals that serve for every rank.
 
-        They are the leading ket with its strongest modes made equal, that ket as it is, and equal
-        weights on the bright rows.
+        For each cutoff, V is close to the projector on the maximally entangled state of the Schmidt
+        modes that pass it. One more V is close to the projector on the leading ket itself. The last
+        is the sum of the projectors with high rates, if there are any.
         """
         pooled, schmidt = self._pooled, self._schmidt
         sizes = {int((schmidt**2 >= cutoff * schmidt[0] ** 2).sum()) for cutoff in _MODE_CUTOFFS}
         kets = [self._left[:, :size] @ self._right[:size] for size in sorted(sizes) if size > 1]
         kets.append(self._left * schmidt @ self._right)
         proposals = [Spectral.near(pooled, ket / np.linalg.norm(ket)) for ket in kets]
-        rates = pooled.rates[:, 0]
+        rates = self._rates
         bright = (rates > (rates.mean() + rates.max()) / 3).astype(float)
         return [*proposals, Spectral(bright)] if bright.any() else proposals
 
     def _filtered(self, rank: int) -> Filtered:
-        """Return the local filters whose witness for this rank is lowest on the estimate."""
+        """Return the local filters whose witness for this rank is lowest on the estimate.
+
+        Each choice keeps the `size` strongest Schmidt modes. Both photons' filters multiply a mode
+        of coefficient s by `s^(-strength / 2)`, which together leave it `s^(1 - strength)`.
+        """
         choices = []
         for size in range(rank + 1, self._modes + 1):
             for strength in _FILTER_STRENGTHS:

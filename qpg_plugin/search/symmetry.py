@@ -5,6 +5,10 @@ proof needs one d x d block and single numbers. Rather than look for that one gr
 closes the operator's pattern of nonzero entries under the maps that a proof applies. Cutting a
 proof down to the resulting blocks commutes with those maps and keeps it positive, so nothing is
 lost. That covers any pairing of the modes, and ends in one dense block where there is no symmetry.
+
+Those maps are the reduction map, in which one photon is traced out and replaced by the identity,
+and partial transposition. The basis state |ij> has the index `i d + j`, and the key of a matrix
+entry is `row * d^2 + column`. A block's label is the lowest index among its states.
 """
 
 import numpy as np
@@ -21,15 +25,22 @@ def block_labels(dimension: int, pattern: Array, *, transposed: bool) -> tuple[A
     """
     d = dimension
     labels = components(d * d, *np.divmod(pattern, d * d))
-    states = np.arange(d * d).reshape(d, d)
+    indices = np.arange(d * d).reshape(d, d)
     while True:
-        links = [(states.ravel(), labels)]
-        for grid in (states, states.T):  # a coherence of one photon spreads over the other's modes
+        # Each link is two arrays of states that have to share a block, element by element. The
+        # first keeps the present blocks together.
+        links = [(indices.ravel(), labels)]
+        for grid in (indices, indices.T):
+            # If |ij> and |kj> share a block for one j, the reduction map links them for every j.
+            # `same` has the axes [i, k, j]. The transposed grid exchanges the photons.
             same = labels[grid][:, None, :] == labels[grid][None, :, :]
             first, second = np.nonzero(same.any(axis=2))
             links.append((grid[first].ravel(), grid[second].ravel()))
-        mirrored = np.arange(d * d)
-        if transposed and labels.any():
+        mirrored = np.arange(d * d)  # without transposition, each state is left by itself
+        is_one_block = not labels.any()
+        if transposed and not is_one_block:
+            # Transpose all entries of the blocks, fill up the blocks that they form, and transpose
+            # those back.
             mirrored = components(d * d, *_transpose(d, *pairs_within(labels)))
             links.append(_transpose(d, *pairs_within(mirrored)))
         elif transposed:
@@ -53,11 +64,12 @@ def paired_pattern(pairing: Array) -> Array:
     superposition picks up along with them.
     """
     d = len(pairing)
-    states = np.arange(d)[:, None] * d + pairing
-    matched = states.diagonal()
-    return np.union1d(matched[:, None] * d * d + matched, states * d * d + states.T)
+    indices = np.arange(d)[:, None] * d + pairing  # [i, j] is that of the state |i, pairing[j]>
+    matched = indices.diagonal()
+    return np.union1d(matched[:, None] * d * d + matched, indices * d * d + indices.T)
 
 
 def _transpose(d: int, left: Array, right: Array) -> tuple[Array, Array]:
     """Return the rows and columns to which transposing photon B moves these entries."""
+    # |ij><kl| becomes |il><kj|, and B's mode is the index modulo d.
     return left - left % d + right % d, right - right % d + left % d
