@@ -15,15 +15,19 @@ from real_lab import (
     CLASSICAL,
     GOOD,
     RealLab,
+    kets_of,
     outage,
     said,
     settings_of,
 )
 
 import qpg_plugin as api
+from qpg_plugin.certify.sequential import SequentialTest
 from qpg_plugin.files.store import load_run
 from qpg_plugin.files.tables.reader import read_table
+from qpg_plugin.judge import judge_run
 from qpg_plugin.records.instrument import Reading
+from qpg_plugin.safeguards.combined import Safeguards
 from qpg_plugin.screening.outages import doubtful_sweeps
 
 
@@ -44,8 +48,36 @@ def test_an_outage_does_not_entangle_a_separable_state(ports, singles, tmp_path)
         )
         procedure = bench.run(seed=seed, **options)
         assert procedure.verdict.schmidt_number == 1
-    if singles:  # by the last outage the usual singles are known, so all of it is measured again
-        assert len(procedure.run.rejected) >= 4 + seed
+    run, length = procedure.run, 4 + seed
+    if singles or ports == 4:  # by the last outage the usual light is known, so it is noticed
+        assert len(run.rejected) >= length
+    else:  # it could have been dark settings, so its sweeps stay but are not relied on
+        sweeps = {window.sweep for window in run.windows[first : first + length]}
+        assert any(sweeps <= doubted for doubted in Safeguards.sequential(run.counts()).outages)
+
+
+def test_silence_in_the_dark_rows_of_one_sweep_is_no_evidence():
+    """The counter is out just where a separable state has too many clicks to pass as entangled."""
+    np.save("bell.npy", with_noise(np.eye(2), 0.5))
+    bench = RealLab(CLASSICAL, rate_hz=1e6, singles=False)
+    run = bench.run(expect="bell.npy", time_s=0.01, mode_tolerance=0).run
+    sweep = next(n for n in range(len(run.sweeps)) if run.plan_of(n).design is not None)
+    plan = run.plan_of(sweep)
+
+    # The run ends with that sweep, counted again from a source that has grown ten times as bright.
+    del run.sweeps[sweep + 1 :]
+    run.windows[:] = [window for window in run.windows if window.sweep <= sweep]
+    kets = kets_of(plan.settings, 2)
+    for place, window in enumerate(run.windows):
+        if window.sweep == sweep:
+            is_dark = plan.design.weights[window.row, 0] > 0
+            clicks = 0 if is_dark else bench.draw(1e7 * window.seconds, *kets[window.row])[0]
+            run.windows[place] = window._replace(clicks=(clicks, -1, -1, -1))
+
+    test, safeguards = SequentialTest(run), Safeguards.sequential(run.counts())
+    trusting = replace(safeguards, outages=(frozenset(),))
+    assert trusting.bound(test, 0.999).schmidt_number == 2
+    assert judge_run(run, 0.999).schmidt_number == 1
 
 
 def stuck(number, reading, held=[]):  # noqa: B006
