@@ -28,10 +28,25 @@ class RealLab:
     simulated = False
 
     def __init__(
-        self, rho, seed=0, *, rate_hz=1e4, infidelity=0.0, efficiency=0.0, distortion=0.0,
-        conversion=1.0, calibrated=None, ports=1, singles=True, conjugate=False, dead_time=0.0,
-        outputs=None, drift=0.0, chosen=None, fault=lambda number, reading: reading,
-    ):  # fmt: skip
+        self,
+        rho,
+        seed=0,
+        *,
+        rate_hz=1e4,
+        infidelity=0.0,
+        efficiency=0.0,
+        distortion=0.0,
+        conversion=1.0,
+        calibrated=None,
+        ports=1,
+        singles=True,
+        conjugate=False,
+        dead_time=0.0,
+        outputs=None,
+        drift=0.0,
+        chosen=None,
+        fault=lambda number, reading: reading,
+    ):
         self.d = d = math.isqrt(len(rho))
         self.rho, self.rng = rho.reshape(d, d, d, d), np.random.default_rng(seed)
         self.rate_hz, self.infidelity, self.efficiency = rate_hz, infidelity, efficiency
@@ -88,28 +103,37 @@ class RealLab:
     def profile(self):
         known = api.Calibration(conversion_a=self.calibrated, conversion_b=self.calibrated)
         return Profile(
-            identity="Real lab", simulated=False, ports=self.ports, switch_s=0.0,
-            resolution_s=1e-6, calibration=known if self.ports == 4 else None,
-            outputs=(len(self.outputs or [1]),) * 2, any_ket=bool(self.outputs),
-        )  # fmt: skip
+            identity="Real lab",
+            simulated=False,
+            ports=self.ports,
+            switch_s=0.0,
+            resolution_s=1e-6,
+            calibration=known if self.ports == 4 else None,
+            outputs=(len(self.outputs or [1]),) * 2,
+            any_ket=bool(self.outputs),
+        )
 
     def configure(self, dimension):
         assert dimension == self.d
 
     def select(self, a, b):
-        self.kets = a and b and [
-            [gate_ket(self.d, *gate)] if isinstance(gate, Gate) else [k.amplitudes for k in gate]
-            for gate in (a, b)
-        ]  # fmt: skip
+        self.kets = [self.kets_on(a), self.kets_on(b)] if a and b else None
+
+    def kets_on(self, gate):
+        if isinstance(gate, Gate):
+            return [gate_ket(self.d, *gate)]
+        return [ket.amplitudes for ket in gate]
 
     def table_reading(self, pairs, seconds):
         a, b = (
-            np.array([
-                gain * ((1 - blur) * self.effect(arm, ket) + blur * np.eye(self.d) / self.d)
-                for ket, (gain, blur) in zip(kets, self.outputs, strict=False)
-            ])
+            np.array(
+                [
+                    gain * ((1 - blur) * self.effect(arm, ket) + blur * np.eye(self.d) / self.d)
+                    for ket, (gain, blur) in zip(kets, self.outputs, strict=False)
+                ]
+            )
             for arm, kets in enumerate(self.kets)
-        )  # fmt: skip
+        )
         table = self.rng.poisson(pairs * np.einsum("ijkl,aki,blj->ab", self.rho, a, b).real.clip(0))
         return Reading(seconds, tuple(table.ravel().tolist()), (-1,) * (len(a) + len(b)))
 
@@ -182,9 +206,9 @@ def misleading(kets, weights, ket, rank, infidelity, rounds=60):
             psi = (frame @ np.linalg.eigh(frame.conj().T @ operator @ frame)[1][:, 0]).reshape(d, d)
         for arm, seen in enumerate((psi, psi.T)):
             slopes = dict.fromkeys(names[arm], 0)
-            for own, other, weight in zip(names[arm], names[1 - arm], weights, strict=True):
+            for name, other, weight in zip(names[arm], names[1 - arm], weights, strict=True):
                 half = seen @ made[other].conj()
-                slopes[own] = slopes[own] + weight * half * np.vdot(half, made[own])
+                slopes[name] = slopes[name] + weight * half * np.vdot(half, made[name])
             for name, slope in slopes.items():
                 away = made[name] - slope * d / abs(weights).max() / 4
                 away = away - asked[name] * np.vdot(asked[name], away)

@@ -17,9 +17,13 @@ from qpg_plugin.procedures import WitnessProcedure
 @pytest.mark.parametrize(("witness", "ports"), list(product(["tailored", "sparse"], [1, 4])))
 def test_the_csv_of_pymeasure_keeps_the_caveats(witness, ports):
     procedure = WitnessProcedure(
-        dimension=2, witness=witness, seed=1, mode_tolerance=0.002, normalization="diagonal",
+        dimension=2,
+        witness=witness,
+        seed=1,
+        mode_tolerance=0.002,
+        normalization="diagonal",
         apparatus=lab_file(ports=ports, white_noise=0.02),
-    )  # fmt: skip
+    )
     worker = Worker(Results(procedure, "results.csv"))
     worker.start()
     worker.join(timeout=60)
