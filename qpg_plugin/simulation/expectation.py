@@ -23,7 +23,7 @@ from qpg_plugin.physics.readout import Readout
 from qpg_plugin.physics.settings import Setting
 from qpg_plugin.physics.states import State
 from qpg_plugin.planning.bases import design as bases
-from qpg_plugin.planning.bases.design import quickest
+from qpg_plugin.planning.bases.choice import quickest
 from qpg_plugin.planning.bases.method import amplitude_variances, planned_model
 from qpg_plugin.planning.tailored.learning import SettingTotals, learn
 from qpg_plugin.planning.tailored.source_model import SourceModel

@@ -19,7 +19,8 @@ from scipy.optimize import brentq
 from scipy.special import rel_entr
 
 from qpg_plugin.physics.arrays import Array, one_thread
-from qpg_plugin.planning.bases.design import FEWEST_TESTS, BasesDesign, Conditions, quickest
+from qpg_plugin.planning.bases.choice import quickest
+from qpg_plugin.planning.bases.design import FEWEST_TESTS, BasesDesign, Conditions
 from qpg_plugin.planning.bases.filters import Filters, best_filters
 from qpg_plugin.planning.bases.knowledge import Census, Knowledge
 from qpg_plugin.planning.request import Request

@@ -14,7 +14,8 @@ import numpy as np
 from qpg_plugin.estimation.schmidt import LEAST_NOISE, SchmidtModel
 from qpg_plugin.physics.arrays import Array
 from qpg_plugin.physics.bases import random_bases
-from qpg_plugin.planning.bases.design import BasesDesign, Conditions, quickest
+from qpg_plugin.planning.bases.choice import quickest
+from qpg_plugin.planning.bases.design import BasesDesign, Conditions
 from qpg_plugin.planning.method import CENSUS, TUNE, Design, Pilot
 from qpg_plugin.planning.outputs import Layout, windows_for
 from qpg_plugin.records.plans import Plan
