@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterable
 
-from qpg_plugin.api import examine
 from qpg_plugin.errors import InputError
+from qpg_plugin.examining import examine
 from qpg_plugin.files.disk import check_output
 from qpg_plugin.records.comparison import ComparedRun, Comparison
 from qpg_plugin.records.options import CONFIDENCE
