@@ -20,6 +20,7 @@ from qpg_plugin.physics.arrays import Array, one_thread
 from qpg_plugin.physics.pacing import checkpoint, stage
 from qpg_plugin.physics.projectors import Projectors
 from qpg_plugin.safeguards.tilted_rows import TiltedRows
+from qpg_plugin.safeguards.trial_states import StatesOfOverlap, StatesOfRank, complex_normal
 
 _FEWEST_STARTS = 2
 _MOST_STARTS = 5
@@ -117,15 +118,15 @@ class _Search:
         self._tilt_units = (
             _TILT_STRIDE / (problem.tilt * np.sqrt(shares + 1e-3 / len(shares)))[:, None]
         )
-        self.states: _OfRank | _OfOverlap
+        self.states: StatesOfRank | StatesOfOverlap
         if problem.overlap is None:
-            self.states = _OfRank(
+            self.states = StatesOfRank(
                 filters, self._lowest_state(*filters, precision=1e-2), problem.rank
             )
         else:
             identity = np.eye(projectors.dimension)
             lowest_state = self._lowest_state(identity, identity, precision=1e-7)
-            self.states = _OfOverlap(lowest_state, problem.overlap)
+            self.states = StatesOfOverlap(lowest_state, problem.overlap)
             # For each photon, an orthonormal basis of the changes `bras @ M` that a matrix M makes.
             self._frames = [
                 np.linalg.qr(kets.conj())[0] for kets in (projectors.kets_a, projectors.kets_b)
@@ -133,7 +134,7 @@ class _Search:
 
     def draw_tilts(self, generator: np.random.Generator) -> Array:
         """Return small random tilts, which break the symmetry between the kets."""
-        angles = _random(generator, self._bras.shape)
+        angles = complex_normal(generator, self._bras.shape)
         angles *= _FIRST_ANGLE / np.linalg.norm(angles, axis=1, keepdims=True)
         return np.asarray(angles / self._tilt_units).ravel()
 
@@ -232,7 +233,7 @@ class _Search:
             on_projected, _ = self._rows.slopes(np.array([1.0, 0, 0]))
             return np.asarray(a.conj().T @ on_projected).ravel()
 
-        start = _random(np.random.default_rng(0), (d * d,))
+        start = complex_normal(np.random.default_rng(0), (d * d,))
         operator = LinearOperator((d * d, d * d), applied, dtype=complex)
         return np.asarray(eigsh(operator, 1, which="SA", v0=start, tol=precision)[1].reshape(d, d))
 
@@ -267,78 +268,6 @@ class _Tilts:
         return np.asarray(self._sines / self._angles * sideways + by_angle * self._directions)
 
 
-class _OfRank:
-    """The states of a Schmidt rank, by their d x d amplitudes `F L R^T G^T`.
-
-    The parameters are L and R, which have `rank` columns. The filters F and G are fixed.
-    """
-
-    def __init__(self, filters: tuple[Array, Array], lowest_state: Array, rank: int) -> None:
-        self._filters, self._lowest_state = filters, lowest_state
-        self._shape = 2, len(lowest_state), rank
-        self.size = math.prod(self._shape)
-
-    def start(self, number: int, generator: np.random.Generator) -> Array:
-        """Return the parameters of the witness's lowest state, cut down to `rank` of A's modes.
-
-        Starts 1 and 2 keep about the modes that the rows weigh least and most, and 0 and 3
-        keep random ones. Any further start is random altogether.
-        """
-        _, d, rank = self._shape
-        modes = _random(generator, (d, rank))
-        if number in (1, 2):
-            first_or_last = np.eye(d, rank, k=0 if number == 1 else rank - d)
-            modes = first_or_last + modes * 0.1 / math.sqrt(d)
-        left = np.linalg.qr(modes)[0]
-        right = self._lowest_state.T @ left.conj() if number < 4 else _random(generator, (d, rank))
-        return np.concatenate([left / np.linalg.norm(left), right / np.linalg.norm(right)]).ravel()
-
-    def amplitudes(self, parameters: Array) -> Array:
-        """Return the state's d x d amplitudes, which are not normalized."""
-        (left, right), (f, g) = parameters.reshape(self._shape), self._filters
-        return np.asarray(f @ left @ (g @ right).T)
-
-    def pull_back(self, parameters: Array, slope: Array) -> Array:
-        """Turn a gradient by the amplitudes into one by the parameters."""
-        (left, right), (f, g) = parameters.reshape(self._shape), self._filters
-        slope = f.conj().T @ slope @ g.conj()
-        return np.concatenate([slope @ right.conj(), slope.T @ left.conj()]).ravel()
-
-
-class _OfOverlap:
-    """The unit kets whose squared overlap with `lowest_state` is `overlap`.
-
-    The parameters give the direction of the part that is orthogonal to it.
-    """
-
-    def __init__(self, lowest_state: Array, overlap: float) -> None:
-        self._lowest_state, self.size = lowest_state, lowest_state.size
-        self._along, self._across = math.sqrt(overlap), math.sqrt(max(1 - overlap, 0))
-
-    def start(self, number: int, generator: np.random.Generator) -> Array:
-        """Return random parameters, whatever the number of the start."""
-        return _random(generator, (self.size,)) / math.sqrt(2 * self.size)
-
-    def amplitudes(self, parameters: Array) -> Array:
-        """Return the state's d x d amplitudes."""
-        rest = self._orthogonal(parameters)
-        return np.asarray(
-            self._along * self._lowest_state + self._across * rest / np.linalg.norm(rest)
-        )
-
-    def pull_back(self, parameters: Array, slope: Array) -> Array:
-        """Turn a gradient by the amplitudes into one by the parameters."""
-        rest, slope = self._orthogonal(parameters), self._orthogonal(slope)
-        length = np.linalg.norm(rest)
-        slope = slope - np.vdot(rest, slope).real * rest / length**2
-        return np.asarray(self._across / length * slope).ravel()
-
-    def _orthogonal(self, values: Array) -> Array:
-        """Return the part of these amplitudes that is orthogonal to the lowest state."""
-        values = values.reshape(self._lowest_state.shape)
-        return np.asarray(values - np.vdot(self._lowest_state, values) * self._lowest_state)
-
-
 def _balanced(
     projectors: Projectors, weights: Array, trace: float
 ) -> tuple[tuple[Array, Array], Array]:
@@ -370,8 +299,3 @@ def _balanced(
 def _along(units: Array, vectors: Array) -> Array:
     """Return the inner product of each pair of rows, as a column."""
     return np.asarray(np.vecdot(units, vectors))[:, None]
-
-
-def _random(generator: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Return complex numbers whose two parts are standard normal."""
-    return generator.normal(size=shape) + 1j * generator.normal(size=shape)
