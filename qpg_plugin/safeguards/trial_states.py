@@ -1,7 +1,7 @@
 """The two families of states over which `worst_tilts.py` searches.
 
-Each turns a complex vector of free parameters into the amplitudes `<ij|psi>` of a state, and carries
-a gradient back from the amplitudes to the parameters.
+Each turns a complex vector of free parameters into the amplitudes `<ij|psi>` of a state, and
+carries a gradient back from the amplitudes to the parameters.
 """
 
 import math
