@@ -182,11 +182,14 @@ class Span:
 
         One random operator is tried. It has a component along every direction, so it cannot be
         rebuilt if any direction is missing from the span. But `expand` forgives a small residual,
-        so a span that lacks only a few of very many directions may pass.
+        so a span that lacks only a few of very many directions could pass. For a table that is
+        solved directly, the number of independent rows is known, and settles that.
         """
         indices = self.projectors.joint_modes  # the number `i d + j` of each basis state |ij>
         size = len(indices)
         if min(len(self.projectors), len(self.map.keys)) < size**2:  # too few rows or entries
+            return False
+        if self.is_direct and len(self._basis.eigenvalues) < size**2:
             return False
         real, imaginary = np.random.default_rng(0).normal(size=(2, size, size))
         probe = np.zeros((self.projectors.dimension**2,) * 2, complex)
