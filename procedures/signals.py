@@ -1,4 +1,8 @@
-"""Ctrl-C, a closed terminal or console, a logoff and a shutdown all end with the pumps blocked."""
+"""Learn of Ctrl-C, a closed terminal or console, a logoff or a shutdown, to block the pumps.
+
+After a signal, it is up to the caller to stop and to block them. Windows allows only seconds when a
+console is closed or the user logs off, so then this module blocks every bench's pumps itself.
+"""
 
 import ctypes
 import signal
@@ -44,8 +48,9 @@ def handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
 def stop_requests(*, may_insist: bool = True) -> Iterator[Callable[[], bool]]:
     """Yield a function that tells whether a signal or Windows has asked the program to stop.
 
-    With `may_insist`, the second Ctrl-C raises `KeyboardInterrupt`. Further ones do nothing, so
-    that the pumps still get blocked.
+    With `may_insist`, a user who presses Ctrl-C a second time raises `KeyboardInterrupt`. Further
+    presses do nothing, so that they cannot interrupt the caller while it blocks the pumps. If it is
+    Windows that asks, the pumps of every bench in this process are also blocked at once.
     """
     asked: list[int] = []  # the number of each signal that has come
     done = threading.Event()  # is set when the caller leaves the context

@@ -7,7 +7,9 @@ picoseconds.
 An arm is the side of one photon, A or B. Its detectors are the pulse gate's outputs, or else its
 converted and its transmitted port. Outputs that share one channel of the tagger are "gated": each
 gets the clicks in a time gate, `arrival_width_ps` wide, around its stated arrival time after the
-laser's clock.
+laser's clock. A stated time is one that the bench file gives in `arrivals_ps_a` or `arrivals_ps_b`.
+A gated arm always has stated times and a clock. An arm with a channel for each output may have
+stated times too, or none.
 """
 
 import math
@@ -60,7 +62,7 @@ def check_timing(file: BenchFile, dimension: int) -> str:
     lag_ps, pair = _worst_lag(options, times)
     peak_text = f"coincidence peak of {pair} is at {lag_ps:+.0f} ps (B after A)"
     faults = _missed_gates(options, times, period_ps)
-    if abs(lag_ps) > options.window_ps / 2:
+    if abs(lag_ps) > options.window_ps / 2:  # `window_ps` is the window's half width
         faults.insert(0, f"The {peak_text}, and the window takes +/-{options.window_ps} ps.")
     if faults:
         keys = " and ".join(_suggested_keys(options, times))
@@ -76,16 +78,15 @@ class _PeakSearch:
         self._modes_of_b = list(range(dimension))
 
     def peak(self, on_a: int, on_b: int) -> _Peak:
-        """Find the coincidence peak between A's output `on_a` and B's output `on_b`.
+        """Find the coincidence peak between A's detector number `on_a` and B's number `on_b`.
 
-        A selects mode 0, and B tries each mode in turn, first briefly and then for longer. The mode
-        that gave the last peak is tried first.
+        A selects mode 0. B tries all modes briefly, and then all for longer. The mode that gave the
+        last peak is tried first.
         """
-        for place, output in enumerate((on_a, on_b)):
-            # With `channels`, the detectors are the two ports of a gate that has only output 0.
-            self._bench.prepare(
-                place, self._dimension, output=0 if self.options.channels else output
-            )
+        # The key `channels` wires the two ports of gates that have only output 0.
+        are_ports = bool(self.options.channels)
+        for arm_index, detector in enumerate((on_a, on_b)):
+            self._bench.prepare(arm_index, self._dimension, output=0 if are_ports else detector)
         arm_a, arm_b = self.options.arms
         channel_a, channel_b = arm_a[on_a].channel, arm_b[on_b].channel
         for seconds, mode in product(_RECORDINGS_S, self._modes_of_b):
@@ -119,19 +120,22 @@ def _arrival_times(search: _PeakSearch, period_ps: float) -> tuple[Array, Array]
     times_a = np.array([0, *others_a])
     times_b = np.array([first.lag_ps, *others_b])
 
-    # The anchor is the detector that fixes the origin. One that is gated is preferred.
-    if arm_a[0].is_gated or (arm_a[0].arrival_ps is not None and not arm_b[0].is_gated):
-        anchor, anchor_ps = arm_a[0], times_a[0]
-    elif arm_b[0].arrival_ps is not None:
-        anchor, anchor_ps = arm_b[0], times_b[0]
-    else:
+    # The anchor is a detector with a stated time, which fixes the origin. A gated one is preferred.
+    anchors = [
+        (arm[0], arm[0].arrival_ps, times[0])
+        for arm, times in ((arm_a, times_a), (arm_b, times_b))
+        if arm[0].arrival_ps is not None
+    ]
+    if not anchors:
         return times_a, times_b
-    arrival_ps = float(anchor.arrival_ps or 0)
-    # The stated time of a gated anchor is corrected by where its clicks fall after the clock.
-    if anchor.is_gated and options.clock_channel is not None:
+    gated = [(detector, stated, time) for detector, stated, time in anchors if detector.is_gated]
+    anchor, stated_ps, measured_ps = (gated or anchors)[0]
+    arrival_ps = float(stated_ps)
+    if anchor.is_gated:  # correct the stated time by where the clicks really fall after the clock
+        assert options.clock_channel is not None
         clicks, ticks = first.tags[anchor.channel], first.tags[options.clock_channel]
-        arrival_ps += _offset_in_period(clicks - round(arrival_ps), ticks, period_ps)
-    return times_a + arrival_ps - anchor_ps, times_b + arrival_ps - anchor_ps
+        arrival_ps += _offset_in_period(clicks - stated_ps, ticks, period_ps)
+    return times_a + arrival_ps - measured_ps, times_b + arrival_ps - measured_ps
 
 
 def _lags(a: Array, b: Array) -> Array:
@@ -143,7 +147,7 @@ def _lags(a: Array, b: Array) -> Array:
     starts, stops = np.searchsorted(b, a - _REACH_PS), np.searchsorted(b, a + _REACH_PS)
     sizes = stops - starts
     # The indices into `b`: range(start, stop) for each click of `a`, one range after another.
-    # Range i ends at place cumsum(sizes)[i] of the list, so its places are shifted to end at stop.
+    # For starts = [3, 7] and stops = [5, 10], that is [0, 1, 2, 3, 4] + [3, 3, 5, 5, 5].
     partners = np.arange(sizes.sum()) + np.repeat(stops - sizes.cumsum(), sizes)
     return np.asarray(b[partners] - np.repeat(a, sizes))
 
@@ -173,7 +177,7 @@ def _offset_in_period(clicks: Array, ticks: Array, period_ps: float) -> float:
     """Return how long after the nearest tick of the clock most clicks come; negative if before."""
     if not len(ticks):
         raise InstrumentError("The laser's clock dropped out; check the mode locking.")
-    # Each click is timed against the next tick, or against the last one if none follows.
+    # Modulo the period, any tick near a click will do. Take the next, or the last if none follows.
     next_ticks = ticks[np.searchsorted(ticks, clicks).clip(max=len(ticks) - 1)]
     phases = (clicks - next_ticks) % period_ps
     # Two periods are laid side by side, so that a peak across the end of a period is found whole.
@@ -209,7 +213,7 @@ def _missed_gates(
             if detector.is_gated
         ]
         worst_ps = max(misses_ps, key=abs, default=0)
-        if abs(worst_ps) > options.arrival_width_ps / 4:
+        if abs(worst_ps) > options.arrival_width_ps / 4:  # that is the gate's full width
             faults.append(
                 f"Output {misses_ps.index(worst_ps)} of {name} arrives {worst_ps:+.0f} ps from the "
                 "middle of its gate."
@@ -234,7 +238,7 @@ def _suggested_keys(options: SwabianOptions, times: tuple[Array, Array]) -> list
             keys.append(f"arrivals_ps_{name} = {rounded}")
             stated_ps += rounded
     if unstated_ps:
-        delays, instant_ps = options.delays, max(stated_ps, default=0)
+        delays, instant_ps = dict(options.delays), max(stated_ps, default=0)
         # The measured times include the present delays, so those are changed by the difference.
         for channel, time_ps in unstated_ps.items():
             delays[channel] += instant_ps - time_ps

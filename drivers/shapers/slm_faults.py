@@ -39,10 +39,11 @@ def logged_warnings(kind: type) -> Iterator[list[str]]:
     """
     package, listener = logging.getLogger("slmsuite"), _Listener()
     with _listening, ExitStack() as undo:
-        # Warnings may be muted for the whole program, or on the loggers of this module and class.
+        # Warnings may be muted for the whole program, or on the loggers of the SLM's module and
+        # class.
         if logging.root.manager.disable >= logging.WARNING:
             undo.callback(logging.disable, logging.root.manager.disable)
-            logging.disable(logging.INFO)
+            logging.disable(logging.INFO)  # mutes only what is below a warning
         for log in (logging.getLogger(kind.__module__), package.getChild(kind.__name__)):
             if not log.isEnabledFor(logging.WARNING):
                 undo.callback(setattr, log, "disabled", log.disabled)
@@ -55,7 +56,11 @@ def logged_warnings(kind: type) -> Iterator[list[str]]:
 
 
 def show_frame(device: Any, phase: Array) -> None:
-    """Write a frame, with no wait for it to settle. Any warning means that it was not shown."""
+    """Write a frame, with no wait for it to settle. Any warning means that it was not shown.
+
+    The error's "it" is the shaper, whose name the bench puts in front.
+    """
+    complaints: list[str] = []
     try:
         with logged_warnings(type(device)) as complaints, _checked_result(device):
             device.set_phase(phase, settle=False)

@@ -2,6 +2,9 @@
 
 Such a witness has learned their noise, and takes it for entanglement. It shows by agreeing with
 the fit far better than shot noise allows a witness that was chosen beforehand.
+
+A constructed witness W stores its target value `Tr(W rho)` for the state rho that it was built to
+detect. If that state is pure, it is also W's lowest eigenvector. Either can give a fit away.
 """
 
 from contextlib import suppress
@@ -21,8 +24,8 @@ _SAME_KET = 0.01  # of the least infidelity that shot noise gives a fitted ket, 
 _ROUNDING = 1e-13  # of a value or an infidelity
 _NOISELESS_DEVIANCE = 0.01  # for each degree of freedom, where shot noise gives about 1
 _SAME_OPERATOR = 1e-9  # relative to the norm
-_NOISELESS = 1 - 1e-6  # a fit's p-value above this shows computed counts, which any true state fits
-_MIXED = 10  # counts that a fit needs outside its leading ket to be clearly mixed
+_NOISELESS_P_VALUE = 1 - 1e-6  # counts with shot noise hardly ever fit better than this
+_LEAST_COUNTS_IF_MIXED = 10  # that a fit needs outside its leading ket to be clearly mixed
 
 MAY_BE_FITTED = (
     "The confidence holds only if this witness was chosen without these counts. If its target "
@@ -35,10 +38,12 @@ def check_independence(
 ) -> tuple[str, ...]:
     """Refuse a witness that was made from these counts, and warn of one that may have been.
 
-    `measured_with` is the witness that a run was planned for, before it had any counts. Above
-    `_LARGEST_QUICK_FIT` modes no fit is tried, so there is only the warning.
+    Return the warnings, if any. `measured_with` is the witness that a run was planned for, before
+    it had any counts. Above `_LARGEST_QUICK_FIT` modes no fit is tried, which leaves a warning.
     """
-    if witness.is_built_in or witness.dimension != counts.dimension or _is_for_maximal(witness):
+    if witness.dimension != counts.dimension:  # the test itself will refuse it
+        return ()
+    if witness.is_built_in or _is_for_maximal(witness):  # their target owes nothing to any counts
         return ()
     if measured_with and _are_the_same(witness, measured_with):
         return ()
@@ -56,9 +61,10 @@ def _are_the_same(one: Witness, other: Witness) -> bool:
 
 
 def _is_for_maximal(witness: Witness) -> bool:
-    """Return whether the witness was made for the state `sum_i |ii> / sqrt(d)`.
+    """Return whether the witness was made for the state `Phi = sum_i |ii> / sqrt(d)`.
 
-    That state then has the witness's target value or, if it has none, its lowest eigenvalue.
+    Then `<Phi|W|Phi>` equals the target value. If the witness stores none, W's lowest eigenvalue
+    takes its place.
     """
     operator, d = witness.operator, witness.dimension
     equal_modes = np.arange(d) * (d + 1)  # the numbers of the states |ii>
@@ -70,32 +76,22 @@ def _is_for_maximal(witness: Witness) -> bool:
 
 
 def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
-    """Return whether the witness agrees too well with a state that these counts give.
+    """Return whether the witness agrees too well with a state that a user gets from these counts.
 
-    The states are those of `reconstruct`: the fit, its leading ket and the linear inversion. Either
-    the witness's lowest eigenvector is that ket, or one of the states has its target value.
-    Computed counts have no noise that a witness could have learned, so they never match.
+    `qpg reconstruct` gives three such states: the fit, the fit's leading eigenvector and, if the
+    settings determine the whole state, the linear inversion.
     """
     try:
         fit = fit_state(counts)
     except InputError:  # counts that cannot be fitted have given no target
         return False
-    if fit.p_value is not None and fit.p_value > _NOISELESS and _is_noiseless(fit):
+    if _is_noiseless(fit):  # there was no noise for the witness to learn
         return False
-    total, matrix = float(counts.clicks.sum()), witness.operator.dense()
+    coincidences = float(counts.clicks.sum())
     eigenvalues, kets = np.linalg.eigh(fit.rho)
-    leading, counts_outside_leading = kets[:, -1], (1 - eigenvalues[-1]) * total
-
-    # `allowed` is the infidelity below which two kets agree too well. In a complete and clearly
-    # mixed fit, each free amplitude adds about 1 / total of noise to it. In a pure fit, rows
-    # without counts can fix most amplitudes exactly, and the few others may agree by chance. So
-    # every other fit has to agree far more closely.
-    if fit.complete and counts_outside_leading > _MIXED:
-        allowed = _SAME_KET * (len(leading) - 1) / total
-    else:
-        allowed = _SAME_VALUE**2 / total + _ROUNDING
-    _, witness_ket = witness.operator.lowest()
-    if 1 - abs(np.vdot(witness_ket, leading)) ** 2 < allowed:
+    leading = kets[:, -1]
+    is_clearly_mixed = (1 - eigenvalues[-1]) * coincidences > _LEAST_COUNTS_IF_MIXED
+    if _has_ket(witness, leading, coincidences, is_noisy=fit.complete and is_clearly_mixed):
         return True
 
     if witness.target_value is None:
@@ -104,22 +100,43 @@ def _matches_a_fit(witness: Witness, counts: Counts) -> bool:
     if fit.complete:
         with suppress(InputError, UndeterminedError):
             states.append(invert_linearly(counts))
-    return any(_has_value(state, matrix, witness.target_value, total) for state in states)
+    matrix = witness.operator.dense()
+    return any(_has_value(matrix, rho, witness.target_value, coincidences) for rho in states)
 
 
 def _is_noiseless(fit: Reconstruction) -> bool:
-    """Return whether the deviance is next to nothing, as it is for computed counts.
+    """Return whether the "counts" are calculated expectation values, without shot noise.
 
-    Dark rows also lower the deviance, but not so far.
+    The deviance, which is the chi-square of Poisson counts, is then next to nothing. A high p-value
+    alone does not show that, since rows in which no click is expected raise it too.
     """
+    if fit.p_value is None or not fit.p_value > _NOISELESS_P_VALUE:
+        return False
     return fit.deviance < max(1.0, _NOISELESS_DEVIANCE * fit.degrees_of_freedom)
 
 
-def _has_value(state: Array, matrix: Array, value: float, total: float) -> bool:
-    """Return whether `Tr(W rho)` is far closer to `value` than shot noise could bring it.
+def _has_ket(witness: Witness, fitted: Array, coincidences: float, *, is_noisy: bool) -> bool:
+    """Return whether W's lowest eigenvector is far closer to a `fitted` ket than chance allows.
 
-    No measurement of N pairs, here `total`, finds it to better than `sqrt(Var(W) / N)`.
+    `is_noisy` says that shot noise moves every amplitude of the fitted ket. With N coincidences and
+    n amplitudes, its infidelity to any ket that was chosen beforehand is then about `(n - 1) / N`
+    or more. Otherwise, rows without clicks may pin all amplitudes but one, which may agree by
+    chance. That one has an error of about `1 / sqrt(N)`, and has to agree to `_SAME_VALUE` times
+    this error. The infidelity is the square of that.
     """
-    mean = np.vdot(state, matrix).real
-    variance = max(np.vdot(state, matrix @ matrix).real - mean**2, 0.0)
-    return bool(abs(mean - value) < _SAME_VALUE * np.sqrt(variance / total) + _ROUNDING)
+    if is_noisy:
+        suspicious = _SAME_KET * (len(fitted) - 1) / coincidences
+    else:
+        suspicious = _SAME_VALUE**2 / coincidences + _ROUNDING
+    _, lowest_ket = witness.operator.lowest()
+    return bool(1 - abs(np.vdot(lowest_ket, fitted)) ** 2 < suspicious)
+
+
+def _has_value(w: Array, rho: Array, value: float, coincidences: float) -> bool:
+    """Return whether `Tr(w rho)` is far closer to `value` than shot noise could bring it.
+
+    No measurement with N coincidences finds it to better than `sqrt(Var(w) / N)`.
+    """
+    mean = np.vdot(rho, w).real
+    variance = max(np.vdot(rho, w @ w).real - mean**2, 0.0)
+    return bool(abs(mean - value) < _SAME_VALUE * np.sqrt(variance / coincidences) + _ROUNDING)

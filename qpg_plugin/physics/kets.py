@@ -131,7 +131,7 @@ class KetTable(NamedTuple):
         )
         return tuple(map(KetSetting, a, b))
 
-    def cells(self, which: Array) -> tuple[Array, Array, Array]:
+    def output_pairs(self, which: Array) -> tuple[Array, Array, Array]:
         """List every pair of outputs that is in use in the settings numbered `which`.
 
         Return three arrays: each pair's position in `which`, its output of A, and its output of B.

@@ -28,7 +28,7 @@ from qpg_plugin.records.windows import STAMPS, Window
 if TYPE_CHECKING:
     from qpg_plugin.certify.witness import Witness
 
-_PAUSE_S = 120.0  # a longer wait between two windows is a pause, and no lab time
+_PAUSE_S = 120.0  # a longer wait between two windows is a pause, and is not added to the lab time
 _ORDER_STREAM = 1  # keeps the shuffling apart from other random numbers of the same seed
 # Columns of `Run.table`.
 _SWEEP_AND_ROW_COLUMNS = slice(0, 2)
@@ -48,12 +48,19 @@ _NOT_EXTENDED = {
 
 @dataclass(eq=False)
 class Run:
-    """A header and what has been measured. Sweep `s` follows `plans[sweeps[s]]`.
+    """A header and what has been measured.
 
-    `status` is running, finished, aborted or failed; `outcome` says why it ended. `rejected`
-    holds the windows that could not be right, each with the reason. They count for nothing.
-    `damaged` names the parts of its file that no longer match their checksums. `more_seconds` is
-    the further counting time that should certify the next Schmidt number, if any is expected to.
+    Attributes:
+        witness: That of a run with a fixed witness.
+        sweeps: For each sweep, the index of its plan in `plans`.
+        events: A sentence on each fault and each resumption.
+        status: "running", "finished", "aborted" or "failed". `outcome` says why the run ended.
+        verdict: The verdict that was stored with the run, as its JSON keys.
+        rejected: The windows that could not be right, each with the reason. They are not analyzed.
+        damaged: The parts of the run's file that no longer match their checksums.
+        extensions: One for each time that the run was given more time.
+        more_seconds: The further counting time that should certify the next Schmidt number. It is
+            None if more counting is not expected to help.
     """
 
     header: Header
@@ -85,21 +92,21 @@ class Run:
         if not self.header.is_adaptive:
             raise InputError(_NOT_EXTENDED[self.header.kind])
 
-    def extension_by(self, time_s: float, goal: int = 0) -> Extension:
-        """Return an extension that allows `time_s` more seconds than were counted so far.
+    def extension_by(self, extra_s: float, goal: int = 0) -> Extension:
+        """Return an extension that allows `extra_s` more seconds than were counted so far.
 
         A `goal` of 0 keeps the present goal. The run itself is not changed.
         """
         self.check_extendable()
-        TIME.check(time_s)
+        TIME.check(extra_s)
         pending_s = sum(seconds for _, seconds in self.pending())
-        if time_s < pending_s:
+        if extra_s < pending_s:
             raise InputError(
                 "The run stopped within a sweep, which has to be finished first. Give a --time of "
                 f"at least {math.ceil(pending_s)}, or none."
             )
         return Extension(
-            time_s=TIME.check(self.seconds + time_s),
+            time_s=TIME.check(self.seconds + extra_s),
             goal=whole("The goal", goal or self.goal, 2, self.header.dimension),
             windows=len(self.windows),
         )
@@ -140,16 +147,18 @@ class Run:
         no use for the run's first window, or after a pause, a restart of the clock or an extension.
         Such a window is given its counting time plus the time for one switch.
         """
-        start = max(first - 1, 0)  # the window before `first` is needed for its clock
+        # The arrays below begin at `start`, since the clock of the window before `first` is needed.
+        start = max(first - 1, 0)
         stamps = [(window.clock_s, window.seconds) for window in self.windows[start:]]
         clock, seconds = np.reshape(stamps, (-1, 2)).T
-        elapsed = np.diff(clock, prepend=np.inf)  # the first is -inf, and so counts as paused
+        elapsed = np.diff(clock, prepend=np.inf)  # -inf for the first, which has no window before
         shortest = seconds + self.header.instrument.switch_s
-        is_paused = (elapsed <= 0) | (elapsed >= shortest + _PAUSE_S)
+        is_clock_useless = (elapsed <= 0) | (elapsed >= shortest + _PAUSE_S)
         for extension in self.extensions:
-            if start <= extension.windows < len(self.windows):
-                is_paused[extension.windows - start] = True
-        return np.where(is_paused, shortest, elapsed)[first - start :]
+            first_after = extension.windows  # so many windows came before the extension
+            if start <= first_after < len(self.windows):
+                is_clock_useless[first_after - start] = True
+        return np.where(is_clock_useless, shortest, elapsed)[first - start :]
 
     @property
     def counted(self) -> int:
@@ -159,22 +168,24 @@ class Run:
     def window_of(self, row: int, reading: Reading, clock_s: float, unix_s: float) -> Window:
         """Return a reading as a window at this row of the last sweep.
 
-        Outputs that the row's setting does not use are filled in with -1.
+        A reading covers only the outputs that its setting uses: their coincidences row by row, and
+        the singles of A's and then of B's. A window covers all outputs, with -1 for the unused.
         """
         sweep = len(self.sweeps) - 1
         seconds, clicks, singles = reading
         setting, outputs = self.plan_of(sweep).settings[row], self.header.outputs
+        # `has_outputs` says that a gate has several.
         if self.header.has_outputs and (len(setting.a), len(setting.b)) != outputs:
             used_a, used_b = len(setting.a), len(setting.b)
             table = np.full(outputs, -1)
             table[:used_a, :used_b] = np.reshape(clicks[: used_a * used_b], (used_a, used_b))
             clicks = tuple(table.ravel().tolist())
             unused_a, unused_b = (-1,) * (outputs[0] - used_a), (-1,) * (outputs[1] - used_b)
-            singles = singles[:used_a] + unused_a + singles[used_a:] + unused_b
+            singles = (*singles[:used_a], *unused_a, *singles[used_a:], *unused_b)
         return Window(sweep, row, seconds, clock_s, unix_s, clicks, singles)
 
     def begin_sweep(self, plan: Plan) -> None:
-        """Open the next sweep. A plan that repeats the last one is stored once."""
+        """Open the next sweep. If it is given the last sweep's plan object, that is stored once."""
         if not self.plans or self.plans[-1] is not plan:
             self.plans.append(plan)
         self.sweeps.append(len(self.plans) - 1)
@@ -236,15 +247,16 @@ class Run:
             all_b.append(np.where(table.b >= 0, table.b + earlier_kets, -1))
             earlier_kets += len(table.kets)
         kets = np.concatenate([table.kets for table in tables])
-        # Since the empty table comes first, sum number n is the first line of plan n.
-        plan_starts = np.cumsum([len(table.a) for table in tables])
+        plan_starts = np.cumsum([0, *(len(plan.settings) for plan in self.plans)])
         first_lines = plan_starts[np.array(self.sweeps, int)]
         return KetTable(kets, np.concatenate(all_a), np.concatenate(all_b)), first_lines
 
     def _click_columns(self, output_a: Array, output_b: Array) -> Array:
-        """Return the columns of `table` with each pair of outputs' coincidences, as `[pair, cell]`.
+        """Return the columns of `table` with the coincidences of these pairs of outputs.
 
-        A pair has one cell, or four if the analysis uses the transmitted light.
+        The result has a row for each pair, with one column, or with the four columns cc, ct, tc and
+        tt if the analysis uses the transmitted light. That happens only with one output on each
+        gate, so the columns of two pairs never overlap.
         """
         _, outputs_b = self.header.outputs
         first = len(STAMPS) + output_a * outputs_b + output_b
@@ -259,8 +271,9 @@ class Run:
         settings, first_lines = self.ket_table()
         sweep, row = table[:, _SWEEP_AND_ROW_COLUMNS].astype(int).T
         lines = first_lines[sweep] + row
-        # These three arrays have an entry for each row of the counts.
-        window, output_a, output_b = settings.cells(lines)
+        # Each row of the counts has the index of its window, its two outputs, and in `which` the
+        # index of its projector.
+        window, output_a, output_b = settings.output_pairs(lines)
         projectors, which = Projectors.from_kets(
             kets_a=settings.kets,
             kets_b=settings.kets,
@@ -277,7 +290,7 @@ class Run:
             which,
             seconds=table[window, _SECONDS_COLUMN],
             clicks=table[window[:, None], self._click_columns(output_a, output_b)],
-            group=np.zeros(len(window), int),
+            group=np.zeros(len(window), int),  # one brightness is assumed for all rows
             sweep=sweep[window],
             window=window,
             readout=header.readout,
@@ -291,13 +304,13 @@ class Run:
         )
 
     def check(self) -> None:
-        """Raise an error if the parts of a run that was read from disk do not fit together."""
+        """Raise `ValueError` or `IndexError` if the parts of a loaded run do not fit together."""
         for plan in self.plans:
             self._check_plan(plan)
         self._check_windows()
 
     def _check_plan(self, plan: Plan) -> None:
-        """Refuse a plan with settings that the gates cannot have, or with impossible times."""
+        """Refuse a plan with settings that the gates cannot have, or an impossible total time."""
         outputs_a, outputs_b = self.header.outputs
         for setting in plan.settings:
             setting.check(self.header.dimension)
@@ -314,8 +327,8 @@ class Run:
         if (table[:, _SWEEP_AND_ROW_COLUMNS] < 0).any() or (row >= sizes[sweep]).any():
             raise ValueError("a window belongs to no setting")
         settings, first_lines = self.ket_table()
-        window, output_a, output_b = settings.cells(first_lines[sweep] + row)
-        # A count of -1 means that this pair of ports was not counted.
+        window, output_a, output_b = settings.output_pairs(first_lines[sweep] + row)
+        # Only the outputs in use are picked, so -1 here means that a needed count is missing.
         is_counted = (table[window[:, None], self._click_columns(output_a, output_b)] >= 0).all()
         is_timed = (table[:, _SECONDS_COLUMN] > 0).all()
         if not (np.isfinite(table).all() and is_timed and is_counted):
