@@ -56,7 +56,8 @@ def test_commands_print_what_is_shown(qpg, page):
         Path(block.split()[1]).write_text(block, encoding="utf-8")  # it begins with "# NAME"
     for block in blocks(page, "console"):
         command, *shown = (line for line in block.splitlines() if line != "...")
-        printed = qpg(command.removeprefix("$ qpg")).out.splitlines()
+        outcome = qpg(command.removeprefix("$ qpg"))
+        printed = [*outcome.out.splitlines(), *outcome.err.splitlines()]
         assert printed[0] == shown[0]
         if "--witness standard" in command or " tune " in command:
             assert [line for line in shown if line not in printed] == []
