@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from oracles import PLAN_COLUMNS, random_density, setting_rows
 
 import qpg_plugin as api
-from qpg_plugin.files.tables.numbers import parse_number
+from qpg_plugin.files.tables.numbers import parse_ket, parse_number
 from qpg_plugin.planning.compiler import tomography_settings
 
 RHO = random_density(np.random.default_rng(0), 2)
@@ -61,6 +61,7 @@ SAME_TABLE = {
     "fractions of pi": text()
     .replace(str(math.pi / 2), "pi/2")
     .replace(str(math.sqrt(0.5)), "1/sqrt(2)"),
+    "degree signs": text(phi_a=lambda c: f"{degrees(c)}°", phi_b=lambda c: f"{degrees(c)}  deg"),
     "degrees": text(renamed(phi_a="phi_a (deg)", phi_b="phi_b [°]"), phi_a=degrees, phi_b=degrees),
     "rates": text(renamed(counts="rate (Hz)"), counts=lambda n: str(int(n) / 2.5)),
     "a total below": text() + f"Total,,,,,,,,40,{sum(COUNTS)}\n",
@@ -166,6 +167,17 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused():
 )
 def test_numbers_as_people_write_them(cell, value):
     assert parse_number(cell) == pytest.approx(value)
+
+
+def test_a_formula_past_the_limit_is_refused():
+    assert parse_number("1" + "+1" * 99) == 100
+    with pytest.raises(api.InputError, match="is not a number"):
+        parse_number("1" + "+1" * 100)
+
+
+@pytest.mark.parametrize("gap", [" ", " \t ", " " * 5000], ids=["space", "tab", "many"])
+def test_any_gap_separates_amplitudes_or_surrounds_a_sign(gap):
+    assert parse_ket("[ - 1 1 + 2j ]".replace(" ", gap), None) == [-1, 1 + 2j]
 
 
 def qubit_kets():

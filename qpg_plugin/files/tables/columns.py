@@ -247,7 +247,7 @@ def warning_about_times(title: str, cells: list[str], line: int) -> str | None:
     constant, rises like a clock or an index, or has a title that means something else.
     """
     try:
-        values = [float(re.sub(r"\s*(m?s|sec)$", "", cell).replace(",", ".")) for cell in cells]
+        values = [float(re.sub(r"(m?s|sec)$", "", cell).replace(",", ".")) for cell in cells]
     except ValueError:
         return None
     rising = len(values) >= LEAST_RISING_ROWS and all(a < b for a, b in pairwise(values))

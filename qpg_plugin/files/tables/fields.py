@@ -49,7 +49,7 @@ _LARGEST_NUMBER = 1e6  # for an angle or a column of metadata
 _LARGEST_POLARIZER_RADIANS = 10  # beyond, a polarizer's angle without a unit is in degrees
 _RADIANS_PER = {"radians": 1.0, "degrees": math.pi / 180, "pi": math.pi}
 _SMALL_ANGLE = re.compile(r"[+-]?[1-6]([.,])\d{3}")  # such as 3,142
-_DEGREE_SIGN = re.compile(r"\s*(\u00b0|deg\w*)$", re.IGNORECASE)
+_DEGREE_SIGN = re.compile(r"(\u00b0|deg\w*)$", re.IGNORECASE)
 
 
 class Fields:
@@ -225,7 +225,7 @@ class Fields:
             raise self.error(0, name, f"the unit {in_title!r} is not rad or deg")
         has_signs = any(_DEGREE_SIGN.search(cell) for cell in set(cells))
         if has_signs:
-            cells[:] = [_DEGREE_SIGN.sub("", cell) for cell in cells]
+            cells[:] = [_DEGREE_SIGN.sub("", cell).rstrip() for cell in cells]
         if in_title:
             return ANGLE_UNITS[in_title]
         return "degrees" if has_signs else self.options.angles

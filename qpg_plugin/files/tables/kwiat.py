@@ -35,7 +35,7 @@ _KET_COLUMNS = 4  # at the end of a row: A's two amplitudes, and then B's
 _LARGEST_AMPLITUDE = 2  # of a ket in a file without a header; larger numbers are counts
 _LEAST_SHARE_OF_KETS = 0.9  # that are not zero, in such a file
 _HEADER_WORD = re.compile(r"(?i)count|coinc|rate|phi|c_[ab]|\u03c6")
-_ASSIGNMENT = re.compile(r"(?m)^\s*tomo_input\s*=")
+_ASSIGNMENT = re.compile(r"(?m)^[^\S\n]*tomo_input\s*=")
 
 
 def recognizes(text: str) -> bool:

@@ -95,8 +95,10 @@ def _expression(text: str) -> complex:
     text = text.lower().translate(_SPELLING).replace("pi()", "pi").removeprefix("=").strip()
     # A root sign or a sqrt before a bare number gets its parentheses.
     text = re.sub(r"(?:\u221a|sqrt)\s*([\d.]+)", r"sqrt(\1)", text).replace("\u221a", "sqrt")
+    if len(text) > _MAX_EXPRESSION:  # checked first, since _TOKEN is slow on many spaces
+        raise ValueError("too long")
     has_unknown_characters = bool(_TOKEN.sub("", text))
-    if len(text) > _MAX_EXPRESSION or has_unknown_characters:
+    if has_unknown_characters:
         raise ValueError("not arithmetic")
     # Join the tokens again, with a * wherever a product was only implied.
     source = ""
@@ -169,5 +171,6 @@ def parse_ket(cell: str, mark: str | None) -> list[complex]:
     text = re.sub(r",\s|;", " ", text)
     has_decimal_commas = mark == "," or (" " in text and "." not in text)
     text = text.replace(",", "." if has_decimal_commas else " ")
-    text = re.sub(r"\s+([-+*/])\s+", r"\1", text)  # "1 + 2j" is one amplitude
+    text = re.sub(r"\s+", " ", text)
+    text = re.sub(r" ([-+*/]) ", r"\1", text)  # "1 + 2j" is one amplitude
     return [parse_number(part) for part in text.split()]
