@@ -21,7 +21,8 @@ from qpg_plugin.records.runs import Run
 from qpg_plugin.records.windows import Window
 from qpg_plugin.screening.watchdog import Fault, Watchdog
 
-RETRY_WAITS_S = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)  # before each new attempt after a fault
+RETRY_WAITS_S: tuple[float, ...] = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0)
+"""The wait before each new attempt after a fault."""
 _REPEATS_AT_ONCE = 16  # attempts at a faulty window that are made without any wait
 
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from qpg_plugin import __version__
 from qpg_plugin.physics.calibration import Calibration
 from qpg_plugin.physics.readout import Readout
 from qpg_plugin.records.instrument import Profile
@@ -17,7 +18,7 @@ from qpg_plugin.records.limits import MAX_DIMENSION
 from qpg_plugin.records.record import Record
 from qpg_plugin.records.tolerances import Tolerances
 
-_PACKAGES = ("qpg-plugin", "numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
+_PACKAGES = ("numpy", "scipy", "cvxpy", "pymeasure", "pyvisa", "h5py")
 
 
 def timestamp() -> str:
@@ -27,7 +28,9 @@ def timestamp() -> str:
 
 def software_versions() -> dict[str, str]:
     """Return the versions of Python and of the packages that a result may depend on."""
-    return {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
+    # pip's record of this package's version is out of date in a checkout that has been updated.
+    versions = {"python": platform.python_version(), "qpg-plugin": __version__}
+    return versions | {name: _version(name) for name in _PACKAGES}
 
 
 @cache

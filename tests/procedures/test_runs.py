@@ -30,6 +30,15 @@ def test_the_verdict_has_the_documented_keys(qpg):
     assert "simulator" in verdict["warnings"][0]
 
 
+def test_a_run_names_the_version_that_ran_and_not_the_one_that_pip_recorded(qpg, monkeypatch):
+    monkeypatch.setattr("qpg_plugin.records.header._version", lambda package: "0.1")
+    qpg("run --dim 2 --witness standard --out run.h5")
+    with h5py.File("run.h5") as file:
+        software = json.loads(file["record/header"][()])["software"]
+    assert software["numpy"] == "0.1"
+    assert qpg("--version").out.strip() == f"qpg-plugin {software['qpg-plugin']}"
+
+
 def test_plain_h5py_and_xarray_open_the_file(qpg):
     note = "Größe / <b>=1+1</b>" + "x" * 70_000
     qpg("run --witness sparse --sweeps 3 --seed 7 --out run.h5 --note", UserString(note))
