@@ -130,6 +130,16 @@ class HeldPadding:
         return self._losses[0]
 
 
+def forget_searches() -> None:
+    """Drop the remembered searches, as a run has to do before it begins.
+
+    Problems that differ only by rounding share one result. So a result that an earlier run has left
+    may differ slightly from a new search, and would change the course of a seeded run.
+    """
+    with _lock:
+        _losses.clear()
+
+
 def _to_single_precision(values: Array) -> Array:
     """Round to single precision, so that nearly equal numbers become equal."""
     return np.asarray(values, np.float32).astype(float)

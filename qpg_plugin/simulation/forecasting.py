@@ -27,6 +27,7 @@ from qpg_plugin.records.options import CONFIDENCE, FORECAST_RUNS, NORMALIZATION,
 from qpg_plugin.records.summary import Summarized
 from qpg_plugin.records.text import duration
 from qpg_plugin.records.tolerances import Tolerances
+from qpg_plugin.safeguards.tilts import forget_searches
 from qpg_plugin.simulation.apparatus import Apparatus
 from qpg_plugin.simulation.expectation import expected_model
 from qpg_plugin.simulation.optics import source_state
@@ -172,7 +173,8 @@ def forecast(
         goal, expect, basis_count, confidence, normalization, tolerances: As for `WitnessProcedure`.
         vary: An apparatus key or "dim", and its values, in place of the list of imperfections.
         runs: How many runs each prediction is the median of.
-        seed: Run n has the seed `seed + n`, on any executor.
+        seed: Run n has the seed `seed + n`, on any executor. The result is the same on all that
+            give a process one run at a time.
         executor: One of `concurrent.futures`. Without one, every core works, so a script needs
             `if __name__ == "__main__":`.
         progress: Is told in words what is going on.
@@ -323,6 +325,7 @@ def _outcome(request: Request, apparatus: Apparatus, state: State) -> _Outcome:
         lab_s = run.windows[-1].clock_s if run.windows else 0.0
         return _Outcome(bound, counting_s=run.seconds, lab_s=lab_s)
 
+    forget_searches()
     with one_thread():  # rounds alike on every executor, and leaves other cores to other runs
         best = attempt(request.time_s)
         if request.witness is None or best.bound == 1:

@@ -1,6 +1,7 @@
 """Forecasts from simulated runs."""
 
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from labs import lab_file
 
 import qpg_plugin as api
+from qpg_plugin.procedures import WitnessProcedure
 
 
 @pytest.fixture
@@ -27,6 +29,25 @@ def test_the_median_time_agrees_with_independent_runs(qpg, executor):
     ]
     assert line.schmidt_number == 3
     assert abs(line.counting_s - np.median(times)) < np.std(times)
+
+
+def forecast_seconds(seed):
+    options = {"witnesses": ["bases"], "vary": ("white_noise", [0.05]), "runs": 1}
+    with ThreadPoolExecutor(1) as pool:
+        return api.forecast(dimension=5, seed=seed, executor=pool, **options).predictions[0].lab_s
+
+
+def procedure_seconds(seed):
+    return WitnessProcedure(dimension=5, witness="bases", seed=seed).perform().seconds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seconds", [forecast_seconds, procedure_seconds])
+def test_a_seeded_run_does_not_depend_on_the_runs_before_it(seconds):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as new_process:
+        alone = new_process.submit(seconds, 2)
+        seconds(1)
+        assert seconds(2) == alone.result()
 
 
 def test_the_costliest_imperfection_comes_first(executor):
