@@ -1,4 +1,4 @@
-"""Construction and proofs against others. Needs: pip install toqito sympy
+"""Construction and proofs against others. Needs: pip install "toqito>=1.3" sympy
 
 The argument `toqito` or `paper` picks one comparison.
 """
