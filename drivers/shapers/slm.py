@@ -6,6 +6,7 @@ first diffraction order, the grating's depth sets the amplitude and its offset t
 
 import json
 import sys
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -85,7 +86,7 @@ class _Panel:
             import_module("slmsuite").configure_logging("WARNING", stream=sys.stderr)
         slm_class = getattr(import_module(f"slmsuite.hardware.slms.{module}"), options.model)
         with logged_warnings(slm_class) as remarks:  # most are harmless, and are printed anyway
-            self.device, self._key = slm_class(**options.options), key
+            self.device, self._key = _open_device(slm_class, options.options), key
         self.lookup_failures = [remark for remark in remarks if "Failed to load LUT" in remark]
         self.phase = np.zeros(self.device.shape, np.float32)
         self.regions: list[tuple[slice, slice]] = []
@@ -111,7 +112,31 @@ class _Panel:
     def close_if_unused(self) -> None:
         if not self.regions:
             del self._open[self._key]
-            self.device.close()
+            _close_device(self.device)
+
+
+def _open_device(slm_class: Any, options: dict[str, Any]) -> Any:
+    """Return `slm_class(**options)`. If that fails halfway, close the device at once."""
+    device = slm_class.__new__(slm_class)
+    try:
+        device.__init__(**options)
+    except BaseException:
+        with suppress(Exception):
+            _close_device(device)
+        raise
+    return device
+
+
+def _close_device(device: Any) -> None:
+    """Close a device of slmsuite, and keep it from being closed again.
+
+    slmsuite also closes a device when Python collects the object, which may be much later. The
+    makers' libraries know an SLM only by its number, so that would close it after it was reopened.
+    """
+    try:
+        device.close()
+    finally:
+        device.close = lambda: None
 
 
 class SlmShaper:

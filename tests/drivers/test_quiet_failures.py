@@ -1,6 +1,7 @@
 """Failures that a library or a device reports without raising."""
 
 import ctypes
+import gc
 import logging
 from contextlib import closing
 from types import SimpleNamespace
@@ -44,6 +45,28 @@ def test_a_run_tries_a_failed_santec_frame_again(qpg, rig, impatient):
     assert_counts_fit_their_settings(run)
     assert "Display has not been opened" in str(run.events)
     assert is_dark(dll)
+
+
+@pytest.mark.parametrize("first_attempt", ["closed", "failed to open"])
+def test_a_discarded_santec_does_not_close_the_one_that_replaced_it(rig, first_attempt):
+    """slmsuite closes a device by its number when the object is collected, however late."""
+    dll = santec_bench(rig)
+    arm = {"rows": [0, 31], "columns": [10, 409], "wavelengths_nm": [1562, 1537]}
+    options = SlmOptions(model="Santec", options={"wav_um": 1.55}, **arm)
+    if first_attempt == "closed":
+        leftover = SlmShaper(options)
+        leftover.close()
+    else:
+        dll.has_video = False
+        with pytest.raises(RuntimeError) as leftover:  # its traceback holds the half-built device
+            SlmShaper(options)
+        dll.has_video = True
+
+    with closing(SlmShaper(options)):
+        del leftover
+        gc.collect()
+        assert dll.is_open
+    assert not dll.is_open
 
 
 @pytest.mark.slow
