@@ -150,7 +150,7 @@ def test_a_mirrored_screen_without_pyglet_says_so(qpg, rig, monkeypatch):
 
 @pytest.mark.slow
 def test_slmsuites_log_stays_out_of_the_json(rig):
-    rig.build("slm", "tdc1")
+    rig.build("slm", "keysight")
     rig.optics.counts = lambda seconds: [1, 2, 3, 4]
     printed = subprocess.run(
         [*QPG, *["check", "--json", "--bench", "bench.toml"]], capture_output=True, check=True
