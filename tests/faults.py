@@ -37,7 +37,8 @@ class LoggedInstrument:
         """The server attends to a new client only when it is done with the last."""
         with socket.create_connection(("127.0.0.1", self.port)) as client:
             client.sendall(b"*OPC?\n")
-            assert client.recv(9) == b"1\n"
+            reply = client.recv(999)
+            assert reply == b"1\n", reply
 
     def lost(self, path):
         """How many counted windows the run lacks. Each that it has must be right, once."""
@@ -128,11 +129,11 @@ def kill_once(instrument, path, options, rng):
         started = journal_state() != state if early else len(instrument.log) > counted
         return started or process.poll() is not None
 
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen([*QPG, *(["resume", path] if begun else command)], **quiet) as process:
         wait_until(due)
         time.sleep(rng.uniform(0, 0.02 if early else 0.1))
-        assert process.poll() is None, "the run ended before it could be killed"
+        assert process.poll() is None, f"it ended before the kill: {process.stdout.read()}"
         process.kill()
     instrument.wait_until_idle()
     return instrument.lost(path) - lost
